@@ -1,0 +1,35 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash disable=SC2034
+# Where the cached stages live. A stage's name holds a digest of its inputs, so
+# a checkout with other inputs builds its own beside it and disturbs nobody.
+
+SUITE=trixie
+KERNEL_SERIES=7.3
+PYPI_PACKAGES=(ruff udfkit)
+CRATES=(pjdfstest@0.2.2 fsx@0.3.2)
+
+vm_dir=$(dirname "$(realpath "${BASH_SOURCE[0]}")")
+checkout=$(realpath "$vm_dir/../../..")
+cache=$(realpath -m "${UDFRS_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/udfrs}")
+
+say() {
+	echo "udfrs: $*" >&2
+}
+
+die() {
+	say "$@"
+	exit 1
+}
+
+digest() {
+	echo "$@" | sha256sum | cut -c1-8
+}
+
+mapfile -t packages < <(grep -v '^#' "$vm_dir/packages" | grep -oE "[^ ]+" | LC_ALL=C sort)
+
+root=$cache/root-$(digest $SUITE "${packages[@]}")
+kernel=$cache/linux-$KERNEL_SERIES
+extras=$cache/extras-$(digest "${PYPI_PACKAGES[@]}" "${CRATES[@]}")
+guest_image=$cache/guest-$(digest "$root" "$extras").erofs
+stock=$kernel/stock
+debug=$kernel/debug-$(digest "$(cat "$vm_dir/debug.config")")
