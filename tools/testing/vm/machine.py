@@ -16,6 +16,8 @@ KERNEL_ARGUMENTS = (
     "console=ttyS0 loglevel=5 printk.devkmsg=on panic=-1 oops=panic hung_task_panic=1",
     # An emulated CPU keeps bad time on a busy host, and does not speculate.
     "no_timer_check tsc=reliable mitigations=off nokaslr",
+    # No device needs bounce buffers, which would take 64 MiB of a small guest.
+    "swiotlb=noforce",
 )
 
 
