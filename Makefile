@@ -6,6 +6,7 @@ PREFIX ?= /usr/local
 
 vm := tools/testing/vm
 toolchain := $(vm)/toolchain
+suite := /usr/bin/python3 tools/testing/suite/run.py
 jobs := $(shell nproc)
 kernel_build = $(shell $(vm)/cached $1)/build
 
@@ -15,10 +16,11 @@ kbuild = mkdir -p build/$2 && MAKEFLAGS= $3 make -j$(jobs) --no-print-directory 
 
 # For the shell to expand, so that any file name is safe.
 export IMG OPTIONS
+export PYTHONDONTWRITEBYTECODE := 1
 
 .NOTPARALLEL:
-.PHONY: all module tools install run shell test lint test-native test-vm test-debug soak \
-	bench clean distclean help FORCE
+.PHONY: all module clippy-module tools install run shell setup test lint test-native test-vm \
+	test-debug soak bench clean distclean help FORCE
 
 all: module tools
 
@@ -50,6 +52,11 @@ ifneq ($(wildcard Kbuild),)
 	cp build/debug/fs/udfrs/udfrs.ko $@
 endif
 
+clippy-module:
+	@$(vm)/setup kernel
+	$(call kbuild,$(call kernel_build,stock),clippy,$(toolchain)) \
+		CLIPPY=1 KRUSTFLAGS=-Dwarnings KCFLAGS=-Werror
+
 # Cargo allows no dot in a program's name.
 tools:
 ifneq ($(wildcard tools/udfrs/Cargo.toml),)
@@ -67,6 +74,34 @@ install: tools
 run shell:
 	@$(vm)/show $@ "$$IMG" "$$OPTIONS"
 
+setup:
+	@$(vm)/setup kernel guest
+
+test: setup
+	@$(suite) lint native harness kselftests
+
+lint: setup
+	@$(suite) lint --names $(TESTS)
+
+test-native:
+	@$(vm)/setup extras
+	@$(suite) native --names $(TESTS)
+
+test-vm: setup tools
+	@set -f; $(suite) kselftests --names $(TESTS)
+
+test-debug: build/debug/udfrs.ko tools
+	@$(vm)/setup guest
+	@set -f; $(suite) kselftests --debug --names $(TESTS)
+
+soak: setup tools
+	@$(suite) native kselftests --soak
+
+bench: setup tools
+	$(toolchain) cargo build --release --locked --target-dir build/cargo \
+		--manifest-path tools/testing/bench/Cargo.toml
+	@/usr/bin/python3 tools/testing/bench/bench.py $(if $(RUNS),--runs $(RUNS)) $(WORKLOADS)
+
 clean:
 	rm -rf build
 
@@ -79,5 +114,13 @@ help:
 	@echo 'make install         install the tools and their manual pages (PREFIX, DESTDIR)'
 	@echo 'make run [IMG=file]  mount IMG, or a sample, in QEMU and list it; IMG is never changed'
 	@echo 'make shell IMG=file  the same, then a prompt; OPTIONS=rw makes IMG writable'
+	@echo 'make setup           fill the cache (UDFRS_CACHE) now; every target does so as needed'
+	@echo 'make test            run the linters, the native tests and the kselftests'
+	@echo 'make lint            only the linters;      TESTS=... selects some, here and below'
+	@echo 'make test-native     only the native tests'
+	@echo 'make test-vm         only the kselftests'
+	@echo 'make test-debug      the kselftests on a kernel with KASAN, lockdep and kmemleak'
+	@echo 'make soak            the long forms of the native tests and the kselftests'
+	@echo 'make bench           udfrs beside udf and ext4 (WORKLOADS=..., RUNS=5)'
 	@echo 'make clean           remove build/'
 	@echo 'make distclean       also remove the cached toolchain and kernels'
