@@ -1,0 +1,88 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The logical volume integrity descriptor (3/10.10, UDF 2.2.6).
+
+use super::{
+    error::{Error, Result},
+    extent::ExtentAd,
+    ident::EntityId,
+    slice,
+    tag::Tag,
+    time::Timestamp,
+    view, U16, U32, U64,
+};
+
+on_disc! {
+    /// The start of the descriptor. A table of free blocks, a table of partition sizes and the
+    /// implementation use follow.
+    Integrity[80] {
+        tag: Tag,
+        recorded: Timestamp,
+        state: U32,
+        next: ExtentAd,
+        next_unique_id: U64,
+        reserved: [u8; 24],
+        partitions: U32,
+        implementation_length: U32,
+    }
+
+    /// The counts and revisions of a volume. A VAT has them too.
+    Summary[14] {
+        files: U32,
+        directories: U32,
+        minimum_read: U16,
+        minimum_write: U16,
+        maximum_write: U16,
+    }
+
+    /// The start of the implementation use. What follows belongs to the implementation.
+    IntegrityUse[46] {
+        implementation: EntityId,
+        summary: Summary,
+    }
+}
+
+/// The first unique ID that a file other than the root may have (UDF 3.2.1.1).
+pub const FIRST_UNIQUE_ID: u64 = 16;
+
+/// The least unique ID that may be given out and is not less than `id`.
+pub fn usable_unique_id(id: u64) -> u64 {
+    id.max((id & !u64::from(u32::MAX)) | FIRST_UNIQUE_ID)
+}
+
+impl Integrity {
+    /// The state of a volume that may be inconsistent.
+    pub const OPEN: u32 = 0;
+    /// The state of a volume that is consistent.
+    pub const CLOSED: u32 = 1;
+    /// The entry of either table for a figure that is not known.
+    pub const UNKNOWN: u32 = u32::MAX;
+
+    /// Checks that the tables and the implementation use lie within `block`.
+    pub fn decode(block: &[u8]) -> Result<&Self> {
+        let integrity: &Self = view(block, 0)?;
+        if integrity.partitions.get() as usize > block.len() {
+            return Err(Error::corrupt("integrity descriptor has too many tables"));
+        }
+        let length = integrity.implementation_length.get() as usize;
+        slice(block, integrity.use_offset(), length)?;
+        Ok(integrity)
+    }
+
+    /// Where the free block count of `partition` lies, if there is one.
+    pub fn free_offset(&self, partition: u16) -> Option<usize> {
+        (u32::from(partition) < self.partitions.get())
+            .then(|| size_of::<Self>() + size_of::<U32>() * usize::from(partition))
+    }
+
+    /// Where the implementation use starts.
+    pub fn use_offset(&self) -> usize {
+        size_of::<Self>() + 2 * size_of::<U32>() * self.partitions.get() as usize
+    }
+
+    /// The implementation use in `block`, which this descriptor starts.
+    pub fn implementation_use<'a>(&self, block: &'a [u8]) -> &'a [u8] {
+        let length = self.implementation_length.get() as usize;
+        slice(block, self.use_offset(), length).unwrap_or(&[])
+    }
+}

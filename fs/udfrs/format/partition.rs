@@ -1,0 +1,169 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Partition maps, and the tables behind them (3/10.7, UDF 2.2.8 to 2.2.12).
+
+use super::{
+    descriptor::LogicalVolume,
+    error::{Error, Result},
+    ident::{known, EntityId},
+    integrity::Summary,
+    slice,
+    tag::Tag,
+    view, U16, U32, U64,
+};
+
+on_disc! {
+    /// The map of a plain partition.
+    PlainMap[6] {
+        kind: u8,
+        length: u8,
+        volume_number: U16,
+        partition_number: U16,
+    }
+
+    /// The start of every map that UDF defines.
+    MapHeader[40] {
+        kind: u8,
+        length: u8,
+        reserved: U16,
+        identifier: EntityId,
+        volume_number: U16,
+        partition_number: U16,
+    }
+
+    /// The map of a partition whose bad packets are replaced.
+    SparableMap[64] {
+        header: MapHeader,
+        packet_length: U16,
+        table_count: u8,
+        reserved: u8,
+        table_size: U32,
+        tables: [U32; 4],
+    }
+
+    /// The map of a partition that is the content of the metadata file.
+    MetadataMap[64] {
+        header: MapHeader,
+        file: U32,
+        mirror: U32,
+        bitmap: U32,
+        allocation_unit: U32,
+        alignment_unit: U16,
+        flags: u8,
+        reserved: [u8; 5],
+    }
+
+    /// The start of a sparing table. Its entries follow.
+    SparingTable[56] {
+        tag: Tag,
+        identifier: EntityId,
+        entries: U16,
+        reserved: U16,
+        sequence_number: U32,
+    }
+
+    /// Leads from the first block of a packet in the partition to a sector.
+    SparingEntry[8] {
+        original: U32,
+        mapped: U32,
+    }
+
+    /// The start of a VAT of UDF 2.00 or later.
+    VatHeader[152] {
+        length: U16,
+        implementation_length: U16,
+        label: [u8; 128],
+        previous: U32,
+        summary: Summary,
+        reserved: U16,
+    }
+
+    /// The end of a VAT of UDF 1.50.
+    OldVatTrailer[36] {
+        identifier: EntityId,
+        previous: U32,
+    }
+
+    /// The attribute in which a VAT of UDF 1.50 keeps what later ones have in their header.
+    OldVatExtension[144] {
+        unique_id: U64,
+        files: U32,
+        directories: U32,
+        label: [u8; 128],
+    }
+}
+
+/// The entry of a VAT for a block that is not in use, and any other unused block number.
+pub const NO_BLOCK: u32 = u32::MAX;
+
+impl SparingEntry {
+    /// The least `original` that is no packet: this one marks a bad spare.
+    pub const BAD: u32 = 0xffff_fff0;
+}
+
+impl MetadataMap {
+    /// The flag of a mirror that has blocks of its own.
+    pub const DUPLICATE: u8 = 1;
+}
+
+/// A partition map of any kind.
+#[derive(Clone, Copy)]
+pub enum PartitionMap<'a> {
+    /// A map of type 1.
+    Plain(&'a PlainMap),
+    /// A partition behind a VAT.
+    Virtual(&'a MapHeader),
+    /// A partition with sparing tables.
+    Sparable(&'a SparableMap),
+    /// A metadata partition.
+    Metadata(&'a MetadataMap),
+    /// A map that UDF does not define.
+    Unknown,
+}
+
+impl<'a> PartitionMap<'a> {
+    /// Goes through the maps of the logical volume descriptor in `block`.
+    pub fn all(block: &'a [u8]) -> Result<impl Iterator<Item = Result<Self>>> {
+        let volume: &LogicalVolume = view(block, 0)?;
+        let length = volume.maps_length.get() as usize;
+        let mut rest = slice(block, size_of::<LogicalVolume>(), length)
+            .map_err(|_| Error::corrupt("partition map table too long"))?;
+        Ok((0..volume.map_count.get()).map_while(move |_| {
+            let length = usize::from(*rest.get(1)?);
+            let (map, after) = match rest.split_at_checked(length) {
+                Some(parts) if length >= size_of::<PlainMap>() => parts,
+                _ => (&rest[..0], &rest[..0]),
+            };
+            rest = after;
+            Some(Self::decode(map).map_err(|_| Error::corrupt("bad partition map length")))
+        }))
+    }
+
+    fn decode(map: &'a [u8]) -> Result<Self> {
+        let plain: &PlainMap = view(map, 0)?;
+        Ok(match (plain.kind, view::<MapHeader>(map, 0)) {
+            (1, _) => Self::Plain(plain),
+            (2, Ok(header)) if header.identifier.is(known::VIRTUAL_PARTITION) => {
+                Self::Virtual(header)
+            }
+            (2, Ok(header)) if header.identifier.is(known::SPARABLE_PARTITION) => {
+                Self::Sparable(view(map, 0)?)
+            }
+            (2, Ok(header)) if header.identifier.is(known::METADATA_PARTITION) => {
+                Self::Metadata(view(map, 0)?)
+            }
+            _ => Self::Unknown,
+        })
+    }
+
+    /// The number of the partition descriptor that the map refers to.
+    pub fn partition_number(self) -> Option<u16> {
+        match self {
+            Self::Plain(map) => Some(map.partition_number.get()),
+            Self::Virtual(header)
+            | Self::Sparable(SparableMap { header, .. })
+            | Self::Metadata(MetadataMap { header, .. }) => Some(header.partition_number.get()),
+            Self::Unknown => None,
+        }
+    }
+}

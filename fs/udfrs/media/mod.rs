@@ -1,0 +1,113 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The medium: a device seen as a row of block-sized sectors, some of which have been moved.
+
+#![forbid(unsafe_code)]
+
+pub mod sparing;
+
+use crate::{
+    format::{
+        address::{BlockSize, Sector},
+        error::{Error, ErrorKind, Result, ResultExt},
+        time::Time,
+    },
+    host::Vec,
+};
+use sparing::Sparing;
+
+/// The device under a volume, and the few other things that the core asks of its host.
+///
+/// Offsets are in bytes and come after sparing. Offsets and lengths are whole blocks.
+pub trait Device {
+    /// The bytes on the device.
+    fn size(&self) -> u64;
+
+    /// The bytes in the least that the device can read.
+    fn sector_size(&self) -> u32;
+
+    /// Announces the block size of the reads that follow.
+    fn set_block_size(&self, _size: BlockSize) -> Result {
+        Ok(())
+    }
+
+    /// Reads one block, which may come from a cache.
+    fn read(&self, offset: u64, block: &mut [u8]) -> Result;
+
+    /// Hints that these bytes will soon be read.
+    fn read_ahead(&self, _offset: u64, _length: u64) {}
+
+    /// Writes `blocks` in any order, and waits for them. Later reads see them.
+    fn write(&self, blocks: &mut dyn Iterator<Item = (u64, &[u8])>) -> Result;
+
+    /// Makes every finished write durable, those of file data included.
+    fn flush(&self) -> Result;
+
+    /// The present time.
+    fn now(&self) -> Time;
+
+    /// How many minutes east of UTC the host is.
+    fn zone(&self) -> i16 {
+        0
+    }
+
+    /// Logs damage that the core gets past. Errors that it returns are the caller's to log.
+    fn warn(&self, problem: &Error);
+
+    /// Lets others run during a long scan, and fails if the caller has been killed.
+    fn pause(&self) -> Result {
+        Ok(())
+    }
+}
+
+/// A device with a block size, and with its relocated packets.
+pub struct Medium<D: ?Sized = dyn Device> {
+    /// The size of a sector, which is that of the volume's blocks.
+    pub block_size: BlockSize,
+    /// The packets that have been moved.
+    pub sparing: Sparing,
+    /// The device.
+    pub device: D,
+}
+
+impl Medium {
+    /// The sectors on the device.
+    pub fn sectors(&self) -> u64 {
+        self.device.size() / u64::from(self.block_size.get())
+    }
+
+    /// Allocates a block of zeros.
+    pub fn new_block(&self) -> Result<Vec<u8>> {
+        Ok(Vec::filled(self.block_size.length(), 0)?)
+    }
+
+    fn offset(&self, sector: Sector) -> u64 {
+        self.block_size.bytes(self.sparing.relocate(sector).0 .0)
+    }
+
+    /// Reads `sector` into `block`.
+    pub fn read(&self, sector: Sector, block: &mut [u8]) -> Result {
+        let offset = self.offset(sector);
+        if offset.saturating_add(block.len() as u64) > self.device.size() {
+            return Err(Error::new(ErrorKind::Io, "block past the end of the device").at(sector));
+        }
+        self.device.read(offset, block).at(sector)
+    }
+
+    /// Hints that `count` sectors from `first` on will soon be read.
+    pub fn read_ahead(&self, first: Sector, count: u64) {
+        let (first, run) = self.sparing.relocate(first);
+        let count = count.min(run).min(self.sectors().saturating_sub(first.0));
+        if count > 1 {
+            let size = self.block_size;
+            self.device
+                .read_ahead(size.bytes(first.0), size.bytes(count));
+        }
+    }
+
+    /// Writes one block to each sector, in any order.
+    pub fn write<'a>(&self, blocks: impl Iterator<Item = (Sector, &'a [u8])>) -> Result {
+        self.device
+            .write(&mut blocks.map(|(sector, block)| (self.offset(sector), block)))
+    }
+}

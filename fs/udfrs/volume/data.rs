@@ -1,0 +1,220 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Where the data of a file is.
+
+use super::{
+    extents::{Extent, ExtentMap, State},
+    node::Node,
+    partition::Replica,
+    Volume,
+};
+use crate::{
+    format::{
+        address::{BlockAddress, FileBlock, Sector},
+        error::{Error, Result, ResultExt},
+        extent::{Allocation, ExtentKind, Form},
+    },
+    host::Vec,
+};
+
+/// Where a run of a file's blocks is. Sectors come before sparing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Location {
+    /// Nowhere: it reads as zeros.
+    Hole,
+    /// Space is reserved, and the data is still in the host's cache.
+    Delayed,
+    /// At this sector, but it reads as zeros until its data has arrived.
+    Unwritten(Sector),
+    /// At this sector.
+    Written(Sector),
+}
+
+/// A run of a file's blocks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Mapping {
+    /// The blocks in the run. The hole after the last extent reaches past the largest file.
+    pub blocks: u64,
+    /// Where the first one is.
+    pub location: Location,
+}
+
+/// A block past the end of every file.
+pub(super) const BEYOND: FileBlock = FileBlock(1 << 54);
+
+/// What the allocation descriptors of a file say.
+#[derive(Default)]
+pub(super) struct Extents {
+    pub(super) map: ExtentMap,
+    /// The blocks that continue the recorded descriptors.
+    pub(super) chain: Vec<BlockAddress>,
+    /// The first block that the descriptors fail to describe, and why.
+    pub(super) damage: Option<(FileBlock, Error)>,
+}
+
+impl Extents {
+    fn load(volume: &Volume, node: &Node) -> Result<Self> {
+        let mut extents = Self::default();
+        if node.entry.form() == Form::Embedded {
+            return Ok(extents);
+        }
+        let size = volume.medium.block_size;
+        let body = size.block_from(node.entry.size());
+        let mut start = FileBlock(0);
+        let mut add = |allocation: Allocation| {
+            let (length, address) = (size.blocks(allocation.bytes.into()), allocation.address);
+            let state = match allocation.kind {
+                ExtentKind::Continuation => return Ok(extents.chain.push(address)?),
+                ExtentKind::Hole => None,
+                ExtentKind::Recorded => Some(State::Written),
+                ExtentKind::Allocated => Some(State::Unwritten),
+            };
+            if let Some(state) = state {
+                volume.check_extent(address, length)?;
+                let extent = Extent {
+                    start,
+                    length,
+                    state,
+                    address,
+                };
+                // What is recorded past the end of the file must not show if the file grows.
+                if extent.end() > body {
+                    let state = State::Unwritten;
+                    extents.map.set(Extent { state, ..extent })?;
+                }
+                if start < body {
+                    extents.map.set(extent.before(body))?;
+                }
+            }
+            start = start + length;
+            Ok(())
+        };
+        let walked = volume.walk_chain(
+            node.entry.form(),
+            &node.entry.content,
+            node.location,
+            &mut add,
+        );
+        if let Err(damage) = walked.or_damage()? {
+            if start >= body {
+                volume.medium.device.warn(&damage);
+            }
+            extents.damage = Some((start, damage));
+        }
+        Ok(extents)
+    }
+
+    /// The extent that holds `block`, or else the length of the hole from there on.
+    pub(super) fn find(&self, block: FileBlock) -> Result<core::result::Result<Extent, u64>> {
+        let end = match self.damage {
+            Some((from, damage)) if block >= from => return Err(damage),
+            Some((from, _)) => from,
+            None => BEYOND.max(block + 1),
+        };
+        Ok(match self.map.from(block) {
+            Some(extent) if extent.start == block => Ok(extent),
+            next => Err(next.map_or(end, |next| next.start) - block),
+        })
+    }
+}
+
+impl Node {
+    /// The extents, which are loaded on first use.
+    pub(super) fn extents(&mut self, volume: &Volume) -> Result<&mut Extents> {
+        let extents = match self.extents.take() {
+            Some(extents) => extents,
+            None => Extents::load(volume, self)?,
+        };
+        Ok(self.extents.insert(extents))
+    }
+
+    /// The extents, unless any descriptor is damaged.
+    pub(super) fn sound_extents(&mut self, volume: &Volume) -> Result<&mut Extents> {
+        let extents = self.extents(volume)?;
+        match extents.damage {
+            Some((_, damage)) => Err(damage),
+            None => Ok(extents),
+        }
+    }
+
+    /// The extents of a file that is of use as long as it has any.
+    pub(super) fn into_extents(mut self, volume: &Volume) -> Result<ExtentMap> {
+        let extents = self.extents(volume)?;
+        match extents.damage {
+            _ if extents.map.blocks(State::Written) != 0 => Ok(core::mem::take(&mut extents.map)),
+            Some((_, damage)) => Err(damage),
+            None => Err(Error::corrupt("system file without data").at(self.address)),
+        }
+    }
+
+    /// The data of the file, if it is in the entry. [`Node::map`] shows only a hole then.
+    pub fn embedded(&self) -> Option<&[u8]> {
+        (self.entry.form() == Form::Embedded).then_some(&self.entry.content)
+    }
+
+    /// Finds the longest run that starts at `block`.
+    pub fn map(&mut self, volume: &Volume, block: FileBlock) -> Result<Mapping> {
+        let past_end = block >= volume.medium.block_size.block_from(self.entry.size());
+        let extent = match self.extents(volume)?.find(block) {
+            Ok(Ok(extent)) => extent,
+            Err(damage) if !past_end => return Err(damage),
+            hole => {
+                return Ok(Mapping {
+                    blocks: hole.ok().and_then(|hole| hole.err()).unwrap_or(BEYOND.0),
+                    location: Location::Hole,
+                })
+            }
+        };
+        let place = |location: fn(Sector) -> Location| {
+            let (sector, run) = volume.resolve(extent.address)?;
+            Ok::<_, Error>((location(sector), run))
+        };
+        let (location, run) = match extent.state {
+            State::Delayed => (Location::Delayed, u64::MAX),
+            State::Unwritten | State::Awaited => place(Location::Unwritten)?,
+            State::Written => place(Location::Written)?,
+        };
+        let blocks = extent.length.min(run);
+        Ok(Mapping { blocks, location })
+    }
+
+    /// The written extent that holds `block` of a file that may have no holes.
+    pub(super) fn written_at(&mut self, volume: &Volume, block: FileBlock) -> Result<Extent> {
+        match self.extents(volume)?.find(block)? {
+            Ok(extent) if extent.state == State::Written => Ok(extent),
+            _ => Err(Error::corrupt("part of the data is not recorded").at(self.address)),
+        }
+    }
+
+    /// Reads a small file that the core has to understand, of at most `limit` bytes.
+    pub(super) fn read_all(&mut self, volume: &Volume, limit: u64) -> Result<Vec<u8>> {
+        if let Some(data) = self.embedded() {
+            return Ok(Vec::copy_of(data)?);
+        }
+        let size = self.entry.size();
+        if size > limit {
+            return Err(Error::corrupt("file too large for its kind").at(self.address));
+        }
+        let block_size = volume.medium.block_size.length();
+        let mut data = Vec::filled((size as usize).next_multiple_of(block_size), 0)?;
+        for (index, block) in data.chunks_mut(block_size).enumerate() {
+            volume.medium.device.pause()?;
+            let extent = self.written_at(volume, FileBlock(index as u64))?;
+            volume.read_ahead(&extent, index as u64);
+            volume.read_replica(extent.address, Replica::Main, block)?;
+        }
+        data.truncate(size as usize);
+        Ok(data)
+    }
+}
+
+impl Volume {
+    /// Fetches the start of `extent` in one request, at every so manyth `step` of a scan.
+    pub(super) fn read_ahead(&self, extent: &Extent, step: u64) {
+        const BLOCKS: u64 = 64;
+        if let (0, Ok((sector, run))) = (step % BLOCKS, self.resolve(extent.address)) {
+            self.medium
+                .read_ahead(sector, BLOCKS.min(run).min(extent.length));
+        }
+    }
+}

@@ -1,0 +1,358 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading the entries of a directory.
+
+use super::{
+    limit,
+    node::{Kind, Node},
+    partition::Replica,
+    Volume,
+};
+use crate::{
+    format::{
+        address::{BlockAddress, FileBlock},
+        error::{Error, ErrorKind, Result, ResultExt},
+        fid::Fid,
+        name::{Charset, Name},
+        slice,
+        tag::{id, Tag},
+        view,
+    },
+    host::Vec,
+};
+
+/// How names are shown. It has to be the same in every call on one volume.
+#[derive(Clone, Copy)]
+pub struct Naming<'a> {
+    /// The host's encoding.
+    pub charset: &'a dyn Charset,
+    /// Whether hidden entries are shown.
+    pub unhide: bool,
+    /// Whether deleted entries are shown.
+    pub undelete: bool,
+}
+
+impl Naming<'_> {
+    pub(super) fn shows(&self, fid: &Fid) -> bool {
+        (self.unhide || !fid.is(Fid::HIDDEN)) && (self.undelete || !fid.is(Fid::DELETED))
+    }
+}
+
+/// What a name leads to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Target {
+    /// The address of the file.
+    pub address: BlockAddress,
+    /// Whether the entry says that the file is a directory.
+    pub is_directory: bool,
+    /// Whether the entry is a deleted one, whose file's blocks may be anyone's by now.
+    pub is_deleted: bool,
+}
+
+impl From<&Fid> for Target {
+    fn from(fid: &Fid) -> Self {
+        Self {
+            address: fid.icb.address(),
+            is_directory: fid.is(Fid::DIRECTORY | Fid::PARENT),
+            is_deleted: fid.is(Fid::DELETED),
+        }
+    }
+}
+
+/// An entry of a directory, as the host shows it.
+pub struct Listed {
+    /// The name; `..` for the parent.
+    pub name: Name,
+    /// What it leads to.
+    pub target: Target,
+    /// The byte of the directory at which the entry starts.
+    pub offset: u32,
+}
+
+/// An entry as it is recorded.
+pub(super) struct Slot<'a> {
+    pub(super) offset: u32,
+    pub(super) fid: &'a Fid,
+    pub(super) bytes: &'a [u8],
+}
+
+impl<'a> Slot<'a> {
+    pub(super) fn new(offset: u32, bytes: &'a [u8]) -> Result<Self> {
+        let fid = view(bytes, 0)?;
+        Ok(Self { offset, fid, bytes })
+    }
+
+    /// The name on the host, unless there is none or it cannot be decoded.
+    pub(super) fn name(&self, charset: &dyn Charset) -> Option<Name> {
+        let length = self.fid.name_length.into();
+        let recorded = slice(self.bytes, self.fid.name_offset(), length).ok()?;
+        Name::decode_file_name(recorded, charset).filter(|_| !self.fid.is(Fid::PARENT))
+    }
+}
+
+const BAD_ENTRY: Error = Error::corrupt("bad directory entry");
+
+/// A position in a directory, with the blocks around it.
+///
+/// It must not outlive a change to the directory; its offset may.
+pub struct Cursor {
+    offset: u32,
+    /// Two blocks, since an entry may cross from one into the next.
+    window: Vec<u8>,
+    held: [Option<(FileBlock, Replica)>; 2],
+    /// Whether an entry has to start at the offset. Otherwise the next intact one is sought.
+    aligned: bool,
+    /// The first damage that was skipped.
+    pub(super) damage: Option<Error>,
+}
+
+impl Cursor {
+    /// Starts at the first entry at or after the byte `offset`.
+    pub fn new(offset: u64) -> Self {
+        Self {
+            offset: offset.min(limit::DIRECTORY_BYTES).next_multiple_of(4) as u32,
+            window: Vec::new(),
+            held: [None; 2],
+            aligned: offset == 0,
+            damage: None,
+        }
+    }
+
+    /// Where to start again, to get the entries that have not been returned.
+    pub fn offset(&self) -> u32 {
+        self.offset
+    }
+
+    /// Returns the next entry that `naming` shows.
+    ///
+    /// Damaged entries are logged and skipped. An unreadable block gives an error, and the
+    /// cursor moves past it.
+    pub fn next(
+        &mut self,
+        directory: &mut Node,
+        volume: &Volume,
+        naming: Naming<'_>,
+    ) -> Result<Option<Listed>> {
+        let address = directory.address;
+        while let Some(slot) = self.next_slot(directory, volume)? {
+            let name = match slot.name(naming.charset) {
+                _ if !naming.shows(slot.fid) => continue,
+                Some(name) => name,
+                None if slot.fid.is(Fid::DELETED) => continue,
+                None if slot.fid.is(Fid::PARENT) => Name::new(b"..")?,
+                None => {
+                    let damage = Error::corrupt("undecodable name in a directory");
+                    volume.medium.device.warn(&damage.at(address));
+                    continue;
+                }
+            };
+            return Ok(Some(Listed {
+                name,
+                target: slot.fid.into(),
+                offset: slot.offset,
+            }));
+        }
+        Ok(None)
+    }
+
+    /// Returns the next entry of any kind.
+    pub(super) fn next_slot(
+        &mut self,
+        directory: &mut Node,
+        volume: &Volume,
+    ) -> Result<Option<Slot<'_>>> {
+        let size = directory.directory_size(volume)?;
+        let from_start = self.offset == 0;
+        let mut seeking = self.damage.is_some() && !self.aligned;
+        while self.offset < size {
+            let offset = self.offset;
+            let error = match self.fetch(directory, volume, offset, seeking).or_damage()? {
+                Ok(length) => {
+                    (self.offset, self.aligned) = (offset + length as u32, true);
+                    return self.slot(volume, offset, length).map(Some);
+                }
+                Err(error) => error,
+            };
+
+            let block_size = volume.medium.block_size.get();
+            self.offset = match error.cause == BAD_ENTRY.cause {
+                true => offset + 4,
+                false => (offset + 1).next_multiple_of(block_size),
+            };
+            let expected = core::mem::replace(&mut self.aligned, false);
+            seeking = true;
+            if error.kind == ErrorKind::Io {
+                self.damage.get_or_insert(error);
+                return Err(error);
+            }
+            if self.damage.is_none() && (expected || error.cause != BAD_ENTRY.cause) {
+                self.damage = Some(error);
+                volume.medium.device.warn(&error);
+            }
+        }
+        match self.damage {
+            Some(damage) if from_start => Err(damage),
+            _ => Ok(None),
+        }
+    }
+
+    /// Returns the entry that starts at `offset`.
+    pub(super) fn slot_at(
+        &mut self,
+        directory: &mut Node,
+        volume: &Volume,
+        offset: u32,
+    ) -> Result<Slot<'_>> {
+        let length = self.fetch(directory, volume, offset, false)?;
+        self.slot(volume, offset, length)
+    }
+
+    fn slot(&self, volume: &Volume, offset: u32, length: usize) -> Result<Slot<'_>> {
+        let start = volume.medium.block_size.within(offset.into());
+        Slot::new(offset, slice(&self.window, start, length)?)
+    }
+
+    /// Brings the entry at `offset` into the window, from the best copy, and returns its length.
+    fn fetch(
+        &mut self,
+        node: &mut Node,
+        volume: &Volume,
+        offset: u32,
+        strict: bool,
+    ) -> Result<usize> {
+        use Replica::{Main, Mirror};
+        if node.embedded().is_some() || !volume.is_mirrored(node.location.partition) {
+            return self.parse(node, volume, offset, [Main; 2], strict);
+        }
+        // A block that had to come from the mirror once is not asked of the main file again.
+        let block = volume.medium.block_size.block_of(offset.into());
+        let (first, other) = match self.held.contains(&Some((block, Mirror))) {
+            true => (Mirror, Main),
+            false => (Main, Mirror),
+        };
+        for replicas in [
+            [first, Main],
+            [first, Mirror],
+            [other, Main],
+            [other, Mirror],
+        ] {
+            if let Ok(length) = self
+                .parse(node, volume, offset, replicas, true)
+                .or_damage()?
+            {
+                if replicas != [first, Main] {
+                    volume.note_mirror_use(node.written_at(volume, block)?.address);
+                }
+                return Ok(length);
+            }
+        }
+        self.parse(node, volume, offset, [first, Main], strict)
+    }
+
+    fn parse(
+        &mut self,
+        node: &mut Node,
+        volume: &Volume,
+        offset: u32,
+        replicas: [Replica; 2],
+        strict: bool,
+    ) -> Result<usize> {
+        let block_size = volume.medium.block_size;
+        let (block, start) = (
+            block_size.block_of(offset.into()),
+            block_size.within(offset.into()),
+        );
+        let left = node.entry.size().saturating_sub(offset.into());
+        let bad = |node: &mut Node| {
+            let extent = node.written_at(volume, block);
+            BAD_ENTRY.at(extent.map_or(node.location, |extent| extent.address))
+        };
+
+        let mut length = size_of::<Fid>();
+        for _header_then_whole in 0..2 {
+            if length as u64 > left || length > block_size.length() {
+                return Err(bad(node));
+            }
+            self.hold(0, node, volume, (block, replicas[0]))?;
+            if view::<crate::format::U16>(&self.window, start)?.get() != id::FILE_IDENTIFIER {
+                return Err(bad(node));
+            }
+            if start + length > block_size.length() {
+                self.hold(1, node, volume, (block + 1, replicas[1]))?;
+            }
+            length = view::<Fid>(&self.window, start)?.size();
+        }
+
+        // `udf` checks only the lengths, so directories with bad CRCs may be in use.
+        let bytes = slice(&self.window, start, length)?;
+        let covered = Tag::SIZE + usize::from(view::<Tag>(bytes, 0)?.crc_length.get());
+        match (!strict && covered == length) || Tag::intact(bytes).is_ok() {
+            true => Ok(length),
+            false => Err(bad(node)),
+        }
+    }
+
+    /// Fills one half of the window.
+    fn hold(
+        &mut self,
+        half: usize,
+        node: &mut Node,
+        volume: &Volume,
+        wanted: (FileBlock, Replica),
+    ) -> Result {
+        if self.held[half] == Some(wanted) {
+            return Ok(());
+        }
+        let size = volume.medium.block_size.length();
+        self.window.resize(2 * size, 0)?;
+        if self.held[1] == Some(wanted) {
+            self.window.copy_within(size.., 0);
+        } else {
+            self.held[half] = None;
+            volume.medium.device.pause()?;
+            let buffer = &mut self.window[half * size..][..size];
+            node.read_directory_block(volume, wanted.0, wanted.1, buffer)?;
+        }
+        self.held[half] = Some(wanted);
+        Ok(())
+    }
+}
+
+impl Node {
+    pub(super) fn directory_size(&self, volume: &Volume) -> Result<u32> {
+        let cause = match self.entry.size() {
+            _ if self.kind != Kind::Directory => "not a directory",
+            size if size <= limit::DIRECTORY_BYTES.min(volume.medium.device.size()) => {
+                return Ok(size as u32)
+            }
+            _ => "directory too large",
+        };
+        Err(Error::corrupt(cause).at(self.address))
+    }
+
+    pub(super) fn read_directory_block(
+        &mut self,
+        volume: &Volume,
+        block: FileBlock,
+        replica: Replica,
+        buffer: &mut [u8],
+    ) -> Result {
+        if let Some(data) = self.embedded() {
+            return crate::format::put(buffer, 0, data).map(drop);
+        }
+        let extent = self.written_at(volume, block)?;
+        volume.read_ahead(&extent, block.0);
+        volume.read_replica(extent.address, replica, buffer)
+    }
+
+    /// The address of the directory that holds this one.
+    pub fn parent(&mut self, volume: &Volume) -> Result<BlockAddress> {
+        let mut cursor = Cursor::new(0);
+        while let Some(slot) = cursor.next_slot(self, volume)? {
+            if slot.fid.is(Fid::PARENT) {
+                return Ok(slot.fid.icb.address());
+            }
+        }
+        Err(Error::corrupt("directory without a parent entry").at(self.address))
+    }
+}

@@ -1,0 +1,216 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finding a volume on a medium: its session, block size, recognition sequence and anchor.
+
+use super::{limit, sequence::Descriptors, Layout, Volume};
+use crate::{
+    format::{
+        address::{BlockSize, Sector},
+        descriptor::{Anchor, Recognition, ANCHOR_DISTANCE, RECOGNITION_SIZE, RECOGNITION_START},
+        error::{Error, ErrorKind, Place, Result, ResultExt},
+        tag::{id, Tag},
+        view,
+    },
+    media::{sparing::Sparing, Device, Medium},
+};
+
+/// What the user and the drive say about where the volume is.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Options {
+    /// The only block size to try.
+    pub block_size: Option<BlockSize>,
+    /// The first block of the session.
+    pub session: Option<u32>,
+    /// The last recorded block.
+    pub last_block: Option<u32>,
+    /// The block to try first for an anchor.
+    pub anchor: Option<u32>,
+    /// Whether to do without the recognition sequence.
+    pub skip_recognition: bool,
+    /// The first device sector of the last session, by the drive's word.
+    pub drive_session: u64,
+    /// The last recorded device sector, by the drive's word.
+    pub drive_last_sector: Option<u64>,
+}
+
+const NO_RECOGNITION: Error = Error::new(ErrorKind::Invalid, "no UDF recognition sequence");
+const NO_ANCHOR: Error = Error::new(ErrorKind::Invalid, "no anchor");
+const SMALL_BLOCKS: Error = Error::new(
+    ErrorKind::Invalid,
+    "the volume's blocks are smaller than the device's sectors; try a loop device",
+);
+
+/// How far before the reported end the real one may lie: run-out blocks and the pre-gap.
+const END_ERRORS: [i64; 6] = [0, -1, 1, -2, -150, -152];
+/// A session that starts this late has never needed a recognition sequence under Linux.
+const RECOGNITION_HORIZON: u64 = 8 << 20;
+
+impl<D: Device + 'static> Volume<D> {
+    /// Finds the volume on `device`. Nothing is written.
+    pub fn open(device: D, options: &Options) -> Result<Self> {
+        let mut volume = Self {
+            layout: Layout::default(),
+            medium: Medium {
+                block_size: BlockSize::ALL[0],
+                sparing: Sparing::default(),
+                device,
+            },
+        };
+        Volume::discover(&mut volume, options)?;
+        Ok(volume)
+    }
+}
+
+impl Volume {
+    fn discover(&mut self, options: &Options) -> Result {
+        let sector_size = self.medium.device.sector_size();
+        if let Some(size) = options.block_size.filter(|size| size.get() < sector_size) {
+            return Err(SMALL_BLOCKS.at(Place::Sizes(size.get(), sector_size)));
+        }
+
+        let mut failure = NO_RECOGNITION;
+        for size in BlockSize::ALL {
+            if size.get() < sector_size || options.block_size.is_some_and(|only| only != size) {
+                continue;
+            }
+            let mut error = match self.load(size, options).or_damage()? {
+                Ok(logical) => return self.load_file_set(&logical),
+                Err(error) => error,
+            };
+            // `udf` reports the failure of the last size that it tries.
+            if options.block_size.is_none() && Some(&size) != BlockSize::ALL.last() {
+                error.kind = ErrorKind::Invalid;
+            }
+            if failure == NO_RECOGNITION || (failure == NO_ANCHOR && error != NO_RECOGNITION) {
+                failure = error;
+            }
+        }
+        if failure == NO_RECOGNITION || failure == NO_ANCHOR {
+            self.refuse_small_blocks(options)?;
+        }
+        Err(failure)
+    }
+
+    fn start_over(&mut self, size: BlockSize, options: &Options) -> Result {
+        self.medium.device.set_block_size(size)?;
+        self.medium.block_size = size;
+        self.medium.sparing = Sparing::default();
+        let sector_size = u64::from(self.medium.device.sector_size());
+        let from_drive = |sector: u64| Sector(size.block_of(sector.saturating_mul(sector_size)).0);
+        self.layout = Layout {
+            session: (options.session.map(Sector::from))
+                .unwrap_or(from_drive(options.drive_session)),
+            last_sector: (options.last_block.map(Sector::from))
+                .or(options.drive_last_sector.map(from_drive))
+                .unwrap_or(Sector(self.medium.sectors().saturating_sub(1))),
+            ..Layout::default()
+        };
+        Ok(())
+    }
+
+    /// Loads everything up to the file set, on the guess that blocks have this `size`.
+    fn load(&mut self, size: BlockSize, options: &Options) -> Result<Descriptors> {
+        self.start_over(size, options)?;
+        if !options.skip_recognition {
+            self.recognise()?;
+        }
+        let descriptors = self.find_descriptors(options.anchor)?;
+        self.load_partitions(&descriptors)?;
+        self.load_integrity(descriptors.logical()?.integrity)?;
+        // Drives disagree on whether the last sector is one that is recorded.
+        let slack = u64::from(options.last_block.is_none());
+        self.load_vat(self.layout.last_sector + slack, descriptors.logical()?)?;
+        Ok(descriptors)
+    }
+
+    fn recognise(&self) -> Result {
+        let size = self.medium.block_size;
+        let start = size.bytes(self.layout.session.0) + RECOGNITION_START;
+        let step = RECOGNITION_SIZE.max(size.get().into());
+        let mut block = self.medium.new_block()?;
+        for index in 0..limit::RECOGNITION_DESCRIPTORS {
+            let sector = Sector(size.block_of(start + index * step).0);
+            if self.medium.read(sector, &mut block).or_damage()?.is_err() {
+                // A disc that is not yet closed may have nothing recorded there.
+                if index == 0 {
+                    return Ok(());
+                }
+                break;
+            }
+            // Windows 10 puts two descriptors in a 4096-byte block.
+            let mut known = false;
+            for part in block.chunks(RECOGNITION_SIZE as usize) {
+                match &view::<Recognition>(part, 0)?.identifier {
+                    b"NSR02" | b"NSR03" => return Ok(()),
+                    b"BEA01" | b"TEA01" | b"CD001" | b"BOOT2" | b"CDW02" => known = true,
+                    _ => break,
+                }
+            }
+            if !known {
+                break;
+            }
+        }
+        match start >= RECOGNITION_HORIZON {
+            true => Ok(()),
+            false => Err(NO_RECOGNITION),
+        }
+    }
+
+    /// Tries each place where an anchor may be, until one leads to a volume.
+    fn find_descriptors(&mut self, first: Option<u32>) -> Result<Descriptors> {
+        let (session, last) = (self.layout.session, self.layout.last_sector);
+        let sectors = self.medium.sectors();
+        let ends = END_ERRORS
+            .iter()
+            .filter_map(|&error| last.0.checked_add_signed(error))
+            .filter(|&end| end < sectors)
+            .flat_map(|end| [Some(end), end.checked_sub(ANCHOR_DISTANCE)].map(|at| (at, end)))
+            .filter_map(|(at, end)| Some((Sector(at?), Sector(end))));
+        let places = (first.map(Sector::from).into_iter())
+            .chain([session + ANCHOR_DISTANCE])
+            .map(|at| (at, last))
+            .chain(ends)
+            // The anchor of an open session is provisional, so it comes last.
+            .chain([(session + 2 * ANCHOR_DISTANCE, last)]);
+
+        let mut block = self.medium.new_block()?;
+        let mut failure = NO_ANCHOR;
+        for (place, end) in places {
+            if self.medium.read(place, &mut block).or_damage()?.is_err()
+                || Tag::require(&block, place.0, id::ANCHOR).is_err()
+            {
+                continue;
+            }
+            match self
+                .load_sequences(view::<Anchor>(&block, 0)?)
+                .or_damage()?
+            {
+                Ok(descriptors) => {
+                    self.layout.last_sector = end;
+                    return Ok(descriptors);
+                }
+                Err(error) => failure = error,
+            }
+        }
+        Err(failure)
+    }
+
+    /// Fails, naming both sizes, if the device holds a volume that it cannot address.
+    fn refuse_small_blocks(&mut self, options: &Options) -> Result {
+        let sector_size = self.medium.device.sector_size();
+        let Some(size) = BlockSize::new(sector_size) else {
+            return Ok(());
+        };
+        self.start_over(size, options)?;
+        let mut block = self.medium.new_block()?;
+        for small in BlockSize::ALL.into_iter().filter(|small| *small < size) {
+            let sector = self.layout.session + size.block_of(small.bytes(ANCHOR_DISTANCE)).0;
+            if self.medium.read(sector, &mut block).or_damage()?.is_ok()
+                && Tag::require(&block, ANCHOR_DISTANCE, id::ANCHOR).is_ok()
+            {
+                return Err(SMALL_BLOCKS.at(Place::Sizes(small.get(), sector_size)));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,70 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The file set descriptor, which leads to the root directory (4/8.3).
+
+use super::{limit, sequence::Descriptors, Volume};
+use crate::format::{
+    address::BlockAddress,
+    descriptor::FileSet,
+    error::{Error, ErrorKind, Result, ResultExt},
+    extent::LongAd,
+    partition::NO_BLOCK,
+    tag::{id, Tag},
+    view,
+};
+
+/// The prevailing file set descriptor.
+#[derive(Default)]
+pub(super) struct FileSetInfo {
+    pub(super) address: BlockAddress,
+    pub(super) root: BlockAddress,
+}
+
+impl Volume {
+    pub(super) fn load_file_set(&mut self, descriptors: &Descriptors) -> Result {
+        self.check_revision()?;
+        self.layout.file_set = self.find_file_set(descriptors.logical()?.file_set)?;
+        Ok(())
+    }
+
+    /// Reads the sequence at `extent`. The highest file set number prevails (UDF 2.3.2).
+    pub(super) fn find_file_set(&self, mut extent: LongAd) -> Result<FileSetInfo> {
+        let first = extent.address();
+        if first.block == NO_BLOCK && first.partition == u16::MAX {
+            return Err(Error::new(ErrorKind::Invalid, "no file set address"));
+        }
+        let mut best: Option<((u32, u32), FileSetInfo)> = None;
+        let (mut index, mut extents) = (0, 0);
+        for _ in 0..limit::SEQUENCE_BLOCKS {
+            self.medium.device.pause()?;
+            let address = extent.address() + index;
+            let found = match (self.read_file_set(address).or_damage()?, &best) {
+                (Ok(found), _) => found,
+                (Err(error), None) => return Err(error),
+                (Err(_), Some(_)) => break,
+            };
+            let rank = (found.number.get(), found.descriptor_number.get());
+            if best.as_ref().is_none_or(|best| best.0 < rank) {
+                let root = found.root.address();
+                best = Some((rank, FileSetInfo { address, root }));
+            }
+            index += 1;
+            if found.next.target().is_some() && extents < limit::SEQUENCE_EXTENTS {
+                (extent, index, extents) = (found.next, 0, extents + 1);
+            } else if index >= self.medium.block_size.blocks(extent.bytes().into()) {
+                break;
+            }
+        }
+        Ok(best.map(|best| best.1).unwrap_or_default())
+    }
+
+    pub(super) fn read_file_set(&self, address: BlockAddress) -> Result<FileSet> {
+        let decode = |block: &[u8]| {
+            let id = Tag::verify(block, address.block.into())?;
+            Ok((id == id::FILE_SET).then_some(*view::<FileSet>(block, 0)?))
+        };
+        self.read_descriptor(address, decode)
+            .map_err(|error| error.into_kind(ErrorKind::Io))?
+            .ok_or(Error::new(ErrorKind::Invalid, "not a file set descriptor").at(address))
+    }
+}

@@ -1,0 +1,169 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The index of a directory, which finds a name in constant time.
+
+use super::{
+    directory::{Cursor, Naming, Target},
+    node::Node,
+    Volume,
+};
+use crate::{
+    format::{
+        error::{Error, Result, ResultExt},
+        fid::Fid,
+    },
+    host::Vec,
+};
+
+/// The most entries that are indexed under one hash. Only copies of one name come near it.
+const MOST_ALIKE: usize = 16;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Bucket {
+    hash: u32,
+    offset: u32,
+}
+
+const VACANT: Bucket = Bucket {
+    hash: 0,
+    offset: u32::MAX,
+};
+
+/// A hash table from names to the offsets of their entries, with linear probing.
+pub(super) struct NameTable {
+    /// None, or a power of two that is at least twice `used`.
+    buckets: Vec<Bucket>,
+    used: usize,
+    /// Keeps a disc from choosing names that collide.
+    seed: u64,
+}
+
+impl NameTable {
+    pub(super) fn hash(&self, name: &[u8]) -> u32 {
+        let mix = |state: u64, word: u64| {
+            let product = u128::from(state ^ word) * 0x9e37_79b9_7f4a_7c15;
+            (product >> 64) as u64 ^ product as u64
+        };
+        let words = name
+            .chunks(8)
+            .map(|c| c.iter().fold(0, |w, &b| (w << 8) | u64::from(b)));
+        mix(words.fold(self.seed, mix), name.len() as u64) as u32
+    }
+
+    /// The buckets that a search for `hash` goes through, up to the first vacant one.
+    fn probe(&self, hash: u32) -> impl Iterator<Item = (usize, Bucket)> + '_ {
+        let mask = self.buckets.len().wrapping_sub(1);
+        (0..self.buckets.len())
+            .map(move |step| (hash as usize).wrapping_add(step) & mask)
+            .map(|at| (at, self.buckets[at]))
+            .take_while(|(_, bucket)| *bucket != VACANT)
+    }
+
+    /// The offsets of the entries whose names have this `hash`.
+    pub(super) fn find(&self, hash: u32) -> [Option<u32>; MOST_ALIKE] {
+        let mut alike = self.probe(hash).filter(|(_, bucket)| bucket.hash == hash);
+        [(); MOST_ALIKE].map(|()| alike.next().map(|(_, bucket)| bucket.offset))
+    }
+
+    /// Makes sure that the next insertion cannot fail.
+    pub(super) fn reserve(&mut self) -> Result {
+        if 2 * (self.used + 1) > self.buckets.len() {
+            let larger = Vec::filled((2 * self.buckets.len()).max(8), VACANT)?;
+            let old = core::mem::replace(&mut self.buckets, larger);
+            for bucket in old.iter().filter(|bucket| **bucket != VACANT) {
+                self.place(*bucket);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn insert(&mut self, hash: u32, offset: u32) -> Result {
+        self.reserve()?;
+        if self.find(hash)[MOST_ALIKE - 1].is_none() {
+            self.place(Bucket { hash, offset });
+            self.used += 1;
+        }
+        Ok(())
+    }
+
+    fn place(&mut self, bucket: Bucket) {
+        let at = (bucket.hash as usize).wrapping_add(self.probe(bucket.hash).count());
+        let mask = self.buckets.len() - 1;
+        self.buckets[at & mask] = bucket;
+    }
+}
+
+/// What one scan of a directory finds out.
+pub(super) struct Index {
+    pub(super) names: NameTable,
+    /// Why some entries may be missing.
+    pub(super) damage: Option<Error>,
+}
+
+impl Index {
+    fn build(directory: &mut Node, volume: &Volume, naming: Naming<'_>) -> Result<Self> {
+        let now = volume.medium.device.now();
+        let mut names = NameTable {
+            buckets: Vec::new(),
+            used: 0,
+            seed: (now.seconds as u64).rotate_left(32) ^ u64::from(now.nanoseconds),
+        };
+        let mut cursor = Cursor::new(0);
+        directory.directory_size(volume)?;
+        loop {
+            let slot = match cursor.next_slot(directory, volume).or_damage()? {
+                Ok(Some(slot)) => slot,
+                Ok(None) => break,
+                Err(_) => continue,
+            };
+            if let Some(name) = slot.name(naming.charset) {
+                names.insert(names.hash(&name), slot.offset)?;
+            }
+        }
+        let damage = cursor.damage;
+        Ok(Self { names, damage })
+    }
+}
+
+impl Node {
+    /// The index, which is built on first use.
+    pub(super) fn index(&mut self, volume: &Volume, naming: Naming<'_>) -> Result<&mut Index> {
+        let index = match self.index.take() {
+            Some(index) => index,
+            None => Index::build(self, volume, naming)?,
+        };
+        Ok(self.index.insert(index))
+    }
+
+    /// Finds what `name` leads to in this directory.
+    ///
+    /// In a damaged directory, a name that is not found gives the damage as an error.
+    pub fn lookup(
+        &mut self,
+        volume: &Volume,
+        naming: Naming<'_>,
+        name: &[u8],
+    ) -> Result<Option<Target>> {
+        let index = self.index(volume, naming)?;
+        let (candidates, damage) = (index.names.find(index.names.hash(name)), index.damage);
+        let mut cursor = Cursor::new(0);
+        let mut best: Option<((bool, u32), Target)> = None;
+        for offset in candidates.into_iter().flatten() {
+            let slot = cursor.slot_at(self, volume, offset)?;
+            // Of entries with one name, the first live one counts.
+            let rank = (slot.fid.is(Fid::DELETED), offset);
+            if naming.shows(slot.fid)
+                && best.is_none_or(|best| rank < best.0)
+                && slot
+                    .name(naming.charset)
+                    .is_some_and(|found| *found == *name)
+            {
+                best = Some((rank, slot.fid.into()));
+            }
+        }
+        match (best, damage) {
+            (None, Some(damage)) => Err(damage),
+            _ => Ok(best.map(|best| best.1)),
+        }
+    }
+}

@@ -1,0 +1,93 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The integrity sequence, whose last descriptor says what state the volume is in (3/8.8.2).
+
+use super::{limit, Volume};
+use crate::{
+    format::{
+        address::Sector,
+        error::{Error, ErrorKind, Result, ResultExt},
+        extent::ExtentAd,
+        integrity::{Integrity, IntegrityUse},
+        tag::{id, Tag},
+        view, U32,
+    },
+    host::Vec,
+};
+
+/// The newest revision that there is. UDF 2.60 volumes should ask for 2.50, but some do not.
+const NEWEST_REVISION: u16 = 0x0260;
+
+/// The prevailing integrity descriptor.
+pub(super) struct IntegrityRecord {
+    pub(super) sector: Sector,
+    pub(super) head: Integrity,
+    pub(super) block: Vec<u8>,
+}
+
+impl IntegrityRecord {
+    /// The recorded count of free blocks in `partition`.
+    pub(super) fn free_blocks(&self, partition: u16) -> Option<u32> {
+        let count: &U32 = view(&self.block, self.head.free_offset(partition)?).ok()?;
+        (count.get() != Integrity::UNKNOWN).then_some(count.get())
+    }
+
+    pub(super) fn usage(&self) -> Option<&IntegrityUse> {
+        view(self.head.implementation_use(&self.block), 0).ok()
+    }
+}
+
+impl Volume {
+    /// Loads the last descriptor of the sequence. Reading can do without one.
+    pub(super) fn load_integrity(&mut self, extent: ExtentAd) -> Result {
+        match self.find_integrity(extent).or_damage()? {
+            Ok(record) => self.layout.integrity = record,
+            Err(damage) => self.medium.device.warn(&damage),
+        }
+        let usage = self.layout.integrity.as_ref().and_then(|i| i.usage());
+        self.layout.summary = usage.map(|usage| usage.summary);
+        Ok(())
+    }
+
+    /// Refuses a volume that only a later revision than ours may read.
+    pub(super) fn check_revision(&self) -> Result {
+        match self.layout.summary {
+            Some(summary) if summary.minimum_read.get() > NEWEST_REVISION => Err(Error::new(
+                ErrorKind::Invalid,
+                "the minimum read revision is later than UDF 2.60",
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    fn find_integrity(&self, extent: ExtentAd) -> Result<Option<IntegrityRecord>> {
+        let mut sectors = self.sectors_of(extent);
+        let (mut last, mut extents) = (None, 0);
+        for _ in 0..limit::SEQUENCE_BLOCKS {
+            let Some(sector) = sectors.next() else {
+                return Ok(last);
+            };
+            self.medium.device.pause()?;
+            let mut block = self.medium.new_block()?;
+            if self.medium.read(sector, &mut block).or_damage()?.is_err()
+                || Tag::require(&block, sector.0, id::INTEGRITY).is_err()
+            {
+                return Ok(last);
+            }
+            let head = *Integrity::decode(&block).at(sector)?;
+            last = Some(IntegrityRecord {
+                sector,
+                head,
+                block,
+            });
+            if head.next.length.get() != 0 {
+                extents += 1;
+                if extents > limit::SEQUENCE_EXTENTS {
+                    break;
+                }
+                sectors = self.sectors_of(head.next);
+            }
+        }
+        Err(Error::corrupt("endless integrity sequence").at(Sector::from(extent.location.get())))
+    }
+}

@@ -1,0 +1,146 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A logical volume: finding it, reading its files, and changing them.
+//!
+//! A [`Volume`] never changes once it is open, so any number of threads share it. Each file is a
+//! [`Node`](node::Node), which the host locks.
+
+#![forbid(unsafe_code)]
+#![expect(dead_code, reason = "some of what is loaded serves only writing")]
+
+mod chain;
+pub mod data;
+pub mod directory;
+mod discovery;
+mod extents;
+mod file_set;
+mod index;
+mod integrity;
+pub mod limit;
+mod metadata;
+pub mod node;
+pub mod partition;
+mod sequence;
+mod vat;
+
+use crate::{
+    format::{
+        address::{BlockAddress, Sector},
+        descriptor::{LogicalVolume, PrimaryVolume},
+        error::Result,
+        extent::ExtentAd,
+        integrity::Summary,
+        name::{Charset, Name},
+        tag::Sealer,
+        view,
+    },
+    host::Vec,
+    media::{Device, Medium},
+};
+pub use discovery::Options;
+use file_set::FileSetInfo;
+use integrity::IntegrityRecord;
+use partition::{Partition, PartitionKind};
+
+/// An open volume. A `&Volume<D>` coerces to the `&Volume` that everything else takes.
+pub struct Volume<D: ?Sized = dyn Device> {
+    layout: Layout,
+    /// What the volume is on.
+    pub medium: Medium<D>,
+}
+
+/// What opening a volume finds out.
+#[derive(Default)]
+struct Layout {
+    session: Sector,
+    last_sector: Sector,
+    /// The main and the reserve volume descriptor sequence.
+    sequences: Option<[ExtentAd; 2]>,
+    primary: Sector,
+    logical: Sector,
+    sealer: Sealer,
+    revision: u16,
+    partitions: Vec<Partition>,
+    file_set: FileSetInfo,
+    integrity: Option<IntegrityRecord>,
+    summary: Option<Summary>,
+    /// The label in the VAT, which overrides that of the descriptors.
+    vat_label: Option<[u8; 128]>,
+}
+
+/// What `statfs` reports.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Usage {
+    /// The blocks in the partition.
+    pub blocks: u64,
+    /// How many of them are free.
+    pub free: u64,
+    /// The names of files and directories.
+    pub names: u64,
+}
+
+/// What stands for a name that cannot be decoded. A label should not stop a mount.
+const INVALID_LABEL: &[u8] = b"InvalidName";
+
+impl Volume {
+    /// The first sector of the session that was opened.
+    pub fn session(&self) -> Sector {
+        self.layout.session
+    }
+
+    /// The last recorded sector, as far as the search for an anchor could tell.
+    pub fn last_sector(&self) -> Sector {
+        self.layout.last_sector
+    }
+
+    /// The UDF revision of the volume, in binary-coded decimal.
+    pub fn revision(&self) -> u16 {
+        self.layout.revision
+    }
+
+    /// The partitions, in the order of their maps.
+    pub fn partitions(&self) -> &[Partition] {
+        &self.layout.partitions
+    }
+
+    /// The entry of the root directory.
+    pub fn root(&self) -> BlockAddress {
+        self.layout.file_set.root
+    }
+
+    /// The label of the logical volume, cut to `limit` bytes.
+    pub fn label(&self, charset: &dyn Charset, limit: usize) -> Result<Name> {
+        let mut block = self.medium.new_block()?;
+        let field = match &self.layout.vat_label {
+            Some(field) => field,
+            None => {
+                self.medium.read(self.layout.logical, &mut block)?;
+                &view::<LogicalVolume>(&block, 0)?.label
+            }
+        };
+        Name::decode_dstring(field, charset, limit).map_or(Name::new(INVALID_LABEL), Ok)
+    }
+
+    /// The name in the primary volume descriptor, cut to `limit` bytes.
+    pub fn primary_name(&self, charset: &dyn Charset, limit: usize) -> Result<Name> {
+        let mut block = self.medium.new_block()?;
+        self.medium.read(self.layout.primary, &mut block)?;
+        let field = &view::<PrimaryVolume>(&block, 0)?.identifier;
+        Name::decode_dstring(field, charset, limit).map_or(Name::new(INVALID_LABEL), Ok)
+    }
+
+    /// The figures that the volume records about itself.
+    pub fn usage(&self) -> Result<Usage> {
+        let files = self.partition(self.layout.file_set.address.partition)?;
+        let free = match (files.kind(), &self.layout.integrity) {
+            (PartitionKind::Virtual, _) | (_, None) => 0,
+            (_, Some(integrity)) => integrity.free_blocks(files.host).unwrap_or(0),
+        };
+        let count = |s: Summary| u64::from(s.files.get()) + u64::from(s.directories.get());
+        Ok(Usage {
+            blocks: files.length.into(),
+            free: free.min(files.length).into(),
+            names: self.layout.summary.map_or(0, count),
+        })
+    }
+}

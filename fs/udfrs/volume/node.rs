@@ -1,0 +1,237 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A file of any kind: its entry, and what is built from it on demand.
+
+use super::{data::Extents, index::Index, limit, Volume};
+use crate::{
+    format::{
+        address::BlockAddress,
+        attribute,
+        entry::{file_type, Entry, IndirectEntry, NO_OWNER, STRATEGY_CHAINED, STRATEGY_DIRECT},
+        error::{Error, ErrorKind, Result, ResultExt},
+        extent::Form,
+        name::Charset,
+        symlink,
+        tag::{id, Tag},
+        time::Time,
+        view,
+    },
+    host::Vec,
+};
+
+/// The kinds of file that POSIX knows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// A regular file.
+    Regular,
+    /// A directory.
+    Directory,
+    /// A symbolic link.
+    Symlink,
+    /// A block device, with its major and minor number.
+    BlockDevice(u32, u32),
+    /// A character device, with its major and minor number.
+    CharacterDevice(u32, u32),
+    /// A named pipe.
+    Fifo,
+    /// A socket.
+    Socket,
+}
+
+/// What `stat` shows of a file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Attributes {
+    /// The kind of file.
+    pub kind: Kind,
+    /// The permission bits, with setuid, setgid and sticky.
+    pub mode: u16,
+    /// The owner, if one is recorded.
+    pub uid: Option<u32>,
+    /// The group, if one is recorded.
+    pub gid: Option<u32>,
+    /// `st_nlink`: a directory counts its own `.`, and a stream directory does not count.
+    pub links: u32,
+    /// The length of the data. For a symbolic link, that is not the length of its target.
+    pub size: u64,
+    /// The blocks of data; 1 if there is data in the entry.
+    pub blocks: u64,
+    /// The last access.
+    pub accessed: Time,
+    /// The last change to the data.
+    pub modified: Time,
+    /// The last change to anything.
+    pub changed: Time,
+    /// The creation.
+    pub created: Time,
+    /// Tells this file from earlier ones at its address.
+    pub unique_id: u64,
+}
+
+/// A file of any kind. There must be only one for each address.
+pub struct Node {
+    /// The address that directories know the file by.
+    pub(super) address: BlockAddress,
+    /// Where the prevailing entry is, which differs only under strategy 4096.
+    pub(super) location: BlockAddress,
+    pub(super) kind: Kind,
+    pub(super) entry: Entry,
+    pub(super) extents: Option<Extents>,
+    pub(super) index: Option<Index>,
+}
+
+impl Node {
+    /// Loads the file that directories know as `address`.
+    pub fn load(volume: &Volume, address: BlockAddress) -> Result<Self> {
+        let node = Self::load_system(volume, address)?;
+        match node.entry.fields.base.link_count.get() {
+            0 => Err(Error::new(ErrorKind::Stale, "file without links").at(address)),
+            _ => Ok(node),
+        }
+    }
+
+    /// Loads a file that need not have a name.
+    pub(super) fn load_system(volume: &Volume, address: BlockAddress) -> Result<Self> {
+        let (location, entry) = volume.walk_icb(address, &mut |_| Ok(()))?;
+        Ok(Self {
+            address,
+            location,
+            kind: kind_of(&entry).at(location)?,
+            entry,
+            extents: None,
+            index: None,
+        })
+    }
+
+    /// The address that directories know the file by.
+    pub fn address(&self) -> BlockAddress {
+        self.address
+    }
+
+    /// The kind of file.
+    pub fn kind(&self) -> Kind {
+        self.kind
+    }
+
+    /// What `stat` shows.
+    pub fn attributes(&self) -> Attributes {
+        let fields = &self.entry.fields;
+        let owner = |id: u32| (id != NO_OWNER).then_some(id);
+        let created = match self.entry.is_extended() {
+            true => None,
+            false => attribute::creation_time(&self.entry.attributes),
+        };
+        Attributes {
+            kind: self.kind,
+            mode: self.entry.mode(),
+            uid: owner(fields.base.uid.get()),
+            gid: owner(fields.base.gid.get()),
+            links: u32::from(self.names()) + u32::from(self.kind == Kind::Directory),
+            size: self.entry.size(),
+            blocks: match self.entry.form() {
+                Form::Embedded => (self.entry.size() != 0).into(),
+                _ => fields.blocks_recorded.get().min(u32::MAX.into()),
+            },
+            accessed: fields.accessed.time(),
+            modified: fields.modified.time(),
+            changed: fields.changed.time(),
+            created: created.unwrap_or(&fields.created).time(),
+            unique_id: fields.end.unique_id.get(),
+        }
+    }
+
+    /// The link count, without the parent entry of a stream directory (UDF 3.3.5.1).
+    pub(super) fn names(&self) -> u16 {
+        let fields = &self.entry.fields;
+        match fields.base.link_count.get() {
+            count @ 2.. if fields.stream_directory.target().is_some() => count - 1,
+            count => count,
+        }
+    }
+
+    /// The extended attributes in the entry, as they are recorded.
+    pub fn embedded_attributes(&self) -> &[u8] {
+        &self.entry.attributes
+    }
+
+    /// The target of a symbolic link.
+    pub fn link_target(&mut self, volume: &Volume, charset: &dyn Charset) -> Result<Vec<u8>> {
+        symlink::decode(&self.read_all(volume, limit::SYMLINK_BYTES)?, charset).at(self.address)
+    }
+
+    /// Drops what can be built again from the disc.
+    pub fn release_caches(&mut self) {
+        (self.extents, self.index) = (None, None);
+    }
+}
+
+fn kind_of(entry: &Entry) -> Result<Kind> {
+    let numbers = || {
+        attribute::device(&entry.attributes)
+            .ok_or(Error::new(ErrorKind::Io, "device node without numbers"))
+    };
+    Ok(match entry.file_type() {
+        file_type::DIRECTORY | file_type::STREAM_DIRECTORY => Kind::Directory,
+        file_type::SYMLINK => Kind::Symlink,
+        file_type::BLOCK_DEVICE => numbers().map(|n| Kind::BlockDevice(n.0, n.1))?,
+        file_type::CHARACTER_DEVICE => numbers().map(|n| Kind::CharacterDevice(n.0, n.1))?,
+        file_type::FIFO => Kind::Fifo,
+        file_type::SOCKET => Kind::Socket,
+        file_type::REGULAR
+        | file_type::UNSPECIFIED
+        | file_type::ATTRIBUTES
+        | file_type::VAT..=file_type::METADATA_BITMAP => Kind::Regular,
+        _ => return Err(Error::corrupt("unknown file type")),
+    })
+}
+
+impl Volume {
+    /// Finds the prevailing entry of the ICB at `address`, and shows `visit` each of its blocks.
+    pub(super) fn walk_icb(
+        &self,
+        mut address: BlockAddress,
+        visit: &mut dyn FnMut(BlockAddress) -> Result,
+    ) -> Result<(BlockAddress, Entry)> {
+        let first = address;
+        let mut older = None;
+        for _ in 0..=limit::INDIRECT_ENTRIES {
+            let mut blank = false;
+            let entry = self.read_descriptor(address, |block| {
+                blank = block.iter().all(|&byte| byte == 0);
+                Entry::decode(block, address.block)
+            });
+            let entry = match (entry, older) {
+                (Ok(entry), _) => entry,
+                // An ICB may be linked before anything is recorded in it (UDF 6.6).
+                (Err(_), Some(older)) if blank => return visit(address).map(|()| older),
+                (Err(error), _) => return Err(error),
+            };
+            visit(address)?;
+            match entry.fields.base.icb.strategy.get() {
+                STRATEGY_DIRECT => return Ok((address, entry)),
+                STRATEGY_CHAINED => (),
+                _ => {
+                    let cause = "unknown ICB strategy";
+                    return Err(Error::new(ErrorKind::Unsupported, cause).at(address));
+                }
+            }
+
+            let second = address + 1;
+            let link = self.read_descriptor(second, |block| {
+                Ok(match Tag::verify(block, second.block.into())? {
+                    id::INDIRECT_ENTRY => Some(view::<IndirectEntry>(block, 0)?.next.target()),
+                    id::TERMINAL_ENTRY => Some(None),
+                    _ => None,
+                })
+            });
+            let Ok(Some(next)) = link.or_damage()? else {
+                return Ok((address, entry));
+            };
+            visit(second)?;
+            match next {
+                Some(next) => (older, address) = (Some((address, entry)), next),
+                None => return Ok((address, entry)),
+            }
+        }
+        Err(Error::corrupt("endless chain of indirect entries").at(first))
+    }
+}
