@@ -1,0 +1,92 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Metadata I/O through the device's cache.
+//!
+//! The device writes a dirty buffer whenever it likes, so none is ever marked dirty: writes go
+//! straight through. A buffer counts as cached only if this code filled it.
+
+use super::{
+    bio::plugged,
+    buffer::{Batch, Buffer},
+    Device,
+};
+use crate::bindings;
+use core::ops::Range;
+use kernel::prelude::*;
+
+impl Device {
+    /// Returns the size of the device's buffers, which is the superblock's block size.
+    #[inline]
+    pub(super) fn buffer_size(&self) -> u32 {
+        // SAFETY: The device is valid, and so is the inode behind its mapping.
+        unsafe { 1 << (*(*(*self.as_raw()).bd_mapping).host).i_blkbits }
+    }
+
+    /// Returns the blocks that `range` touches.
+    fn blocks(&self, range: Range<u64>) -> Range<u64> {
+        let size = u64::from(self.buffer_size());
+        range.start / size..range.end.div_ceil(size)
+    }
+
+    /// Brings `ranges` into the cache, in as few requests as possible.
+    pub fn prefetch(&self, ranges: impl IntoIterator<Item = Range<u64>>) -> Result {
+        plugged(|| {
+            let mut batch = Batch::new(self, bindings::req_op_REQ_OP_READ);
+            for block in ranges.into_iter().flat_map(|range| self.blocks(range)) {
+                let buffer = Buffer::get(self, block)?;
+                if buffer.is_trusted() {
+                    continue;
+                }
+                let buffer = batch.lock(buffer)?;
+                if !buffer.is_trusted() {
+                    batch.add(buffer);
+                }
+            }
+            batch.wait()
+        })
+    }
+
+    /// Fills `out` with the bytes at `address`.
+    pub fn read(&self, mut address: u64, mut out: &mut [u8]) -> Result {
+        let size = u64::from(self.buffer_size());
+        let end = address.checked_add(out.len() as u64).ok_or(EIO)?;
+        while address < end {
+            let buffer = Buffer::get(self, address / size)?;
+            if !buffer.is_trusted() {
+                self.prefetch(Some(address..end))?;
+            }
+            let buffer = buffer.lock();
+            if !buffer.is_trusted() {
+                return Err(EIO);
+            }
+            let offset = address % size;
+            let len = (size - offset).min(end - address);
+            let (part, rest) = out.split_at_mut(len as usize);
+            buffer.read(offset as usize, part)?;
+            out = rest;
+            address += len;
+        }
+        Ok(())
+    }
+
+    /// Writes runs of whole blocks, each to its address, and waits for all of them.
+    ///
+    /// They reach the device in no particular order.
+    pub fn write<'a>(&self, runs: impl IntoIterator<Item = (u64, &'a [u8])>) -> Result {
+        let size = u64::from(self.buffer_size());
+        plugged(|| {
+            let mut batch = Batch::new(self, bindings::req_op_REQ_OP_WRITE);
+            for (address, bytes) in runs {
+                if address % size != 0 || bytes.len() as u64 % size != 0 {
+                    return Err(EINVAL);
+                }
+                for (bytes, block) in bytes.chunks(size as usize).zip(address / size..) {
+                    let mut buffer = batch.lock(Buffer::get(self, block)?)?;
+                    buffer.write(bytes)?;
+                    batch.add(buffer);
+                }
+            }
+            batch.wait()
+        })
+    }
+}

@@ -1,0 +1,263 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Mounting and remounting.
+//!
+//! C headers: [`include/linux/fs_context.h`](srctree/include/linux/fs_context.h),
+//! [`include/linux/fs_parser.h`](srctree/include/linux/fs_parser.h)
+
+use crate::{
+    bindings, export, inode,
+    super_block::{self, SuperBlock},
+    to_errno,
+};
+use core::{fmt, marker::PhantomData, mem, ptr};
+use kernel::{
+    error::to_result,
+    prelude::*,
+    types::{ForeignOwnable, Opaque},
+};
+
+/// The operations of a file system context, `struct fs_context_operations`.
+pub trait Operations: super_block::Operations + export::Operations {
+    /// The options gathered for one mount or remount.
+    type Options: Send + 'static;
+
+    /// The parameters that it accepts.
+    const PARAMETERS: &'static [Parameter<Self::Options>];
+
+    /// Returns the options to start from. For a remount, `mounted` is the superblock.
+    fn init(mounted: Option<&SuperBlock<Self>>) -> Self::Options;
+
+    /// Reads the device and sets up a new superblock.
+    fn fill_super(
+        sb: &mut super_block::New<'_>,
+        options: &mut Self::Options,
+        context: &Context,
+    ) -> Result<Pin<KBox<Self::Data>>>;
+
+    /// Finishes the mount and returns the root directory.
+    ///
+    /// [`put_super`](super_block::Operations::put_super) is called only if this succeeds.
+    fn init_root<'a>(sb: &'a SuperBlock<Self>, context: &Context) -> Result<inode::Ref<'a, Self>>;
+
+    /// Applies new options. Everything written so far has been synchronised, if it could be.
+    fn reconfigure(sb: &SuperBlock<Self>, options: &Self::Options, context: &Context) -> Result;
+}
+
+/// A mount or remount in progress.
+///
+/// # Invariants
+///
+/// The context is valid, and belongs to the current task.
+#[repr(transparent)]
+pub struct Context(Opaque<bindings::fs_context>);
+
+impl Context {
+    /// Borrows a context.
+    ///
+    /// # Safety
+    ///
+    /// `fc` must be the argument of a context operation that is running for all of `'a`.
+    unsafe fn from_raw<'a>(fc: *mut bindings::fs_context) -> &'a Self {
+        // SAFETY: `Self` is transparent, and the caller vouches for the invariant.
+        unsafe { &*fc.cast() }
+    }
+
+    fn has_flag(&self, flag: c_ulong) -> bool {
+        // SAFETY: The context is valid.
+        unsafe { (*self.0.get()).sb_flags as c_ulong & flag != 0 }
+    }
+
+    /// Returns whether this is a remount.
+    pub fn is_remount(&self) -> bool {
+        // SAFETY: The context is valid.
+        unsafe {
+            (*self.0.get()).purpose() == bindings::fs_context_purpose_FS_CONTEXT_FOR_RECONFIGURE
+        }
+    }
+
+    /// Returns whether a remount asks for read-only, for read-write, or for neither.
+    pub fn read_only(&self) -> Option<bool> {
+        // SAFETY: The context is valid.
+        let mask = unsafe { (*self.0.get()).sb_flags_mask } as c_ulong;
+        (mask & bindings::SB_RDONLY != 0).then(|| self.has_flag(bindings::SB_RDONLY))
+    }
+
+    /// Tells the mounting program why it failed, and returns `error`.
+    ///
+    /// With mount(2), which has no log, the message goes to the kernel's unless `MS_SILENT` is set.
+    pub fn fail(&self, error: Error, message: fmt::Arguments<'_>) -> Error {
+        // SAFETY: The context is valid.
+        let bindings::p_log { prefix, log } = unsafe { (&raw const (*self.0.get()).log).read() };
+        if !log.is_null() || !self.has_flag(bindings::SB_SILENT) {
+            let message = ptr::from_ref(&message);
+            // SAFETY: The log and prefix are the context's, and `%pA` takes `fmt::Arguments`.
+            unsafe { bindings::logfc(log, prefix, b'e', c"%pA".as_char_ptr(), message) };
+        }
+        error
+    }
+}
+
+/// A mount parameter, with the function that records it in options of type `O`.
+pub enum Parameter<O> {
+    /// One without a value.
+    Flag(&'static CStr, fn(&mut O)),
+    /// One whose value is a number: hexadecimal after `0x`, octal after `0`, otherwise decimal.
+    U32(&'static CStr, fn(&mut O, u32, &Context) -> Result),
+    /// One whose value is any text that is not empty.
+    String(&'static CStr, fn(&mut O, &CStr, &Context) -> Result),
+}
+
+impl<O> Parameter<O> {
+    /// Records `param` in `options`, or fails with [`ENOPARAM`] if it is another parameter.
+    ///
+    /// # Safety
+    ///
+    /// `param` must be the argument of the running `parse_param` operation of `context`.
+    unsafe fn parse(
+        &self,
+        param: *mut bindings::fs_parameter,
+        options: &mut O,
+        context: &Context,
+    ) -> Result {
+        // SAFETY: Zeroes are valid for both types, and a zeroed entry ends the table.
+        let (mut table, mut result): ([bindings::fs_parameter_spec; 2], bindings::fs_parse_result) =
+            unsafe { mem::zeroed() };
+        let (name, parser): (_, bindings::fs_param_type) = match self {
+            Self::Flag(name, _) => (name, None),
+            Self::U32(name, _) => (name, Some(bindings::fs_param_is_u32)),
+            Self::String(name, _) => (name, Some(bindings::fs_param_is_string)),
+        };
+        table[0].name = name.as_char_ptr();
+        table[0].type_ = parser;
+        // SAFETY: The table is terminated, and the other pointers are valid.
+        to_result(unsafe {
+            let log = &raw mut (*context.0.get()).log;
+            bindings::__fs_parse(log, table.as_ptr(), param, &mut result)
+        })?;
+        match self {
+            Self::Flag(_, record) => {
+                record(options);
+                Ok(())
+            }
+            Self::U32(_, record) => {
+                // SAFETY: `fs_param_is_u32` succeeded, so it set this member.
+                let value = unsafe { *result.__bindgen_anon_1.uint_32 };
+                record(options, value, context)
+            }
+            Self::String(_, record) => {
+                // SAFETY: `fs_param_is_string` succeeded, so the value is a C string.
+                let value = unsafe { CStr::from_char_ptr((*param).__bindgen_anon_1.string) };
+                record(options, value, context)
+            }
+        }
+    }
+}
+
+/// The `init_fs_context` operation of `T`.
+///
+/// # Safety
+///
+/// `fc` must be a new context for the file system type that was registered for `T`.
+pub(crate) unsafe extern "C" fn init_fs_context<T: Operations>(
+    fc: *mut kernel::bindings::fs_context,
+) -> c_int {
+    let fc = fc.cast::<bindings::fs_context>();
+    // SAFETY: This is an operation of `fc`.
+    let remount = unsafe { Context::from_raw(fc) }.is_remount();
+    // SAFETY: A remount holds the root of a mounted superblock of this type.
+    let mounted = remount.then(|| unsafe { SuperBlock::from_raw((*(*fc).root).d_sb) });
+    match KBox::new(T::init(mounted), GFP_KERNEL) {
+        // SAFETY: The context is ours to set up. `Table` relies on what is stored here.
+        Ok(options) => unsafe {
+            (*fc).fs_private = options.into_foreign();
+            (*fc).ops = Table::<T>::TABLE;
+            0
+        },
+        Err(_) => ENOMEM.to_errno(),
+    }
+}
+
+/// The C table of `T`. Its functions get a context that [`init_fs_context`] set up, one at a time.
+struct Table<T>(PhantomData<T>);
+
+impl<T: Operations> Table<T> {
+    const TABLE: &'static bindings::fs_context_operations = &bindings::fs_context_operations {
+        free: Some(Self::free),
+        dup: None,
+        parse_param: Some(Self::parse_param),
+        parse_monolithic: None,
+        get_tree: Some(Self::get_tree),
+        reconfigure: Some(Self::reconfigure),
+    };
+
+    /// Borrows a context and its options.
+    ///
+    /// # Safety
+    ///
+    /// It may be called once in each operation of this table, with that operation's context.
+    unsafe fn borrow<'a>(fc: *mut bindings::fs_context) -> (&'a Context, &'a mut T::Options) {
+        // SAFETY: `fs_private` holds the options, and no other operation is running.
+        unsafe { (Context::from_raw(fc), &mut *(*fc).fs_private.cast()) }
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call it, through this table.
+    unsafe extern "C" fn free(fc: *mut bindings::fs_context) {
+        // SAFETY: `fs_private` came from `into_foreign`, and this is the last operation.
+        drop(unsafe { KBox::<T::Options>::from_foreign((*fc).fs_private) });
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call it, through this table.
+    unsafe extern "C" fn parse_param(
+        fc: *mut bindings::fs_context,
+        param: *mut bindings::fs_parameter,
+    ) -> c_int {
+        // SAFETY: This is an operation of `fc`.
+        let (context, options) = unsafe { Self::borrow(fc) };
+        let result = T::PARAMETERS
+            .iter()
+            // SAFETY: `param` is this operation's argument.
+            .map(|parameter| unsafe { parameter.parse(param, options, context) })
+            .find(|result| *result != Err(ENOPARAM));
+        to_errno(result.unwrap_or(Err(ENOPARAM)))
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call it, through this table.
+    unsafe extern "C" fn get_tree(fc: *mut bindings::fs_context) -> c_int {
+        // SAFETY: `fc` is valid.
+        unsafe { bindings::get_tree_bdev(fc, Some(Self::fill_super)) }
+    }
+
+    /// # Safety
+    ///
+    /// Only `get_tree_bdev` may call it, on behalf of [`Self::get_tree`].
+    unsafe extern "C" fn fill_super(
+        sb: *mut bindings::super_block,
+        fc: *mut bindings::fs_context,
+    ) -> c_int {
+        // SAFETY: This is part of an operation of `fc`.
+        let (context, options) = unsafe { Self::borrow(fc) };
+        // SAFETY: `sb` is a new superblock of this type, with its device open.
+        to_errno(unsafe { super_block::fill::<T>(sb, options, context) })
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call it, through this table.
+    unsafe extern "C" fn reconfigure(fc: *mut bindings::fs_context) -> c_int {
+        // SAFETY: This is an operation of `fc`.
+        let (context, options) = unsafe { Self::borrow(fc) };
+        // SAFETY: A remount holds the root of a mounted superblock of this type.
+        let sb = unsafe { SuperBlock::<T>::from_raw((*(*fc).root).d_sb) };
+        // A failure must not keep a broken file system from becoming read-only.
+        // SAFETY: The VFS holds `s_umount`.
+        unsafe { bindings::sync_filesystem(sb.as_raw()) };
+        to_errno(T::reconfigure(sb, options, context))
+    }
+}

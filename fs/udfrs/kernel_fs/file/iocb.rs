@@ -1,0 +1,101 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reads and writes in progress.
+
+use super::File;
+use crate::{bindings, inode::Locked, to_count, FileSystem};
+use core::marker::PhantomData;
+use kernel::{
+    iov::{IovIterDest, IovIterSource},
+    prelude::*,
+};
+
+/// A read or write of a file of `T`, `struct kiocb`.
+///
+/// Direct I/O takes it by value, because the request may then complete, and be freed, at any time.
+///
+/// # Invariants
+///
+/// `raw` is the argument of a `read_iter` or `write_iter` operation of `T` that runs for `'a`, and
+/// has not been queued.
+pub struct Iocb<'a, T: FileSystem> {
+    raw: *mut bindings::kiocb,
+    _file: PhantomData<&'a File<T>>,
+}
+
+impl<'a, T: FileSystem> Iocb<'a, T> {
+    /// Wraps a request.
+    ///
+    /// # Safety
+    ///
+    /// `raw` must satisfy the invariant.
+    pub(super) unsafe fn from_raw(raw: *mut bindings::kiocb) -> Self {
+        Self {
+            raw,
+            _file: PhantomData,
+        }
+    }
+
+    pub(crate) fn as_raw(&self) -> *mut bindings::kiocb {
+        self.raw
+    }
+
+    /// Returns the file.
+    pub fn file(&self) -> &'a File<T> {
+        // SAFETY: The request is valid, and whoever submitted it holds the file for the call.
+        unsafe { File::from_raw((*self.raw).ki_filp) }
+    }
+
+    /// Returns the offset of the next byte.
+    pub fn position(&self) -> u64 {
+        // SAFETY: The request is valid.
+        unsafe { (*self.raw).ki_pos as u64 }
+    }
+
+    /// Returns whether it should bypass the page cache.
+    pub fn is_direct(&self) -> bool {
+        // SAFETY: The request is valid.
+        unsafe { (*self.raw).ki_flags & bindings::IOCB_DIRECT != 0 }
+    }
+
+    /// Reads through the page cache.
+    pub fn buffered_read(&mut self, to: &mut IovIterDest<'_>) -> Result<usize> {
+        // SAFETY: The request and the iterator are valid.
+        to_count(unsafe { bindings::filemap_read(self.raw, to.as_raw(), 0) })
+    }
+
+    /// Applies `O_APPEND` and the size limits, and returns how many bytes may be written.
+    pub fn check_write(
+        &mut self,
+        locked: &Locked<T>,
+        from: &mut IovIterSource<'_>,
+    ) -> Result<usize> {
+        self.file().check_inode(locked)?;
+        // SAFETY: The request and the iterator are valid, and the inode is locked.
+        to_count(unsafe { bindings::generic_write_checks(self.raw, from.as_raw()) })
+    }
+
+    /// Writes back and drops the `buffered` bytes that ended a direct write, and returns the total.
+    pub fn finish_direct_fallback(
+        &mut self,
+        from: &mut IovIterSource<'_>,
+        direct: usize,
+        buffered: Result<usize>,
+    ) -> Result<usize> {
+        let direct = direct.try_into()?;
+        let buffered = match buffered {
+            Ok(count) => count.try_into()?,
+            Err(error) => error.to_errno() as isize,
+        };
+        // SAFETY: The request and the iterator are valid.
+        to_count(unsafe {
+            bindings::direct_write_fallback(self.raw, from.as_raw(), direct, buffered)
+        })
+    }
+
+    /// Makes the last `count` bytes durable if the request asks for that, and returns `count`.
+    pub fn sync_written(&mut self, count: usize) -> Result<usize> {
+        // SAFETY: The request is valid.
+        to_count(unsafe { bindings::generic_write_sync(self.raw, count.try_into()?) })
+    }
+}

@@ -1,0 +1,373 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Rust cannot call macros or inline functions, so each gets a one-line helper.
+ */
+
+#include "bindings_helper.h"
+
+/* Block devices, bios and buffers */
+
+u64 fs_helper_bdev_nr_bytes(struct block_device *bdev)
+{
+	return bdev_nr_bytes(bdev);
+}
+
+bool fs_helper_bdev_read_only(struct block_device *bdev)
+{
+	return bdev_read_only(bdev);
+}
+
+unsigned int fs_helper_bdev_logical_block_size(struct block_device *bdev)
+{
+	return bdev_logical_block_size(bdev);
+}
+
+unsigned int fs_helper_bdev_dma_alignment(struct block_device *bdev)
+{
+	return bdev_dma_alignment(bdev);
+}
+
+unsigned int fs_helper_bdev_max_discard_sectors(struct block_device *bdev)
+{
+	return bdev_max_discard_sectors(bdev);
+}
+
+unsigned int fs_helper_bdev_discard_granularity(struct block_device *bdev)
+{
+	return bdev_discard_granularity(bdev);
+}
+
+struct cdrom_device_info *fs_helper_bdev_to_cdi(struct block_device *bdev)
+{
+	return disk_to_cdi(bdev->bd_disk);
+}
+
+unsigned long fs_helper_bh_offset(const struct buffer_head *bh)
+{
+	return bh_offset(bh);
+}
+
+void fs_helper_lock_buffer(struct buffer_head *bh)
+{
+	lock_buffer(bh);
+}
+
+bool fs_helper_trylock_buffer(struct buffer_head *bh)
+{
+	return trylock_buffer(bh);
+}
+
+bool fs_helper_buffer_test(const struct buffer_head *bh, unsigned int bit)
+{
+	return test_bit(bit, &bh->b_state);
+}
+
+void fs_helper_buffer_assign(struct buffer_head *bh, unsigned int bit,
+			     bool value)
+{
+	assign_bit(bit, &bh->b_state, value);
+}
+
+/* Credentials */
+
+u32 fs_helper_current_uid_to_init_ns(u32 uid)
+{
+	return from_kuid(&init_user_ns, make_kuid(current_user_ns(), uid));
+}
+
+u32 fs_helper_current_gid_to_init_ns(u32 gid)
+{
+	return from_kgid(&init_user_ns, make_kgid(current_user_ns(), gid));
+}
+
+bool fs_helper_current_is_killed(void)
+{
+	return fatal_signal_pending(current);
+}
+
+/* Files */
+
+bool fs_helper_dir_emit(struct dir_context *ctx, const char *name, int len,
+			u64 ino, unsigned int type)
+{
+	return dir_emit(ctx, name, len, ino, type);
+}
+
+int fs_helper_file_permission(struct file *file, int mask)
+{
+	return file_permission(file, mask);
+}
+
+void fs_helper_file_accessed(struct file *file)
+{
+	file_accessed(file);
+}
+
+int fs_helper_finish_open_simple(struct file *file, int error)
+{
+	return finish_open_simple(file, error);
+}
+
+ssize_t fs_helper_generic_write_sync(struct kiocb *iocb, ssize_t count)
+{
+	return generic_write_sync(iocb, count);
+}
+
+/* Folios and mappings */
+
+void fs_helper_filemap_invalidate_lock(struct address_space *mapping)
+{
+	filemap_invalidate_lock(mapping);
+}
+
+void fs_helper_filemap_invalidate_unlock(struct address_space *mapping)
+{
+	filemap_invalidate_unlock(mapping);
+}
+
+void fs_helper_filemap_invalidate_lock_shared(struct address_space *mapping)
+{
+	filemap_invalidate_lock_shared(mapping);
+}
+
+void fs_helper_filemap_invalidate_unlock_shared(struct address_space *mapping)
+{
+	filemap_invalidate_unlock_shared(mapping);
+}
+
+loff_t fs_helper_folio_pos(const struct folio *folio)
+{
+	return folio_pos(folio);
+}
+
+size_t fs_helper_folio_size(const struct folio *folio)
+{
+	return folio_size(folio);
+}
+
+struct inode *fs_helper_folio_inode(struct folio *folio)
+{
+	return folio_inode(folio);
+}
+
+void fs_helper_folio_zero_range(struct folio *folio, size_t start,
+				size_t length)
+{
+	folio_zero_range(folio, start, length);
+}
+
+void fs_helper_mapping_set_large_folios(struct address_space *mapping)
+{
+	mapping_set_large_folios(mapping);
+}
+
+void fs_helper_memcpy_from_folio(char *to, struct folio *folio, size_t offset,
+				 size_t len)
+{
+	memcpy_from_folio(to, folio, offset, len);
+}
+
+void fs_helper_memcpy_to_folio(struct folio *folio, size_t offset,
+			       const char *from, size_t len)
+{
+	memcpy_to_folio(folio, offset, from, len);
+}
+
+struct inode *fs_helper_readahead_inode(struct readahead_control *rac)
+{
+	return rac->mapping->host;
+}
+
+struct file *fs_helper_vmf_file(struct vm_fault *vmf)
+{
+	return vmf->vma->vm_file;
+}
+
+/* Inodes */
+
+loff_t fs_helper_i_size_read(const struct inode *inode)
+{
+	return i_size_read(inode);
+}
+
+void fs_helper_i_size_write(struct inode *inode, loff_t size)
+{
+	i_size_write(inode, size);
+}
+
+u32 fs_helper_i_uid_read(const struct inode *inode)
+{
+	return i_uid_read(inode);
+}
+
+u32 fs_helper_i_gid_read(const struct inode *inode)
+{
+	return i_gid_read(inode);
+}
+
+void fs_helper_i_uid_write(struct inode *inode, u32 uid)
+{
+	i_uid_write(inode, uid);
+}
+
+void fs_helper_i_gid_write(struct inode *inode, u32 gid)
+{
+	i_gid_write(inode, gid);
+}
+
+u32 fs_helper_iattr_uid(const struct iattr *attr)
+{
+	return from_kuid(&init_user_ns, attr->ia_uid);
+}
+
+u32 fs_helper_iattr_gid(const struct iattr *attr)
+{
+	return from_kgid(&init_user_ns, attr->ia_gid);
+}
+
+struct timespec64 fs_helper_inode_get_atime(const struct inode *inode)
+{
+	return inode_get_atime(inode);
+}
+
+struct timespec64 fs_helper_inode_get_mtime(const struct inode *inode)
+{
+	return inode_get_mtime(inode);
+}
+
+struct timespec64 fs_helper_inode_get_ctime(const struct inode *inode)
+{
+	return inode_get_ctime(inode);
+}
+
+void fs_helper_inode_set_atime_to_ts(struct inode *inode, struct timespec64 ts)
+{
+	inode_set_atime_to_ts(inode, ts);
+}
+
+void fs_helper_inode_set_mtime_to_ts(struct inode *inode, struct timespec64 ts)
+{
+	inode_set_mtime_to_ts(inode, ts);
+}
+
+bool fs_helper_inode_is_new(struct inode *inode)
+{
+	return inode_state_read_once(inode) & I_NEW;
+}
+
+bool fs_helper_inode_is_sync(struct inode *inode)
+{
+	return IS_SYNC(inode);
+}
+
+bool fs_helper_inode_is_dirsync(struct inode *inode)
+{
+	return IS_DIRSYNC(inode);
+}
+
+void fs_helper_inode_lock(struct inode *inode)
+{
+	inode_lock(inode);
+}
+
+void fs_helper_inode_unlock(struct inode *inode)
+{
+	inode_unlock(inode);
+}
+
+void fs_helper_inode_lock_shared(struct inode *inode)
+{
+	inode_lock_shared(inode);
+}
+
+void fs_helper_inode_unlock_shared(struct inode *inode)
+{
+	inode_unlock_shared(inode);
+}
+
+void fs_helper_inode_set_cached_link(struct inode *inode, char *link, int len)
+{
+	inode_set_cached_link(inode, link, len);
+}
+
+dev_t fs_helper_mkdev(u32 major, u32 minor)
+{
+	return MKDEV(major, minor);
+}
+
+u32 fs_helper_major(dev_t dev)
+{
+	return MAJOR(dev);
+}
+
+u32 fs_helper_minor(dev_t dev)
+{
+	return MINOR(dev);
+}
+
+/* Memory, locks and work */
+
+unsigned int fs_helper_memalloc_nofs_save(void)
+{
+	return memalloc_nofs_save();
+}
+
+void fs_helper_memalloc_nofs_restore(unsigned int flags)
+{
+	memalloc_nofs_restore(flags);
+}
+
+void fs_helper_ratelimit_default_init(struct ratelimit_state *rs)
+{
+	ratelimit_default_init(rs);
+}
+
+struct workqueue_struct *fs_helper_alloc_reclaim_workqueue(const char *type,
+							   const char *id)
+{
+	return alloc_workqueue("%s/%s", WQ_MEM_RECLAIM | WQ_UNBOUND, 0, type, id);
+}
+
+void fs_helper_init_work(struct work_struct *work, work_func_t func)
+{
+	INIT_WORK(work, func);
+}
+
+void fs_helper_init_delayed_work(struct delayed_work *work, work_func_t func)
+{
+	INIT_DELAYED_WORK(work, func);
+}
+
+bool fs_helper_queue_work(struct workqueue_struct *wq, struct work_struct *work)
+{
+	return queue_work(wq, work);
+}
+
+bool fs_helper_queue_delayed_work(struct workqueue_struct *wq,
+				  struct delayed_work *work,
+				  unsigned long delay)
+{
+	return queue_delayed_work(wq, work, delay);
+}
+
+/* Superblocks */
+
+void fs_helper_sb_start_pagefault(struct super_block *sb)
+{
+	sb_start_pagefault(sb);
+}
+
+void fs_helper_sb_end_pagefault(struct super_block *sb)
+{
+	sb_end_pagefault(sb);
+}
+
+__kernel_fsid_t fs_helper_sb_dev_fsid(struct super_block *sb)
+{
+	return u64_to_fsid(huge_encode_dev(sb->s_dev));
+}
+
+void fs_helper_sb_set_rdonly(struct super_block *sb)
+{
+	set_mask_bits(&sb->s_flags, 0, SB_RDONLY);
+}

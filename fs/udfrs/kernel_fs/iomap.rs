@@ -1,0 +1,89 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! File data, through iomap.
+//!
+//! The file system says where data lives, by implementing [`Operations`], and calls the functions
+//! here from its file operations. Space is reserved when the page cache is dirtied, allocated at
+//! writeback, and confirmed by [`Operations::end_write`] once the data is on the device.
+//!
+//! Data that is kept with the inode is cached and written back like any other. `IOMAP_INLINE` would
+//! have the file system lend its copy, and so hold its lock, across a copy from user space.
+//!
+//! C header: [`include/linux/iomap.h`](srctree/include/linux/iomap.h)
+
+mod address_space;
+mod buffered;
+mod direct;
+mod folio;
+mod mapping;
+mod queue;
+mod report;
+
+use crate::{inode::Inode, super_block::SuperBlock, FileSystem};
+use core::ops::Range;
+use kernel::prelude::*;
+
+pub(crate) use address_space::AddressSpace;
+pub use buffered::{buffered_write, mmap_prepare, zero_range};
+pub use direct::{direct_read, direct_write, Direct};
+pub use folio::Folio;
+pub use mapping::{Backing, Mapping};
+pub use queue::Queue;
+pub use report::{fiemap, llseek};
+
+/// Why a mapping is wanted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Intent {
+    /// To read, or to zero what has data. Nothing changes.
+    Read,
+    /// To tell a program, which needs the addresses after relocation. Nothing changes.
+    Report,
+    /// To dirty the page cache. Holes must get a reservation.
+    Write,
+    /// To write to the device at once. Holes and reservations must get blocks.
+    DirectWrite,
+}
+
+/// How a file system maps file data. This fills `struct iomap_ops` and its relatives.
+///
+/// None of the file system's locks may stay held after a call returns.
+pub trait Operations: FileSystem {
+    /// Returns the superblock's queue.
+    fn queue(sb: &SuperBlock<Self>) -> &Queue<Self>;
+
+    /// Maps the start of `range`, and as much more of it as is convenient.
+    fn begin(inode: &Inode<Self>, range: Range<u64>, intent: Intent) -> Result<Mapping>;
+
+    /// Returns a number that changes whenever a mapping of the inode goes out of date.
+    fn sequence(inode: &Inode<Self>) -> u64;
+
+    /// Drops the reservations in `range`, which a short write left without dirty data.
+    fn unreserve(inode: &Inode<Self>, range: Range<u64>);
+
+    /// Returns whether the data is kept with the inode. Such data fits in one block.
+    ///
+    /// The answer may change from no to yes only under the invalidate lock.
+    fn is_inline(inode: &Inode<Self>) -> bool;
+
+    /// Copies data that is kept with the inode to the start of `folio`, which is zeroed.
+    ///
+    /// Returns `false` if it has moved to a block in the meantime.
+    fn read_inline(inode: &Inode<Self>, folio: &mut Folio<'_>) -> Result<bool>;
+
+    /// Maps the start of `range`, which is dirty in `folio`, for writeback.
+    ///
+    /// A reservation must get blocks. Data that is kept with the inode must be copied from `folio`
+    /// and reported as [`Backing::Inline`]. A hole is skipped.
+    fn map_writeback(inode: &Inode<Self>, range: Range<u64>, folio: &Folio<'_>) -> Result<Mapping>;
+
+    /// Notes that the data of `range` has reached the device.
+    ///
+    /// It is called for all writeback, and for direct writes that fill unwritten blocks or extend
+    /// the file.
+    fn end_write(inode: &Inode<Self>, range: Range<u64>) -> Result;
+
+    /// Returns where the bytes at `address` really are, and how many of them follow there.
+    ///
+    /// Every bio is split and redirected accordingly, just before it is submitted.
+    fn relocate(sb: &SuperBlock<Self>, address: u64) -> (u64, u64);
+}

@@ -1,0 +1,166 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Direct I/O.
+
+use super::{mapping, Operations, Queue};
+use crate::{
+    bindings,
+    file::{File, Iocb},
+    inode::{Inode, Locked, SharedGuard},
+    to_count, to_errno, to_loff,
+};
+use core::{marker::PhantomData, ptr};
+use kernel::{
+    iov::{IovIterDest, IovIterSource},
+    prelude::*,
+};
+
+/// How a direct write ended.
+pub enum Direct<'a, T: Operations> {
+    /// The request is done with, or is in flight and must return this [`EIOCBQUEUED`].
+    Finished(Result<usize>),
+    /// It wrote this many bytes, and the rest must go through the page cache.
+    Partial(Iocb<'a, T>, usize),
+}
+
+/// Reads from the device, or through the page cache if the data is kept with the inode.
+pub fn direct_read<T: Operations>(
+    locked: &SharedGuard<'_, T>,
+    mut iocb: Iocb<'_, T>,
+    to: &mut IovIterDest<'_>,
+) -> Result<usize> {
+    iocb.file().check_inode(locked)?;
+    if T::is_inline(locked) {
+        return iocb.buffered_read(to);
+    }
+    iocb.file().accessed();
+    // SAFETY: The iterator is valid, the inode is locked, and the request is not used again.
+    unsafe { Table::transfer(&iocb, to.as_raw(), 0) }
+}
+
+/// Writes to the device, extending the file if need be.
+pub fn direct_write<'a, T: Operations>(
+    locked: &Locked<T>,
+    iocb: Iocb<'a, T>,
+    from: &mut IovIterSource<'_>,
+) -> Direct<'a, T> {
+    if let Err(error) = iocb.file().check_inode(locked) {
+        return Direct::Finished(Err(error));
+    }
+    let start = iocb.position();
+    let end = start + from.len() as u64;
+    // The size changes only under the inode's lock, and the zeros around a partial block must not
+    // race with another write to that block.
+    let alone = end > locked.size() || (start | end) % locked.block_size() != 0;
+    if alone {
+        locked.wait_for_direct_io();
+    }
+    let flags = if alone {
+        bindings::IOMAP_DIO_FORCE_WAIT
+    } else {
+        0
+    };
+    // SAFETY: The iterator is valid, the inode is locked, and a queued request is dropped.
+    match unsafe { Table::transfer(&iocb, from.as_raw(), flags) } {
+        Ok(written) if !from.is_empty() => Direct::Partial(iocb, written),
+        Err(ENOTBLK) => Direct::Partial(iocb, 0),
+        result => Direct::Finished(result),
+    }
+}
+
+/// The `iomap_dio_ops` of `T`. Its functions get inodes and files of `T` that outlive the call.
+struct Table<T>(PhantomData<T>);
+
+impl<T: Operations> Table<T> {
+    const READ: &'static bindings::iomap_dio_ops = &bindings::iomap_dio_ops {
+        end_io: None,
+        submit_io: Some(Self::submit_io),
+        bio_set: ptr::null_mut(),
+    };
+
+    const WRITE: &'static bindings::iomap_dio_ops = &bindings::iomap_dio_ops {
+        end_io: Some(Self::end_write),
+        ..*Self::READ
+    };
+
+    /// Runs a transfer in the direction of `iter`.
+    ///
+    /// # Safety
+    ///
+    /// `iter` must be valid, and the inode locked. A write that extends the file must be waited
+    /// for. `iocb` must not be used again if the result is [`EIOCBQUEUED`].
+    unsafe fn transfer(
+        iocb: &Iocb<'_, T>,
+        iter: *mut bindings::iov_iter,
+        flags: u32,
+    ) -> Result<usize> {
+        // SAFETY: `iter` is valid.
+        let table = if unsafe { (*iter).data_source } {
+            Self::WRITE
+        } else {
+            Self::READ
+        };
+        let mappings = mapping::Table::<T>::TABLE;
+        // SAFETY: The inode is one that the tables serve, and the caller promises the rest.
+        to_count(unsafe {
+            bindings::iomap_dio_rw(
+                iocb.as_raw(),
+                iter,
+                mappings,
+                table,
+                flags,
+                ptr::null_mut(),
+                0,
+            )
+        })
+    }
+
+    /// # Safety
+    ///
+    /// Only iomap may call it, through this table.
+    unsafe extern "C" fn submit_io(
+        iter: *const bindings::iomap_iter,
+        bio: *mut bindings::bio,
+        _offset: bindings::loff_t,
+    ) {
+        // SAFETY: The inode is ours, and iomap hands over the bio for submission.
+        unsafe {
+            Queue::redirect(Inode::<T>::from_raw((*iter).inode).super_block(), bio);
+            bindings::submit_bio(bio);
+        }
+    }
+
+    /// # Safety
+    ///
+    /// Only iomap may call it, through this table.
+    unsafe extern "C" fn end_write(
+        iocb: *mut bindings::kiocb,
+        size: isize,
+        error: c_int,
+        flags: c_uint,
+    ) -> c_int {
+        // SAFETY: The request is valid until it completes, and holds a file of ours.
+        let (file, start) =
+            unsafe { (File::<T>::from_raw((*iocb).ki_filp), (*iocb).ki_pos as u64) };
+        let (inode, end) = (file.inode(), start + size as u64);
+        let old_size = inode.size();
+        // A plain overwrite may complete in an interrupt, and changes nothing that is recorded.
+        let overwrite = flags & bindings::IOMAP_DIO_UNWRITTEN == 0 && end <= old_size;
+        if error != 0 || size == 0 || overwrite {
+            return error;
+        }
+        to_errno(T::end_write(inode, start..end).map(|()| {
+            if end > old_size {
+                // SAFETY: An extending write is waited for, so this task holds the inode's lock.
+                unsafe {
+                    bindings::i_size_write(inode.as_raw(), to_loff(end));
+                    bindings::pagecache_isize_extended(
+                        inode.as_raw(),
+                        to_loff(old_size),
+                        to_loff(start),
+                    );
+                }
+            }
+        }))
+    }
+}

@@ -1,0 +1,66 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Folios, as far as inline data needs them.
+
+use crate::bindings;
+use core::marker::PhantomData;
+use kernel::prelude::*;
+
+/// The first bytes of a locked folio. They may be mapped by programs, so they are only ever copied.
+///
+/// # Invariants
+///
+/// For `'a`, `raw` is valid and locked, and holds at least `len` bytes.
+pub struct Folio<'a> {
+    raw: *mut bindings::folio,
+    len: usize,
+    _lifetime: PhantomData<&'a bindings::folio>,
+}
+
+impl Folio<'_> {
+    /// Wraps the first `len` bytes of a folio.
+    ///
+    /// # Safety
+    ///
+    /// The arguments must satisfy the invariant.
+    pub(super) unsafe fn from_raw(raw: *mut bindings::folio, len: usize) -> Self {
+        Self {
+            raw,
+            len,
+            _lifetime: PhantomData,
+        }
+    }
+
+    /// Wraps the first `len` bytes of a folio, and zeroes them.
+    ///
+    /// # Safety
+    ///
+    /// The arguments must satisfy the invariant.
+    pub(super) unsafe fn zeroed(raw: *mut bindings::folio, len: usize) -> Self {
+        // SAFETY: The caller promises it.
+        unsafe {
+            bindings::folio_zero_range(raw, 0, len);
+            Self::from_raw(raw, len)
+        }
+    }
+
+    /// Copies its first bytes to `out`.
+    pub fn read(&self, out: &mut [u8]) -> Result {
+        if out.len() > self.len {
+            return Err(EINVAL);
+        }
+        // SAFETY: Both hold that many bytes.
+        unsafe { bindings::memcpy_from_folio(out.as_mut_ptr(), self.raw, 0, out.len()) };
+        Ok(())
+    }
+
+    /// Copies `bytes` to its start.
+    pub fn write(&mut self, bytes: &[u8]) -> Result {
+        if bytes.len() > self.len {
+            return Err(EINVAL);
+        }
+        // SAFETY: Both hold that many bytes.
+        unsafe { bindings::memcpy_to_folio(self.raw, 0, bytes.as_ptr(), bytes.len()) };
+        Ok(())
+    }
+}

@@ -1,0 +1,190 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Mappings, and the table through which iomap asks for them.
+
+use super::{Intent, Operations};
+use crate::{bindings, inode::Inode, to_errno, to_loff};
+use core::{marker::PhantomData, ops::Range};
+use kernel::prelude::*;
+
+/// What lies behind a range of a file.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Backing {
+    /// Nothing.
+    Hole,
+    /// A reservation, whose data is in the page cache.
+    Delayed,
+    /// Data at this address.
+    Mapped(u64),
+    /// Space at this address, which reads as zeros.
+    Unwritten(u64),
+    /// Data that is kept with the inode.
+    Inline,
+}
+
+/// A range of a file and what lies behind it, `struct iomap`.
+pub struct Mapping {
+    /// The range, in whole blocks.
+    pub range: Range<u64>,
+    /// What lies behind it.
+    pub backing: Backing,
+    /// The [`Operations::sequence`] for which this holds.
+    pub sequence: u64,
+}
+
+/// Marks a mapping of inline data that is presented to iomap as an ordinary block.
+pub(super) const INLINE: u16 = bindings::IOMAP_F_PRIVATE as u16;
+
+impl Mapping {
+    /// Fills in `iomap`, provided that this maps whole blocks and `position` among them.
+    pub(super) fn store<T: Operations>(
+        &self,
+        inode: &Inode<T>,
+        position: u64,
+        iomap: &mut bindings::iomap,
+    ) -> Result {
+        let Range { start, end } = self.range;
+        if !self.range.contains(&position) || (start | end) % inode.block_size() != 0 {
+            return Err(EIO);
+        }
+        let (kind, address) = match self.backing {
+            Backing::Hole => (bindings::IOMAP_HOLE, u64::MAX),
+            Backing::Delayed => (bindings::IOMAP_DELALLOC, u64::MAX),
+            Backing::Mapped(address) => (bindings::IOMAP_MAPPED, address),
+            Backing::Unwritten(address) => (bindings::IOMAP_UNWRITTEN, address),
+            Backing::Inline if start == 0 => (bindings::IOMAP_INLINE, u64::MAX),
+            Backing::Inline => return Err(EIO),
+        };
+        iomap.type_ = kind as u16;
+        iomap.addr = address;
+        iomap.offset = to_loff(start);
+        iomap.length = (to_loff(end) - iomap.offset) as u64;
+        // Every write may leave metadata to commit, so `O_DSYNC` cannot do with FUA alone.
+        iomap.flags = bindings::IOMAP_F_DIRTY as u16;
+        iomap.validity_cookie = self.sequence;
+        // SAFETY: The superblock is valid, and its device is constant.
+        iomap.bdev = unsafe { (*inode.super_block().as_raw()).s_bdev };
+        Ok(())
+    }
+}
+
+/// The `iomap_ops` of `T`. Its functions get inodes of `T` that outlive the call.
+pub(super) struct Table<T>(PhantomData<T>);
+
+impl<T: Operations> Table<T> {
+    pub(super) const TABLE: &'static bindings::iomap_ops = &bindings::iomap_ops {
+        iomap_begin: Some(Self::begin),
+        iomap_end: Some(Self::end),
+        iomap_next: None,
+    };
+
+    fn map(inode: &Inode<T>, range: Range<u64>, flags: u32, iomap: &mut bindings::iomap) -> Result {
+        let has = |flag| flags & flag != 0;
+        let direct = has(bindings::IOMAP_DIRECT);
+        let intent = match has(bindings::IOMAP_WRITE) {
+            true if direct => Intent::DirectWrite,
+            true => Intent::Write,
+            false if has(bindings::IOMAP_REPORT) => Intent::Report,
+            false => Intent::Read,
+        };
+        let position = range.start;
+        let mut mapping = T::begin(inode, range, intent)?;
+        // A fault dirtied this after the read had written the page cache back. Either order is fine.
+        if direct && mapping.backing == Backing::Delayed {
+            mapping.backing = Backing::Hole;
+        }
+        mapping.store(inode, position, iomap)?;
+        if mapping.backing != Backing::Inline || intent == Intent::Report {
+            return Ok(());
+        }
+        if direct {
+            return Err(ENOTBLK);
+        }
+        // Reads of inline data never come this way, and writes fetch it through `INLINE`.
+        if !has(bindings::IOMAP_WRITE | bindings::IOMAP_ZERO) {
+            return Err(EIO);
+        }
+        iomap.type_ = bindings::IOMAP_MAPPED as u16;
+        iomap.flags |= INLINE;
+        Ok(())
+    }
+
+    /// # Safety
+    ///
+    /// Only iomap may call it, through this table.
+    unsafe extern "C" fn begin(
+        inode: *mut bindings::inode,
+        position: bindings::loff_t,
+        length: bindings::loff_t,
+        flags: c_uint,
+        iomap: *mut bindings::iomap,
+        _source: *mut bindings::iomap,
+    ) -> c_int {
+        // SAFETY: The inode is ours, and `iomap` is ours to fill.
+        let (inode, iomap) = unsafe { (Inode::from_raw(inode), &mut *iomap) };
+        let start = position as u64;
+        to_errno(Self::map(
+            inode,
+            start..start.saturating_add(length as u64),
+            flags,
+            iomap,
+        ))
+    }
+
+    /// # Safety
+    ///
+    /// Only iomap may call it, through this table.
+    unsafe extern "C" fn end(
+        inode: *mut bindings::inode,
+        position: bindings::loff_t,
+        length: bindings::loff_t,
+        written: isize,
+        flags: c_uint,
+        iomap: *mut bindings::iomap,
+    ) -> c_int {
+        // SAFETY: The inode is ours, and `iomap` is what `begin` filled.
+        let (inode, kind) = unsafe { (Inode::<T>::from_raw(inode), (*iomap).type_) };
+        // A fault dirties all that it reserves.
+        let uses = bindings::IOMAP_WRITE | bindings::IOMAP_FAULT | bindings::IOMAP_DIRECT;
+        if flags & uses != bindings::IOMAP_WRITE || u32::from(kind) != bindings::IOMAP_DELALLOC {
+            return 0;
+        }
+        let (position, block) = (position as u64, inode.block_size());
+        let end = to_loff((position + length as u64).next_multiple_of(block));
+        let start = to_loff(match written as u64 {
+            0 => position - position % block,
+            written => (position + written).next_multiple_of(block),
+        });
+        if start < end {
+            // SAFETY: The arguments are valid, and the invalidate lock is held as required.
+            unsafe {
+                bindings::filemap_invalidate_lock(inode.mapping());
+                let punch: bindings::iomap_punch_t = Some(Self::punch);
+                bindings::iomap_write_delalloc_release(
+                    inode.as_raw(),
+                    start,
+                    end,
+                    flags,
+                    iomap,
+                    punch,
+                );
+                bindings::filemap_invalidate_unlock(inode.mapping());
+            }
+        }
+        0
+    }
+
+    /// # Safety
+    ///
+    /// Only `iomap_write_delalloc_release` may call it, on behalf of [`Self::end`].
+    unsafe extern "C" fn punch(
+        inode: *mut bindings::inode,
+        offset: bindings::loff_t,
+        length: bindings::loff_t,
+        _iomap: *mut bindings::iomap,
+    ) {
+        let range = offset as u64..offset as u64 + length as u64;
+        // SAFETY: The inode is ours.
+        T::unreserve(unsafe { Inode::from_raw(inode) }, range);
+    }
+}

@@ -1,0 +1,39 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The state of the current task.
+//!
+//! C header: [`include/linux/sched/mm.h`](srctree/include/linux/sched/mm.h)
+
+use crate::bindings;
+use kernel::{prelude::*, types::NotThreadSafe};
+
+/// While this lives, no allocation by the current task re-enters a file system to reclaim memory.
+#[must_use]
+pub struct NoFs {
+    saved: c_uint,
+    _not_send: NotThreadSafe,
+}
+
+impl NoFs {
+    /// Opens the scope.
+    pub fn enter() -> Self {
+        Self {
+            // SAFETY: It only sets a flag of the current task.
+            saved: unsafe { bindings::memalloc_nofs_save() },
+            _not_send: NotThreadSafe::default(),
+        }
+    }
+}
+
+impl Drop for NoFs {
+    fn drop(&mut self) {
+        // SAFETY: `saved` came from `memalloc_nofs_save` in this task.
+        unsafe { bindings::memalloc_nofs_restore(self.saved) };
+    }
+}
+
+/// Returns whether the current task has a fatal signal pending.
+pub fn fatal_signal_pending() -> bool {
+    // SAFETY: The helper has no preconditions.
+    unsafe { bindings::current_is_killed() }
+}
