@@ -1,0 +1,184 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the portable core needs from the kernel: collections whose growth can fail, and a CRC.
+//!
+//! Everything is allocated with `GFP_KERNEL`. The core runs under the volume's lock, whose guard
+//! keeps reclaim out of the file system.
+
+use core::ops::{Deref, DerefMut};
+use kernel::{
+    alloc::{flags::__GFP_NOWARN, AllocError, Flags},
+    prelude::{KVVec, KVec, GFP_KERNEL},
+    rbtree::{RBTree, RBTreeNodeReservation},
+};
+
+/// Sizes come from the disc, so a failure is the caller's to report.
+fn flags() -> Flags {
+    GFP_KERNEL | __GFP_NOWARN
+}
+
+/// An allocation failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct OutOfMemory;
+
+impl From<AllocError> for OutOfMemory {
+    fn from(_: AllocError) -> Self {
+        Self
+    }
+}
+
+/// The CRC-CCITT of `bytes`: polynomial 0x1021, starting from 0.
+pub fn crc16(bytes: &[u8]) -> u16 {
+    kernel_fs::crc::crc_itu_t(0, bytes)
+}
+
+/// A growable array.
+#[derive(Debug)]
+pub struct Vec<T>(KVVec<T>);
+
+impl<T> Vec<T> {
+    /// Makes an empty array, without allocating.
+    pub const fn new() -> Self {
+        Self(KVVec::new())
+    }
+
+    /// Makes sure that adding `more` items cannot fail.
+    pub fn reserve(&mut self, more: usize) -> Result<(), OutOfMemory> {
+        Ok(self.0.reserve(more, flags())?)
+    }
+
+    /// Adds an item at the end.
+    pub fn push(&mut self, item: T) -> Result<(), OutOfMemory> {
+        Ok(self.0.push(item, flags())?)
+    }
+
+    /// Takes the last item.
+    pub fn pop(&mut self) -> Option<T> {
+        self.0.pop()
+    }
+
+    /// Drops the items from `length` on.
+    pub fn truncate(&mut self, length: usize) {
+        self.0.truncate(length);
+    }
+
+    /// Sorts the items. This hides the slice's method, which takes too much stack.
+    pub fn sort_unstable_by_key<K: Ord>(&mut self, key: impl Fn(&T) -> K) {
+        kernel_fs::sort::sort_by_key(&mut self.0, key);
+    }
+}
+
+impl<T: Clone> Vec<T> {
+    /// Adds copies of `items` at the end.
+    pub fn extend_from_slice(&mut self, items: &[T]) -> Result<(), OutOfMemory> {
+        Ok(self.0.extend_from_slice(items, flags())?)
+    }
+
+    /// Changes the length, filling any new room with `value`.
+    pub fn resize(&mut self, length: usize, value: T) -> Result<(), OutOfMemory> {
+        Ok(self.0.resize(length, value, flags())?)
+    }
+
+    /// Makes an array of `length` copies of `value`.
+    pub fn filled(length: usize, value: T) -> Result<Self, OutOfMemory> {
+        Ok(Self(KVVec::from_elem(value, length, flags())?))
+    }
+
+    /// Makes an array that holds a copy of `items`.
+    pub fn copy_of(items: &[T]) -> Result<Self, OutOfMemory> {
+        let mut array = Self::new();
+        array.extend_from_slice(items)?;
+        Ok(array)
+    }
+}
+
+impl<T> Default for Vec<T> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<T> Deref for Vec<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        &self.0
+    }
+}
+
+impl<T> DerefMut for Vec<T> {
+    fn deref_mut(&mut self) -> &mut [T] {
+        &mut self.0
+    }
+}
+
+/// An ordered map.
+pub struct Map<K, V> {
+    tree: RBTree<K, V>,
+    reserved: KVec<RBTreeNodeReservation<K, V>>,
+}
+
+impl<K: Ord + Copy, V> Map<K, V> {
+    /// Makes an empty map, without allocating.
+    pub fn new() -> Self {
+        Self {
+            tree: RBTree::new(),
+            reserved: KVec::new(),
+        }
+    }
+
+    fn new_node() -> Result<RBTreeNodeReservation<K, V>, OutOfMemory> {
+        RBTreeNodeReservation::new(flags()).map_err(|_| OutOfMemory)
+    }
+
+    /// Makes sure that the next `count` insertions cannot fail.
+    pub fn reserve(&mut self, count: usize) -> Result<(), OutOfMemory> {
+        while self.reserved.len() < count {
+            self.reserved.push(Self::new_node()?, flags())?;
+        }
+        Ok(())
+    }
+
+    /// Adds an entry, or replaces the one with that key. Either uses up one reservation.
+    pub fn insert(&mut self, key: K, value: V) -> Result<(), OutOfMemory> {
+        let node = self.reserved.pop().map_or_else(Self::new_node, Ok)?;
+        self.tree.insert(node.into_node(key, value));
+        Ok(())
+    }
+
+    /// Takes an entry out.
+    pub fn remove(&mut self, key: &K) -> Option<V> {
+        self.tree.remove(key)
+    }
+
+    /// Finds the value of `key`.
+    pub fn get(&self, key: &K) -> Option<&V> {
+        self.tree.get(key)
+    }
+
+    /// Finds the value of `key`, to change it.
+    pub fn get_mut(&mut self, key: &K) -> Option<&mut V> {
+        self.tree.get_mut(key)
+    }
+
+    /// Finds the least key that is not less than `key`.
+    pub fn ceiling(&self, key: &K) -> Option<K> {
+        Some(*self.tree.cursor_lower_bound(key)?.current().0)
+    }
+
+    /// Goes through the entries in ascending order.
+    pub fn iter(&self) -> impl Iterator<Item = (&K, &V)> {
+        self.tree.iter()
+    }
+
+    /// Tells whether there are no entries.
+    pub fn is_empty(&self) -> bool {
+        self.tree.is_empty()
+    }
+}
+
+impl<K: Ord + Copy, V> Default for Map<K, V> {
+    fn default() -> Self {
+        Self::new()
+    }
+}

@@ -1,0 +1,115 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The block device, as the core sees it.
+
+use super::log::Log;
+use crate::{
+    format::{
+        error::{Error, ErrorKind, Result},
+        time::Time,
+    },
+    media::Device,
+    volume,
+};
+use kernel::prelude::{KBox, Pin};
+use kernel_fs::{
+    block, sched,
+    time::{self, Timespec},
+};
+
+impl From<Timespec> for Time {
+    fn from(time: Timespec) -> Self {
+        Self {
+            seconds: time.seconds,
+            nanoseconds: time.nanoseconds,
+        }
+    }
+}
+
+impl From<Time> for Timespec {
+    fn from(time: Time) -> Self {
+        Self {
+            seconds: time.seconds,
+            nanoseconds: time.nanoseconds,
+        }
+    }
+}
+
+/// The device under a volume.
+pub(super) struct Disk {
+    pub(super) block: block::Device,
+    pub(super) log: Pin<KBox<Log>>,
+}
+
+impl Disk {
+    /// Adds what an optical drive knows about its disc, where the user has not said.
+    pub(super) fn ask_drive(&self, options: &mut volume::Options) {
+        let Some(drive) = self.block.cdrom() else {
+            return;
+        };
+        if options.session.is_none() {
+            options.drive_session = drive.last_session().ok().flatten().unwrap_or(0).into();
+        }
+        if options.last_block.is_none() {
+            // Drives differ on whether this is the last sector or the one after it. The search for
+            // an anchor looks on both sides.
+            let end = drive.last_written().ok();
+            options.drive_last_sector = end.and_then(|end| u64::from(end).checked_sub(1));
+        }
+    }
+}
+
+impl Device for Disk {
+    fn size(&self) -> u64 {
+        self.block.size()
+    }
+
+    fn sector_size(&self) -> u32 {
+        self.block.logical_block_size()
+    }
+
+    fn read(&self, offset: u64, block: &mut [u8]) -> Result {
+        let result = self.block.read(offset, block);
+        result.map_err(|_| Error::new(ErrorKind::Io, "read error"))
+    }
+
+    fn read_ahead(&self, offset: u64, length: u64) {
+        // A block that matters is read again, by itself.
+        let _ = self
+            .block
+            .prefetch(Some(offset..offset.saturating_add(length)));
+    }
+
+    fn write(&self, blocks: &mut dyn Iterator<Item = (u64, &[u8])>) -> Result {
+        let result = self.block.write(blocks);
+        result.map_err(|_| Error::new(ErrorKind::Io, "write error"))
+    }
+
+    fn flush(&self) -> Result {
+        let result = self.block.flush();
+        result.map_err(|_| Error::new(ErrorKind::Io, "cache flush error"))
+    }
+
+    fn now(&self) -> Time {
+        Timespec::now().into()
+    }
+
+    fn zone(&self) -> i16 {
+        time::minutes_west()
+            .saturating_neg()
+            .try_into()
+            .unwrap_or(0)
+    }
+
+    fn warn(&self, problem: &Error) {
+        self.log.warn(format_args!("{problem}"));
+    }
+
+    fn pause(&self) -> Result {
+        kernel::task::might_sleep();
+        match sched::fatal_signal_pending() {
+            true => Err(Error::new(ErrorKind::Interrupted, "interrupted")),
+            false => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,65 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Turning the core's errors into errnos and log lines.
+
+use crate::format::error::{self, ErrorKind};
+use core::fmt::Arguments;
+use kernel::{prelude::*, str::CString};
+use kernel_fs::ratelimit::RateLimit;
+
+/// Returns the errno that programs get for `error`.
+pub(super) fn errno(error: &error::Error) -> Error {
+    match error.kind {
+        ErrorKind::Corrupt => EFSCORRUPTED,
+        ErrorKind::Io | ErrorKind::CommitFirst => EIO,
+        ErrorKind::Invalid => EINVAL,
+        ErrorKind::Unsupported => EOPNOTSUPP,
+        ErrorKind::Stale => ESTALE,
+        ErrorKind::NoMemory => ENOMEM,
+        ErrorKind::Interrupted => EINTR,
+        ErrorKind::ReadOnly => EROFS,
+        ErrorKind::NotPermitted => EPERM,
+        ErrorKind::NoSpace => ENOSPC,
+        ErrorKind::TooBig => EFBIG,
+        ErrorKind::NameTooLong => ENAMETOOLONG,
+        ErrorKind::Exists => EEXIST,
+        ErrorKind::NotFound => ENOENT,
+        ErrorKind::NotEmpty => ENOTEMPTY,
+        ErrorKind::TooManyLinks => EMLINK,
+    }
+}
+
+/// The kernel log, as one mount uses it. Each has its own rate limit, so none can drown another.
+#[pin_data]
+pub(super) struct Log {
+    device: CString,
+    #[pin]
+    limit: RateLimit,
+}
+
+impl Log {
+    pub(super) fn new(device: &CStr) -> Result<Pin<KBox<Self>>> {
+        let device = CString::try_from(device)?;
+        let log = pin_init!(Self {
+            device,
+            limit <- RateLimit::new(c"udfrs"),
+        });
+        KBox::pin_init(log, GFP_KERNEL)
+    }
+
+    /// Logs a line, unless there have been too many.
+    pub(super) fn warn(&self, message: Arguments<'_>) {
+        if self.limit.allow() {
+            pr_warn!("{}: {}\n", &*self.device, message);
+        }
+    }
+
+    /// Returns the errno of `error`, and logs it if the fault is the volume's and not the caller's.
+    pub(super) fn report(&self, error: error::Error) -> Error {
+        use ErrorKind::{CommitFirst, Corrupt, Io, Stale, Unsupported};
+        if matches!(error.kind, CommitFirst | Corrupt | Io | Stale | Unsupported) {
+            self.warn(format_args!("{error}"));
+        }
+        errno(&error)
+    }
+}
