@@ -1,0 +1,170 @@
+# SPDX-License-Identifier: GPL-2.0
+"""What one test owns: its scratch directory, devices and mounts, and its kernel messages."""
+
+import contextlib
+import errno
+import itertools
+import os
+import pathlib
+import re
+import shutil
+import tempfile
+
+from craft.nodes import expected
+from craft.volume import Volume
+
+from . import settings
+from .checks import Skip, equal
+from .devices import Disk, Mapped
+from .mounts import Mount, Refused
+from .programs import locate, run
+from .trees import COPIED, same_tree, snapshot
+
+MNT_DETACH = 2
+SPLAT = re.compile(r"WARNING:|BUG:|Oops|panicked|blocked for more than|Busy inodes")
+
+
+def mkudffs(path, options, blocks):
+    run("mkudffs", "--new-file", *options.split(), path, blocks)
+
+
+class Context:
+    def __init__(self):
+        self.scratch = pathlib.Path(tempfile.mkdtemp(prefix="udfrs-"))
+        self.scratch.chmod(0o755)
+        self.numbers = itertools.count()
+        self.disks, self.mapped_devices, self.mounts = [], [], []
+        self.notes, self.messages = [], []
+        self.kmsg = os.open("/dev/kmsg", os.O_RDONLY | os.O_NONBLOCK)
+        os.lseek(self.kmsg, 0, os.SEEK_END)
+
+    @property
+    def udfrs(self):
+        """False while the suite itself is being tried on the C driver."""
+        return settings.driver == "udfrs"
+
+    def beyond_udf(self):
+        if not self.udfrs:
+            raise Skip(f"{settings.driver} does not do this")
+
+    def note(self, text):
+        self.notes.append(text)
+
+    def path(self):
+        return self.scratch / str(next(self.numbers))
+
+    def directory(self):
+        path = self.path()
+        path.mkdir()
+        return path
+
+    def disk(self, make, block_size=None):
+        """`make(path)` writes the image."""
+        disk = Disk(self.path(), block_size)
+        self.disks.append(disk)
+        make(disk.path)
+        return disk
+
+    def mkudffs(self, options="-b 2048", blocks=8192):
+        medium = "" if "-m " in options else "-m hd"
+        return self.disk(lambda path: mkudffs(path, f"{medium} {options}", blocks))
+
+    def craft(self, root, anchors=None, **layout):
+        """Builds a tree or a `Volume` into a disk, which keeps the latter as `volume`."""
+        volume = root if isinstance(root, Volume) else Volume(root, **layout)
+        disk = self.disk(lambda path: volume.write(path, anchors), volume.block_size)
+        disk.volume = volume
+        return disk
+
+    def mapped(self, disk, table=None):
+        self.mapped_devices.append(Mapped(disk, table))
+        return self.mapped_devices[-1]
+
+    def mount(self, device, options="ro", driver=None):
+        """Mounts a disk, a mapped device or a device node."""
+        driver = driver or settings.driver
+        source = device if isinstance(device, str) else device.node
+        mount = Mount(self.directory(), driver, source, options)
+        self.mounts.append(mount)
+        if driver == "udfrs" and "ro" not in options.split(",") and source is not device:
+            device.disk.written = True
+        return mount
+
+    def refused(self, device, options, code):
+        """Expects a mount to fail and, under udfrs, to say why. Returns what it said."""
+        try:
+            self.mount(device, options).unmount()
+        except Refused as refusal:
+            equal(errno.errorcode[refusal.errno], errno.errorcode[code], f"{options}: {refusal}")
+            assert refusal.errors or not self.udfrs, f"{options}: the mount log gives no cause"
+            return refusal.errors
+        raise AssertionError(f"mounted with {options}, wanted {errno.errorcode[code]}")
+
+    def snapshot(self, device, options="ro", driver=None, facts=None):
+        with self.mount(device, options, driver) as mount:
+            return snapshot(mount, facts)
+
+    def shows_tree(self, device, options="ro", root=None):
+        """Expects a crafted disk to show exactly the tree that it was built from, unchanged."""
+        same_tree(self.snapshot(device, options), expected(root or device.disk.volume.root))
+        equal(device.disk.sectors_changed(), 0, "sectors written")
+
+    def fresh(self, options="-b 2048", blocks=8192, mount="rw"):
+        """Returns a new volume and its read-write mount."""
+        disk = self.mkudffs(options, blocks)
+        return disk, self.mount(disk, mount)
+
+    def persists(self, disk, mount, options="ro"):
+        """Unmounts, and expects both drivers to show the tree that was there. Returns it."""
+        tree = snapshot(mount, (*COPIED, "ctime", "ino"))
+        mount.unmount()
+        for driver in {settings.driver, "udf"}:
+            same_tree(self.snapshot(disk, options, driver), tree)
+        return tree
+
+    def copy(self, disk):
+        """The medium as it is now: what pulling out a stick would leave."""
+        return self.disk(lambda path: shutil.copyfile(disk.path, path), disk.block_size)
+
+    def fsck(self, disk):
+        if self.udfrs:
+            assert locate("fsck.udfrs"), "fsck.udfrs is not on the path"
+            run("fsck.udfrs", "-n", disk.path)
+        disk.written = False
+
+    def kernel_log(self):
+        """The messages since the test began."""
+        while True:
+            try:
+                record = os.read(self.kmsg, 8192).decode(errors="replace")
+            except BrokenPipeError:
+                continue
+            except BlockingIOError:
+                return self.messages
+            self.messages.append(record.partition(";")[2].split("\n")[0])
+
+    def driver_log(self):
+        return [line for line in self.kernel_log() if "udf" in line.lower()]
+
+    def verify(self):
+        """What must hold at the end of every test."""
+        for mount in reversed(self.mounts):
+            mount.unmount()
+        for device in self.mapped_devices:
+            device.remove()
+        for disk in self.disks:
+            if disk.written and not disk.damaged:
+                self.fsck(disk)
+        equal([line for line in self.kernel_log() if SPLAT.search(line)], [], "kernel warnings")
+
+    def clean_up(self):
+        with contextlib.ExitStack() as steps:
+            steps.callback(os.close, self.kmsg)
+            steps.callback(self.kernel_log)
+            steps.callback(shutil.rmtree, self.scratch)
+            for disk in self.disks:
+                steps.callback(disk.detach)
+            for device in self.mapped_devices:
+                steps.callback(device.remove)
+            for mount in self.mounts:
+                steps.callback(mount.unmount, MNT_DETACH)
