@@ -42,6 +42,21 @@ struct cdrom_device_info *fs_helper_bdev_to_cdi(struct block_device *bdev)
 	return disk_to_cdi(bdev->bd_disk);
 }
 
+bool fs_helper_bio_complete_in_task(struct bio *bio)
+{
+	return bio_complete_in_task(bio);
+}
+
+void fs_helper_bio_first_folio(struct folio_iter *fi, struct bio *bio)
+{
+	bio_first_folio(fi, bio, 0);
+}
+
+void fs_helper_bio_next_folio(struct folio_iter *fi, struct bio *bio)
+{
+	bio_next_folio(fi, bio);
+}
+
 unsigned long fs_helper_bh_offset(const struct buffer_head *bh)
 {
 	return bh_offset(bh);
@@ -315,6 +330,11 @@ unsigned int fs_helper_memalloc_nofs_save(void)
 void fs_helper_memalloc_nofs_restore(unsigned int flags)
 {
 	memalloc_nofs_restore(flags);
+}
+
+void fs_helper_mutex_lock_at_depth(struct mutex *mutex, unsigned int depth)
+{
+	mutex_lock_nested(mutex, depth);
 }
 
 void fs_helper_ratelimit_default_init(struct ratelimit_state *rs)

@@ -2,7 +2,7 @@
 
 //! Filling the page cache, and writing it back.
 
-use super::{mapping, Backing, Folio, Operations, Queue};
+use super::{folio, mapping, Backing, Folio, Operations, Queue};
 use crate::{bindings, inode::Inode, to_errno};
 use core::{marker::PhantomData, mem, ptr};
 use kernel::prelude::*;
@@ -123,14 +123,15 @@ impl<T: Operations> AddressSpace<T> {
         iter: *const bindings::iomap_iter,
         context: *mut bindings::iomap_read_folio_ctx,
     ) {
-        // SAFETY: The inode is ours, and `read_ctx` is the bio that `iomap_bio_read_folio_range`
-        // built, which iomap's own function submits with the completion that it needs.
+        // SAFETY: The inode is ours, and `read_ctx` is the unsubmitted bio that
+        // `iomap_bio_read_folio_range` built.
         unsafe {
-            let sb = Inode::<T>::from_raw((*iter).inode).super_block();
-            Queue::redirect(sb, (*context).read_ctx.cast());
-            if let Some(submit) = bindings::iomap_bio_read_ops.submit_read {
-                submit(iter, context);
-            }
+            let inode = Inode::<T>::from_raw((*iter).inode);
+            let bio = (*context).read_ctx.cast::<bindings::bio>();
+            let end = (*context).read_ctx_file_offset as u64 + u64::from((*bio).bi_iter.bi_size);
+            (*bio).bi_private = ptr::without_provenance_mut(folio::past_end(inode, end));
+            Queue::redirect(inode.super_block(), bio);
+            bindings::iomap_bio_submit_read_endio(iter, context, Some(end_read));
         }
     }
 
@@ -227,5 +228,34 @@ impl<T: Operations> AddressSpace<T> {
             }
             bindings::iomap_ioend_writeback_submit(context, error)
         }
+    }
+}
+
+/// Completes a read, zeroing as many bytes at its end as `bi_private` says.
+///
+/// # Safety
+///
+/// `bio` must have completed, and have been submitted by [`AddressSpace::submit_read`].
+unsafe extern "C" fn end_read(bio: *mut bindings::bio) {
+    // SAFETY: The bio is ours, unless it is handed on to be completed again. Each of its ranges
+    // stays locked until it is finished, and the last holds a whole block, so all the zeros.
+    unsafe {
+        let error = bindings::blk_status_to_errno((*bio).bi_status);
+        // Reporting an error takes locks that an interrupt may not.
+        if error != 0 && bindings::bio_complete_in_task(bio) {
+            return;
+        }
+        let mut next = pin_init::zeroed::<bindings::folio_iter>();
+        bindings::bio_first_folio(&mut next, bio);
+        while !next.folio.is_null() {
+            let (folio, offset, length) = (next.folio, next.offset, next.length);
+            bindings::bio_next_folio(&mut next, bio);
+            let zeros = (*bio).bi_private.addr();
+            if next.folio.is_null() && zeros != 0 {
+                bindings::folio_zero_range(folio, offset + length - zeros, zeros);
+            }
+            bindings::iomap_finish_folio_read(folio, offset, length, error);
+        }
+        bindings::bio_put(bio);
     }
 }

@@ -114,6 +114,7 @@ impl<T: Operations> Table<T> {
         let sb = inode.super_block();
         let address = iomap.addr + (position - iomap.offset) as u64;
         let read = bindings::req_op_REQ_OP_READ;
+        let zeros = super::folio::past_end(inode, position as u64 + len as u64).min(len);
         // SAFETY: The allocation cannot fail, as it may sleep, and gives a bio with room for one
         // range. The folio is locked and holds that range until the bio has completed.
         unsafe {
@@ -125,6 +126,7 @@ impl<T: Operations> Table<T> {
             super::Queue::redirect(sb, bio);
             let error = bindings::submit_bio_wait(bio);
             bindings::bio_put(bio);
+            bindings::folio_zero_range(folio, offset + len - zeros, zeros);
             error
         }
     }

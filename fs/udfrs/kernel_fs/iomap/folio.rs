@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Folios, as far as inline data needs them.
+//! The contents of folios.
 
-use crate::bindings;
+use crate::{bindings, inode::Inode, FileSystem};
 use core::marker::PhantomData;
 use kernel::prelude::*;
 
@@ -63,4 +63,11 @@ impl Folio<'_> {
         unsafe { bindings::memcpy_to_folio(self.raw, 0, bytes.as_ptr(), bytes.len()) };
         Ok(())
     }
+}
+
+/// Returns how many bytes of the block that ends at `end` lie past the end of the file.
+///
+/// Another system may have left anything there, and a memory mapping must show zeros.
+pub(super) fn past_end<T: FileSystem>(inode: &Inode<T>, end: u64) -> usize {
+    end.saturating_sub(inode.size()).min(inode.block_size()) as usize
 }
