@@ -86,3 +86,10 @@ impl Integrity {
         slice(block, self.use_offset(), length).unwrap_or(&[])
     }
 }
+
+impl Summary {
+    /// The names of files and directories together.
+    pub fn names(&self) -> u64 {
+        u64::from(self.files.get()) + u64::from(self.directories.get())
+    }
+}

@@ -40,6 +40,7 @@ pub mod fid;
 pub mod ident;
 pub mod integrity;
 pub mod name;
+pub mod note;
 pub mod partition;
 pub mod space;
 pub mod symlink;

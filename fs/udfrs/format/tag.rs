@@ -89,6 +89,12 @@ impl Tag {
         Ok(())
     }
 
+    /// Moves the tag to another block, which leaves the CRC as it is.
+    pub fn relocate(&mut self, location: u32) {
+        self.location = location.into();
+        self.checksum = self.sum();
+    }
+
     /// Renews the CRC and checksum of a descriptor that was changed in place.
     pub fn reseal(descriptor: &mut [u8]) -> Result {
         let mut tag: Self = *view(descriptor, 0)?;

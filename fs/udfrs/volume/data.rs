@@ -154,6 +154,7 @@ impl Node {
 
     /// Finds the longest run that starts at `block`.
     pub fn map(&mut self, volume: &Volume, block: FileBlock) -> Result<Mapping> {
+        self.spill(volume)?;
         let past_end = block >= volume.medium.block_size.block_from(self.entry.size());
         let extent = match self.extents(volume)?.find(block) {
             Ok(Ok(extent)) => extent,
@@ -171,7 +172,7 @@ impl Node {
         };
         let (location, run) = match extent.state {
             State::Delayed => (Location::Delayed, u64::MAX),
-            State::Unwritten | State::Awaited => place(Location::Unwritten)?,
+            State::Unwritten | State::Claimed | State::Placed => place(Location::Unwritten)?,
             State::Written => place(Location::Written)?,
         };
         let blocks = extent.length.min(run);
@@ -199,6 +200,10 @@ impl Node {
         let mut data = Vec::filled((size as usize).next_multiple_of(block_size), 0)?;
         for (index, block) in data.chunks_mut(block_size).enumerate() {
             volume.medium.device.pause()?;
+            if let Some(held) = self.changes.blocks.get(&FileBlock(index as u64)) {
+                block.copy_from_slice(&held.bytes);
+                continue;
+            }
             let extent = self.written_at(volume, FileBlock(index as u64))?;
             volume.read_ahead(&extent, index as u64);
             volume.read_replica(extent.address, Replica::Main, block)?;

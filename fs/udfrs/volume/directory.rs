@@ -14,9 +14,9 @@ use crate::{
         error::{Error, ErrorKind, Result, ResultExt},
         fid::Fid,
         name::{Charset, Name},
-        slice,
+        put, slice,
         tag::{id, Tag},
-        view,
+        view, view_mut, U16,
     },
     host::Vec,
 };
@@ -274,7 +274,7 @@ impl Cursor {
                 return Err(bad(node));
             }
             self.hold(0, node, volume, (block, replicas[0]))?;
-            if view::<crate::format::U16>(&self.window, start)?.get() != id::FILE_IDENTIFIER {
+            if view::<U16>(&self.window, start)?.get() != id::FILE_IDENTIFIER {
                 return Err(bad(node));
             }
             if start + length > block_size.length() {
@@ -285,11 +285,23 @@ impl Cursor {
 
         // `udf` checks only the lengths, so directories with bad CRCs may be in use.
         let bytes = slice(&self.window, start, length)?;
-        let covered = Tag::SIZE + usize::from(view::<Tag>(bytes, 0)?.crc_length.get());
-        match (!strict && covered == length) || Tag::intact(bytes).is_ok() {
-            true => Ok(length),
-            false => Err(bad(node)),
+        let fid: &Fid = view(bytes, 0)?;
+        let covered = Tag::SIZE + usize::from(fid.tag.crc_length.get());
+        // After a power cut, a bad CRC means a torn block. That does no harm to a deleted entry, and
+        // one that crosses a block is changed in such a way that either half alone is right.
+        let aftermath = &volume.layout.aftermath;
+        let suspect =
+            aftermath.wary && !fid.is(Fid::DELETED) && start + length <= block_size.length();
+        if (strict || suspect || covered != length) && Tag::intact(bytes).is_err() {
+            return Err(bad(node));
         }
+        if let Some(step) = aftermath.step_at(node.address, offset) {
+            let bytes = &mut self.window[start..start + length];
+            let fid: &mut Fid = view_mut(bytes, 0)?;
+            (fid.characteristics, fid.icb) = (step.characteristics, step.icb);
+            Tag::reseal(bytes)?;
+        }
+        Ok(length)
     }
 
     /// Fills one half of the window.
@@ -337,8 +349,9 @@ impl Node {
         replica: Replica,
         buffer: &mut [u8],
     ) -> Result {
-        if let Some(data) = self.embedded() {
-            return crate::format::put(buffer, 0, data).map(drop);
+        let held = self.changes.blocks.get(&block).map(|held| &*held.bytes);
+        if let Some(data) = held.or(self.embedded()) {
+            return put(buffer, 0, data).map(drop);
         }
         let extent = self.written_at(volume, block)?;
         volume.read_ahead(&extent, block.0);
@@ -347,10 +360,15 @@ impl Node {
 
     /// The address of the directory that holds this one.
     pub fn parent(&mut self, volume: &Volume) -> Result<BlockAddress> {
+        Ok(self.parent_slot(volume)?.1)
+    }
+
+    /// The offset and the target of the parent entry.
+    pub(super) fn parent_slot(&mut self, volume: &Volume) -> Result<(u32, BlockAddress)> {
         let mut cursor = Cursor::new(0);
         while let Some(slot) = cursor.next_slot(self, volume)? {
             if slot.fid.is(Fid::PARENT) {
-                return Ok(slot.fid.icb.address());
+                return Ok((slot.offset, slot.fid.icb.address()));
             }
         }
         Err(Error::corrupt("directory without a parent entry").at(self.address))

@@ -176,15 +176,10 @@ impl Volume {
         let mut block = self.medium.new_block()?;
         let mut failure = NO_ANCHOR;
         for (place, end) in places {
-            if self.medium.read(place, &mut block).or_damage()?.is_err()
-                || Tag::require(&block, place.0, id::ANCHOR).is_err()
-            {
+            let Some(anchor) = self.read_anchor(place, &mut block)? else {
                 continue;
-            }
-            match self
-                .load_sequences(view::<Anchor>(&block, 0)?)
-                .or_damage()?
-            {
+            };
+            match self.load_sequences(anchor).or_damage()? {
                 Ok(descriptors) => {
                     self.layout.last_sector = end;
                     return Ok(descriptors);
@@ -193,6 +188,17 @@ impl Volume {
             }
         }
         Err(failure)
+    }
+
+    /// Reads `place` into `block`, and returns the anchor if there is one.
+    pub(super) fn read_anchor<'a>(
+        &self,
+        place: Sector,
+        block: &'a mut [u8],
+    ) -> Result<Option<&'a Anchor>> {
+        let found = self.medium.read(place, block).or_damage()?.is_ok()
+            && Tag::require(block, place.0, id::ANCHOR).is_ok();
+        found.then(|| view(block, 0)).transpose()
     }
 
     /// Fails, naming both sizes, if the device holds a volume that it cannot address.

@@ -2,6 +2,7 @@
 
 //! The map from the blocks of a file to the blocks of a partition.
 
+use super::space::Run;
 use crate::{
     format::{
         address::{BlockAddress, FileBlock},
@@ -9,6 +10,7 @@ use crate::{
     },
     host::Map,
 };
+use core::ops::Range;
 
 /// What a block of a file is, unless it is a hole.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,10 +19,24 @@ pub(super) enum State {
     Written,
     /// It has a place, and reads as zeros.
     Unwritten,
-    /// It has a place, and data is on its way there.
-    Awaited,
+    /// It was unwritten, and now expects data.
+    Claimed,
+    /// It has just been given a place, and expects data. No commit records it yet.
+    Placed,
     /// Space is reserved for it, but it has no place yet.
     Delayed,
+}
+
+impl State {
+    pub(super) const ALL: [Self; 5] = [
+        Self::Written,
+        Self::Unwritten,
+        Self::Claimed,
+        Self::Placed,
+        Self::Delayed,
+    ];
+    /// The states of a block whose data is in the host's cache.
+    pub(super) const EXPECTING: [Self; 3] = [Self::Claimed, Self::Placed, Self::Delayed];
 }
 
 /// A run of blocks in one state that lie in order.
@@ -36,6 +52,13 @@ pub(super) struct Extent {
 impl Extent {
     pub(super) fn end(&self) -> FileBlock {
         self.start + self.length
+    }
+
+    pub(super) fn run(&self) -> Run {
+        Run {
+            address: self.address,
+            length: self.length,
+        }
     }
 
     /// The part from `block` on.
@@ -68,7 +91,9 @@ pub(super) struct ExtentMap {
     /// Keyed by their ends, so that one search finds the extent at or after a block.
     extents: Map<FileBlock, Extent>,
     /// For each [`State`], the extents and the blocks in it.
-    totals: [(u64, u64); 4],
+    totals: [(u64, u64); State::ALL.len()],
+    /// No extent ends after this.
+    reach: FileBlock,
 }
 
 impl ExtentMap {
@@ -77,6 +102,21 @@ impl ExtentMap {
 
     pub(super) fn blocks(&self, state: State) -> u64 {
         self.totals[state as usize].1
+    }
+
+    pub(super) fn extents(&self, state: State) -> u64 {
+        self.totals[state as usize].0
+    }
+
+    pub(super) fn reach(&self) -> FileBlock {
+        self.reach
+    }
+
+    /// Goes through the parts of extents that lie in `blocks`.
+    pub(super) fn within(&self, blocks: Range<FileBlock>) -> impl Iterator<Item = Extent> + '_ {
+        let from = move |block| self.from(block).filter(|extent| extent.start < blocks.end);
+        core::iter::successors(from(blocks.start), move |extent| from(extent.end()))
+            .map(move |extent| extent.before(blocks.end))
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = Extent> + '_ {
@@ -118,6 +158,9 @@ impl ExtentMap {
                 self.insert(old.from(end))?;
             }
         }
+        if end >= self.reach {
+            self.reach = self.reach.min(start);
+        }
         Ok(())
     }
 
@@ -139,6 +182,7 @@ impl ExtentMap {
 
     fn insert(&mut self, extent: Extent) -> Result {
         self.extents.insert(extent.end(), extent)?;
+        self.reach = self.reach.max(extent.end());
         let total = &mut self.totals[extent.state as usize];
         *total = (total.0 + 1, total.1 + extent.length);
         Ok(())

@@ -2,7 +2,7 @@
 
 //! The file set descriptor, which leads to the root directory (4/8.3).
 
-use super::{limit, sequence::Descriptors, Volume};
+use super::{limit, sequence::Descriptors, space::Run, Volume};
 use crate::format::{
     address::BlockAddress,
     descriptor::FileSet,
@@ -12,19 +12,22 @@ use crate::format::{
     tag::{id, Tag},
     view,
 };
+use crate::host::Vec;
 
 /// The prevailing file set descriptor.
 #[derive(Default)]
 pub(super) struct FileSetInfo {
     pub(super) address: BlockAddress,
     pub(super) root: BlockAddress,
+    /// The extents of the whole sequence.
+    pub(super) blocks: Vec<Run>,
 }
 
 impl Volume {
     pub(super) fn load_file_set(&mut self, descriptors: &Descriptors) -> Result {
         self.check_revision()?;
         self.layout.file_set = self.find_file_set(descriptors.logical()?.file_set)?;
-        Ok(())
+        self.load_aftermath()
     }
 
     /// Reads the sequence at `extent`. The highest file set number prevails (UDF 2.3.2).
@@ -33,7 +36,7 @@ impl Volume {
         if first.block == NO_BLOCK && first.partition == u16::MAX {
             return Err(Error::new(ErrorKind::Invalid, "no file set address"));
         }
-        let mut best: Option<((u32, u32), FileSetInfo)> = None;
+        let (mut best, mut info) = (None, FileSetInfo::default());
         let (mut index, mut extents) = (0, 0);
         for _ in 0..limit::SEQUENCE_BLOCKS {
             self.medium.device.pause()?;
@@ -44,18 +47,21 @@ impl Volume {
                 (Err(_), Some(_)) => break,
             };
             let rank = (found.number.get(), found.descriptor_number.get());
-            if best.as_ref().is_none_or(|best| best.0 < rank) {
-                let root = found.root.address();
-                best = Some((rank, FileSetInfo { address, root }));
+            if best < Some(rank) {
+                (best, info.address, info.root) = (Some(rank), address, found.root.address());
+            }
+            let length = self.medium.block_size.blocks(extent.bytes().into()).max(1);
+            if index == 0 {
+                info.blocks.push(Run { address, length })?;
             }
             index += 1;
             if found.next.target().is_some() && extents < limit::SEQUENCE_EXTENTS {
                 (extent, index, extents) = (found.next, 0, extents + 1);
-            } else if index >= self.medium.block_size.blocks(extent.bytes().into()) {
+            } else if index >= length {
                 break;
             }
         }
-        Ok(best.map(|best| best.1).unwrap_or_default())
+        Ok(info)
     }
 
     pub(super) fn read_file_set(&self, address: BlockAddress) -> Result<FileSet> {

@@ -5,11 +5,12 @@
 use super::{
     directory::{Cursor, Naming, Target},
     node::Node,
+    write::slots::FreeSlots,
     Volume,
 };
 use crate::{
     format::{
-        error::{Error, Result, ResultExt},
+        error::{Error, ErrorKind, Result, ResultExt},
         fid::Fid,
     },
     host::Vec,
@@ -86,6 +87,23 @@ impl NameTable {
         Ok(())
     }
 
+    pub(super) fn remove(&mut self, hash: u32, offset: u32) {
+        let wanted = Bucket { hash, offset };
+        let Some((mut at, _)) = self.probe(hash).find(|(_, bucket)| *bucket == wanted) else {
+            return;
+        };
+        self.buckets[at] = VACANT;
+        self.used -= 1;
+        // The gap would hide those that had to go past it.
+        loop {
+            at = (at + 1) & (self.buckets.len() - 1);
+            match core::mem::replace(&mut self.buckets[at], VACANT) {
+                VACANT => return,
+                bucket => self.place(bucket),
+            }
+        }
+    }
+
     fn place(&mut self, bucket: Bucket) {
         let at = (bucket.hash as usize).wrapping_add(self.probe(bucket.hash).count());
         let mask = self.buckets.len() - 1;
@@ -96,6 +114,9 @@ impl NameTable {
 /// What one scan of a directory finds out.
 pub(super) struct Index {
     pub(super) names: NameTable,
+    pub(super) free: FreeSlots,
+    /// The entries that keep the directory from being empty.
+    pub(super) live: u32,
     /// Why some entries may be missing.
     pub(super) damage: Option<Error>,
 }
@@ -108,6 +129,7 @@ impl Index {
             used: 0,
             seed: (now.seconds as u64).rotate_left(32) ^ u64::from(now.nanoseconds),
         };
+        let (mut free, mut live) = (FreeSlots::default(), 0);
         let mut cursor = Cursor::new(0);
         directory.directory_size(volume)?;
         loop {
@@ -116,12 +138,30 @@ impl Index {
                 Ok(None) => break,
                 Err(_) => continue,
             };
-            if let Some(name) = slot.name(naming.charset) {
+            let deleted = slot.fid.is(Fid::DELETED);
+            if let Some(name) = slot
+                .name(naming.charset)
+                .filter(|_| !deleted || naming.undelete)
+            {
                 names.insert(names.hash(&name), slot.offset)?;
+            }
+            match slot.fid.is(Fid::PARENT) {
+                true => (),
+                false if deleted => free.add(
+                    slot.offset..slot.offset + slot.bytes.len() as u32,
+                    volume.medium.block_size,
+                    0,
+                )?,
+                false => live += 1,
             }
         }
         let damage = cursor.damage;
-        Ok(Self { names, damage })
+        Ok(Self {
+            names,
+            free,
+            live,
+            damage,
+        })
     }
 }
 
@@ -149,7 +189,11 @@ impl Node {
         let mut cursor = Cursor::new(0);
         let mut best: Option<((bool, u32), Target)> = None;
         for offset in candidates.into_iter().flatten() {
-            let slot = cursor.slot_at(self, volume, offset)?;
+            let slot = match cursor.slot_at(self, volume, offset) {
+                // The room of a deleted entry may have been used since.
+                Err(error) if naming.undelete && error.kind == ErrorKind::Corrupt => continue,
+                slot => slot?,
+            };
             // Of entries with one name, the first live one counts.
             let rank = (slot.fid.is(Fid::DELETED), offset);
             if naming.shows(slot.fid)

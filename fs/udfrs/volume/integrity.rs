@@ -60,6 +60,22 @@ impl Volume {
         }
     }
 
+    /// Reads the descriptor at `sector`, unless the sequence has ended there.
+    pub(super) fn read_integrity(&self, sector: Sector) -> Result<Option<IntegrityRecord>> {
+        let mut block = self.medium.new_block()?;
+        if self.medium.read(sector, &mut block).or_damage()?.is_err()
+            || Tag::require(&block, sector.0, id::INTEGRITY).is_err()
+        {
+            return Ok(None);
+        }
+        let head = *Integrity::decode(&block).at(sector)?;
+        Ok(Some(IntegrityRecord {
+            sector,
+            head,
+            block,
+        }))
+    }
+
     fn find_integrity(&self, extent: ExtentAd) -> Result<Option<IntegrityRecord>> {
         let mut sectors = self.sectors_of(extent);
         let (mut last, mut extents) = (None, 0);
@@ -68,18 +84,10 @@ impl Volume {
                 return Ok(last);
             };
             self.medium.device.pause()?;
-            let mut block = self.medium.new_block()?;
-            if self.medium.read(sector, &mut block).or_damage()?.is_err()
-                || Tag::require(&block, sector.0, id::INTEGRITY).is_err()
-            {
+            let Some(record) = self.read_integrity(sector)? else {
                 return Ok(last);
-            }
-            let head = *Integrity::decode(&block).at(sector)?;
-            last = Some(IntegrityRecord {
-                sector,
-                head,
-                block,
-            });
+            };
+            let head = last.insert(record).head;
             if head.next.length.get() != 0 {
                 extents += 1;
                 if extents > limit::SEQUENCE_EXTENTS {

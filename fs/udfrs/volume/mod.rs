@@ -6,7 +6,6 @@
 //! [`Node`](node::Node), which the host locks.
 
 #![forbid(unsafe_code)]
-#![expect(dead_code, reason = "some of what is loaded serves only writing")]
 
 mod chain;
 pub mod data;
@@ -16,18 +15,21 @@ mod extents;
 mod file_set;
 mod index;
 mod integrity;
+mod intent;
 pub mod limit;
 mod metadata;
 pub mod node;
 pub mod partition;
 mod sequence;
+mod space;
 mod vat;
+pub mod write;
 
 use crate::{
     format::{
         address::{BlockAddress, Sector},
         descriptor::{LogicalVolume, PrimaryVolume},
-        error::Result,
+        error::{Result, ResultExt},
         extent::ExtentAd,
         integrity::Summary,
         name::{Charset, Name},
@@ -40,6 +42,7 @@ use crate::{
 pub use discovery::Options;
 use file_set::FileSetInfo;
 use integrity::IntegrityRecord;
+use intent::Aftermath;
 use partition::{Partition, PartitionKind};
 
 /// An open volume. A `&Volume<D>` coerces to the `&Volume` that everything else takes.
@@ -64,6 +67,7 @@ struct Layout {
     file_set: FileSetInfo,
     integrity: Option<IntegrityRecord>,
     summary: Option<Summary>,
+    aftermath: Aftermath,
     /// The label in the VAT, which overrides that of the descriptors.
     vat_label: Option<[u8; 128]>,
 }
@@ -98,6 +102,11 @@ impl Volume {
         self.layout.revision
     }
 
+    /// Tells whether the volume may have the structures that came with UDF 2.00.
+    fn has_extended_entries(&self) -> bool {
+        self.layout.revision >= 0x0200 && self.layout.sealer.version >= 3
+    }
+
     /// The partitions, in the order of their maps.
     pub fn partitions(&self) -> &[Partition] {
         &self.layout.partitions
@@ -129,18 +138,27 @@ impl Volume {
         Name::decode_dstring(field, charset, limit).map_or(Name::new(INVALID_LABEL), Ok)
     }
 
-    /// The figures that the volume records about itself.
+    /// The figures that the volume records about itself. They may have to be counted, so the
+    /// host should keep them.
     pub fn usage(&self) -> Result<Usage> {
         let files = self.partition(self.layout.file_set.address.partition)?;
-        let free = match (files.kind(), &self.layout.integrity) {
-            (PartitionKind::Virtual, _) | (_, None) => 0,
-            (_, Some(integrity)) => integrity.free_blocks(files.host).unwrap_or(0),
-        };
-        let count = |s: Summary| u64::from(s.files.get()) + u64::from(s.directories.get());
+        let (mut free, mut summary) = (0, self.layout.summary);
+        if files.kind() != PartitionKind::Virtual {
+            let integrity = self.current_integrity().or_damage()?.ok();
+            summary = integrity
+                .as_ref()
+                .and_then(|i| i.usage())
+                .map(|usage| usage.summary);
+            free = match integrity.and_then(|integrity| integrity.free_blocks(files.host)) {
+                Some(recorded @ 1..) => recorded.into(),
+                _ if self.check_writable().or_damage()?.is_err() => 0,
+                _ => self.count_free_blocks(files.host).or_damage()?.unwrap_or(0),
+            };
+        }
         Ok(Usage {
             blocks: files.length.into(),
-            free: free.min(files.length).into(),
-            names: self.layout.summary.map_or(0, count),
+            free: free.min(files.length.into()),
+            names: summary.map_or(0, |summary| summary.names()),
         })
     }
 }

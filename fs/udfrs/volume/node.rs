@@ -2,14 +2,14 @@
 
 //! A file of any kind: its entry, and what is built from it on demand.
 
-use super::{data::Extents, index::Index, limit, Volume};
+use super::{data::Extents, extents::State, index::Index, limit, write::changes::Changes, Volume};
 use crate::{
     format::{
-        address::BlockAddress,
+        address::{BlockAddress, BlockSize},
         attribute,
         entry::{file_type, Entry, IndirectEntry, NO_OWNER, STRATEGY_CHAINED, STRATEGY_DIRECT},
         error::{Error, ErrorKind, Result, ResultExt},
-        extent::Form,
+        extent::{ExtentKind, Form},
         name::Charset,
         symlink,
         tag::{id, Tag},
@@ -73,10 +73,12 @@ pub struct Node {
     pub(super) address: BlockAddress,
     /// Where the prevailing entry is, which differs only under strategy 4096.
     pub(super) location: BlockAddress,
+    pub(super) block_size: BlockSize,
     pub(super) kind: Kind,
     pub(super) entry: Entry,
     pub(super) extents: Option<Extents>,
     pub(super) index: Option<Index>,
+    pub(super) changes: Changes,
 }
 
 impl Node {
@@ -92,14 +94,18 @@ impl Node {
     /// Loads a file that need not have a name.
     pub(super) fn load_system(volume: &Volume, address: BlockAddress) -> Result<Self> {
         let (location, entry) = volume.walk_icb(address, &mut |_| Ok(()))?;
-        Ok(Self {
+        let mut node = Self {
             address,
             location,
+            block_size: volume.medium.block_size,
             kind: kind_of(&entry).at(location)?,
             entry,
             extents: None,
             index: None,
-        })
+            changes: Changes::default(),
+        };
+        node.mark_recorded();
+        Ok(node)
     }
 
     /// The address that directories know the file by.
@@ -127,15 +133,28 @@ impl Node {
             gid: owner(fields.base.gid.get()),
             links: u32::from(self.names()) + u32::from(self.kind == Kind::Directory),
             size: self.entry.size(),
-            blocks: match self.entry.form() {
-                Form::Embedded => (self.entry.size() != 0).into(),
-                _ => fields.blocks_recorded.get().min(u32::MAX.into()),
-            },
+            blocks: self.blocks().min(u32::MAX.into()),
             accessed: fields.accessed.time(),
             modified: fields.modified.time(),
             changed: fields.changed.time(),
             created: created.unwrap_or(&fields.created).time(),
             unique_id: fields.end.unique_id.get(),
+        }
+    }
+
+    fn blocks(&self) -> u64 {
+        match (self.entry.form(), &self.extents) {
+            (Form::Embedded, _) => (self.entry.size() != 0).into(),
+            (_, Some(extents)) => State::ALL
+                .iter()
+                .map(|&state| extents.map.blocks(state))
+                .sum(),
+            // The recorded count leaves out preallocated blocks. Those in the entry come free.
+            (form, _) => form
+                .decode(&self.entry.content, self.location.partition)
+                .filter(|allocation| allocation.kind == ExtentKind::Allocated)
+                .map(|allocation| self.block_size.blocks(allocation.bytes.into()))
+                .fold(self.entry.fields.blocks_recorded.get(), u64::saturating_add),
         }
     }
 
@@ -156,11 +175,6 @@ impl Node {
     /// The target of a symbolic link.
     pub fn link_target(&mut self, volume: &Volume, charset: &dyn Charset) -> Result<Vec<u8>> {
         symlink::decode(&self.read_all(volume, limit::SYMLINK_BYTES)?, charset).at(self.address)
-    }
-
-    /// Drops what can be built again from the disc.
-    pub fn release_caches(&mut self) {
-        (self.extents, self.index) = (None, None);
     }
 }
 
@@ -223,11 +237,14 @@ impl Volume {
                     _ => None,
                 })
             });
-            let Ok(Some(next)) = link.or_damage()? else {
-                return Ok((address, entry));
-            };
-            visit(second)?;
-            match next {
+            let link = link.or_damage()?.ok().flatten();
+            // The second block belongs to the ICB even while nothing is recorded in it.
+            if link.is_some()
+                || (entry.fields.base.icb.maximum_entries.get() > 1 && self.resolve(second).is_ok())
+            {
+                visit(second)?;
+            }
+            match link.flatten() {
                 Some(next) => (older, address) = (Some((address, entry)), next),
                 None => return Ok((address, entry)),
             }

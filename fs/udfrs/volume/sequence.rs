@@ -107,8 +107,10 @@ impl Volume {
         let incomplete = Error::corrupt("incomplete volume descriptor sequence");
         let damage = damage.or((!whole).then_some(incomplete));
         let damage = damage.map(|damage| damage.at(Sector::from(anchor.main.location.get())));
-        if damage.is_some() {
-            gather(anchor.reserve)?;
+        if let Some(damage) = damage {
+            if let (Some(_), false) = gather(anchor.reserve)? {
+                return Err(damage.into_kind(ErrorKind::Io));
+            }
         }
 
         let Some(primary) = &found.primary else {

@@ -1,0 +1,108 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Changes to several directories that have to happen as one, and what is left of them after a
+//! power cut.
+
+use super::{directory::Cursor, integrity::IntegrityRecord, node::Node, Volume};
+use crate::{
+    format::{
+        address::BlockAddress,
+        error::{Result, ResultExt},
+        fid::Fid,
+        ident::EntityId,
+        integrity::{Integrity, IntegrityUse},
+        note::{Note, Step},
+        view, IntoBytes,
+    },
+    host::Vec,
+};
+use core::sync::atomic::{AtomicBool, Ordering};
+
+/// The directory entries of an exchange or a directory move.
+#[derive(Default)]
+pub(super) struct Intent {
+    pub(super) steps: Vec<Step>,
+    /// Whether the first step adds a name, and the others are due only once it has.
+    pub(super) guarded: bool,
+}
+
+/// What a volume that udfrs left open asks of a reader.
+#[derive(Default)]
+pub(super) struct Aftermath {
+    /// Whether blocks may have been torn, so that every CRC has to be checked.
+    pub(super) wary: bool,
+    /// The steps that are due. Readers see them as done.
+    pub(super) steps: Vec<Step>,
+    /// Whether they have been written since, so that the directories may change again.
+    replayed: AtomicBool,
+}
+
+impl Aftermath {
+    pub(super) fn due(&self) -> &[Step] {
+        match self.steps.is_empty() || self.replayed.load(Ordering::Acquire) {
+            true => &[],
+            false => &self.steps,
+        }
+    }
+
+    pub(super) fn step_at(&self, directory: BlockAddress, offset: u32) -> Option<&Step> {
+        let here = |step: &&Step| step.directory() == directory && step.offset.get() == offset;
+        self.due().iter().find(here)
+    }
+
+    pub(super) fn set_replayed(&self) {
+        self.replayed.store(true, Ordering::Release);
+    }
+}
+
+impl IntegrityRecord {
+    pub(super) fn is_open(&self) -> bool {
+        self.head.state.get() != Integrity::CLOSED
+    }
+
+    /// The note and what follows it, if udfrs was the last to write this open descriptor.
+    pub(super) fn note(&self) -> Option<(&Note, &[u8])> {
+        let bytes = self.head.implementation_use(&self.block);
+        let note: &Note = view(bytes, size_of::<IntegrityUse>()).ok()?;
+        let ours = self.is_open()
+            && self.usage()?.implementation.identifier == EntityId::UDFRS.identifier
+            && note.recorded.as_bytes() == self.head.recorded.as_bytes();
+        ours.then_some((
+            note,
+            &bytes[size_of::<IntegrityUse>() + size_of::<Note>()..],
+        ))
+    }
+}
+
+impl Volume {
+    pub(super) fn load_aftermath(&mut self) -> Result {
+        let note = self.layout.integrity.as_ref().and_then(|i| i.note());
+        let Some((note, rest)) = note.filter(|(note, _)| note.version.get() == Note::VERSION)
+        else {
+            return Ok(());
+        };
+        let mut steps = Vec::new();
+        let count = usize::from(note.steps.get()).min(Note::MOST_STEPS);
+        for bytes in rest.chunks_exact(size_of::<Step>()).take(count) {
+            steps.push(*view::<Step>(bytes, 0)?)?;
+        }
+        if let (Some(first), true) = (steps.first(), note.flags.get() & Note::GUARDED != 0) {
+            if self.has_happened(first).or_damage()? != Ok(true) {
+                steps.truncate(0);
+            }
+        }
+        self.layout.aftermath = Aftermath {
+            wary: true,
+            steps,
+            replayed: AtomicBool::new(false),
+        };
+        Ok(())
+    }
+
+    fn has_happened(&self, step: &Step) -> Result<bool> {
+        let mut directory = Node::load(self, step.directory())?;
+        let mut cursor = Cursor::new(0);
+        let fid = cursor.slot_at(&mut directory, self, step.offset.get())?.fid;
+        Ok(!fid.is(Fid::DELETED) && fid.icb.address() == step.icb.address())
+    }
+}

@@ -1,0 +1,337 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The free space of a partition: who may count on it, and which blocks they get.
+
+mod bitmap;
+pub(super) mod set;
+mod table;
+
+use super::{write::commit::Commit, Volume};
+use crate::{
+    format::{
+        address::BlockAddress,
+        descriptor::PartitionHeader,
+        error::{Error, ErrorKind, Result, ResultExt},
+    },
+    host::Vec,
+};
+use bitmap::Bitmap;
+use core::ops::Range;
+use set::{BlockSet, GROUP_BYTES};
+use table::Table;
+
+pub(super) const FULL: Error = Error::new(ErrorKind::NoSpace, "the volume is full");
+
+/// The groups that a mount reads. That is the whole bitmap of all but huge volumes.
+const SURVEY_AT_MOUNT: usize = 1024;
+/// The blocks that are set aside for entries at a time, so that they can be read together.
+const ENTRY_WINDOW: u64 = 256;
+/// The free runs that are compared, when none is as long as a file wants.
+const RUNS_COMPARED: usize = 64;
+
+/// Blocks that lie in order in a partition.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Run {
+    pub(super) address: BlockAddress,
+    pub(super) length: u64,
+}
+
+impl Run {
+    pub(super) fn block(address: BlockAddress) -> Self {
+        Self { address, length: 1 }
+    }
+
+    pub(super) fn blocks(&self) -> Range<u64> {
+        let start = u64::from(self.address.block);
+        start..start + self.length
+    }
+}
+
+enum Record {
+    Bitmap(Bitmap),
+    Table(Table),
+}
+
+pub(super) struct Space {
+    partition: u16,
+    /// The blocks that are known to be free. A bitmap is read only as far as it is needed.
+    free: BlockSet,
+    record: Record,
+    /// How many of them have been promised. It may exceed them until a commit has completed.
+    reserved: u64,
+    /// How many more the recorded count speaks of. Nothing is ever promised on its word.
+    unread: u64,
+    /// Where the next data goes, and the next entries.
+    cursor: u64,
+    entry_window: Range<u64>,
+}
+
+impl Space {
+    /// Starts to read the record that `header` points at. `claimed` is the recorded free count.
+    ///
+    /// With `disposable`, a damaged table counts as an empty one.
+    pub(super) fn load(
+        volume: &Volume,
+        partition: u16,
+        header: &PartitionHeader,
+        claimed: Option<u32>,
+        disposable: bool,
+    ) -> Result<Self> {
+        let mut free = BlockSet::new(volume.partition(partition)?.length)?;
+        let record = match header.unallocated_bitmap.bytes() {
+            0 => {
+                let mut table = Table::new(partition, header.unallocated_table);
+                match table.load(volume, &mut free).or_damage()? {
+                    Err(damage) if !disposable => return Err(damage),
+                    _ => Record::Table(table),
+                }
+            }
+            _ => Record::Bitmap(Bitmap::new(
+                volume,
+                partition,
+                header.unallocated_bitmap,
+                &free,
+            )?),
+        };
+        let mut space = Self {
+            partition,
+            free,
+            record,
+            reserved: 0,
+            unread: claimed.unwrap_or(0).into(),
+            cursor: 0,
+            entry_window: 0..0,
+        };
+        space.survey(volume, 0..space.free.groups().min(SURVEY_AT_MOUNT))?;
+        Ok(space)
+    }
+
+    fn survey(&mut self, volume: &Volume, groups: Range<usize>) -> Result {
+        let Record::Bitmap(bitmap) = &mut self.record else {
+            self.unread = 0;
+            return Ok(());
+        };
+        for group in groups {
+            let before = self.free.members();
+            bitmap.read(volume, group, &mut self.free)?;
+            self.unread = self.unread.saturating_sub(self.free.members() - before);
+        }
+        self.unread = self.unread.min(bitmap.unread_blocks());
+        Ok(())
+    }
+
+    /// The blocks that the record itself takes.
+    pub(super) fn own_blocks(&self, visit: &mut dyn FnMut(Run) -> Result) -> Result {
+        match &self.record {
+            Record::Bitmap(bitmap) => visit(bitmap.run()),
+            Record::Table(table) => table.own_blocks(visit),
+        }
+    }
+
+    /// The free blocks, promised ones included.
+    pub(super) fn free_blocks(&self) -> u64 {
+        self.free.members() + self.unread
+    }
+
+    pub(super) fn reserved(&self) -> u64 {
+        self.reserved
+    }
+
+    /// The blocks that are known to be free and have not been promised.
+    pub(super) fn available(&self) -> u64 {
+        self.free.members().saturating_sub(self.reserved)
+    }
+
+    /// Makes sure that `blocks` are available.
+    pub(super) fn ensure(&mut self, volume: &Volume, blocks: u64) -> Result {
+        while self.available() < blocks {
+            let Record::Bitmap(bitmap) = &mut self.record else {
+                return Err(FULL);
+            };
+            if self.free.members() + bitmap.unread_blocks() < self.reserved.saturating_add(blocks) {
+                return Err(FULL);
+            }
+            let group = bitmap.next_unread().ok_or(FULL)?;
+            self.survey(volume, group..group + 1)?;
+        }
+        Ok(())
+    }
+
+    /// Changes a promise from `old` blocks to `new`, without asking whether they exist.
+    pub(super) fn promise(&mut self, old: u64, new: u64) {
+        self.reserved = self.reserved - old + new;
+    }
+
+    /// Takes a block for a descriptor, near the last one.
+    pub(super) fn take_descriptor(&mut self) -> Result<BlockAddress> {
+        let block = match self.free.run(self.entry_window.clone(), 1) {
+            Some(block) => block,
+            None => {
+                let block = self.choose(1)?;
+                self.entry_window = block.start..block.start + ENTRY_WINDOW;
+                self.cursor = self.entry_window.end;
+                block
+            }
+        };
+        self.entry_window.start = block.end;
+        Ok(self.take(block)?.address)
+    }
+
+    /// Takes between one and `wanted` blocks for data, at `goal` if that is free.
+    pub(super) fn take_data(&mut self, goal: Option<BlockAddress>, wanted: u64) -> Result<Run> {
+        let goal = goal.map(|goal| Run::block(goal).blocks());
+        let blocks = match goal.and_then(|goal| self.free.run(goal, wanted)) {
+            Some(blocks) => blocks,
+            None => {
+                let blocks = self.choose(wanted)?;
+                self.cursor = blocks.end;
+                blocks
+            }
+        };
+        self.take(blocks)
+    }
+
+    /// The first run from the cursor on that has `wanted` blocks, or else the longest of a few.
+    fn choose(&self, wanted: u64) -> Result<Range<u64>> {
+        let (mut from, mut wrapped) = (self.cursor, false);
+        let mut best = 0..0;
+        for _ in 0..RUNS_COMPARED {
+            match self.free.run(from..self.free.length(), wanted) {
+                Some(run) if run.end - run.start == wanted => return Ok(run),
+                Some(run) => {
+                    from = run.end;
+                    if run.end - run.start > best.end - best.start {
+                        best = run;
+                    }
+                }
+                None if wrapped => break,
+                None => (from, wrapped) = (0, true),
+            }
+        }
+        (!best.is_empty()).then_some(best).ok_or(FULL)
+    }
+
+    fn take(&mut self, blocks: Range<u64>) -> Result<Run> {
+        self.assign(blocks.clone(), false)?;
+        Ok(Run {
+            address: BlockAddress {
+                partition: self.partition,
+                block: blocks.start as u32,
+            },
+            length: blocks.end - blocks.start,
+        })
+    }
+
+    fn assign(&mut self, blocks: Range<u64>, free: bool) -> Result<u64> {
+        let changed = self.free.assign(blocks.clone(), free)?;
+        match &mut self.record {
+            _ if changed == 0 => (),
+            Record::Bitmap(bitmap) => bitmap.touch(blocks),
+            Record::Table(table) => table.changed = true,
+        }
+        Ok(changed)
+    }
+
+    /// Undoes the taking of `run`, before anything else has happened.
+    pub(super) fn put_back(&mut self, run: Run) {
+        // The set has the memory, since it has just been changed there.
+        let _ = self.assign(run.blocks(), true);
+    }
+
+    /// Marks `run` as free or used, and returns how many of its blocks were not already.
+    pub(super) fn mark(&mut self, volume: &Volume, run: Run, free: bool) -> Result<u64> {
+        self.survey(volume, self.free.groups_of(&run.blocks()))?;
+        self.assign(run.blocks(), free)
+    }
+
+    /// Takes the first free run in `blocks` that has `shortest` blocks, or a piece of it.
+    pub(super) fn take_within(
+        &mut self,
+        volume: &Volume,
+        mut blocks: Range<u64>,
+        shortest: u64,
+    ) -> Result<Option<Run>> {
+        for group in self.free.groups_of(&blocks) {
+            self.survey(volume, group..self.free.groups().min(group + 2))?;
+            // Half is left, so that writers are not turned away meanwhile.
+            let longest = self.available().div_ceil(2);
+            let span = self.free.span(group).end.min(blocks.end);
+            while let Some(run) = self.free.run(blocks.start..span, u64::MAX) {
+                let run = run.start..run.end.min(blocks.end);
+                if run.end - run.start >= shortest && longest != 0 {
+                    return self
+                        .take(run.start..run.end.min(run.start + longest))
+                        .map(Some);
+                }
+                blocks.start = run.end;
+            }
+            blocks.start = blocks.start.max(span);
+        }
+        Ok(None)
+    }
+
+    /// Marks everything outside `unowned` as used, and with `may_free` the rest as free.
+    ///
+    /// Returns whether the free blocks are then exactly the unowned ones.
+    pub(super) fn rebuild(
+        &mut self,
+        volume: &Volume,
+        unowned: &BlockSet,
+        may_free: bool,
+    ) -> Result<bool> {
+        let mut old = Vec::filled(GROUP_BYTES, 0)?;
+        for group in 0..self.free.groups() {
+            self.survey(volume, group..group + 1)?;
+            let mut new = Vec::filled(GROUP_BYTES, 0)?;
+            self.free.export(group, &mut old);
+            unowned.export(group, &mut new);
+            if !may_free {
+                new.iter_mut()
+                    .zip(old.iter())
+                    .for_each(|(new, old)| *new &= old);
+            }
+            if *new != *old {
+                self.free.import(group, new);
+                match &mut self.record {
+                    Record::Bitmap(bitmap) => bitmap.touch(self.free.span(group)),
+                    Record::Table(table) => table.changed = true,
+                }
+            }
+        }
+        Ok(self.free.members() == unowned.members())
+    }
+
+    /// The blocks that the record needs only while the volume is closed.
+    pub(super) fn spare_blocks(&mut self) -> Option<&mut Vec<BlockAddress>> {
+        match &mut self.record {
+            Record::Bitmap(_) => None,
+            Record::Table(table) => Some(&mut table.chain),
+        }
+    }
+
+    /// Adds the changes to `commit`. A table is recorded whole only if `closing`.
+    pub(super) fn record(&mut self, volume: &Volume, commit: &mut Commit, closing: bool) -> Result {
+        match &self.record {
+            Record::Bitmap(bitmap) => bitmap.record(volume, &self.free, commit),
+            Record::Table(_) => table::record(self, volume, commit, closing),
+        }
+    }
+
+    /// Notes that a commit has taken the changes.
+    pub(super) fn recorded(&mut self) {
+        match &mut self.record {
+            Record::Bitmap(bitmap) => bitmap.recorded(&mut self.free),
+            Record::Table(table) => table.changed = false,
+        }
+    }
+}
+
+impl Volume {
+    /// Counts the free blocks of a volume whose integrity descriptor does not.
+    pub(super) fn count_free_blocks(&self, partition: u16) -> Result<u64> {
+        let header = self.partition_descriptor(partition)?.header;
+        let mut space = Space::load(self, partition, &header, None, false)?;
+        space.survey(self, 0..space.free.groups())?;
+        Ok(space.free_blocks())
+    }
+}

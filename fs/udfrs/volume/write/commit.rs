@@ -1,0 +1,129 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A commit: blocks to write, in stages with a cache flush between them.
+
+use crate::{
+    format::{
+        address::{BlockAddress, Sector},
+        error::Result,
+    },
+    host::Vec,
+    volume::Volume,
+};
+
+/// The stages of a commit. Whichever blocks of one stage arrive, the volume is sound.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(in crate::volume) enum Stage {
+    /// The integrity descriptor says that the volume is open.
+    Open,
+    /// Blocks that nothing leads to yet, the allocations, and any intent.
+    Fresh,
+    /// The entries of files take in new data, and link counts rise.
+    Describe,
+    /// Names appear, or change their file, in the blocks of directories.
+    Name,
+    /// The entries of directories take in the names that were appended or are embedded.
+    Extend,
+    /// Moved directories learn of their new parent.
+    Reparent,
+    /// Names disappear.
+    Unname,
+    /// Link counts fall.
+    Release,
+    /// The integrity descriptor drops the intent, or says that the volume is closed.
+    Seal,
+}
+
+struct Write {
+    stage: Stage,
+    sector: Sector,
+    block: Vec<u8>,
+}
+
+/// Changes that have been copied, so that they can be written without any lock.
+///
+/// The host makes one commit at a time, and lets no change happen during steps 1 and 2:
+///
+/// 1. [`Writer::record`](super::Writer::record) for each node that is not settled;
+/// 2. [`Ledger::finish`](super::Ledger::finish);
+/// 3. [`Commit::write`], until it succeeds;
+/// 4. [`Node::settle`](crate::volume::node::Node::settle) for those nodes;
+/// 5. [`Ledger::complete`](super::Ledger::complete).
+///
+/// If step 1 or 2 runs out of memory, it has to be tried again. After any other failure there,
+/// the volume must not be written any more.
+#[derive(Default)]
+pub struct Commit {
+    writes: Vec<Write>,
+    /// Whether entries describe file data that may still be in the device's cache.
+    pub(super) follows_data: bool,
+    /// How many of the writes are durable.
+    done: usize,
+}
+
+impl Commit {
+    /// Tells whether there is nothing to write.
+    pub fn is_empty(&self) -> bool {
+        self.writes.is_empty()
+    }
+
+    /// Tells whether this commit opens the volume.
+    pub(in crate::volume) fn opens(&self) -> bool {
+        self.writes.iter().any(|write| write.stage == Stage::Open)
+    }
+
+    pub(super) fn put_sector(&mut self, stage: Stage, sector: Sector, block: Vec<u8>) -> Result {
+        Ok(self.writes.push(Write {
+            stage,
+            sector,
+            block,
+        })?)
+    }
+
+    pub(in crate::volume) fn put(
+        &mut self,
+        volume: &Volume,
+        stage: Stage,
+        address: BlockAddress,
+        block: Vec<u8>,
+    ) -> Result {
+        self.put_sector(stage, volume.resolve(address)?.0, block)
+    }
+
+    /// Moves the writes of `other` here.
+    pub(super) fn absorb(&mut self, other: &mut Self) -> Result {
+        self.writes.reserve(other.writes.len())?;
+        while let Some(write) = other.writes.pop() {
+            self.writes.push(write)?;
+        }
+        Ok(())
+    }
+
+    /// Runs `add`, and takes out what it added if it fails.
+    pub(super) fn atomically<T>(&mut self, add: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        let before = self.writes.len();
+        add(self).inspect_err(|_| self.writes.truncate(before))
+    }
+
+    /// Writes the stages, or those that are left after a failure.
+    ///
+    /// On success, the commit and all the file data that had been written are durable.
+    pub fn write(&mut self, volume: &Volume) -> Result {
+        let medium = &volume.medium;
+        self.writes
+            .sort_unstable_by_key(|write| (write.stage, write.sector));
+        let left = &self.writes[self.done..];
+        if left
+            .first()
+            .is_none_or(|first| self.follows_data && first.stage > Stage::Fresh)
+        {
+            medium.device.flush()?;
+        }
+        for stage in left.chunk_by(|a, b| a.stage == b.stage) {
+            medium.write(stage.iter().map(|write| (write.sector, &*write.block)))?;
+            medium.device.flush()?;
+            self.done += stage.len();
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,487 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Changes to the size and the blocks of a regular file.
+//!
+//! The data itself is the host's. A block goes from a hole through [`Writer::reserve`],
+//! [`Writer::place`] and [`Writer::arrived`], and no commit records it before the last of these.
+
+use super::{
+    changes::{HeldBlock, Stages},
+    commit::Stage,
+    Writer,
+};
+use crate::{
+    format::{
+        address::FileBlock,
+        error::{Error, ErrorKind, Result},
+        extent::Form,
+        put,
+    },
+    host::Vec,
+    volume::{
+        data::BEYOND,
+        extents::{Extent, State},
+        node::{Kind, Node},
+        space::Run,
+        Volume,
+    },
+};
+use core::ops::Range;
+
+/// The size that a file can be made to grow to. `udf` opens none that is larger.
+pub const LARGEST_FILE: u64 = 1 << 42;
+
+impl Node {
+    /// The most data that the entry can hold, if it holds the file's data now.
+    pub fn embedded_room(&self, volume: &Volume) -> Option<usize> {
+        self.embedded()
+            .map(|_| self.entry.room(volume.medium.block_size.length()))
+    }
+
+    fn fits_entry(&self, volume: &Volume, size: u64) -> bool {
+        self.embedded_room(volume)
+            .is_some_and(|room| size <= room as u64)
+    }
+
+    /// Replaces all the data of a file that has it in its entry, and with it the size.
+    pub fn write_embedded(&mut self, volume: &Volume, data: &[u8]) -> Result {
+        self.check_mutable()?;
+        if !self.fits_entry(volume, data.len() as u64) {
+            return Err(Error::new(
+                ErrorKind::Invalid,
+                "the data does not fit the entry",
+            ));
+        }
+        self.entry.content = Vec::copy_of(data)?;
+        self.entry.set_size(data.len() as u64);
+        self.changes.dirty = true;
+        Ok(())
+    }
+
+    /// Writes data that has left the entry to its block, before anyone looks for it there.
+    pub(in crate::volume) fn spill(&mut self, volume: &Volume) -> Result {
+        const FIRST: FileBlock = FileBlock(0);
+        if self.kind != Kind::Regular || self.changes.blocks.is_empty() {
+            return Ok(());
+        }
+        let (sector, _) = volume.resolve(self.written_at(volume, FIRST)?.address)?;
+        let held = self.changes.blocks.get(&FIRST);
+        volume
+            .medium
+            .write(held.map(|held| (sector, &*held.bytes)).into_iter())?;
+        self.changes.blocks.remove(&FIRST);
+        Ok(())
+    }
+
+    pub(super) fn remap(&mut self) {
+        (self.changes.dirty, self.changes.remapped) = (true, true);
+    }
+
+    fn resize(&mut self, size: u64) -> Result {
+        if self.embedded().is_some() {
+            self.entry.content.resize(size as usize, 0)?;
+            self.changes.dirty = true;
+        } else if size != self.entry.size() {
+            self.remap();
+        }
+        self.entry.set_size(size);
+        Ok(())
+    }
+
+    /// The first extent within `blocks`, cut to them.
+    fn first_in(&self, blocks: &Range<FileBlock>) -> Option<Extent> {
+        self.extents.as_ref()?.map.within(blocks.clone()).next()
+    }
+}
+
+impl Writer<'_> {
+    fn covering(&self, bytes: &Range<u64>) -> Range<FileBlock> {
+        let size = self.volume.medium.block_size;
+        size.block_of(bytes.start)..size.block_from(bytes.end)
+    }
+
+    /// Checks that `node` may be changed up to the byte `end`, and makes its entry fit for that.
+    ///
+    /// Returns whether the data is in blocks.
+    fn prepare(&mut self, node: &mut Node, end: u64) -> Result<bool> {
+        node.check_mutable()?;
+        if end > LARGEST_FILE {
+            return Err(Error::new(ErrorKind::TooBig, "the file would be too large"));
+        }
+        node.sound_extents(self.volume)?;
+        if node.embedded().is_some() && !node.fits_entry(self.volume, end) {
+            self.expand(node)?;
+        }
+        Ok(node.embedded().is_none())
+    }
+
+    /// Moves the data of `node` out of its entry, if it is there.
+    pub fn expand(&mut self, node: &mut Node) -> Result {
+        node.check_mutable()?;
+        let Some(data) = node.embedded() else {
+            return Ok(());
+        };
+        let mut held = None;
+        if !data.is_empty() && node.changes.blocks.is_empty() {
+            let mut bytes = self.volume.medium.new_block()?;
+            put(&mut bytes, 0, data)?;
+            let stages = Stages::default();
+            held = Some(HeldBlock { bytes, stages });
+            node.changes.blocks.reserve(1)?;
+        }
+        self.chain_layout(node)?;
+        if node.entry.size() != 0 {
+            self.add_block(node, FileBlock(0))?;
+        }
+        if let Some(held) = held {
+            node.changes.blocks.insert(FileBlock(0), held)?;
+        }
+        if let Some(held) = node.changes.blocks.get_mut(&FileBlock(0)) {
+            held.stages.add(Stage::Fresh);
+        }
+        node.entry.content = Vec::new();
+        node.entry.set_form(self.ledger.form());
+        node.remap();
+        Ok(())
+    }
+
+    /// Gives `node` a written `block`, whose content the core supplies.
+    pub(super) fn add_block(&mut self, node: &mut Node, block: FileBlock) -> Result {
+        node.sound_extents(self.volume)?.map.reserve(1)?;
+        let mut shape = self.shape(node);
+        shape.add(State::Written, 1, 1);
+        (shape.reach, shape.remapped) = (shape.reach.max(block + 1), true);
+        self.with_room(node, &shape, |writer, node| {
+            let address = match node.first_in(&(block..block + 1)) {
+                Some(preallocated) => preallocated.address,
+                None => {
+                    writer.ledger.space.ensure(writer.volume, 1)?;
+                    writer.take_data(node, block, 1)?.address
+                }
+            };
+            writer.set(node, block, Run::block(address), State::Written)?;
+            node.remap();
+            Ok(())
+        })
+    }
+
+    /// Takes up to `wanted` blocks for `block` of `node`, next to those before it if possible.
+    fn take_data(&mut self, node: &mut Node, block: FileBlock, wanted: u64) -> Result<Run> {
+        let map = &mut node.extents(self.volume)?.map;
+        map.reserve(1)?;
+        let before = block.0.checked_sub(1).and_then(|b| map.at(FileBlock(b)));
+        let goal = before
+            .filter(|e| e.state != State::Delayed)
+            .map(|e| e.address + 1);
+        self.ledger.space.take_data(goal, wanted)
+    }
+
+    fn set(&mut self, node: &mut Node, start: FileBlock, run: Run, state: State) -> Result {
+        node.extents(self.volume)?.map.set(Extent {
+            start,
+            length: run.length,
+            state,
+            address: run.address,
+        })
+    }
+
+    /// Makes sure that `bytes` of `node` can be written back. Reserving twice costs nothing.
+    ///
+    /// Nothing is needed for bytes that fit the entry of a file whose data is there.
+    pub fn reserve(&mut self, node: &mut Node, bytes: Range<u64>) -> Result {
+        if bytes.is_empty() || !self.prepare(node, bytes.end)? {
+            return Ok(());
+        }
+        let blocks = self.covering(&bytes);
+        let mut shape = self.shape(node);
+        let (mut holes, mut changes) = (blocks.end - blocks.start, 1);
+        let map = &mut node.extents(self.volume)?.map;
+        for extent in map.within(blocks.clone()) {
+            (holes, changes) = (holes - extent.length, changes + 2);
+            if extent.state == State::Unwritten {
+                shape.remove(&extent);
+                shape.add(State::Claimed, 1, extent.length);
+                shape.split(
+                    u64::from(extent.start == blocks.start) + u64::from(extent.end() == blocks.end),
+                );
+            }
+        }
+        shape.add(State::Delayed, 1, holes);
+        shape.reach = shape.reach.max(blocks.end);
+        shape.growing |= bytes.end > node.entry.size();
+        self.with_room(node, &shape, |writer, node| {
+            let map = &mut node.extents(writer.volume)?.map;
+            map.reserve(changes)?;
+            let mut start = blocks.start;
+            while start < blocks.end {
+                let found = map.within(start..blocks.end).next();
+                let extent = match found {
+                    Some(extent) if extent.start == start => extent,
+                    next => Extent {
+                        start,
+                        length: next.map_or(blocks.end, |next| next.start) - start,
+                        state: State::Delayed,
+                        address: Default::default(),
+                    },
+                };
+                match extent.state {
+                    State::Unwritten => map.set(Extent {
+                        state: State::Claimed,
+                        ..extent
+                    })?,
+                    State::Delayed if found != Some(extent) => map.set(extent)?,
+                    _ => (),
+                }
+                start = extent.end();
+            }
+            node.changes.coming_size = node.changes.coming_size.max(bytes.end);
+            Ok(())
+        })
+    }
+
+    /// Gives a place to reserved blocks from `block` on: at least that one, and at most `most`.
+    ///
+    /// It does nothing unless `block` is [`Delayed`](crate::volume::data::Location::Delayed), and
+    /// never runs out of space.
+    pub fn place(&mut self, node: &mut Node, block: FileBlock, most: u64) -> Result {
+        let found = node.first_in(&(block..block + most.clamp(1, BEYOND.0)));
+        let Some(extent) = found.filter(|e| e.start == block && e.state == State::Delayed) else {
+            return Ok(());
+        };
+        let run = self.take_data(node, block, extent.length)?;
+        self.set(node, block, run, State::Placed)?;
+        self.rebalance(node);
+        Ok(())
+    }
+
+    /// Takes note that the device has `bytes` of `node`, which is at least that long from now on.
+    ///
+    /// If it runs out of memory, it has to be called again.
+    pub fn arrived(&mut self, node: &mut Node, bytes: Range<u64>) -> Result {
+        if bytes.is_empty() || node.changes.deleted || node.embedded().is_some() {
+            return Ok(());
+        }
+        let blocks = self.covering(&bytes);
+        let map = &mut node.extents(self.volume)?.map;
+        let awaits = |e: &Extent| !matches!(e.state, State::Written | State::Delayed);
+        let count = map.within(blocks.clone()).filter(awaits).count();
+        map.reserve(count)?;
+        let mut start = blocks.start;
+        loop {
+            let Some(extent) = map.within(start..blocks.end).find(awaits) else {
+                break;
+            };
+            map.set(Extent {
+                state: State::Written,
+                ..extent
+            })?;
+            start = extent.end();
+        }
+        if count != 0 {
+            node.remap();
+        }
+        node.resize(node.entry.size().max(bytes.end))?;
+        self.rebalance(node);
+        Ok(())
+    }
+
+    /// Gives back what was reserved for `blocks`, unless they have been given a place.
+    pub fn unreserve(&mut self, node: &mut Node, blocks: Range<FileBlock>) -> Result {
+        self.withdraw(node, blocks, &[State::Delayed, State::Claimed])
+    }
+
+    /// Gives back what was reserved for `blocks`, whose data will never arrive.
+    pub fn abandon(&mut self, node: &mut Node, blocks: Range<FileBlock>) -> Result {
+        self.withdraw(node, blocks, &State::EXPECTING)
+    }
+
+    /// Gives back all that was reserved for `node`, when the host has dropped its data.
+    pub fn abandon_all(&mut self, node: &mut Node) -> Result {
+        self.abandon(node, FileBlock(0)..BEYOND)
+    }
+
+    fn withdraw(
+        &mut self,
+        node: &mut Node,
+        mut blocks: Range<FileBlock>,
+        states: &[State],
+    ) -> Result {
+        let size = self.volume.medium.block_size;
+        let bytes = size.bytes(blocks.start.0)..size.bytes(blocks.end.0);
+        let mut steps = || {
+            let Some(map) = node.extents.as_mut().map(|extents| &mut extents.map) else {
+                return Ok(());
+            };
+            while states.iter().any(|&state| map.blocks(state) != 0) {
+                let Some(extent) = map
+                    .within(blocks.clone())
+                    .find(|e| states.contains(&e.state))
+                else {
+                    break;
+                };
+                self.ledger.freed.reserve(1)?;
+                match extent.state {
+                    State::Claimed => map.set(Extent {
+                        state: State::Unwritten,
+                        ..extent
+                    })?,
+                    _ => map.clear(extent.start, extent.end())?,
+                }
+                if extent.state == State::Placed {
+                    self.ledger.free(extent.run())?;
+                }
+                blocks.start = extent.end();
+            }
+            Ok(())
+        };
+        let result = steps();
+        if bytes.end >= node.changes.coming_size && result.is_ok() {
+            node.changes.coming_size = node.changes.coming_size.min(bytes.start);
+        }
+        self.rebalance(node);
+        result
+    }
+
+    /// Sets the size of `node`, and frees everything past it.
+    ///
+    /// The host zeroes the rest of the last block.
+    pub fn truncate(&mut self, node: &mut Node, size: u64) -> Result {
+        if !self.prepare(node, size)? {
+            return node.resize(size);
+        }
+        let end = self.volume.medium.block_size.block_from(size);
+        self.remove(node, end..BEYOND, Some(size))?;
+        // If that fails, the file is just as empty.
+        if size == 0 && self.ledger.policy.embed && self.embed_empty(node).is_ok() {
+            self.rebalance(node);
+        }
+        Ok(())
+    }
+
+    /// Has an empty file keep its data in its entry from now on.
+    fn embed_empty(&mut self, node: &mut Node) -> Result {
+        let chain = &mut node.extents(self.volume)?.chain;
+        self.ledger.freed.reserve(chain.len())?;
+        while let Some(block) = chain.pop() {
+            self.ledger.free(Run::block(block))?;
+        }
+        node.entry.content = Vec::new();
+        node.entry.set_form(Form::Embedded);
+        node.entry.fields.blocks_recorded = 0.into();
+        (node.changes.dirty, node.changes.remapped) = (true, false);
+        Ok(())
+    }
+
+    /// Makes `node` at least `size` bytes long, and keeps what is allocated past that.
+    ///
+    /// The host has zeroed the rest of the old last block, and waited for that.
+    pub fn extend(&mut self, node: &mut Node, size: u64) -> Result {
+        if size <= node.entry.size() {
+            return Ok(());
+        }
+        let mut shape = Default::default();
+        if self.prepare(node, size)? {
+            shape = self.shape(node);
+            shape.reach = shape
+                .reach
+                .max(self.volume.medium.block_size.block_from(size));
+            shape.remapped = true;
+        }
+        self.with_room(node, &shape, |_, node| node.resize(size))
+    }
+
+    /// Makes whole `blocks` a hole. No data of the file may be on its way.
+    ///
+    /// UDF has no holes past the end of a file, so blocks there go only if all later ones do.
+    pub fn punch(&mut self, node: &mut Node, mut blocks: Range<FileBlock>) -> Result {
+        if !self.prepare(node, 0)? {
+            return Ok(());
+        }
+        if node.first_in(&(blocks.end..BEYOND)).is_some() {
+            let size = node.entry.size().max(node.changes.coming_size);
+            blocks.end = blocks
+                .end
+                .min(self.volume.medium.block_size.block_from(size));
+        }
+        self.remove(node, blocks, None)
+    }
+
+    /// Frees `blocks`, and sets the size if one is given.
+    fn remove(&mut self, node: &mut Node, blocks: Range<FileBlock>, size: Option<u64>) -> Result {
+        let mut shape = self.shape(node);
+        let map = &mut node.extents(self.volume)?.map;
+        let mut count = 0;
+        for extent in map.within(blocks.clone()) {
+            shape.remove(&extent);
+            count += 1;
+        }
+        map.reserve(1)?;
+        self.ledger.freed.reserve(count)?;
+        shape.split(count.min(if size.is_some() { 1 } else { 2 }) as u64);
+        shape.remapped |= count != 0 || size.is_some_and(|size| size != node.entry.size());
+        if size.is_some() {
+            (shape.reach, shape.growing) = (blocks.start, false);
+        }
+        self.with_room(node, &shape, |writer, node| {
+            let map = &mut node.extents(writer.volume)?.map;
+            for extent in map
+                .within(blocks.clone())
+                .filter(|e| e.state != State::Delayed)
+            {
+                writer.ledger.free(extent.run())?;
+            }
+            map.clear(blocks.start, blocks.end)?;
+            if blocks.contains(&FileBlock(0)) {
+                node.changes.blocks.remove(&FileBlock(0));
+            }
+            if count != 0 {
+                node.remap();
+            }
+            size.map_or(Ok(()), |size| {
+                node.changes.coming_size = 0;
+                node.resize(size)
+            })
+        })
+    }
+
+    /// Gives a place to every hole in `bytes`, without changing the size. No data of the file
+    /// may be on its way.
+    ///
+    /// UDF has no holes past the end of a file, so any gap from there to `bytes` is filled too.
+    pub fn preallocate(&mut self, node: &mut Node, bytes: Range<u64>) -> Result {
+        if bytes.is_empty() || !self.prepare(node, bytes.end)? {
+            return Ok(());
+        }
+        let mut blocks = self.covering(&bytes);
+        let body = self.volume.medium.block_size.block_from(node.entry.size());
+        blocks.start = blocks.start.min(body);
+        let map = &node.extents(self.volume)?.map;
+        let mapped: u64 = map.within(blocks.clone()).map(|extent| extent.length).sum();
+        self.ledger
+            .space
+            .ensure(self.volume, blocks.end - blocks.start - mapped)?;
+
+        while !blocks.is_empty() {
+            let hole = match node.first_in(&blocks) {
+                Some(extent) if extent.start == blocks.start => {
+                    blocks.start = extent.end();
+                    continue;
+                }
+                next => next.map_or(blocks.end, |next| next.start) - blocks.start,
+            };
+            self.volume.medium.device.pause()?;
+            let mut shape = self.shape(node);
+            shape.split(1);
+            (shape.reach, shape.remapped) = (shape.reach.max(blocks.end), true);
+            self.with_room(node, &shape, |writer, node| {
+                writer.ledger.space.ensure(writer.volume, hole)?;
+                let run = writer.take_data(node, blocks.start, hole)?;
+                writer.set(node, blocks.start, run, State::Unwritten)?;
+                node.remap();
+                blocks.start = blocks.start + run.length;
+                Ok(())
+            })?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,298 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What all the changes to a volume share: its free space, counts and unique IDs.
+
+use super::{
+    commit::{Commit, Stage},
+    state::{Saying, State},
+    Writer,
+};
+use crate::{
+    format::{
+        address::{BlockAddress, Sector},
+        error::{Error, ErrorKind, Result},
+        extent::Form,
+    },
+    host::{Map, Vec},
+    volume::{
+        intent::Intent,
+        space::{Run, Space},
+        Usage, Volume,
+    },
+};
+use core::ops::Range;
+
+/// The changes to names that a commit should not have to wait for.
+const BACKLOG: u32 = 16_384;
+
+/// The choices that mount options make for a writer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Policy {
+    /// Whether small files and directories keep their data in their entry.
+    pub embed: bool,
+    /// Whether files get short allocation descriptors rather than long ones.
+    pub short_descriptors: bool,
+    /// Whether deleted names forget the address of their file.
+    pub strict: bool,
+    /// Whether names that Windows cannot open are refused.
+    pub windows_names: bool,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            embed: true,
+            short_descriptors: false,
+            strict: true,
+            windows_names: false,
+        }
+    }
+}
+
+/// What has happened to names since the last commit.
+#[derive(Default)]
+pub(super) struct NameChanges {
+    pub(super) count: u32,
+    /// The files that have been given a name, although a commit had recorded them before.
+    pub(super) moved: Map<BlockAddress, ()>,
+    /// An exchange or a directory move, which has a commit to itself.
+    pub(super) intent: Option<Intent>,
+}
+
+/// Free blocks that are withheld from writers, so that the host can discard them.
+#[must_use = "a loan has to be repaid"]
+pub struct Loan {
+    /// The first sector.
+    pub start: Sector,
+    /// The sectors from there on.
+    pub sectors: u64,
+    run: Run,
+}
+
+/// The bookkeeping of a volume that is being written.
+pub struct Ledger {
+    /// It may be changed at any time.
+    pub policy: Policy,
+    pub(super) space: Space,
+    pub(super) state: State,
+    pub(super) names: NameChanges,
+    /// Descriptors outside the tree that go into the next commit.
+    pub(super) loose: Commit,
+    /// What has been freed since the last commit, and what the last commit freed. Either may
+    /// still be in use on the disc.
+    pub(super) freed: Vec<Run>,
+    cooling: Vec<Run>,
+    freed_blocks: u64,
+    /// The holders of blocks that are neither free nor in the tree: files without a name, files
+    /// whose data is on its way, and loans. The volume cannot be closed while there are any.
+    pub(super) holders: u64,
+    /// Whether blocks were lost track of, so that the next mount has to look for them.
+    pub(super) leaked: bool,
+    /// Whether a commit has written anything since the volume was last put to rest.
+    pub(super) active: bool,
+    /// Whether the next commit has to write the bookkeeping, even if no node has changed.
+    pub(super) forced: bool,
+    pub(super) repaired: Vec<BlockAddress>,
+}
+
+impl Ledger {
+    /// Prepares to write `volume`, and rebuilds its bookkeeping if it was left open.
+    ///
+    /// Nothing else is written until there is a change to commit. Unless the host is at fault,
+    /// an error is of kind [`ErrorKind::ReadOnly`].
+    pub fn open(volume: &Volume, policy: Policy) -> Result<Self> {
+        volume.check_writable()?;
+        Self::load(volume, policy).map_err(|error| error.into_kind(ErrorKind::ReadOnly))
+    }
+
+    fn load(volume: &Volume, policy: Policy) -> Result<Self> {
+        let integrity = volume.current_integrity()?;
+        let claimed = integrity.free_blocks(0);
+        let open = integrity.is_open();
+        let state = State::new(integrity);
+        let header = volume.partition_descriptor(0)?.header;
+        let mut ledger = Self {
+            policy,
+            space: Space::load(volume, 0, &header, claimed, open && !state.inherited)?,
+            state,
+            names: NameChanges::default(),
+            loose: Commit::default(),
+            freed: Vec::new(),
+            cooling: Vec::new(),
+            freed_blocks: 0,
+            holders: 0,
+            leaked: false,
+            active: false,
+            forced: false,
+            repaired: Vec::new(),
+        };
+        let mut writer = Writer {
+            volume,
+            ledger: &mut ledger,
+        };
+        match open {
+            true => writer.recover()?,
+            false => writer.protect_structures()?,
+        }
+        Ok(ledger)
+    }
+
+    /// The files that [`Ledger::open`] changed. The host has to load them again if it has them.
+    pub fn repaired(&self) -> &[BlockAddress] {
+        &self.repaired
+    }
+
+    /// What `statfs` reports. Blocks count as free from the moment that they are given up.
+    pub fn usage(&self, volume: &Volume) -> Usage {
+        let free = self.space.free_blocks() + self.freed_blocks;
+        let blocks = volume.partitions().first().map_or(0, |p| p.length.into());
+        Usage {
+            blocks,
+            free: free.saturating_sub(self.space.reserved()).min(blocks),
+            names: self.state.summary.names(),
+        }
+    }
+
+    /// Tells whether there is something to commit, even if no node has changed.
+    pub fn has_changes(&self) -> bool {
+        self.forced || !self.freed.is_empty() || !self.cooling.is_empty() || !self.loose.is_empty()
+    }
+
+    /// Tells whether so much has changed that writers should wait for a commit.
+    pub fn has_backlog(&self) -> bool {
+        self.names.count >= BACKLOG || self.freed.len() >= BACKLOG as usize
+    }
+
+    /// Tells whether there is nothing for [`Ledger::close`] to do.
+    pub fn is_at_rest(&self) -> bool {
+        !self.active
+    }
+
+    pub(super) fn form(&self) -> Form {
+        match self.policy.short_descriptors {
+            true => Form::Short,
+            false => Form::Long,
+        }
+    }
+
+    /// Frees `run` once the next commit has completed. Room in `freed` must have been reserved.
+    pub(super) fn free(&mut self, run: Run) -> Result {
+        match self.freed.last_mut() {
+            Some(last) if last.address + last.length == run.address => last.length += run.length,
+            _ => self.freed.push(run)?,
+        }
+        self.freed_blocks += run.length;
+        Ok(())
+    }
+
+    fn record_state(
+        &self,
+        volume: &Volume,
+        commit: &mut Commit,
+        what: (Stage, Saying<'_>),
+    ) -> Result {
+        (self.state).record(volume, commit, what, &[(0, self.space.free_blocks())])
+    }
+
+    /// Adds the bookkeeping to `commit`, after all the nodes. A failure changes nothing.
+    pub fn finish(&mut self, volume: &Volume, commit: &mut Commit) -> Result {
+        if commit.is_empty() && !self.has_changes() {
+            self.names = NameChanges::default();
+            return Ok(());
+        }
+        let spare = self.space.spare_blocks().map_or(0, |chain| chain.len());
+        self.freed.reserve(spare)?;
+        self.cooling.reserve(self.freed.len() + spare)?;
+        commit.atomically(|commit| {
+            if !self.active {
+                self.record_state(volume, commit, (Stage::Open, Saying::Open))?;
+            }
+            if let Some(intent) = &self.names.intent {
+                self.record_state(volume, commit, (Stage::Fresh, Saying::Intending(intent)))?;
+                self.record_state(volume, commit, (Stage::Seal, Saying::Open))?;
+            }
+            self.space.record(volume, commit, false)?;
+            commit.absorb(&mut self.loose)
+        })?;
+
+        self.space.recorded();
+        while let Some(block) = self.space.spare_blocks().and_then(|chain| chain.pop()) {
+            self.free(Run::block(block))?;
+        }
+        self.cooling.extend_from_slice(&self.freed)?;
+        self.freed = Vec::new();
+        self.names = NameChanges::default();
+        (self.active, self.forced) = (true, false);
+        Ok(())
+    }
+
+    /// Takes note that the last commit has been written, so that what it freed can be used.
+    pub fn complete(&mut self, volume: &Volume) {
+        while let Some(&run) = self.cooling.last() {
+            match self.space.mark(volume, run, true) {
+                Ok(changed) if changed == run.length => (),
+                Ok(_) => {
+                    let twice = Error::corrupt("a file held blocks that were marked as free");
+                    volume.medium.device.warn(&twice.at(run.address));
+                    self.leaked = true;
+                }
+                Err(error) if error.is_transient() => return,
+                Err(damage) => {
+                    volume.medium.device.warn(&damage);
+                    self.leaked = true;
+                }
+            }
+            self.cooling.pop();
+            self.freed_blocks -= run.length;
+        }
+        self.cooling = Vec::new();
+    }
+
+    /// Makes the commit that marks the volume as clean, if it is clean and not yet marked.
+    ///
+    /// Every node has to be settled. A volume that needs a repair is left open.
+    pub fn close(&mut self, volume: &Volume) -> Result<Option<Commit>> {
+        if !self.active || self.holders != 0 || self.has_changes() {
+            return Ok(None);
+        }
+        let mut commit = Commit::default();
+        match self.space.record(volume, &mut commit, true) {
+            Err(error) if error.kind == ErrorKind::NoSpace => return Ok(None),
+            result => result?,
+        }
+        let open = self.leaked || self.state.inherited;
+        let saying = if open { Saying::Open } else { Saying::Closed };
+        self.record_state(volume, &mut commit, (Stage::Seal, saying))?;
+        self.space.recorded();
+        self.active = false;
+        Ok(Some(commit))
+    }
+
+    /// Withholds the first free run within `sectors` that is at least `shortest` long.
+    pub fn lend(
+        &mut self,
+        volume: &Volume,
+        sectors: Range<Sector>,
+        shortest: u64,
+    ) -> Result<Option<Loan>> {
+        let partition = volume.partition(0)?;
+        let block = |at: Sector| {
+            at.0.saturating_sub(partition.start.0)
+                .min(partition.length.into())
+        };
+        let blocks = block(sectors.start)..block(sectors.end);
+        let run = self.space.take_within(volume, blocks, shortest)?;
+        self.holders += u64::from(run.is_some());
+        Ok(run.map(|run| Loan {
+            start: partition.start + run.address.block.into(),
+            sectors: run.length,
+            run,
+        }))
+    }
+
+    /// Takes back what [`Ledger::lend`] withheld.
+    pub fn repay(&mut self, volume: &Volume, loan: Loan) {
+        self.leaked |= self.space.mark(volume, loan.run, true).is_err();
+        self.holders -= 1;
+    }
+}

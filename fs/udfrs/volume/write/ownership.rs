@@ -1,0 +1,181 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The blocks that a file or the volume itself owns, and the freeing of a file's.
+
+use super::Writer;
+use crate::{
+    format::{
+        address::{BlockAddress, Sector},
+        descriptor::{FileSet, ANCHOR_DISTANCE},
+        entry::{file_type, STRATEGY_DIRECT},
+        error::{Error, ErrorKind, Result},
+        extent::Form,
+        fid::Fid,
+    },
+    host::{Map, Vec},
+    volume::{data::Extents, directory::Cursor, extents::State, node::Node, space::Run, Volume},
+};
+
+type Visit<'a> = &'a mut dyn FnMut(Run) -> Result;
+
+impl Node {
+    /// Shows `visit` the blocks of the entry, its descriptors and its data.
+    fn own_blocks(&mut self, volume: &Volume, visit: Visit<'_>) -> Result {
+        match self.entry.fields.base.icb.strategy.get() {
+            STRATEGY_DIRECT if self.address == self.location => {
+                visit(Run::block(self.address))?;
+            }
+            _ => drop(volume.walk_icb(self.address, &mut |block| visit(Run::block(block)))?),
+        }
+        let extents = self.sound_extents(volume)?;
+        for extent in extents.map.iter().filter(|e| e.state != State::Delayed) {
+            visit(extent.run())?;
+        }
+        extents
+            .chain
+            .iter()
+            .try_for_each(|&block| visit(Run::block(block)))
+    }
+
+    /// Shows `visit` every block that goes with the file: its attributes and streams too.
+    pub(super) fn all_blocks(&mut self, volume: &Volume, visit: Visit<'_>) -> Result {
+        self.own_blocks(volume, visit)?;
+        if let Some(address) = self.entry.fields.attribute_file.target() {
+            let mut attributes = Node::load_system(volume, address)?;
+            if attributes.entry.file_type() != file_type::ATTRIBUTES {
+                return Err(Error::corrupt("not a file of attributes").at(address));
+            }
+            attributes.own_blocks(volume, visit)?;
+        }
+        let streams = self.entry.fields.stream_directory.target();
+        streams.map_or(Ok(()), |streams| volume.stream_blocks(streams, visit))
+    }
+}
+
+impl Volume {
+    /// The system stream directory. Before UDF 2.00, its field was reserved.
+    pub(super) fn system_streams(&self, file_set: &FileSet) -> Option<BlockAddress> {
+        file_set
+            .system_streams
+            .target()
+            .filter(|_| self.has_extended_entries())
+    }
+
+    /// Shows `visit` the blocks of the stream directory at `address`, and of its streams.
+    pub(super) fn stream_blocks(&self, address: BlockAddress, visit: Visit<'_>) -> Result {
+        let mut directory = Node::load_system(self, address)?;
+        if directory.entry.file_type() != file_type::STREAM_DIRECTORY {
+            return Err(Error::corrupt("not a stream directory").at(address));
+        }
+        directory.own_blocks(self, visit)?;
+        let (mut cursor, mut seen) = (Cursor::new(0), Map::new());
+        while let Some(slot) = cursor.next_slot(&mut directory, self)? {
+            let stream = slot.fid.icb.address();
+            if !slot.fid.is(Fid::PARENT | Fid::DELETED) && seen.get(&stream).is_none() {
+                seen.insert(stream, ())?;
+                Node::load_system(self, stream)?.own_blocks(self, visit)?;
+            }
+        }
+        cursor.damage.map_or(Ok(()), Err)
+    }
+}
+
+impl Writer<'_> {
+    /// Lists the blocks of the partition that hold the volume's own descriptors.
+    pub(super) fn structures(&self) -> Result<Vec<Run>> {
+        let (volume, layout) = (self.volume, &self.volume.layout);
+        let mut runs = Vec::copy_of(&layout.file_set.blocks)?;
+        self.ledger
+            .space
+            .own_blocks(&mut |run| Ok(runs.push(run)?))?;
+
+        // These belong outside the partition, but not every formatter has kept to that.
+        let partition = volume.partition(0)?;
+        let mut outside = |first: Sector, sectors: u64| {
+            let block = |at: Sector| {
+                at.0.saturating_sub(partition.start.0)
+                    .min(partition.length.into())
+            };
+            let (start, end) = (block(first), block(first + sectors));
+            let address = BlockAddress {
+                partition: 0,
+                block: start as u32,
+            };
+            match start < end {
+                true => runs.push(Run {
+                    address,
+                    length: end - start,
+                }),
+                false => Ok(()),
+            }
+        };
+        for extent in layout.sequences.iter().flatten() {
+            outside(
+                extent.location.get().into(),
+                volume.sectors_of(*extent).size_hint().0 as u64,
+            )?;
+        }
+        if let Some(integrity) = &layout.integrity {
+            outside(integrity.sector, 1)?;
+        }
+        let last = layout.last_sector;
+        let mut block = volume.medium.new_block()?;
+        let ends = [last, Sector(last.0.saturating_sub(ANCHOR_DISTANCE))];
+        for place in ends.into_iter().chain([layout.session + ANCHOR_DISTANCE]) {
+            let inside =
+                (partition.start..partition.start + partition.length.into()).contains(&place);
+            if inside && volume.read_anchor(place, &mut block)?.is_some() {
+                outside(place, 1)?;
+            }
+        }
+        Ok(runs)
+    }
+
+    /// Makes sure that a wrong record of free space cannot give away the volume's structures.
+    pub(super) fn protect_structures(&mut self) -> Result {
+        for &run in self
+            .structures()?
+            .iter()
+            .chain([&Run::block(self.volume.root())])
+        {
+            self.ledger.space.mark(self.volume, run, false)?;
+        }
+        Ok(())
+    }
+
+    /// Frees a node that has no names, once the host has no more use for it.
+    ///
+    /// If it runs out of memory, it can be called again. If the node is damaged, its blocks are
+    /// left for the next mount to find.
+    pub fn delete(&mut self, node: &mut Node) -> Result {
+        if node.names() != 0 || node.changes.deleted {
+            return Ok(());
+        }
+        let mut runs = Vec::new();
+        match node.all_blocks(self.volume, &mut |run| Ok(runs.push(run)?)) {
+            Ok(()) => (),
+            Err(error) if error.kind == ErrorKind::NoMemory => return Err(error),
+            Err(damage) => {
+                self.volume.medium.device.warn(&damage);
+                self.ledger.leaked = true;
+                runs.truncate(0);
+            }
+        }
+        self.ledger.freed.reserve(runs.len())?;
+        runs.iter().try_for_each(|&run| self.ledger.free(run))?;
+
+        (node.extents, node.index) = (Some(Extents::default()), None);
+        node.entry.content = Vec::new();
+        node.entry.set_form(Form::Embedded);
+        node.entry.set_size(0);
+        node.entry.fields.blocks_recorded = 0.into();
+        let changes = &mut node.changes;
+        (changes.blocks, changes.edits) = (Map::new(), Map::new());
+        (changes.deleted, changes.remapped, changes.coming_size) = (true, false, 0);
+        // What is left on the disc must not pass for a file, to NFS or to fsck.
+        changes.dirty = changes.recorded.is_some();
+        self.rebalance(node);
+        self.ledger.holders -= 1;
+        Ok(())
+    }
+}

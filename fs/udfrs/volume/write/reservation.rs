@@ -1,0 +1,152 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The space that a node needs, so that neither its data nor a commit can run out.
+
+use super::Writer;
+use crate::{
+    format::{
+        address::FileBlock,
+        error::{Error, ErrorKind, Result},
+        extent::Form,
+    },
+    volume::{
+        chain::ChainLayout,
+        extents::{Extent, State},
+        limit,
+        node::Node,
+    },
+};
+
+/// What decides how much space a node needs.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Shape {
+    /// The extents, where each block that expects data counts as one, as it may end up alone.
+    pieces: u64,
+    /// The blocks that are no holes, those that expect data, and those that have no place yet.
+    mapped: u64,
+    expecting: u64,
+    delayed: u64,
+    /// No extent ends after this, nor does the file.
+    pub(super) reach: FileBlock,
+    /// Whether the next commit makes the descriptors anew.
+    pub(super) remapped: bool,
+    /// Whether later ones may have to, without anyone there to hear of a failure.
+    pub(super) growing: bool,
+}
+
+impl Shape {
+    fn count(&mut self, state: State, extents: u64, blocks: u64, apply: fn(u64, u64) -> u64) {
+        let expecting = State::EXPECTING.contains(&state);
+        self.pieces = apply(self.pieces, if expecting { blocks } else { extents });
+        self.mapped = apply(self.mapped, blocks);
+        if expecting {
+            self.expecting = apply(self.expecting, blocks);
+        }
+        if state == State::Delayed {
+            self.delayed = apply(self.delayed, blocks);
+        }
+    }
+
+    /// Allows for `blocks` more blocks in `state`, in `extents` extents.
+    pub(super) fn add(&mut self, state: State, extents: u64, blocks: u64) {
+        self.count(state, extents, blocks, u64::saturating_add);
+    }
+
+    /// Allows for the removal of `extent`, which may be part of a longer one.
+    pub(super) fn remove(&mut self, extent: &Extent) {
+        self.count(extent.state, 1, extent.length, u64::saturating_sub);
+    }
+
+    /// Allows for the ends of extents that a change cuts through.
+    pub(super) fn split(&mut self, cuts: u64) {
+        self.pieces += cuts;
+    }
+}
+
+impl Writer<'_> {
+    pub(super) fn shape(&self, node: &Node) -> Shape {
+        let size = node.entry.size().max(node.changes.coming_size);
+        let mut shape = Shape {
+            reach: self.volume.medium.block_size.block_from(size),
+            remapped: node.changes.remapped,
+            growing: size > node.entry.size(),
+            ..Shape::default()
+        };
+        if let Some(extents) = &node.extents {
+            shape.reach = shape.reach.max(extents.map.reach());
+            for state in State::ALL {
+                shape.add(state, extents.map.extents(state), extents.map.blocks(state));
+            }
+        }
+        shape
+    }
+
+    pub(super) fn chain_layout(&self, node: &Node) -> Result<ChainLayout> {
+        let size = self.volume.medium.block_size;
+        let form = match node.entry.form() {
+            Form::Embedded => self.ledger.form(),
+            form => form,
+        };
+        ChainLayout::new(form, node.entry.room(size.length()), size)
+    }
+
+    fn need(&self, node: &Node, shape: &Shape) -> Result<u64> {
+        let unsettled = shape.growing || shape.expecting != 0;
+        if !unsettled && !shape.remapped {
+            return Ok(0);
+        }
+        let holes = (shape.pieces + 1).min(shape.reach.0.saturating_sub(shape.mapped));
+        let cuts = shape.reach.0 / self.volume.medium.block_size.longest_extent() + 1;
+        let descriptors = shape.pieces + holes + cuts;
+        let chain = self.chain_layout(node)?.blocks(descriptors);
+        if descriptors + chain > limit::DESCRIPTORS {
+            return Err(Error::new(
+                ErrorKind::NoSpace,
+                "the file would have too many extents",
+            ));
+        }
+        // A new chain is written while the old one exists. If that may go on, commit after
+        // commit, the two together have to be provided for.
+        let recorded = node.extents.as_ref().map_or(0, |e| e.chain.len() as u64);
+        Ok(shape.delayed
+            + chain
+            + if unsettled {
+                chain.saturating_sub(recorded)
+            } else {
+                0
+            })
+    }
+
+    /// Reserves what `node` needs to take on `shape`, and then runs `change`.
+    pub(super) fn with_room<T>(
+        &mut self,
+        node: &mut Node,
+        shape: &Shape,
+        change: impl FnOnce(&mut Self, &mut Node) -> Result<T>,
+    ) -> Result<T> {
+        let need = self.need(node, shape)?;
+        if need > node.changes.reserved {
+            self.ledger
+                .space
+                .ensure(self.volume, need - node.changes.reserved)?;
+            self.set_reserved(node, need);
+        }
+        let result = change(self, node);
+        self.rebalance(node);
+        result
+    }
+
+    /// Brings the ledger's view of `node` up to date, after a change that was provided for.
+    pub(super) fn rebalance(&mut self, node: &mut Node) {
+        let need = self.need(node, &self.shape(node));
+        self.set_reserved(node, need.unwrap_or(node.changes.reserved));
+        let holding = (node.extents.as_ref()).is_some_and(|e| e.map.blocks(State::Placed) != 0);
+        let was = core::mem::replace(&mut node.changes.holding, holding);
+        self.ledger.holders = self.ledger.holders + u64::from(holding) - u64::from(was);
+    }
+
+    fn set_reserved(&mut self, node: &mut Node, blocks: u64) {
+        let old = core::mem::replace(&mut node.changes.reserved, blocks);
+        self.ledger.space.promise(old, blocks);
+    }
+}

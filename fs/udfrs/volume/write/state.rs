@@ -1,0 +1,132 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the integrity descriptor says while a volume is being written (UDF 2.2.6).
+
+use super::{
+    commit::{Commit, Stage},
+    writable::WRITE_REVISION,
+};
+use crate::{
+    format::{
+        error::{Error, ErrorKind, Result},
+        ident::EntityId,
+        integrity::{usable_unique_id, Integrity, IntegrityUse, Summary},
+        note::Note,
+        put,
+        tag::id,
+        FromZeros, U32,
+    },
+    host::Vec,
+    volume::{integrity::IntegrityRecord, intent::Intent, Volume},
+};
+
+pub(super) struct State {
+    record: IntegrityRecord,
+
+    /// Whether another system left the volume in a state that only fsck may put right.
+    pub(super) inherited: bool,
+    pub(super) summary: Summary,
+    next_unique_id: u64,
+}
+
+/// What a descriptor is written to say.
+#[derive(Clone, Copy)]
+pub(super) enum Saying<'a> {
+    Open,
+    Intending(&'a Intent),
+    Closed,
+}
+
+impl Volume {
+    /// Reads the prevailing descriptor again, since the volume may have been written meanwhile.
+    pub(in crate::volume) fn current_integrity(&self) -> Result<IntegrityRecord> {
+        let missing = Error::new(ErrorKind::ReadOnly, "no valid integrity descriptor");
+        self.read_integrity(self.layout.integrity.as_ref().ok_or(missing)?.sector)?
+            .ok_or(missing)
+    }
+}
+
+impl State {
+    pub(super) fn new(record: IntegrityRecord) -> Self {
+        let note = record.note().map(|(note, _)| note.flags.get());
+        Self {
+            inherited: record.is_open() && note.is_none_or(|flags| flags & Note::INHERITED != 0),
+            summary: record
+                .usage()
+                .map_or(Summary::new_zeroed(), |usage| usage.summary),
+            next_unique_id: usable_unique_id(record.head.next_unique_id.get()),
+            record,
+        }
+    }
+
+    pub(super) fn next_unique_id(&self) -> u64 {
+        self.next_unique_id
+    }
+
+    /// Makes sure that `id` is never given out.
+    pub(super) fn use_unique_id(&mut self, id: u64) {
+        self.next_unique_id = self
+            .next_unique_id
+            .max(usable_unique_id(id.saturating_add(1)));
+    }
+
+    /// Adds `change` to the count of directories, or of other names.
+    pub(super) fn count(&mut self, directory: bool, change: i32) {
+        let count = match directory {
+            true => &mut self.summary.directories,
+            false => &mut self.summary.files,
+        };
+        count.set(count.get().saturating_add_signed(change));
+    }
+
+    /// Adds the descriptor to `commit`, with the `free` blocks of each partition.
+    pub(super) fn record(
+        &self,
+        volume: &Volume,
+        commit: &mut Commit,
+        (stage, saying): (Stage, Saying<'_>),
+        free: &[(u16, u64)],
+    ) -> Result {
+        let mut head = self.record.head;
+        head.recorded = volume.timestamp(volume.medium.device.now());
+        head.next_unique_id = self.next_unique_id.into();
+        let mut block = Vec::copy_of(&self.record.block)?;
+        for &(partition, blocks) in free {
+            if let Some(offset) = head.free_offset(partition) {
+                put(&mut block, offset, &U32::new(blocks as u32))?;
+            }
+        }
+
+        let mut usage = IntegrityUse {
+            implementation: EntityId::UDFRS,
+            summary: self.summary,
+        };
+        usage.summary.maximum_write = usage.summary.maximum_write.get().max(WRITE_REVISION).into();
+        let start = head.use_offset();
+        block[start..].fill(0);
+        let mut end = put(&mut block, start, &usage)?;
+        head.state = Integrity::CLOSED.into();
+        if !matches!(saying, Saying::Closed) {
+            let (steps, guarded) = match saying {
+                Saying::Intending(intent) => (&*intent.steps, intent.guarded),
+                _ => (&[][..], false),
+            };
+            let flag = |set: bool, flag: u16| if set { flag } else { 0 };
+            let note = Note {
+                version: Note::VERSION.into(),
+                flags: (flag(self.inherited, Note::INHERITED) | flag(guarded, Note::GUARDED))
+                    .into(),
+                steps: (steps.len() as u16).into(),
+                recorded: head.recorded,
+            };
+            end = put(&mut block, end, &note)?;
+            end = put(&mut block, end, steps)?;
+            head.state = Integrity::OPEN.into();
+        }
+        head.implementation_length = ((end - start) as u32).into();
+        put(&mut block, 0, &head)?;
+        let sector = self.record.sector;
+        (volume.layout.sealer).seal(&mut block[..end], id::INTEGRITY, sector.0 as u32)?;
+        commit.put_sector(stage, sector, block)
+    }
+}

@@ -1,0 +1,161 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The reasons for not writing a volume.
+
+use crate::{
+    format::{
+        descriptor::{access, LogicalVolume, PartitionDescriptor},
+        error::{Error, ErrorKind, Place, Result, ResultExt},
+        ident::{known, EntityId},
+        integrity::IntegrityUse,
+        name::Utf8,
+        note::{Note, Step},
+        view,
+    },
+    volume::{directory::Naming, node::Node, partition::PartitionKind, Volume},
+};
+
+/// The newest revision that udfrs writes.
+pub(super) const WRITE_REVISION: u16 = 0x0201;
+
+const UNIQUE_ID_MAPPING: &[u8] = b"*UDF Unique ID Mapping Data";
+
+fn require(condition: bool, cause: &'static str, place: impl Into<Place>) -> Result {
+    match condition {
+        true => Ok(()),
+        false => Err(Error::new(ErrorKind::ReadOnly, cause).at(place)),
+    }
+}
+
+fn check_domain(domain: &EntityId, place: impl Into<Place> + Copy) -> Result {
+    require(domain.is(known::DOMAIN), "the domain is not UDF", place)?;
+    let understood = domain.flags & EntityId::DIRTY == 0;
+    require(understood, "the domain is marked as dirty", place)?;
+    require(
+        domain.protection() == 0,
+        "the volume is write-protected",
+        place,
+    )
+}
+
+impl Volume {
+    /// Tells why the volume cannot be written, with an error of kind [`ErrorKind::ReadOnly`].
+    pub fn check_writable(&self) -> Result {
+        let checks = || {
+            self.check_partitions()?;
+            self.check_integrity()?;
+            self.check_file_set()
+        };
+        checks().map_err(|error| error.into_kind(ErrorKind::ReadOnly))
+    }
+
+    pub(in crate::volume) fn partition_descriptor(
+        &self,
+        index: u16,
+    ) -> Result<PartitionDescriptor> {
+        let mut block = self.medium.new_block()?;
+        self.medium
+            .read(self.partition(index)?.descriptor, &mut block)?;
+        view(&block, 0).copied()
+    }
+
+    fn check_partitions(&self) -> Result {
+        let logical = self.layout.logical;
+        for partition in self.partitions() {
+            let cause = match partition.kind() {
+                PartitionKind::Plain => continue,
+                PartitionKind::Sparable => "sparable partitions cannot be written",
+                PartitionKind::Virtual => "virtual partitions cannot be written",
+                PartitionKind::Metadata => "metadata partitions cannot be written",
+                PartitionKind::Unusable => "a partition is of an unknown kind",
+            };
+            require(false, cause, logical)?;
+        }
+        let single = self.partitions().len() == 1;
+        require(
+            single,
+            "volumes with several partitions cannot be written",
+            logical,
+        )?;
+
+        let (partition, descriptor) = (self.partition(0)?, self.partition_descriptor(0)?);
+        let PartitionDescriptor {
+            contents, header, ..
+        } = &descriptor;
+        let check = |condition, cause| require(condition, cause, partition.descriptor);
+        check(
+            matches!(
+                descriptor.access.get(),
+                access::REWRITABLE | access::OVERWRITABLE
+            ),
+            "the partition's access type forbids overwriting",
+        )?;
+        check(
+            contents.is(known::NSR02) || contents.is(known::NSR03),
+            "the partition's contents are not UDF",
+        )?;
+        check(
+            header.freed_bitmap.bytes() == 0 && header.freed_table.bytes() == 0,
+            "partitions with a freed-space set cannot be written",
+        )?;
+        check(
+            (header.unallocated_bitmap.bytes() == 0) != (header.unallocated_table.bytes() == 0),
+            "the partition needs either a space bitmap or a space table",
+        )?;
+        check(
+            partition.start.0 + u64::from(partition.length) <= self.medium.sectors(),
+            "the partition reaches past the end of the device",
+        )
+    }
+
+    fn check_integrity(&self) -> Result {
+        let integrity = self.current_integrity()?;
+        let check = |condition, cause| require(condition, cause, integrity.sector);
+        let note =
+            size_of::<IntegrityUse>() + size_of::<Note>() + size_of::<[Step; Note::MOST_STEPS]>();
+        check(
+            integrity.head.partitions.get() as usize >= self.partitions().len()
+                && integrity.head.use_offset() + note <= integrity.block.len(),
+            "the integrity descriptor's tables do not match the partitions",
+        )?;
+        let usage = integrity.usage();
+        check(usage.is_some(), "the integrity descriptor has no counts")?;
+        check(
+            usage.is_some_and(|usage| usage.summary.minimum_write.get() <= WRITE_REVISION),
+            "the minimum write revision is later than udfrs writes",
+        )?;
+        check(
+            integrity
+                .note()
+                .is_none_or(|(note, _)| note.version.get() == Note::VERSION),
+            "a later version of udfrs left the volume open",
+        )
+    }
+
+    fn check_file_set(&self) -> Result {
+        let mut block = self.medium.new_block()?;
+        self.medium.read(self.layout.logical, &mut block)?;
+        check_domain(
+            &view::<LogicalVolume>(&block, 0)?.domain,
+            self.layout.logical,
+        )?;
+        let address = self.layout.file_set.address;
+        let file_set = self.read_file_set(address)?;
+        check_domain(&file_set.domain, address)?;
+
+        let Some(streams) = self.system_streams(&file_set) else {
+            return Ok(());
+        };
+        let naming = Naming {
+            charset: &Utf8,
+            unhide: true,
+            undelete: false,
+        };
+        let mut directory = Node::load_system(self, streams).at(streams)?;
+        require(
+            directory.lookup(self, naming, UNIQUE_ID_MAPPING)?.is_none(),
+            "volumes with a Unique ID Mapping stream cannot be written",
+            streams,
+        )
+    }
+}
