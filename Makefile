@@ -40,17 +40,13 @@ endif
 
 build/stock/udfrs.ko: FORCE
 	@$(vm)/setup kernel
-ifneq ($(wildcard Kbuild),)
 	$(call kbuild,$(call kernel_build,stock),stock,$(toolchain))
 	$(toolchain) strip --strip-debug -o $@ build/stock/fs/udfrs/udfrs.ko
-endif
 
 build/debug/udfrs.ko: FORCE
 	@$(vm)/setup debug
-ifneq ($(wildcard Kbuild),)
 	$(call kbuild,$(call kernel_build,debug),debug,$(toolchain)) CC=clang
 	cp build/debug/fs/udfrs/udfrs.ko $@
-endif
 
 clippy-module:
 	@$(vm)/setup kernel

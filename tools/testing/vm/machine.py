@@ -94,9 +94,8 @@ class Machine:
             "overlay/vm/session": VM_DIR / "guest/session",
             "overlay/vm/load-udfrs": VM_DIR / "guest/load-udfrs",
             "overlay/etc/modprobe.d/vm.conf": VM_DIR / "guest/modprobe.conf",
+            "overlay/vm/udfrs.ko": build / self.flavour / "udfrs.ko",
         }
-        if (build / self.flavour / "udfrs.ko").exists():
-            sources["overlay/vm/udfrs.ko"] = build / self.flavour / "udfrs.ko"
         for tool in build.glob("bin/*"):
             sources[f"overlay/usr/local/sbin/{tool.name}"] = tool
         for order, module in enumerate((kernel / "boot-modules").read_text().splitlines()):
