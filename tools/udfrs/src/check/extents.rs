@@ -1,0 +1,181 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The rules for the extents of a file, and who owns which block.
+
+use super::walk::{Path, Walk};
+use crate::{
+    disc::{file::File, partition::Mapping},
+    finding::{Finding, Problem},
+    fix::{Change, Fix},
+    runs::{address_of, run_at, Run},
+};
+use udfrs_core::format::{
+    address::BlockAddress,
+    extent::{Allocation, ExtentKind, Form},
+};
+
+impl Walk<'_> {
+    fn is_virtual(&self, partition: u16) -> bool {
+        let partition = self.disc.partition(partition);
+        partition.is_ok_and(|partition| matches!(partition.mapping, Mapping::Virtual(_)))
+    }
+
+    /// The blocks of `run` and, behind a VAT, the blocks that they stand for.
+    fn footprint(&self, run: Run) -> impl Iterator<Item = Run> + '_ {
+        let mapped = match self.is_virtual(address_of(run.start).partition) {
+            true => run.clone(),
+            false => 0..0,
+        };
+        let hosts = mapped.filter_map(|block| self.disc.physical(address_of(block), 0).ok());
+        std::iter::once(run).chain(hosts.map(|host| run_at(host, 1)))
+    }
+
+    pub(super) fn claim_structure(&mut self, block: BlockAddress) {
+        for run in self.footprint(run_at(block, 1)).collect::<Vec<_>>() {
+            if self.data.touches(&run) {
+                self.contested.insert(run.clone());
+            }
+            self.structures.insert(run);
+        }
+    }
+
+    fn claim_data(&mut self, file: &File, path: Path<'_>, index: usize, run: Run) {
+        for run in self.footprint(run).collect::<Vec<_>>() {
+            let on_structure = self.known.structures.touches(&run);
+            let taken = on_structure || self.data.touches(&run);
+            let disputed = self.known.contested.within(run.clone()).next();
+            if let Some(shared) = disputed {
+                let problem = match self.disc.is_mastered() && !on_structure {
+                    true => Problem::SharedData,
+                    false => Problem::CrossLink,
+                };
+                let detail = format!("{} of them", shared.end - shared.start);
+                let fix = taken.then_some(Fix::Entry(file.address, Change::Unshare(index)));
+                self.report(
+                    path,
+                    Finding::new(problem, address_of(shared.start), detail).fix(fix),
+                );
+            }
+            let owners = [&self.structures, &self.data];
+            self.contested.extend(
+                owners
+                    .into_iter()
+                    .flat_map(|owner| owner.within(run.clone())),
+            );
+            self.data.insert(run);
+        }
+    }
+
+    pub(super) fn check_extents(&mut self, file: &File, path: Path<'_>) {
+        let (entry, place, size) = (&file.entry, file.location, self.disc.size);
+        let mut broken = file
+            .broken
+            .map(|error| Finding::from_error(Problem::ExtentChain, error));
+        for &block in &file.chain {
+            if self.structures.touches(&run_at(block, 1)) {
+                broken = Some(Finding::new(
+                    Problem::ExtentChain,
+                    block,
+                    "it runs into another file's",
+                ));
+            }
+            self.claim_structure(block);
+        }
+
+        let (mut offset, mut recorded) = (0, 0);
+        for (index, extent) in file.extents.iter().enumerate() {
+            let blocks = size.blocks(extent.bytes.into());
+            if extent.kind != ExtentKind::Hole && !self.disc.contains(extent.address, blocks) {
+                broken = broken.or(Some(Finding::new(
+                    Problem::ExtentOutside,
+                    extent.address,
+                    "",
+                )));
+            } else if extent.kind != ExtentKind::Hole {
+                self.claim_data(file, path, index, run_at(extent.address, blocks));
+            }
+            let end = offset + u64::from(extent.bytes);
+            if size.within(end) != 0 && end < entry.size() && index + 1 < file.extents.len() {
+                broken = broken.or(Some(Finding::new(Problem::ExtentPartial, place, "")));
+            }
+            self.check_extent_form(file, path, extent, offset);
+            recorded += if extent.kind == ExtentKind::Recorded {
+                blocks
+            } else {
+                0
+            };
+            offset += size.bytes(blocks);
+        }
+
+        if entry.form() == Form::Embedded {
+            let exact = u64::from(entry.fields.end.descriptors_length.get()) == entry.size();
+            self.flag(
+                path,
+                Problem::ExtentForm,
+                place,
+                [(!exact, "more data is embedded than the file has")],
+            );
+        } else if offset < entry.size() {
+            let finding = Finding::new(
+                Problem::ExtentsShort,
+                place,
+                format!("{offset} of {} bytes", entry.size()),
+            );
+            broken = broken.or(Some(finding));
+        }
+        let claimed = entry.fields.blocks_recorded.get();
+        match broken {
+            Some(finding) => self.fault(file, path, finding, Change::Extents),
+            None if claimed == recorded => (),
+            None => self.fault(
+                file,
+                path,
+                Finding::figure(Problem::BlocksRecorded, place, claimed, recorded),
+                Change::Reseal,
+            ),
+        }
+    }
+
+    /// Checks an `extent` that starts at the byte `offset` of its file.
+    fn check_extent_form(&mut self, file: &File, path: Path<'_>, extent: &Allocation, offset: u64) {
+        let (size, length) = (self.disc.size, file.entry.size());
+        let (bytes, blocks) = (u64::from(extent.bytes), size.blocks(extent.bytes.into()));
+        let is_last = offset < length && offset + size.bytes(blocks) >= length;
+        let has_blocks = extent.kind != ExtentKind::Hole;
+        let metadata = |partition: u16| {
+            self.disc
+                .partition(partition)
+                .is_ok_and(|p| p.metadata().is_some())
+        };
+        let astray = metadata(file.location.partition)
+            && metadata(extent.address.partition) != file.is_directory();
+        self.flag(
+            path,
+            Problem::ExtentForm,
+            file.location,
+            [
+                (
+                    is_last && offset + bytes != length,
+                    "the extents do not add up to just the size",
+                ),
+                (
+                    offset >= length && extent.kind != ExtentKind::Allocated,
+                    "past the end, it is not merely allocated",
+                ),
+                (
+                    offset >= length && size.within(bytes) != 0,
+                    "past the end, it is not whole blocks",
+                ),
+                (blocks > size.longest_extent(), "it is too long"),
+                (
+                    has_blocks && astray,
+                    "it is on the wrong side of the metadata partition",
+                ),
+                (
+                    has_blocks && blocks > 1 && self.is_virtual(extent.address.partition),
+                    "it is virtual and longer than a block",
+                ),
+            ],
+        );
+    }
+}

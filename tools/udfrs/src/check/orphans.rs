@@ -1,0 +1,139 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The search for files that have lost their names.
+
+use super::{
+    names::may_be_named,
+    walk::{Path, Pending, Role, Walk},
+};
+use crate::{
+    disc::{
+        file::File,
+        space::{free_in, SpaceMap},
+    },
+    finding::{Finding, Problem},
+    fix::Fix,
+    runs::{run_at, Run, Runs},
+};
+use std::collections::{BTreeMap, BTreeSet};
+use udfrs_core::format::{
+    address::BlockAddress,
+    entry::{file_type, Entry},
+    fid::Fid,
+    slice,
+    tag::{id, Tag},
+    view,
+};
+
+/// What lies in the blocks that nothing in the tree owns.
+#[derive(Default)]
+struct Strays {
+    /// Entries that claim to have a name. Those that may own others come first.
+    entries: Vec<(u8, BlockAddress)>,
+    /// The names in the remains of directories.
+    names: BTreeMap<BlockAddress, Vec<u8>>,
+}
+
+impl Strays {
+    fn examine(&mut self, address: BlockAddress, block: &[u8]) {
+        if let Ok(entry) = Entry::decode(block, address.block) {
+            let fields = &entry.fields;
+            let rank = match entry.file_type() {
+                file_type::DIRECTORY => 0,
+                _ if fields.stream_directory.target().is_some() => 1,
+                _ => 2,
+            };
+            // Only the root and the system streams have no unique ID.
+            let is_system = rank == 2 && fields.end.unique_id.get() == 0;
+            if fields.base.link_count.get() != 0 && may_be_named(entry.file_type()) && !is_system {
+                self.entries.push((rank, address));
+            }
+            return;
+        }
+        for offset in (0..block.len()).step_by(4) {
+            let Ok(fid) = view::<Fid>(block, offset) else {
+                break;
+            };
+            if fid.tag.id.get() == id::FILE_IDENTIFIER
+                && fid.tag.location.get() == address.block
+                && !fid.is(Fid::DELETED | Fid::PARENT)
+                && Tag::intact(&block[offset..]).is_ok()
+            {
+                let name = slice(block, offset + fid.name_offset(), fid.name_length.into());
+                self.names
+                    .extend(name.map(|name| (fid.icb.address(), name.to_vec())));
+            }
+        }
+    }
+}
+
+impl Walk<'_> {
+    /// Reports the files in `partition` that have no name, and claims their blocks.
+    pub(super) fn find_orphans(&mut self, maps: &[SpaceMap], partition: u16) {
+        let free = match free_in(maps, partition) {
+            Some(free) => free,
+            // With no record to go by, a file that was deleted looks like one that was lost.
+            None if self.disc.is_overwritable() && self.findings.has_damage() => Runs::default(),
+            None => return,
+        };
+        let unowned: Vec<Run> = (free.gaps(self.disc.blocks_of(partition)))
+            .flat_map(|run| self.structures.gaps(run))
+            .flat_map(|run| self.data.gaps(run))
+            .collect();
+        let mut strays = Strays::default();
+        for run in unowned {
+            self.disc
+                .scan(run, 0, |address, block| strays.examine(address, block));
+        }
+
+        // An orphan that another one names comes back with it.
+        let mut named = BTreeSet::new();
+        let directories = strays.entries.iter().filter(|(rank, _)| *rank == 0);
+        for file in directories.filter_map(|(_, at)| self.disc.read_file(*at).ok()) {
+            let directory = self.disc.read_directory(&file);
+            named.extend(
+                directory
+                    .slots()
+                    .filter(|s| s.is_name())
+                    .map(|s| s.fid.icb.address()),
+            );
+        }
+        strays
+            .entries
+            .sort_by_key(|&(rank, address)| (rank, named.contains(&address), address));
+        for (_, address) in strays.entries {
+            let run = run_at(address, 1);
+            if self.structures.touches(&run) || self.data.touches(&run) {
+                continue;
+            }
+            if let Ok(file) = self.disc.read_file(address) {
+                self.adopt(&file);
+                let detail = match file.is_directory() {
+                    true => "a directory".into(),
+                    false => format!("{} bytes", file.entry.size()),
+                };
+                let fix = Fix::Reconnect(address, strays.names.remove(&address));
+                self.findings
+                    .add(Finding::new(Problem::Orphan, address, detail).fix(fix));
+            }
+        }
+    }
+
+    /// Claims the blocks of an orphan. What is wrong with it matters only once it has a name.
+    fn adopt(&mut self, file: &File) {
+        let findings = std::mem::take(&mut self.findings);
+        let (address, path) = (file.address, Path::top(b"?"));
+        match file.is_directory() {
+            true => self.pending.push(Pending {
+                address,
+                path: path.keep(),
+                role: Role::Named,
+                parent: address,
+                offset: None,
+            }),
+            false => self.visit(file, path, Role::Named),
+        }
+        self.drain();
+        self.findings = findings;
+    }
+}

@@ -1,0 +1,333 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The state of a walk through the tree, and the order in which it goes.
+
+use super::{id_mapping::IdMapping, Census};
+use crate::{
+    disc::{file::File, Disc},
+    finding::{Finding, Findings, Problem},
+    fix::{Change, Edit, Fix},
+    runs::{run_at, Runs},
+};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use udfrs_core::format::{
+    address::BlockAddress,
+    descriptor::FileSet,
+    entry::file_type,
+    error::{Error, Place, Result},
+};
+
+/// A path: a name, after the prefix with this index.
+#[derive(Clone, Copy)]
+pub(super) struct Path<'a> {
+    pub(super) prefix: Option<usize>,
+    pub(super) name: &'a [u8],
+}
+
+/// A [`Path`] that is kept for later.
+pub(super) struct KeptPath(Option<usize>, Box<[u8]>);
+
+impl Path<'_> {
+    pub(super) fn top(name: &[u8]) -> Path<'_> {
+        Path { prefix: None, name }
+    }
+
+    pub(super) fn keep(self) -> KeptPath {
+        KeptPath(self.prefix, self.name.into())
+    }
+}
+
+impl KeptPath {
+    pub(super) fn get(&self) -> Path<'_> {
+        Path {
+            prefix: self.0,
+            name: &self.1,
+        }
+    }
+}
+
+/// What a file is to the one that leads to it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Role {
+    /// It is the root directory.
+    Root,
+    /// It is any other file of the tree.
+    Named,
+    /// It holds the streams, or is a stream, of the file with this unique ID.
+    Stream(u64),
+    /// It holds the attributes of the file with this unique ID.
+    Attributes(u64),
+}
+
+/// A directory that is still to be walked.
+pub(super) struct Pending {
+    pub(super) address: BlockAddress,
+    pub(super) path: KeptPath,
+    pub(super) role: Role,
+    /// The directory that names it, or the file whose streams it holds.
+    pub(super) parent: BlockAddress,
+    /// Where in that directory the name is.
+    pub(super) offset: Option<usize>,
+}
+
+/// The names of a file, unless it is known to have just one.
+pub(super) struct Links {
+    pub(super) recorded: u16,
+    pub(super) found: u64,
+    pub(super) path: KeptPath,
+}
+
+/// What a first walk found to be shared.
+#[derive(Default)]
+pub(super) struct Suspects {
+    /// The blocks with more than one owner.
+    pub(super) contested: Runs,
+    /// The blocks that hold descriptors, which therefore cannot be anyone's data.
+    pub(super) structures: Runs,
+    /// The unique IDs of more than one file.
+    pub(super) ids: BTreeSet<u64>,
+}
+
+pub(super) struct Walk<'a> {
+    pub(super) disc: &'a Disc<'a>,
+    pub(super) findings: Findings,
+    pub(super) known: Suspects,
+    pub(super) census: Census,
+    /// The entries that have been visited.
+    pub(super) entries: Runs,
+    /// Those, and every other block that is not a file's data.
+    pub(super) structures: Runs,
+    pub(super) data: Runs,
+    pub(super) contested: Runs,
+    pub(super) links: BTreeMap<BlockAddress, Links>,
+    pub(super) ids: Vec<u64>,
+    pub(super) name_ids: Vec<u32>,
+    /// Those of the shared unique IDs that a file has been allowed to keep.
+    pub(super) kept_ids: BTreeSet<u64>,
+    /// The files that deleted entries still lead to, with the blocks of those entries.
+    pub(super) deleted: Vec<(BlockAddress, BlockAddress)>,
+    pub(super) id_mapping: Option<IdMapping>,
+    pub(super) pending: Vec<Pending>,
+    /// Directories whose parent entry denies the name that led to them. Their true parent gets
+    /// the chance to come first.
+    doubtful: VecDeque<Pending>,
+    prefixes: Vec<KeptPath>,
+    progress: Option<&'a dyn Fn(u64, u64)>,
+}
+
+impl<'a> Walk<'a> {
+    pub(super) fn new(
+        disc: &'a Disc<'a>,
+        reserved: Runs,
+        known: Suspects,
+        progress: Option<&'a dyn Fn(u64, u64)>,
+    ) -> Self {
+        Self {
+            disc,
+            findings: Findings::default(),
+            known,
+            census: Census::default(),
+            entries: Runs::default(),
+            structures: reserved,
+            data: Runs::default(),
+            contested: Runs::default(),
+            links: BTreeMap::new(),
+            ids: Vec::new(),
+            name_ids: Vec::new(),
+            kept_ids: BTreeSet::new(),
+            deleted: Vec::new(),
+            id_mapping: None,
+            pending: Vec::new(),
+            doubtful: VecDeque::new(),
+            prefixes: Vec::new(),
+            progress,
+        }
+    }
+
+    pub(super) fn report(&mut self, path: Path<'_>, mut finding: Finding) {
+        if self.findings.has_room(finding.problem) {
+            let up = |path: &Path<'_>| Some(self.prefixes[path.prefix?].get());
+            let mut parts: Vec<&[u8]> = std::iter::successors(Some(path), up)
+                .map(|p| p.name)
+                .collect();
+            parts.reverse();
+            finding.path = Some(parts.concat());
+        }
+        self.findings.add(finding);
+    }
+
+    /// Reports, without a fix, each of `rules` that is broken.
+    pub(super) fn flag<const N: usize>(
+        &mut self,
+        path: Path<'_>,
+        problem: Problem,
+        place: impl Into<Place> + Copy,
+        rules: [(bool, &str); N],
+    ) {
+        for (_, detail) in rules.into_iter().filter(|rule| rule.0) {
+            self.report(path, Finding::new(problem, place, detail));
+        }
+    }
+
+    /// Makes the prefix of the paths in a directory.
+    pub(super) fn enter(&mut self, path: Path<'_>, role: Role) -> usize {
+        let separator: &[u8] = match role {
+            Role::Root => b"",
+            Role::Stream(_) => b":",
+            _ => b"/",
+        };
+        self.prefixes.push(KeptPath(
+            path.prefix,
+            [path.name, separator].concat().into(),
+        ));
+        self.prefixes.len() - 1
+    }
+
+    pub(super) fn is_visited(&self, address: BlockAddress) -> bool {
+        self.entries.touches(&run_at(address, 1))
+    }
+
+    /// Reads a file that has to be of type `kind`.
+    pub(super) fn read_as(&self, address: BlockAddress, kind: u8) -> Result<File> {
+        let file = self.disc.read_file(address)?;
+        match file.entry.file_type() == kind {
+            true => Ok(file),
+            false => Err(Error::corrupt("wrong file type").at(address)),
+        }
+    }
+
+    pub(super) fn file_set(&mut self, address: BlockAddress, set: &FileSet) {
+        let root = set.root.address();
+        let system = set
+            .system_streams
+            .target()
+            .map(|at| (at, file_type::STREAM_DIRECTORY));
+        for (top, kind) in system.into_iter().chain([(root, file_type::DIRECTORY)]) {
+            let (name, role, problem, fix): (&[u8], _, _, _) = match kind {
+                file_type::DIRECTORY => (b"/", Role::Root, Problem::RootDamaged, Fix::Root),
+                _ => (
+                    b"(system)",
+                    Role::Stream(0),
+                    Problem::SystemStreamsDamaged,
+                    Fix::FileSet,
+                ),
+            };
+            let path = Path::top(name);
+            match self.read_as(top, kind) {
+                Ok(_) => self.pending.push(Pending {
+                    address: top,
+                    path: path.keep(),
+                    role,
+                    parent: top,
+                    offset: None,
+                }),
+                Err(error) => {
+                    // The descriptor, and not the root, is wrong if it leads to something else.
+                    let elsewhere = !self.disc.contains(top, 1)
+                        || self.disc.read_file(top).is_ok()
+                        || top == address;
+                    let fix = if elsewhere { Fix::FileSet } else { fix };
+                    if fix == Fix::Root {
+                        self.structures.insert(run_at(top, 1));
+                    }
+                    self.report(path, Finding::from_error(problem, error).fix(fix));
+                }
+            }
+            self.drain();
+        }
+        self.check_id_mapping();
+        self.check_names();
+    }
+
+    /// Walks every directory that is pending, and those that they lead to.
+    pub(super) fn drain(&mut self) {
+        loop {
+            let certain = self.pending.pop().map(|next| (next, false));
+            let Some((next, doubted)) =
+                certain.or_else(|| Some((self.doubtful.pop_front()?, true)))
+            else {
+                return;
+            };
+            if self.is_visited(next.address) {
+                let finding = match next.offset {
+                    Some(offset) => Finding::new(Problem::DirectoryLinked, next.address, "")
+                        .fix(Fix::Directory(next.parent, Edit::Remove(offset))),
+                    None => {
+                        Finding::new(Problem::StreamsLost, next.address, "it is another file's")
+                            .fix(Fix::Entry(next.parent, Change::DropStreams))
+                    }
+                };
+                self.report(next.path.get(), finding);
+                continue;
+            }
+            let Ok(file) = self.disc.read_file(next.address) else {
+                continue;
+            };
+            let directory = self.disc.read_directory(&file);
+            if !doubted && next.parent != next.address && directory.parent() != Some(next.parent) {
+                self.doubtful.push_back(next);
+                continue;
+            }
+
+            self.visit(&file, next.path.get(), next.role);
+            if let Some(links) = self
+                .links
+                .get_mut(&next.parent)
+                .filter(|_| next.parent != next.address)
+            {
+                links.found += 1;
+            }
+            self.census.directories += u64::from(matches!(next.role, Role::Root | Role::Named));
+            self.list(&file, &directory, &next);
+        }
+    }
+
+    pub(super) fn show_progress(&self) {
+        if let Some(progress) = self.progress {
+            let recorded = self
+                .disc
+                .summary()
+                .map(|s| u64::from(s.files.get()) + u64::from(s.directories.get()));
+            progress(
+                self.census.files + self.census.directories,
+                recorded.unwrap_or(0),
+            );
+        }
+    }
+
+    /// What a second walk has to look out for, if anything.
+    pub(super) fn suspects(&mut self) -> Option<Suspects> {
+        self.ids.sort_unstable();
+        let pairs = self.ids.windows(2).filter(|pair| pair[0] == pair[1]);
+        let ids: BTreeSet<u64> = pairs.map(|pair| pair[0]).collect();
+        (!ids.is_empty() || !self.contested.is_empty()).then(|| Suspects {
+            contested: std::mem::take(&mut self.contested),
+            structures: std::mem::take(&mut self.structures),
+            ids,
+        })
+    }
+
+    pub(super) fn check_links(&mut self) {
+        for (address, links) in std::mem::take(&mut self.links) {
+            // A count that has reached its limit stays there.
+            let found = u16::try_from(links.found).unwrap_or(u16::MAX);
+            let problem = match links.recorded {
+                recorded if recorded == found => continue,
+                1.. if self.disc.is_mastered() => Problem::LinkCountForm,
+                recorded if recorded < found => Problem::LinkCountLow,
+                _ => Problem::LinkCountHigh,
+            };
+            let finding = Finding::figure(problem, address, links.recorded, found);
+            self.report(
+                links.path.get(),
+                finding.fix(Fix::LinkCount(address, found)),
+            );
+        }
+    }
+
+    /// The blocks in use, and the findings.
+    pub(super) fn finish(mut self) -> (Runs, Findings) {
+        self.structures.extend(self.data.iter());
+        (self.structures, self.findings)
+    }
+}

@@ -1,0 +1,115 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the three programs share in how they are called and what they show.
+
+use crate::disc::Locator;
+use std::{
+    cell::Cell,
+    io::{self, IsTerminal, Write},
+    process::ExitCode,
+    time::{Duration, Instant},
+};
+use udfrs_core::format::address::BlockSize;
+
+/// The options that say where on a device the volume is.
+#[derive(clap::Args, Clone, Copy)]
+#[command(next_help_heading = "Finding the volume")]
+pub struct Whereabouts {
+    /// Try only this block size: 512, 1024, 2048 or 4096
+    #[arg(short, long, value_name = "BYTES", value_parser = block_size)]
+    blocksize: Option<BlockSize>,
+    /// Use the session that starts at this block [default: the last one]
+    #[arg(long, value_name = "BLOCK")]
+    session: Option<u32>,
+    /// Take this block for the last one recorded
+    #[arg(long, value_name = "BLOCK")]
+    lastblock: Option<u32>,
+}
+
+impl From<Whereabouts> for Locator {
+    fn from(given: Whereabouts) -> Self {
+        Self {
+            block_size: given.blocksize,
+            session: given.session,
+            last_block: given.lastblock,
+        }
+    }
+}
+
+/// Parses a block size.
+pub fn block_size(text: &str) -> Result<BlockSize, &'static str> {
+    let size = text.parse().ok().and_then(BlockSize::new);
+    size.ok_or("must be 512, 1024, 2048 or 4096")
+}
+
+/// Parses the command line and calls `run`. A bad command line exits with `usage`, and any
+/// other error with `failure`.
+pub fn main<A: clap::Parser>(usage: u8, failure: u8, run: fn(A) -> anyhow::Result<u8>) -> ExitCode {
+    let arguments = match A::try_parse() {
+        Ok(arguments) => arguments,
+        Err(error) => {
+            let _ = error.print();
+            return ExitCode::from(if error.use_stderr() { usage } else { 0 });
+        }
+    };
+    ExitCode::from(run(arguments).unwrap_or_else(|error| {
+        let unheard = error
+            .downcast_ref::<io::Error>()
+            .is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe);
+        if !unheard {
+            let _ = writeln!(io::stderr(), "{}: {error:#}", A::command().get_name());
+        }
+        failure
+    }))
+}
+
+/// A line on the terminal that shows how far long work has come.
+pub struct Progress {
+    unit: &'static str,
+    /// When to draw next, if there is a terminal to draw on.
+    due: Cell<Option<Instant>>,
+    drawn: Cell<bool>,
+}
+
+impl Progress {
+    const INTERVAL: Duration = Duration::from_millis(250);
+
+    /// Prepares to count in this `unit`. Work that is soon over shows nothing.
+    pub fn new(unit: &'static str) -> Self {
+        let due = io::stderr()
+            .is_terminal()
+            .then(|| Instant::now() + Self::INTERVAL);
+        Self {
+            unit,
+            due: due.into(),
+            drawn: false.into(),
+        }
+    }
+
+    /// Shows that `done` of `total` are done. A total that is too low is left out.
+    pub fn show(&self, done: u64, total: u64) {
+        if self.due.get().is_none_or(|due| Instant::now() < due) {
+            return;
+        }
+        self.due.set(Some(Instant::now() + Self::INTERVAL));
+        self.drawn.set(true);
+        let share = match (done * 100).checked_div(total) {
+            Some(percent @ ..=100) => format!(" of {total} ({percent}%)"),
+            _ => String::new(),
+        };
+        let _ = write!(io::stderr(), "\r\x1b[K{}: {done}{share}", self.unit);
+    }
+
+    /// Takes the line away.
+    pub fn clear(&self) {
+        if self.drawn.take() {
+            let _ = write!(io::stderr(), "\r\x1b[K");
+        }
+    }
+}
+
+impl Drop for Progress {
+    fn drop(&mut self) {
+        self.clear();
+    }
+}

@@ -1,0 +1,194 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The structures in fixed places: the recognition sequence and the anchors.
+
+use super::Disc;
+use crate::{
+    finding::{Finding, Findings, Problem},
+    fix::Fix,
+    record::{self, relocated},
+    runs::Runs,
+};
+use udfrs_core::{
+    format::{
+        address::Sector,
+        descriptor::{Anchor, Recognition, ANCHOR_DISTANCE, RECOGNITION_SIZE, RECOGNITION_START},
+        error::{Error, ErrorKind, Result},
+        tag::{id, Tag},
+        view, IntoBytes,
+    },
+    volume::limit,
+};
+
+pub(super) const NO_ANCHOR: Error = Error::new(ErrorKind::Invalid, "no UDF volume found");
+
+/// How far past its last structure the closing anchors of a volume are looked for.
+const END_SEARCH: u64 = 1024;
+
+impl Disc<'_> {
+    /// The identifiers in the recognition sequence of the session at `session`, with their sectors.
+    pub(super) fn recognition(&self, session: Sector) -> Vec<(Sector, [u8; 5])> {
+        let step = self.size.blocks(RECOGNITION_SIZE);
+        let first = session + self.size.blocks(RECOGNITION_START);
+        let mut found = Vec::new();
+        for sector in (0..limit::RECOGNITION_DESCRIPTORS).map(|index| first + index * step) {
+            let block = self.read_sectors(sector, 1).unwrap_or_default();
+            // Windows 10 puts two descriptors in a 4096-byte block.
+            let parts = block.chunks(RECOGNITION_SIZE as usize);
+            let known = parts
+                .map_while(|part| Some(view::<Recognition>(part, 0).ok()?.identifier))
+                .take_while(|name| {
+                    [
+                        b"BEA01", b"NSR02", b"NSR03", b"TEA01", b"CD001", b"BOOT2", b"CDW02",
+                    ]
+                    .contains(&name)
+                });
+            let before = found.len();
+            found.extend(known.map(|name| (sector, name)));
+            if found.len() == before {
+                break;
+            }
+        }
+        found
+    }
+
+    pub(super) fn is_recognised(&self) -> bool {
+        let found = self.recognition(self.session);
+        found.iter().any(|(_, name)| name.starts_with(b"NSR"))
+    }
+
+    pub(super) fn check_recognition(&self, findings: &mut Findings) {
+        let found = self.recognition(self.session);
+        let step = self.size.blocks(RECOGNITION_SIZE);
+        let foreign = found.iter().take_while(|(_, name)| name.starts_with(b"CD"));
+        let start =
+            self.session + self.size.blocks(RECOGNITION_START) + foreign.count() as u64 * step;
+        if !self.is_recognised() {
+            let bytes = record::recognition(self.size, self.revision());
+            let room = self.is_vacant(start, self.size.blocks(bytes.len() as u64));
+            let fix = room.then(|| Fix::Restore(vec![(start, bytes)]));
+            return findings.add(Finding::new(Problem::RecognitionMissing, start, "").fix(fix));
+        }
+        let names = found.iter().map(|(_, name)| name);
+        let own = names.filter(|name| !name.starts_with(b"CD") && *name != b"BOOT2");
+        let regular = own.eq(record::recognition_names(self.revision()));
+        let detail = "not BEA01, the NSR descriptor of the revision, and TEA01";
+        findings.add_if(!regular, Problem::RecognitionForm, start, detail);
+    }
+
+    pub(super) fn read_anchor(&self, sector: Sector) -> Option<Anchor> {
+        view(&self.read_tagged(sector, id::ANCHOR).ok()?, 0)
+            .ok()
+            .copied()
+    }
+
+    /// The three regular places of an anchor in a session that ends at `last`.
+    fn anchor_places(&self, last: Sector) -> Vec<Sector> {
+        let first = self.session + ANCHOR_DISTANCE;
+        let ends = [Sector(last.0.saturating_sub(ANCHOR_DISTANCE)), last];
+        let ends = ends.into_iter().filter(|&end| end > first);
+        std::iter::once(first).chain(ends).collect()
+    }
+
+    /// Loads the volume descriptors from the first anchor that leads to any.
+    pub(super) fn follow_anchor(&mut self, findings: &mut Findings) -> Result {
+        let mut places = self.anchor_places(self.last);
+        places.push(self.session + 2 * ANCHOR_DISTANCE);
+        let mut failure = NO_ANCHOR;
+        for place in places {
+            let Some(anchor) = self.read_anchor(place) else {
+                continue;
+            };
+            self.anchor = anchor;
+            match self.load_sequences(findings) {
+                Ok(()) => return Ok(()),
+                Err(error) => failure = error,
+            }
+        }
+        Err(failure)
+    }
+
+    /// The sectors that the anchor and the descriptors give a purpose.
+    pub fn occupied(&self) -> Runs {
+        let extents = [
+            self.anchor.main,
+            self.anchor.reserve,
+            self.logical.integrity,
+        ];
+        let mut runs: Runs = extents.iter().map(|at| self.sectors_of(at)).collect();
+        for partition in &self.partitions {
+            runs.insert(partition.sectors());
+            runs.extend(partition.sparing().iter().flat_map(|s| s.areas(self.size)));
+        }
+        runs
+    }
+
+    fn is_vacant(&self, first: Sector, count: u64) -> bool {
+        !self.occupied().touches(&(first.0..first.0 + count))
+    }
+
+    /// The last anchor of a volume that was copied to a larger device.
+    fn own_end(&self) -> Option<Sector> {
+        let end = self.occupied().iter().last()?.end;
+        let near = end.saturating_sub(ANCHOR_DISTANCE + 1)..(end + END_SEARCH).min(self.last.0);
+        let near = near
+            .rev()
+            .take_while(|&at| at > self.session.0 + ANCHOR_DISTANCE);
+        near.map(Sector).find(|&at| self.agrees(at))
+    }
+
+    pub(super) fn agrees(&self, place: Sector) -> bool {
+        self.read_anchor(place).is_some_and(|other| {
+            let extents = |anchor: &Anchor| [anchor.main, anchor.reserve];
+            extents(&other).as_bytes() == extents(&self.anchor).as_bytes()
+        })
+    }
+
+    pub(super) fn check_anchors(&mut self, findings: &mut Findings) {
+        let mut places = self.anchor_places(self.last);
+        if self.vat.is_none() && !places[1..].iter().any(|&place| self.agrees(place)) {
+            if let Some(end) = self.own_end() {
+                let detail = "the device is larger than the volume";
+                findings.add(Finding::new(Problem::AnchorPlace, self.last, detail));
+                places = self.anchor_places(end);
+            }
+        }
+        self.anchors = places
+            .iter()
+            .copied()
+            .filter(|&at| self.agrees(at))
+            .collect();
+        if self.vat.is_some() {
+            return;
+        }
+
+        let too_few = self.anchors.len() < 2;
+        let mut reported = false;
+        for (index, &place) in places.iter().enumerate() {
+            if self.anchors.contains(&place) || !self.is_vacant(place, 1) {
+                continue;
+            }
+            let block = self.read_sectors(place, 1).unwrap_or_default();
+            let resembles = view::<Tag>(&block, 0).is_ok_and(|tag| {
+                tag.id.get() == id::ANCHOR && u64::from(tag.location.get()) == place.0
+            });
+            let problem = match self.read_anchor(place) {
+                Some(_) => Problem::AnchorsDiffer,
+                None if resembles || (too_few && !self.is_mastered()) => Problem::AnchorDamaged,
+                None if index == 0 => Problem::AnchorPlace,
+                None => continue,
+            };
+            let copy = relocated(self.anchor.as_bytes(), place, self.size);
+            let fix = copy.ok().map(|copy| Fix::Restore(vec![(place, copy)]));
+            findings.add(Finding::new(problem, place, "").fix(fix));
+            reported = true;
+        }
+        let detail = "there is only one";
+        findings.add_if(
+            too_few && !reported,
+            Problem::AnchorPlace,
+            self.last,
+            detail,
+        );
+    }
+}

@@ -1,0 +1,206 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The entries of a directory, and what can be saved of a damaged one.
+
+use super::{file::File, Disc};
+use std::ops::Range;
+use udfrs_core::{
+    format::{
+        address::{BlockAddress, BlockSize},
+        extent::Form,
+        fid::Fid,
+        name::{Name, Utf8},
+        slice,
+        tag::{id, Tag},
+        view,
+    },
+    volume::limit,
+};
+
+/// How many blocks that differ from their mirror are weighed one by one.
+const MOST_DISPUTES: usize = 64;
+
+/// The data of a directory.
+pub struct Directory {
+    bytes: Vec<u8>,
+    /// Where each block of the data is.
+    blocks: Vec<BlockAddress>,
+    size: BlockSize,
+}
+
+/// An entry of a directory.
+#[derive(Clone, Copy)]
+pub struct Slot<'a> {
+    /// The byte of the directory at which it starts.
+    pub offset: usize,
+    /// Its fixed part.
+    pub fid: &'a Fid,
+    /// All of it.
+    pub bytes: &'a [u8],
+    /// Whether its tag vouches for it.
+    pub intact: bool,
+}
+
+impl<'a> Slot<'a> {
+    /// The name as it is recorded.
+    pub fn recorded_name(&self) -> &'a [u8] {
+        slice(
+            self.bytes,
+            self.fid.name_offset(),
+            self.fid.name_length.into(),
+        )
+        .unwrap_or(&[])
+    }
+
+    /// The name as Linux shows it.
+    pub fn name(&self) -> Option<Name> {
+        Name::decode_file_name(self.recorded_name(), &Utf8)
+    }
+
+    /// Tells whether this is the entry for the parent.
+    pub fn is_parent(&self) -> bool {
+        self.fid.is(Fid::PARENT) && !self.fid.is(Fid::DELETED)
+    }
+
+    /// Tells whether the entry gives a file a name.
+    pub fn is_name(&self) -> bool {
+        !self.fid.is(Fid::PARENT | Fid::DELETED)
+    }
+}
+
+impl Directory {
+    /// The block that holds the byte at `offset`.
+    pub fn block_at(&self, offset: usize) -> BlockAddress {
+        let index = (offset / self.size.length()).min(self.blocks.len() - 1);
+        self.blocks[index]
+    }
+
+    fn slot(&self, offset: usize) -> Option<Slot<'_>> {
+        let fid: &Fid = view(&self.bytes, offset).ok()?;
+        if fid.tag.id.get() != id::FILE_IDENTIFIER || fid.size() > self.size.length() {
+            return None;
+        }
+        let bytes = slice(&self.bytes, offset, fid.size()).ok()?;
+        let intact = Tag::intact(bytes).is_ok();
+        Some(Slot {
+            offset,
+            fid,
+            bytes,
+            intact,
+        })
+    }
+
+    /// Tells whether a damaged entry still ends just where the next one starts.
+    fn fits(&self, slot: &Slot<'_>) -> bool {
+        let end = slot.offset + slot.bytes.len();
+        let swallows = (slot.offset + 4..end)
+            .step_by(4)
+            .any(|at| self.slot(at).is_some_and(|s| s.intact));
+        !swallows && (end == self.bytes.len() || self.slot(end).is_some())
+    }
+
+    /// Goes through the entries, and the stretches between them that hold none.
+    pub fn parts(&self) -> impl Iterator<Item = Result<Slot<'_>, Range<usize>>> {
+        let mut offset = 0;
+        std::iter::from_fn(move || {
+            let (start, end) = (offset, self.bytes.len());
+            if start >= end {
+                return None;
+            }
+            if let Some(slot) = self
+                .slot(start)
+                .filter(|slot| slot.intact || self.fits(slot))
+            {
+                offset += slot.bytes.len();
+                return Some(Ok(slot));
+            }
+            let mut later = (start + 4..end).step_by(4);
+            offset = later
+                .find(|&at| self.slot(at).is_some_and(|s| s.intact))
+                .unwrap_or(end);
+            Some(Err(start..offset))
+        })
+    }
+
+    /// Goes through the entries.
+    pub fn slots(&self) -> impl Iterator<Item = Slot<'_>> {
+        self.parts().flatten()
+    }
+
+    /// Where the parent entry leads.
+    pub fn parent(&self) -> Option<BlockAddress> {
+        Some(self.slots().find(Slot::is_parent)?.fid.icb.address())
+    }
+
+    fn intact_bytes(&self) -> usize {
+        self.slots()
+            .filter(|slot| slot.intact)
+            .map(|slot| slot.bytes.len())
+            .sum()
+    }
+
+    fn swap_block(&mut self, index: usize, other: &mut [u8]) {
+        let own = self.bytes.chunks_mut(self.size.length()).nth(index);
+        let own = own.unwrap_or_default();
+        own.swap_with_slice(&mut other[..own.len()]);
+    }
+}
+
+impl Disc<'_> {
+    /// Reads the data of a directory. What cannot be read is zeros.
+    pub fn read_directory(&self, file: &File) -> Directory {
+        let mut directory = Directory {
+            bytes: Vec::new(),
+            blocks: Vec::new(),
+            size: self.size,
+        };
+        if file.entry.form() == Form::Embedded {
+            directory.bytes = file.entry.content.to_vec();
+        }
+        let most = self
+            .size
+            .blocks(limit::DIRECTORY_BYTES.min(self.source.size()));
+        for block in self.blocks_in(file).take(most as usize) {
+            let bytes = block.and_then(|block| self.read_replica(block, 0).ok());
+            directory
+                .bytes
+                .extend(bytes.unwrap_or_else(|| vec![0; self.size.length()]));
+            directory.blocks.push(block.unwrap_or(file.location));
+        }
+        directory.bytes.truncate(file.entry.size() as usize);
+        if directory.blocks.is_empty() {
+            directory.blocks.push(file.location);
+        } else if self.is_mirrored(file.location.partition)
+            && directory.intact_bytes() < directory.bytes.len()
+        {
+            self.consult_mirror(&mut directory);
+        }
+        directory
+    }
+
+    /// Takes from the mirror each block that makes more of `directory` intact.
+    fn consult_mirror(&self, directory: &mut Directory) {
+        let own = directory.bytes.chunks(self.size.length());
+        let mut disputes: Vec<(usize, Vec<u8>)> = (directory.blocks.iter().zip(own).enumerate())
+            .filter_map(|(index, (&block, own))| {
+                let other = self.read_replica(block, 1).ok()?;
+                (!other.starts_with(own)).then_some((index, other))
+            })
+            .collect();
+        let group = disputes.len().div_ceil(MOST_DISPUTES).max(1);
+        for group in disputes.chunks_mut(group) {
+            let before = directory.intact_bytes();
+            group
+                .iter_mut()
+                .for_each(|(at, other)| directory.swap_block(*at, other));
+            if directory.intact_bytes() > before {
+                let taken = group.iter().map(|(at, _)| directory.blocks[*at]);
+                self.from_mirror.borrow_mut().extend(taken);
+            } else {
+                group
+                    .iter_mut()
+                    .for_each(|(at, other)| directory.swap_block(*at, other));
+            }
+        }
+    }
+}

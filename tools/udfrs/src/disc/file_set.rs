@@ -1,0 +1,98 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The file set sequence.
+
+use super::Disc;
+use crate::{
+    finding::{Finding, Findings, Problem},
+    fix::Fix,
+    runs::run_at,
+    text::dstring,
+};
+use udfrs_core::{
+    format::{
+        address::BlockAddress,
+        descriptor::{FileSet, VolumeInformation},
+        error::Result,
+        ident::known,
+        tag::{id, Tag},
+        view,
+    },
+    volume::limit,
+};
+
+impl Disc<'_> {
+    fn read_file_set(&self, address: BlockAddress) -> Result<FileSet> {
+        self.decode(address, |block| {
+            Tag::require(block, address.block.into(), id::FILE_SET)?;
+            view(block, 0).copied()
+        })
+    }
+
+    fn is_terminator(&self, address: BlockAddress) -> bool {
+        let verify = |block: &[u8]| Tag::require(block, address.block.into(), id::TERMINATOR);
+        self.decode(address, verify).is_ok()
+    }
+
+    pub(super) fn load_file_set(&mut self, findings: &mut Findings) {
+        let rank = |set: &FileSet| (set.number.get(), set.descriptor_number.get());
+        let (mut extent, mut index) = (self.logical.file_set, 0);
+        for _ in 0..limit::SEQUENCE_BLOCKS {
+            let address = extent.address() + index;
+            let blocks = self.size.blocks(extent.bytes().into()).max(1);
+            if index == 0 && self.contains(address, blocks) {
+                self.reserved.insert(run_at(address, blocks));
+            }
+            let set = match self.read_file_set(address) {
+                Ok(set) if index < blocks => set,
+                Err(error) if self.file_set.is_none() => {
+                    let fix = self.contains(address, 1).then_some(Fix::FileSet);
+                    return findings
+                        .add(Finding::from_error(Problem::FileSetDamaged, error).fix(fix));
+                }
+                _ => {
+                    // Some writers put a terminator just past the extent.
+                    if self.is_terminator(address) {
+                        self.reserved.insert(run_at(address, 1));
+                    }
+                    break;
+                }
+            };
+            if self
+                .file_set
+                .is_none_or(|(_, best)| rank(&best) < rank(&set))
+            {
+                self.file_set = Some((address, set));
+            }
+            (extent, index) = match set.next.target() {
+                Some(_) => (set.next, 0),
+                None => (extent, index + 1),
+            };
+        }
+
+        let Some((address, set)) = self.file_set else {
+            return;
+        };
+        let detail = "the domain of the file set is not UDF's";
+        findings.add_if(
+            !set.domain.is(known::DOMAIN),
+            Problem::DescriptorForm,
+            address,
+            detail,
+        );
+        let information = self
+            .descriptors
+            .iter()
+            .filter(|d| d.is_volume_information());
+        let mut copies = information
+            .map(|d| d.get::<VolumeInformation>().label)
+            .chain([set.label]);
+        let differ = copies.any(|copy| dstring(&copy) != dstring(&self.logical.label));
+        findings.add_if(
+            differ && self.vat.is_none(),
+            Problem::LabelsDiffer,
+            address,
+            "",
+        );
+    }
+}

@@ -1,0 +1,217 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The metadata file and its mirror.
+
+use super::{file::File, partition::Mapping, Disc};
+use crate::{
+    finding::{Finding, Findings, Problem},
+    fix::Fix,
+    runs::{run_at, Run, Runs},
+};
+use udfrs_core::format::{
+    address::BlockAddress,
+    entry::file_type,
+    error::{Error, Result, ResultExt},
+    extent::ExtentKind,
+    partition::MetadataMap,
+};
+
+/// The file types of the metadata file and of its mirror.
+pub const REPLICA_TYPES: [u8; 2] = [file_type::METADATA, file_type::METADATA_MIRROR];
+/// The least allocation unit, in blocks (UDF 2.2.10).
+pub const LEAST_UNIT: u32 = 32;
+
+/// A recorded extent of a metadata file.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Piece {
+    /// Its first block in the metadata partition.
+    pub start: u32,
+    /// Its first block in the host partition.
+    pub block: u32,
+    /// Its blocks.
+    pub length: u32,
+}
+
+/// What makes up a metadata partition.
+pub struct Metadata {
+    /// The partition's map.
+    pub map: MetadataMap,
+    /// The metadata file and its mirror, where they are intact.
+    pub files: [Option<File>; 2],
+    /// The extents of each. Those of one that is lost are the other's.
+    pub pieces: [Vec<Piece>; 2],
+}
+
+impl Metadata {
+    /// Tells whether there are two copies of the blocks.
+    pub fn is_duplicated(&self) -> bool {
+        self.map.flags & MetadataMap::DUPLICATE != 0 && self.pieces[0] != self.pieces[1]
+    }
+
+    /// The blocks of the partition at `partition` that are not in a hole.
+    pub fn recorded(&self, partition: u16) -> impl Iterator<Item = Run> + '_ {
+        let run = move |p: &Piece| {
+            run_at(
+                BlockAddress {
+                    partition,
+                    block: p.start,
+                },
+                p.length.into(),
+            )
+        };
+        self.pieces[0].iter().map(run)
+    }
+
+    pub(super) fn resolve(&self, block: u32, replica: usize) -> Option<u32> {
+        let pieces = &self.pieces[replica];
+        let piece = pieces[..pieces.partition_point(|piece| piece.start <= block)].last()?;
+        (block - piece.start < piece.length).then(|| piece.block + (block - piece.start))
+    }
+}
+
+impl Disc<'_> {
+    fn read_replica_file(&self, address: BlockAddress, kind: u8) -> Result<(File, Vec<Piece>)> {
+        let file = self.read_file(address)?;
+        if let Some(damage) = file.damage.or(file.broken) {
+            return Err(damage);
+        }
+        if file.entry.file_type() != kind {
+            return Err(Error::corrupt("wrong file type"));
+        }
+        let (mut pieces, mut start) = (Vec::new(), 0u32);
+        for extent in &file.extents {
+            let length = self.size.blocks(extent.bytes.into()) as u32;
+            if extent.kind == ExtentKind::Recorded {
+                if extent.address.partition != address.partition
+                    || !self.contains(extent.address, length.into())
+                {
+                    return Err(Error::corrupt("an extent lies outside the partition"));
+                }
+                pieces.push(Piece {
+                    start,
+                    block: extent.address.block,
+                    length,
+                });
+            }
+            start = start
+                .checked_add(length)
+                .ok_or(Error::corrupt("too long"))?;
+        }
+        if pieces.is_empty() || u64::from(start) < self.size.blocks(file.entry.size()) {
+            return Err(Error::corrupt("its extents end too early"));
+        }
+        Ok((file, pieces))
+    }
+
+    pub(super) fn load_metadata(
+        &mut self,
+        index: usize,
+        map: &MetadataMap,
+        findings: &mut Findings,
+    ) -> Result {
+        let partition = self.partitions[index].host;
+        let places = [map.file, map.mirror].map(|block| BlockAddress {
+            partition,
+            block: block.get(),
+        });
+        let mut metadata = Metadata {
+            map: *map,
+            files: [None, None],
+            pieces: Default::default(),
+        };
+        let fix = |replica: usize| Fix::MetadataFile(index as u16, replica);
+        for (replica, place) in places.into_iter().enumerate() {
+            self.reserved.insert(run_at(place, 1));
+            match self
+                .read_replica_file(place, REPLICA_TYPES[replica])
+                .at(place)
+            {
+                Ok((file, pieces)) => {
+                    self.reserve(&file);
+                    check_form(&file, &pieces, map, findings);
+                    (metadata.files[replica], metadata.pieces[replica]) = (Some(file), pieces);
+                }
+                Err(error) => {
+                    findings.add(
+                        Finding::from_error(Problem::MetadataFileDamaged, error).fix(fix(replica)),
+                    );
+                }
+            }
+        }
+
+        let lost = Error::corrupt("the metadata file and its mirror are both damaged");
+        let size = metadata
+            .files
+            .iter()
+            .flatten()
+            .next()
+            .ok_or(lost.at(places[0]))?
+            .entry
+            .size();
+        let [main, mirror] = &mut metadata.pieces;
+        if let [Some(_), Some(other)] = &metadata.files {
+            let shape = |pieces: &[Piece]| -> Runs {
+                pieces
+                    .iter()
+                    .map(|p| p.start.into()..u64::from(p.start) + u64::from(p.length))
+                    .collect()
+            };
+            let duplicate = map.flags & MetadataMap::DUPLICATE != 0;
+            if other.entry.size() != size
+                || shape(main) != shape(mirror)
+                || (!duplicate && main != mirror)
+            {
+                findings.add(Finding::new(Problem::MetadataFilesDiffer, places[1], "").fix(fix(1)));
+                mirror.clear();
+            }
+            let detail = "the mirror should have blocks of its own";
+            findings.add_if(
+                duplicate && main == mirror,
+                Problem::MetadataForm,
+                places[1],
+                detail,
+            );
+        }
+        if main.is_empty() {
+            main.clone_from(mirror);
+        } else if mirror.is_empty() {
+            mirror.clone_from(main);
+        }
+        self.partitions[index].length = self.size.blocks(size) as u32;
+        self.partitions[index].mapping = Mapping::Metadata(Box::new(metadata));
+        Ok(())
+    }
+}
+
+fn check_form(file: &File, pieces: &[Piece], map: &MetadataMap, findings: &mut Findings) {
+    let (unit, alignment) = (
+        map.allocation_unit.get(),
+        u32::from(map.alignment_unit.get()),
+    );
+    let multiple = |value: u32, of: u32| value.checked_rem(of) == Some(0);
+    let fields = &file.entry.fields;
+    for (broken, detail) in [
+        (
+            !multiple(unit, LEAST_UNIT),
+            "the allocation unit is no multiple of 32 blocks",
+        ),
+        (
+            !pieces.iter().all(|p| multiple(p.length, unit)),
+            "an extent is not whole allocation units",
+        ),
+        (
+            !pieces.iter().all(|p| multiple(p.block, alignment)),
+            "an extent is not aligned",
+        ),
+        (
+            file.extents.iter().any(|e| e.kind == ExtentKind::Allocated),
+            "an extent is not recorded",
+        ),
+        (
+            fields.base.link_count.get() != 0 || fields.end.unique_id.get() != 0,
+            "its file has a link count or a unique ID",
+        ),
+    ] {
+        findings.add_if(broken, Problem::MetadataForm, file.address, detail);
+    }
+}

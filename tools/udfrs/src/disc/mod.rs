@@ -1,0 +1,244 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A volume as the checker sees it.
+//!
+//! The driver takes the first copy of a structure that will do, and gives up without one. This
+//! reader looks at every copy, notes what is wrong with each, and gets as far as it can. It shares
+//! only the layouts with the driver, which lets it judge what the driver writes.
+
+mod anchors;
+pub mod directory;
+pub mod file;
+mod file_set;
+pub mod integrity;
+pub mod metadata;
+pub mod partition;
+pub mod sequence;
+pub mod sessions;
+pub mod space;
+pub mod sparing;
+pub mod vat;
+
+use crate::{
+    finding::{Findings, State},
+    runs::Runs,
+    store::Source,
+};
+use integrity::IntegrityBlock;
+use partition::Partition;
+use sequence::Descriptor;
+use std::{cell::RefCell, collections::BTreeSet};
+use udfrs_core::format::{
+    address::{BlockAddress, BlockSize, Sector},
+    descriptor::{Anchor, FileSet, LogicalVolume},
+    error::{Error, ErrorKind, Result},
+    ident::EntityId,
+    integrity::{Integrity, Summary},
+    tag::{Sealer, Tag},
+    FromZeros,
+};
+use vat::Vat;
+
+/// The first revision with streams, extended entries and version 3 tags.
+pub const UDF_2_00: u16 = 0x200;
+/// The first revision with a metadata partition.
+pub const UDF_2_50: u16 = 0x250;
+
+/// Where on a medium to look for the volume. The default is to find out.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Locator {
+    /// The only block size to try.
+    pub block_size: Option<BlockSize>,
+    /// The first block of the session.
+    pub session: Option<u32>,
+    /// The last recorded block.
+    pub last_block: Option<u32>,
+}
+
+/// A volume, and everything on it that is not a file.
+pub struct Disc<'a> {
+    source: &'a dyn Source,
+    /// The size of a block.
+    pub size: BlockSize,
+    /// The first sector of the session.
+    pub session: Sector,
+    /// The last recorded sector.
+    pub last: Sector,
+    /// The anchor that was followed.
+    pub anchor: Anchor,
+    /// Where there are intact anchors.
+    pub anchors: Vec<Sector>,
+    /// The volume descriptors that prevail.
+    pub descriptors: Vec<Descriptor>,
+    /// The start of the logical volume descriptor among them.
+    pub logical: LogicalVolume,
+    /// The partitions, in the order of their maps.
+    pub partitions: Vec<Partition>,
+    /// The last integrity descriptor.
+    pub integrity: Option<IntegrityBlock>,
+    /// The newest VAT.
+    pub vat: Option<Vat>,
+    /// The file set descriptor that prevails.
+    pub file_set: Option<(BlockAddress, FileSet)>,
+    /// The blocks of partitions that the structures above take up.
+    pub reserved: Runs,
+    /// The blocks that are damaged in the metadata file and intact in its mirror.
+    pub from_mirror: RefCell<BTreeSet<BlockAddress>>,
+}
+
+impl<'a> Disc<'a> {
+    /// Finds the volume on `source`, and adds what is wrong with it to `findings`.
+    pub fn open(source: &'a dyn Source, locator: Locator, findings: &mut Findings) -> Result<Self> {
+        let first = Self::open_session(source, locator);
+        let later = match (&first, locator.session) {
+            (Ok((disc, _)), None) => disc.later_sessions().last().copied(),
+            _ => None,
+        };
+        let session = later.map(|start| start.0 as u32);
+        let (disc, found) = match session {
+            Some(_) => Self::open_session(source, Locator { session, ..locator })?,
+            None => first?,
+        };
+        *findings = found;
+        Ok(disc)
+    }
+
+    /// Tries each block size. One whose recognition sequence is lost is the last resort.
+    fn open_session(source: &'a dyn Source, locator: Locator) -> Result<(Self, Findings)> {
+        let mut failure = anchors::NO_ANCHOR;
+        for recognised in [true, false] {
+            for size in BlockSize::ALL {
+                let mut disc = Self::blank(source, size, locator);
+                if locator.block_size.is_some_and(|only| only != size)
+                    || disc.is_recognised() != recognised
+                {
+                    continue;
+                }
+                let mut findings = Findings::default();
+                match disc.load(&mut findings) {
+                    Ok(()) => return Ok((disc, findings)),
+                    Err(error) if failure == anchors::NO_ANCHOR => failure = error,
+                    Err(_) => (),
+                }
+            }
+        }
+        Err(failure)
+    }
+
+    fn blank(source: &'a dyn Source, size: BlockSize, locator: Locator) -> Self {
+        let end = Sector(size.block_of(source.size()).0.saturating_sub(1));
+        Self {
+            source,
+            size,
+            session: locator.session.unwrap_or(0).into(),
+            last: locator.last_block.map_or(end, Sector::from).min(end),
+            anchor: Anchor::new_zeroed(),
+            anchors: Vec::new(),
+            descriptors: Vec::new(),
+            logical: LogicalVolume::new_zeroed(),
+            partitions: Vec::new(),
+            integrity: None,
+            vat: None,
+            file_set: None,
+            reserved: Runs::default(),
+            from_mirror: RefCell::default(),
+        }
+    }
+
+    fn load(&mut self, findings: &mut Findings) -> Result {
+        self.follow_anchor(findings)?;
+        self.load_partitions(findings)?;
+        self.load_integrity(findings);
+        self.check_anchors(findings);
+        self.check_recognition(findings);
+        self.load_file_set(findings);
+        Ok(())
+    }
+
+    /// The sectors on the medium.
+    pub fn sectors(&self) -> u64 {
+        self.size.block_of(self.source.size()).0
+    }
+
+    /// Reads `count` sectors.
+    pub fn read_sectors(&self, first: Sector, count: u64) -> Result<Vec<u8>> {
+        if first.0.saturating_add(count) > self.sectors() {
+            return Err(Error::new(ErrorKind::Io, "past the end of the device").at(first));
+        }
+        let mut bytes = vec![0; self.size.bytes(count) as usize];
+        match self.source.read_at(self.size.bytes(first.0), &mut bytes) {
+            Ok(()) => Ok(bytes),
+            Err(_) => Err(Error::new(ErrorKind::Io, "read error").at(first)),
+        }
+    }
+
+    /// Reads the descriptor of kind `id` at `sector`.
+    pub fn read_tagged(&self, sector: Sector, id: u16) -> Result<Vec<u8>> {
+        let block = self.read_sectors(sector, 1)?;
+        Tag::require(&block, sector.0, id).map_err(|error| error.at(sector))?;
+        Ok(block)
+    }
+
+    /// The UDF revision, in binary-coded decimal.
+    pub fn revision(&self) -> u16 {
+        self.logical.domain.revision()
+    }
+
+    /// What the tags of the volume share.
+    pub fn sealer(&self) -> Sealer {
+        Sealer {
+            version: self.logical.head.tag.version.get(),
+            serial: self.anchor.tag.serial.get(),
+        }
+    }
+
+    /// The label that prevails.
+    pub fn label(&self) -> [u8; 128] {
+        let newer = self.vat.as_ref().and_then(|vat| vat.label);
+        newer.unwrap_or(self.logical.label)
+    }
+
+    /// The counts and revisions that prevail.
+    pub fn summary(&self) -> Option<Summary> {
+        let recorded = || Some(self.integrity.as_ref()?.usage()?.summary);
+        let newer = self.vat.as_ref().and_then(|vat| vat.summary);
+        newer.or_else(recorded)
+    }
+
+    /// Who wrote to the volume last.
+    pub fn writer(&self) -> EntityId {
+        let recorded = || Some(self.integrity.as_ref()?.usage()?.implementation);
+        match &self.vat {
+            Some(vat) => vat.file.entry.fields.end.implementation,
+            None => recorded().unwrap_or(self.logical.implementation),
+        }
+    }
+
+    /// Whether the volume was closed, and by whom.
+    pub fn state(&self) -> State {
+        let ours = is_ours(&self.writer());
+        let open = match (&self.vat, &self.integrity) {
+            (Some(vat), _) => !vat.is_last,
+            (None, Some(integrity)) => integrity.head.state.get() != Integrity::CLOSED,
+            (None, None) => false,
+        };
+        let moving = open && ours && self.integrity.as_ref().is_some_and(|i| i.has_intent());
+        State { open, ours, moving }
+    }
+
+    /// The write protection flags of the logical volume and the file set together.
+    pub fn protection(&self) -> u8 {
+        let file_set = self.file_set.map_or(0, |(_, set)| set.domain.protection());
+        self.logical.domain.protection() | file_set
+    }
+}
+
+/// Tells whether `implementation` is udfrs.
+pub fn is_ours(implementation: &EntityId) -> bool {
+    implementation.identifier == EntityId::UDFRS.identifier
+}
+
+/// Tells whether `bytes` are all zero.
+pub fn is_blank(bytes: &[u8]) -> bool {
+    bytes.iter().all(|&byte| byte == 0)
+}

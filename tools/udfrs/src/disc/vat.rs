@@ -1,0 +1,132 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The virtual allocation table.
+
+use super::{file::File, partition::Mapping, Disc};
+use crate::{
+    finding::{Finding, Findings, Problem},
+    runs::{run_at, Runs},
+};
+use udfrs_core::{
+    format::{
+        address::{BlockAddress, Sector},
+        attribute,
+        entry::{file_type, Entry},
+        error::{Error, Result, ResultExt},
+        ident::known,
+        integrity::Summary,
+        partition::{OldVatExtension, OldVatTrailer, VatHeader, NO_BLOCK},
+        view, FromBytes, FromZeros, U32,
+    },
+    volume::limit,
+};
+
+/// A VAT, apart from its entries.
+pub struct Vat {
+    /// The file that holds it.
+    pub file: File,
+    /// Where the entry of that file is.
+    pub sector: Sector,
+    /// Whether nothing was recorded after it.
+    pub is_last: bool,
+    /// The label, which UDF 1.50 need not record here.
+    pub label: Option<[u8; 128]>,
+    /// The counts, likewise, and from UDF 2.00 on the revisions.
+    pub summary: Option<Summary>,
+    /// The block of the VAT before this one.
+    pub previous: Option<u32>,
+}
+
+impl Disc<'_> {
+    fn read_vat(&self, address: BlockAddress) -> Result<(Vat, Vec<u32>)> {
+        let file = self.read_file(address)?;
+        let bytes = self.read_data(&file, limit::VAT_ENTRIES * size_of::<U32>() as u64)?;
+        let (entries, label, summary, previous);
+        if file.entry.file_type() == file_type::VAT {
+            let header: &VatHeader = view(&bytes, 0)?;
+            let length = size_of::<VatHeader>() + usize::from(header.implementation_length.get());
+            let rest = bytes
+                .get(length..)
+                .filter(|_| usize::from(header.length.get()) == length);
+            entries = rest.ok_or(Error::corrupt("bad header length"))?;
+            (label, summary, previous) =
+                (Some(header.label), Some(header.summary), header.previous);
+        } else {
+            let (rest, trailer) = OldVatTrailer::ref_from_suffix(&bytes)
+                .ok()
+                .filter(|(_, trailer)| trailer.identifier.is(known::OLD_VAT))
+                .ok_or(Error::corrupt("no identifier at its end"))?;
+            let extension =
+                attribute::implementation_use(&file.entry.attributes, known::OLD_VAT_EXTENSION)
+                    .and_then(|data| view::<OldVatExtension>(data, 0).ok())
+                    .filter(|extension| extension.unique_id == file.entry.fields.end.unique_id);
+            (entries, previous) = (rest, trailer.previous);
+            label = extension.map(|extension| extension.label);
+            summary = extension.map(|extension| Summary {
+                files: extension.files,
+                directories: extension.directories,
+                ..Summary::new_zeroed()
+            });
+        }
+        let entries = <[U32]>::ref_from_bytes(entries).map_err(|_| Error::corrupt("odd length"))?;
+        let sector = self.sector(address, 0)?;
+        let vat = Vat {
+            file,
+            sector,
+            is_last: sector == self.last,
+            label,
+            summary,
+            previous: Some(previous.get()).filter(|&block| block != NO_BLOCK),
+        };
+        Ok((vat, entries.iter().map(|entry| entry.get()).collect()))
+    }
+
+    /// Gives the partition at `index` the newest VAT that is whole.
+    pub(super) fn load_vat(&mut self, index: usize, findings: &mut Findings) -> Result {
+        let partition = self.partitions[index].host;
+        let sectors = self.partitions[index].sectors();
+        let recorded = (self.last.0 + 1)
+            .min(sectors.end)
+            .saturating_sub(sectors.start) as u32;
+        let is_candidate = |address: &BlockAddress| {
+            let entry = self.decode(*address, |block| Entry::decode(block, address.block));
+            entry.is_ok_and(|e| matches!(e.file_type(), file_type::VAT | file_type::UNSPECIFIED))
+        };
+        let (vat, table) = (0..recorded)
+            .rev()
+            .map(|block| BlockAddress { partition, block })
+            .filter(is_candidate)
+            .take(limit::VAT_CANDIDATES as usize)
+            .find_map(|address| self.read_vat(address).at(address).ok())
+            .ok_or(Error::corrupt("no VAT").at(self.last))?;
+
+        let place = vat.file.address;
+        if !vat.is_last {
+            let detail = format!("the newest is at block {}", vat.sector.0);
+            findings.add(Finding::new(Problem::VatNotLast, self.last, detail));
+        }
+        let mut used = Runs::default();
+        for (entry, &block) in table.iter().enumerate().filter(|(_, &b)| b != NO_BLOCK) {
+            let run = run_at(BlockAddress { partition, block }, 1);
+            if block >= place.block || used.touches(&run) {
+                let detail =
+                    format!("entry {entry} leads to a block that is taken or not yet recorded");
+                findings.add(Finding::new(Problem::VatDamaged, place, detail));
+            }
+            used.insert(run);
+        }
+        let forward = vat.previous.is_some_and(|block| block >= place.block);
+        findings.add_if(
+            forward,
+            Problem::PartitionForm,
+            place,
+            "the previous VAT is not an earlier one",
+        );
+
+        self.reserve(&vat.file);
+        self.partitions[index].length = table.len() as u32;
+        self.partitions[index].mapping = Mapping::Virtual(table);
+        self.vat = Some(vat);
+        Ok(())
+    }
+}

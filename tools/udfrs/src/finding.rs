@@ -1,0 +1,306 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What can be wrong with a volume, and how much it matters.
+
+use crate::{fix::Fix, text::escape};
+use std::{collections::BTreeMap, fmt};
+use udfrs_core::format::error::{Error, Place};
+
+/// How much a finding matters on the volume where it was made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Severity {
+    /// A deviation from the specification that harms nothing.
+    Warning,
+    /// What a power cut leaves on an open volume. It can be derived again from the tree.
+    Leftover,
+    /// Damage.
+    Error,
+}
+
+/// What decides the severity of a problem.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Class {
+    /// Always an error.
+    Damage,
+    /// A leftover on an open volume, and otherwise an error.
+    Stale,
+    /// A leftover while a move is recorded as unfinished, and otherwise an error.
+    Moving,
+    /// Like `Stale`, but only a warning if another implementation closed the volume.
+    Tally,
+    /// An error if udfrs wrote the structure, and otherwise a warning.
+    Strict,
+    /// Always a warning.
+    Deviation,
+}
+
+macro_rules! problems {
+    ($($name:ident: $class:ident, $section:literal, $text:literal;)*) => {
+        /// A kind of finding.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+        pub enum Problem {
+            $(#[doc = $text] $name,)*
+        }
+
+        impl Problem {
+            fn row(self) -> (Class, &'static str, &'static str) {
+                match self {
+                    $(Self::$name => (Class::$class, $section, $text),)*
+                }
+            }
+        }
+    };
+}
+
+problems! {
+    RecognitionMissing: Damage, "UDF 2.1.7", "the recognition sequence is missing";
+    RecognitionForm: Deviation, "UDF 2.1.7", "irregular recognition sequence";
+    AnchorDamaged: Damage, "UDF 2.2.3", "damaged or missing anchor";
+    AnchorsDiffer: Damage, "UDF 2.2.3", "the anchors disagree";
+    AnchorPlace: Deviation, "UDF 2.2.3", "no anchor in a usual place";
+    SequenceDamaged: Damage, "UDF 2.2.3.1", "damaged volume descriptor sequence";
+    SequencesDiffer: Tally, "ECMA-167 3/8.4.2.2", "the reserve sequence differs from the main one";
+    DescriptorForm: Deviation, "UDF 2.2", "irregular volume descriptor";
+    LabelsDiffer: Deviation, "UDF 2.2.7.2.2", "the copies of the label disagree";
+    DeviceTooSmall: Damage, "UDF 2.2.14.4", "the partition reaches past the end of the device";
+    PartitionUnusable: Damage, "UDF 2.2.4.7", "unusable partition map";
+    PartitionForm: Deviation, "UDF 2.2.14", "irregular partition";
+    SparingTableDamaged: Damage, "UDF 2.2.12", "damaged sparing table";
+    SparingTableStale: Stale, "UDF 2.2.12", "a copy of the sparing table is out of date";
+    VatDamaged: Damage, "UDF 2.2.11", "damaged virtual allocation table";
+    VatNotLast: Stale, "UDF 6.11.2.1", "the last recorded sector is not a VAT";
+    MetadataFileDamaged: Damage, "UDF 2.2.13.1", "damaged metadata file or mirror";
+    MetadataFilesDiffer: Stale, "UDF 2.2.13", "the metadata file and its mirror differ in shape";
+    MetadataBlockDamaged: Damage, "UDF 2.2.13", "damaged block in the metadata file";
+    MirrorDiffers: Stale, "UDF 2.2.13", "a block of the mirror differs from the metadata file";
+    MetadataForm: Deviation, "UDF 2.2.13", "irregular metadata partition";
+    IntegrityDamaged: Damage, "UDF 2.2.6", "damaged or missing integrity descriptor";
+    IntegrityForm: Deviation, "UDF 2.2.6", "irregular integrity descriptor";
+    VolumeOpen: Stale, "ECMA-167 3/8.8.2", "the volume was not closed";
+    FileCount: Tally, "UDF 2.2.6.4", "wrong count of files";
+    DirectoryCount: Tally, "UDF 2.2.6.4", "wrong count of directories";
+    FreeCount: Tally, "UDF 2.2.6.2", "wrong count of free blocks";
+    SizeTable: Tally, "UDF 2.2.6.3", "wrong partition size in the integrity descriptor";
+    NextUniqueId: Tally, "UDF 3.2.1.1", "the next unique ID is too low";
+    FileSetDamaged: Damage, "UDF 2.3.2", "damaged file set descriptor";
+    RootDamaged: Damage, "UDF 2.3.2", "the root directory is lost";
+    SystemStreamsDamaged: Damage, "UDF 3.3.7", "the system stream directory is lost";
+    EntryLost: Damage, "UDF 2.3.6", "the name leads to no file entry";
+    EntryDamaged: Damage, "UDF 2.3.1", "damaged file entry; check the file's contents";
+    EntryForm: Deviation, "UDF 2.3.6", "irregular file entry";
+    FileType: Damage, "UDF 2.3.5.2", "wrong file type";
+    TagForm: Deviation, "UDF 2.3.1", "irregular descriptor tag";
+    TimeForm: Deviation, "UDF 2.1.4", "invalid timestamp";
+    BlocksRecorded: Strict, "UDF 2.3.6.5", "wrong count of recorded blocks";
+    ObjectSize: Strict, "ECMA-167 4/14.17.11", "wrong object size";
+    ExtentOutside: Damage, "UDF 2.3.10", "an extent lies outside its partition";
+    ExtentChain: Damage, "UDF 2.3.11", "the list of extents breaks off";
+    ExtentsShort: Damage, "UDF 2.3.6.4", "the extents end before the file does";
+    ExtentPartial: Damage, "UDF 2.3.6.4", "an extent ends in mid-block before the end of the file";
+    ExtentForm: Deviation, "UDF 2.3.6.4", "irregular extent";
+    CrossLink: Damage, "ECMA-167 4/12", "blocks have more than one owner";
+    SharedData: Deviation, "ECMA-167 4/12", "files on a read-only partition share data";
+    AttributesDamaged: Damage, "UDF 3.3.4", "damaged extended attributes";
+    AttributesForm: Deviation, "UDF 3.3.4", "irregular extended attributes";
+    AttributeFileLost: Damage, "UDF 3.3.4", "the attribute file is lost";
+    DeviceNumbers: Damage, "UDF 3.3.4.4", "a device node has no numbers";
+    SymlinkDamaged: Damage, "UDF 2.3.12", "damaged symbolic link";
+    StreamsLost: Damage, "UDF 3.3.5.1", "the stream directory is lost";
+    StreamForm: Deviation, "UDF 3.3.5.1", "irregular stream";
+    UniqueIdReserved: Deviation, "UDF 3.2.1.1", "reserved or misplaced unique ID";
+    UniqueIdShared: Strict, "UDF 3.2.1.1", "two files have the same unique ID";
+    IdMappingStale: Tally, "UDF 3.3.7.1", "the unique ID mapping stream is out of date";
+    DirectoryDamaged: Damage, "UDF 2.3.4", "unreadable entries in a directory";
+    NameDamaged: Damage, "UDF 2.3.4", "a directory entry has a bad CRC or checksum";
+    NameForm: Deviation, "UDF 2.3.4", "irregular directory entry";
+    NameInvalid: Damage, "UDF 2.1.1", "a name cannot be decoded";
+    NameDuplicate: Damage, "UDF 2.3.4.6", "two entries have the same name";
+    NameType: Damage, "ECMA-167 4/14.4.3", "the name's directory bit disagrees with the file";
+    ParentMissing: Damage, "UDF 2.3.4", "a directory does not have exactly one parent entry";
+    ParentWrong: Moving, "UDF 2.3.4", "the parent entry leads to the wrong directory";
+    DirectoryLinked: Moving, "UDF 2.3.4", "a directory or stream has a second name";
+    LinkCountLow: Moving, "UDF 2.3.6.8", "the link count is too low";
+    LinkCountHigh: Tally, "UDF 2.3.6.8", "the link count is too high";
+    LinkCountForm: Deviation, "UDF 2.3.6.8", "wrong link count on a read-only partition";
+    Orphan: Stale, "UDF 2.3.6.8", "a file has no name";
+    SpaceMapDamaged: Damage, "UDF 2.3.7, 2.3.8", "damaged record of free space";
+    SpaceMapForm: Deviation, "UDF 2.3.7, 2.3.8", "irregular record of free space";
+    UsedBlocksFree: Stale, "UDF 2.3.3", "blocks in use are recorded as free";
+    LeakedBlocks: Tally, "UDF 2.3.3", "unused blocks are recorded as in use";
+}
+
+impl Problem {
+    /// The section of the specification that has the rule.
+    pub fn section(self) -> &'static str {
+        self.row().1
+    }
+
+    /// The problem in words.
+    pub fn text(self) -> &'static str {
+        self.row().2
+    }
+}
+
+/// One thing that is wrong.
+#[derive(Clone, Debug)]
+pub struct Finding {
+    /// What kind of thing.
+    pub problem: Problem,
+    /// How much it matters.
+    pub severity: Severity,
+    /// The file concerned. A stream follows its owner after a colon.
+    pub path: Option<Vec<u8>>,
+    /// The block concerned.
+    pub place: Place,
+    /// The particulars, fit to print.
+    pub detail: String,
+    /// What would repair it.
+    pub fix: Option<Fix>,
+    /// Whether udfrs wrote the structure, where that differs from who last wrote the volume.
+    pub(crate) ours: Option<bool>,
+}
+
+impl Finding {
+    pub(crate) fn new(problem: Problem, place: impl Into<Place>, detail: impl ToString) -> Self {
+        Self {
+            problem,
+            severity: Severity::Error,
+            path: None,
+            place: place.into(),
+            detail: detail.to_string(),
+            fix: None,
+            ours: None,
+        }
+    }
+
+    pub(crate) fn from_error(problem: Problem, error: Error) -> Self {
+        Self::new(problem, error.place, error.cause)
+    }
+
+    /// Says that a figure is `recorded` as other than it is `found`.
+    pub(crate) fn figure(
+        problem: Problem,
+        place: impl Into<Place>,
+        recorded: impl fmt::Display,
+        found: impl fmt::Display,
+    ) -> Self {
+        Self::new(problem, place, format!("{recorded} instead of {found}"))
+    }
+
+    pub(crate) fn fix(mut self, fix: impl Into<Option<Fix>>) -> Self {
+        self.fix = fix.into();
+        self
+    }
+}
+
+impl fmt::Display for Severity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Warning => "warning",
+            Self::Leftover => "leftover",
+            Self::Error => "error",
+        })
+    }
+}
+
+impl fmt::Display for Finding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: ", self.severity)?;
+        if let Some(path) = &self.path {
+            write!(f, "{}: ", escape(path))?;
+        }
+        f.write_str(self.problem.text())?;
+        if !self.detail.is_empty() {
+            write!(f, ": {}", self.detail)?;
+        }
+        match self.place {
+            Place::Sector(sector) => write!(f, " (block {}; ", sector.0)?,
+            Place::Block(at) => write!(f, " (block {} of partition {}; ", at.block, at.partition)?,
+            _ => f.write_str(" (")?,
+        }
+        write!(f, "{})", self.problem.section())
+    }
+}
+
+/// The state of a volume, as far as the severity of its problems depends on it.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct State {
+    /// It was not closed.
+    pub open: bool,
+    /// udfrs wrote to it last.
+    pub ours: bool,
+    /// udfrs was cut off while it moved a directory or exchanged two names.
+    pub moving: bool,
+}
+
+/// The findings so far. There is a limit to how many of one kind are kept.
+#[derive(Clone, Default)]
+pub struct Findings {
+    kept: Vec<Finding>,
+    counts: BTreeMap<Problem, u64>,
+}
+
+impl Findings {
+    fn limit(problem: Problem) -> u64 {
+        match problem.row().0 {
+            Class::Deviation => 1000,
+            _ => 50_000,
+        }
+    }
+
+    /// Tells whether another finding of this kind would be kept.
+    pub(crate) fn has_room(&self, problem: Problem) -> bool {
+        self.counts
+            .get(&problem)
+            .is_none_or(|&count| count < Self::limit(problem))
+    }
+
+    pub(crate) fn add(&mut self, finding: Finding) {
+        let count = self.counts.entry(finding.problem).or_default();
+        *count += 1;
+        if *count <= Self::limit(finding.problem) {
+            self.kept.push(finding);
+        }
+    }
+
+    /// Adds a finding that has no fix, if `broken`.
+    pub(crate) fn add_if(
+        &mut self,
+        broken: bool,
+        problem: Problem,
+        place: impl Into<Place>,
+        detail: &str,
+    ) {
+        if broken {
+            self.add(Finding::new(problem, place, detail));
+        }
+    }
+
+    pub(crate) fn append(&mut self, other: Self) {
+        self.kept.extend(other.kept);
+        for (problem, count) in other.counts {
+            *self.counts.entry(problem).or_default() += count;
+        }
+    }
+
+    pub(crate) fn has_damage(&self) -> bool {
+        let mut problems = self.counts.keys();
+        problems.any(|problem| problem.row().0 == Class::Damage)
+    }
+
+    /// Gives each finding its severity. Also returns how many were not kept.
+    pub(crate) fn judge(mut self, state: State) -> (Vec<Finding>, u64) {
+        for finding in &mut self.kept {
+            let ours = finding.ours.unwrap_or(state.ours);
+            finding.severity = match finding.problem.row().0 {
+                Class::Stale | Class::Tally if state.open => Severity::Leftover,
+                Class::Moving if state.moving => Severity::Leftover,
+                Class::Tally | Class::Strict if !ours => Severity::Warning,
+                Class::Deviation => Severity::Warning,
+                _ => Severity::Error,
+            };
+        }
+        let omitted = self.counts.values().sum::<u64>() - self.kept.len() as u64;
+        (self.kept, omitted)
+    }
+}

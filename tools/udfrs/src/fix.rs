@@ -1,0 +1,66 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the checker proposes to do about a finding.
+
+use udfrs_core::format::address::{BlockAddress, Sector};
+
+/// One repair.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Fix {
+    /// Write these bytes, which come from a redundant copy, from each sector on.
+    Restore(Vec<(Sector, Vec<u8>)>),
+    /// Look for the root directory, and write a file set descriptor that leads to it.
+    FileSet,
+    /// Make an empty root directory.
+    Root,
+    /// Record the free space of this partition anew.
+    Space(u16),
+    /// Make the metadata file (0) or its mirror (1) of this partition anew from the other.
+    MetadataFile(u16, usize),
+    /// Change the entry at this address.
+    Entry(BlockAddress, Change),
+    /// Write the directory at this address anew.
+    Directory(BlockAddress, Edit),
+    /// Give the file at this address a name in `lost+found`, after the one it may have had.
+    Reconnect(BlockAddress, Option<Vec<u8>>),
+    /// Set the link count of the entry at this address.
+    LinkCount(BlockAddress, u16),
+    /// Write a closed integrity descriptor with the true figures.
+    Integrity,
+}
+
+/// A change to a file entry. Each also renews its tag and the totals in it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Change {
+    /// Nothing else.
+    Reseal,
+    /// Make the extents fit the size, with holes in the place of those that are lost.
+    Extents,
+    /// Copy the extent with this index to blocks of its own.
+    Unshare(usize),
+    /// Give it a unique ID that is not in use.
+    UniqueId,
+    /// Forget its stream directory.
+    DropStreams,
+    /// Forget its attribute file.
+    DropAttributeFile,
+    /// Keep only the extended attributes that are intact.
+    Attributes,
+    /// Make it a regular file.
+    MakeRegular,
+}
+
+/// A change to a directory. Each also drops damaged entries and renews the tags of the others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Edit {
+    /// Nothing else.
+    Rewrite,
+    /// Point the parent entry at this address.
+    Parent(BlockAddress),
+    /// Remove the entry at this offset.
+    Remove(usize),
+    /// Give the entry at this offset a name that is valid and unique.
+    Rename(usize),
+    /// Flip the directory bit of the entry at this offset.
+    Retype(usize),
+}

@@ -1,0 +1,15 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Making, checking, repairing and inspecting UDF volumes.
+
+#![forbid(unsafe_code)]
+
+pub mod check;
+pub mod cli;
+pub mod disc;
+pub mod finding;
+pub mod fix;
+pub mod record;
+pub mod runs;
+pub mod store;
+pub mod text;

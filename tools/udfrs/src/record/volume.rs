@@ -1,0 +1,113 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The structures outside the partitions.
+
+use crate::{disc::UDF_2_00, runs::Run};
+use udfrs_core::format::{
+    address::{BlockSize, Sector},
+    descriptor::{Recognition, RECOGNITION_SIZE},
+    error::{Error, Result},
+    ident::known,
+    tag::{id, Sealer, Tag},
+    view_mut, IntoBytes,
+};
+
+/// The bytes in a descriptor of fixed size.
+pub const DESCRIPTOR_SIZE: usize = 512;
+
+/// The version in the tags of a volume of this revision.
+pub fn tag_version(revision: u16) -> u16 {
+    2 + u16::from(revision >= UDF_2_00)
+}
+
+/// What a partition descriptor of this revision says that it holds.
+pub fn partition_contents(revision: u16) -> &'static str {
+    match revision >= UDF_2_00 {
+        true => known::NSR03,
+        false => known::NSR02,
+    }
+}
+
+/// The identifiers in the recognition sequence of this revision.
+pub fn recognition_names(revision: u16) -> [&'static [u8]; 3] {
+    let structure = &partition_contents(revision).as_bytes()[1..];
+    [b"BEA01", structure, b"TEA01"]
+}
+
+/// The recognition sequence, with the blank descriptor that has to follow it.
+pub fn recognition(size: BlockSize, revision: u16) -> Vec<u8> {
+    let step = size.length().max(RECOGNITION_SIZE as usize);
+    let mut bytes = Vec::new();
+    for name in recognition_names(revision) {
+        let mut descriptor = Recognition {
+            kind: 0,
+            identifier: [0; 5],
+            version: 1,
+        };
+        descriptor.identifier.copy_from_slice(name);
+        bytes.extend(descriptor.as_bytes());
+        bytes.resize(bytes.len().next_multiple_of(step), 0);
+    }
+    bytes.resize(bytes.len() + step, 0);
+    bytes
+}
+
+/// Fills `bytes` up to whole blocks with zeros.
+pub fn padded(mut bytes: Vec<u8>, size: BlockSize) -> Vec<u8> {
+    bytes.resize(bytes.len().next_multiple_of(size.length()), 0);
+    bytes
+}
+
+/// The blocks of a descriptor of kind `id` that is all of `bytes`, and goes to `location`.
+pub fn sealed(
+    bytes: &[u8],
+    id: u16,
+    location: u32,
+    size: BlockSize,
+    sealer: Sealer,
+) -> Result<Vec<u8>> {
+    let mut bytes = bytes.to_vec();
+    sealer.seal(&mut bytes, id, location)?;
+    Ok(padded(bytes, size))
+}
+
+/// A terminating descriptor for `location`.
+pub fn terminator(location: u32, size: BlockSize, sealer: Sealer) -> Result<Vec<u8>> {
+    sealed(
+        &[0; DESCRIPTOR_SIZE],
+        id::TERMINATOR,
+        location,
+        size,
+        sealer,
+    )
+}
+
+/// The blocks of a copy of `descriptor` that goes to `sector`.
+pub fn relocated(descriptor: &[u8], sector: Sector, size: BlockSize) -> Result<Vec<u8>> {
+    let mut bytes = padded(descriptor.to_vec(), size);
+    let location =
+        u32::try_from(sector.0).map_err(|_| Error::corrupt("no tag can name this block"))?;
+    view_mut::<Tag>(&mut bytes, 0)?.location = location.into();
+    Tag::reseal(&mut bytes)?;
+    Ok(bytes)
+}
+
+/// A volume descriptor sequence for `sectors`, with a terminator if there is room for one.
+pub fn sequence<'a>(
+    descriptors: impl Iterator<Item = &'a [u8]>,
+    mut sectors: Run,
+    size: BlockSize,
+    sealer: Sealer,
+) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    for descriptor in descriptors {
+        let sector = sectors
+            .next()
+            .ok_or(Error::corrupt("the sequence is too short"))?;
+        bytes.extend(relocated(descriptor, Sector(sector), size)?);
+    }
+    if let Some(sector) = sectors.next() {
+        bytes.extend(terminator(sector as u32, size, sealer)?);
+    }
+    Ok(bytes)
+}
