@@ -9,6 +9,7 @@ pub mod cli;
 pub mod disc;
 pub mod finding;
 pub mod fix;
+pub mod mkfs;
 pub mod record;
 pub mod runs;
 pub mod store;

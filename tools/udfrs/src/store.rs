@@ -3,11 +3,13 @@
 //! Where the bytes of a volume are.
 
 use std::{
-    fs::{File, OpenOptions},
+    fs::{self, File, OpenOptions},
     io::{self, Seek, SeekFrom},
     os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt},
     path::Path,
+    time::{SystemTime, UNIX_EPOCH},
 };
+use udfrs_core::format::time::Time;
 
 /// A medium that can be read.
 pub trait Source {
@@ -26,6 +28,40 @@ impl Source for &[u8] {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         io::Read::read_exact(&mut self.get(offset as usize..).unwrap_or(&[]), buffer)
     }
+}
+
+/// A medium that can also be written.
+pub trait Store: Source {
+    /// Writes `bytes` from `offset` on. Both are whole sectors of 512 bytes.
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+
+    /// Makes all that was written durable.
+    fn flush(&self) -> io::Result<()>;
+}
+
+/// The present time.
+pub fn now() -> Time {
+    let since = SystemTime::now()
+        .duration_since(UNIX_EPOCH)
+        .unwrap_or_default();
+    Time {
+        seconds: since.as_secs() as i64,
+        nanoseconds: since.subsec_nanos(),
+    }
+}
+
+/// Tells whether the image at `path` is mounted through a loop device.
+fn is_loop_mounted(path: &Path) -> bool {
+    let mounts = fs::read_to_string("/proc/self/mounts").unwrap_or_default();
+    let devices = mounts
+        .lines()
+        .filter_map(|line| line.split(' ').next()?.strip_prefix("/dev/loop"));
+    let mut images = devices.filter_map(|name| {
+        let number = name.split('p').next()?;
+        fs::read_to_string(format!("/sys/block/loop{number}/loop/backing_file")).ok()
+    });
+    let path = path.canonicalize().unwrap_or_default();
+    images.any(|image| path == Path::new(image.trim_end_matches('\n')))
 }
 
 /// An image file or a block device.
@@ -47,6 +83,41 @@ impl Drive {
         )
     }
 
+    /// Opens `path` for writing. Fails with [`io::ErrorKind::ResourceBusy`] if it is mounted or
+    /// otherwise in use, unless `even_if_busy`.
+    pub fn open_writable(path: &Path, even_if_busy: bool) -> io::Result<Self> {
+        let busy = || {
+            io::Error::new(
+                io::ErrorKind::ResourceBusy,
+                "it is mounted, or otherwise in use",
+            )
+        };
+        let mut options = OpenOptions::new();
+        if !even_if_busy {
+            if is_loop_mounted(path) {
+                return Err(busy());
+            }
+            // Without O_CREAT, this claims a block device and means nothing for a file.
+            options.custom_flags(rustix::fs::OFlags::EXCL.bits() as i32);
+        }
+        match options.read(true).write(true).open(path) {
+            Err(error) if error.kind() == io::ErrorKind::ResourceBusy => Err(busy()),
+            file => Self::new(file?),
+        }
+    }
+
+    /// The open file.
+    pub fn file(&self) -> &File {
+        &self.file
+    }
+
+    /// Changes the length of an image file.
+    pub fn resize(&mut self, size: u64) -> io::Result<()> {
+        self.file.set_len(size)?;
+        self.size = size;
+        Ok(())
+    }
+
     fn new(mut file: File) -> io::Result<Self> {
         let kind = file.metadata()?.file_type();
         if !kind.is_file() && !kind.is_block_device() {
@@ -64,5 +135,15 @@ impl Source for Drive {
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         self.file.read_exact_at(buffer, offset)
+    }
+}
+
+impl Store for Drive {
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.file.write_all_at(bytes, offset)
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.file.sync_data()
     }
 }

@@ -2,7 +2,7 @@
 
 //! Text from a disc, made safe to print.
 
-use std::fmt::Write;
+use std::{fmt::Write, os::unix::ffi::OsStrExt, path::Path};
 use udfrs_core::format::{
     ident::EntityId,
     name::{Name, Utf8, NAME_MAX},
@@ -37,6 +37,11 @@ pub fn escape(bytes: &[u8]) -> String {
         hex(&mut text, chunk.invalid());
     }
     text
+}
+
+/// Like [`escape`], for a path of the host.
+pub fn escape_path(path: &Path) -> String {
+    escape(path.as_os_str().as_bytes())
 }
 
 /// The text of a dstring field, not yet escaped.

@@ -284,10 +284,7 @@ impl<'a> Walk<'a> {
 
     pub(super) fn show_progress(&self) {
         if let Some(progress) = self.progress {
-            let recorded = self
-                .disc
-                .summary()
-                .map(|s| u64::from(s.files.get()) + u64::from(s.directories.get()));
+            let recorded = self.disc.summary().map(|summary| summary.names());
             progress(
                 self.census.files + self.census.directories,
                 recorded.unwrap_or(0),

@@ -12,6 +12,7 @@ use udfrs_core::{
         address::Sector,
         error::{Error, ResultExt},
         integrity::{Integrity, IntegrityUse},
+        note::Note,
         tag::id,
         view, U32,
     },
@@ -45,13 +46,10 @@ impl IntegrityBlock {
         get(free).zip(get(size))
     }
 
-    /// Tells whether there is a private record, in which udfrs notes a move before making it.
+    /// Tells whether udfrs noted the steps of a move, which it does before making them.
     pub(super) fn has_intent(&self) -> bool {
-        let private = self
-            .head
-            .implementation_use(&self.block)
-            .get(size_of::<IntegrityUse>()..);
-        private.is_some_and(|record| !is_blank(record))
+        let usage = self.head.implementation_use(&self.block);
+        view::<Note>(usage, size_of::<IntegrityUse>()).is_ok_and(|note| note.steps.get() != 0)
     }
 }
 

@@ -2,7 +2,7 @@
 
 //! The virtual allocation table.
 
-use super::{file::File, partition::Mapping, Disc};
+use super::{file::File, is_blank, partition::Mapping, Disc};
 use crate::{
     finding::{Finding, Findings, Problem},
     runs::{run_at, Runs},
@@ -70,10 +70,16 @@ impl Disc<'_> {
         }
         let entries = <[U32]>::ref_from_bytes(entries).map_err(|_| Error::corrupt("odd length"))?;
         let sector = self.sector(address, 0)?;
+        // An image has zeros where a disc has nothing.
+        let unrecorded = |at: u64| {
+            self.read_sectors(Sector(at), 1)
+                .ok()
+                .is_none_or(|b| is_blank(&b))
+        };
         let vat = Vat {
             file,
             sector,
-            is_last: sector == self.last,
+            is_last: (sector.0 + 1..=self.last.0).all(unrecorded),
             label,
             summary,
             previous: Some(previous.get()).filter(|&block| block != NO_BLOCK),

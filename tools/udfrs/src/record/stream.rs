@@ -32,3 +32,6 @@ pub fn attribute_checksum(attribute: &PrivateAttribute) -> u16 {
         .map(|&byte| u16::from(byte))
         .sum()
 }
+
+/// The name of the stream, or under UDF 1.50 the file, that owns bad packets (UDF 3.3.7.2).
+pub const NON_ALLOCATABLE: &str = "*UDF Non-Allocatable Space";

@@ -8,8 +8,10 @@ use udfrs_core::format::{
     descriptor::{Recognition, RECOGNITION_SIZE},
     error::{Error, Result},
     ident::known,
+    integrity::{Integrity, IntegrityUse},
     tag::{id, Sealer, Tag},
-    view_mut, IntoBytes,
+    time::Timestamp,
+    view_mut, FromZeros, IntoBytes, U32,
 };
 
 /// The bytes in a descriptor of fixed size.
@@ -87,8 +89,7 @@ pub fn relocated(descriptor: &[u8], sector: Sector, size: BlockSize) -> Result<V
     let mut bytes = padded(descriptor.to_vec(), size);
     let location =
         u32::try_from(sector.0).map_err(|_| Error::corrupt("no tag can name this block"))?;
-    view_mut::<Tag>(&mut bytes, 0)?.location = location.into();
-    Tag::reseal(&mut bytes)?;
+    view_mut::<Tag>(&mut bytes, 0)?.relocate(location);
     Ok(bytes)
 }
 
@@ -110,4 +111,45 @@ pub fn sequence<'a>(
         bytes.extend(terminator(sector as u32, size, sealer)?);
     }
     Ok(bytes)
+}
+
+/// What an integrity descriptor says.
+pub struct Figures {
+    /// When it was written.
+    pub now: Timestamp,
+    /// [`Integrity::OPEN`] or [`Integrity::CLOSED`].
+    pub state: u32,
+    /// The next unique ID.
+    pub next_id: u64,
+    /// The free blocks and the size of each partition.
+    pub partitions: Vec<(u32, u32)>,
+    /// Who wrote it, with the counts and revisions.
+    pub usage: IntegrityUse,
+}
+
+impl Figures {
+    /// The block of the descriptor, for `location`.
+    pub fn encode(&self, location: u32, size: BlockSize, sealer: Sealer) -> Result<Vec<u8>> {
+        let head = Integrity {
+            recorded: self.now,
+            state: self.state.into(),
+            next_unique_id: self.next_id.into(),
+            partitions: (self.partitions.len() as u32).into(),
+            implementation_length: (size_of::<IntegrityUse>() as u32).into(),
+            ..Integrity::new_zeroed()
+        };
+        let pairs = self.partitions.iter();
+        let tables: Vec<U32> = pairs
+            .clone()
+            .map(|p| p.0.into())
+            .chain(pairs.map(|p| p.1.into()))
+            .collect();
+        let bytes = [head.as_bytes(), tables.as_bytes(), self.usage.as_bytes()].concat();
+        if bytes.len() > size.length() {
+            return Err(Error::corrupt(
+                "too many partitions for an integrity descriptor",
+            ));
+        }
+        sealed(&bytes, id::INTEGRITY, location, size, sealer)
+    }
 }

@@ -1,0 +1,364 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! mkfs.udfrs: makes a UDF volume.
+
+#![forbid(unsafe_code)]
+
+use anyhow::{bail, ensure, Context, Result};
+use serde_json::json;
+use std::{
+    fs::{self, File, Metadata},
+    hash::{BuildHasher, RandomState},
+    io::{self, Write},
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+    process::ExitCode,
+};
+use udfrs::{
+    cli::{self, Progress},
+    mkfs::{
+        boot::{self, BootArea},
+        layout::{Choices, Layout, Media},
+        names::{self, Names, Naming},
+        tree::Tree,
+        Plan,
+    },
+    store::{self, Drive, Source},
+    text::{self, dstring, escape, escape_path},
+};
+use udfrs_core::format::{
+    address::BlockSize,
+    descriptor::{access, RECOGNITION_START},
+    entry::NO_OWNER,
+    time::Time,
+};
+
+const EXAMPLES: &str = "\
+Examples:
+  A stick that Windows, macOS and Linux can use, and that everyone may write to:
+    mkfs.udfrs --label Stick --mode 0777 /dev/sdX
+  An empty image of 1 GiB, in blocks of 512 bytes:
+    mkfs.udfrs disk.img 2097152
+  A Blu-ray image that is just large enough, and the same each time:
+    SOURCE_DATE_EPOCH=1700000000 mkfs.udfrs -m bd --from movie/ movie.iso";
+
+/// The major number of optical drives.
+const OPTICAL_MAJOR: u32 = 11;
+
+/// Make a UDF volume
+#[derive(clap::Parser)]
+#[command(name = "mkfs.udfrs", version, after_help = EXAMPLES, args_override_self = true)]
+struct Arguments {
+    /// The block device or image file
+    device: PathBuf,
+    /// The size in blocks [default: the device's; for a new image, what --from needs]
+    blocks: Option<u64>,
+    /// Fill the volume with the files in this directory
+    #[arg(long, value_name = "DIR")]
+    from: Option<PathBuf>,
+    /// Go on even if the device is mounted or holds a filesystem
+    #[arg(short, long)]
+    force: bool,
+    /// Fail if the image file exists
+    #[arg(long)]
+    new_file: bool,
+    /// Say what would be made, and write nothing
+    #[arg(short, long)]
+    no_write: bool,
+    /// What goes in the first 32 KiB [default: mbr on a whole disk or its image, else erase]
+    #[arg(long, value_name = "KIND")]
+    bootarea: Option<BootArea>,
+    /// The owner of the root directory; -1 for none [default: 0, or that of --from]
+    #[arg(long, value_parser = owner, allow_negative_numbers = true)]
+    uid: Option<u32>,
+    /// Its group, likewise
+    #[arg(long, value_parser = owner, allow_negative_numbers = true)]
+    gid: Option<u32>,
+    /// Its permissions, in octal [default: 0755, or those of --from]
+    #[arg(long, value_parser = mode)]
+    mode: Option<u16>,
+    /// Print nothing but errors
+    #[arg(short, long, conflicts_with = "json")]
+    quiet: bool,
+    /// Report as one JSON object
+    #[arg(long)]
+    json: bool,
+    /// Taken for mkudffs's sake: text is always UTF-8
+    #[arg(long)]
+    utf8: bool,
+    #[command(flatten)]
+    choices: Choices,
+    #[command(flatten)]
+    naming: Naming,
+}
+
+fn owner(text: &str) -> Result<u32, std::num::ParseIntError> {
+    match text {
+        "-1" => Ok(NO_OWNER),
+        _ => text.parse(),
+    }
+}
+
+fn mode(text: &str) -> Result<u16, &'static str> {
+    let mode = u16::from_str_radix(text, 8)
+        .ok()
+        .filter(|&mode| mode <= 0o7777);
+    mode.ok_or("must be octal, and at most 7777")
+}
+
+/// The time that a reproducible build asks for.
+fn source_date() -> Result<Option<Time>> {
+    let Some(text) = std::env::var_os("SOURCE_DATE_EPOCH").filter(|text| !text.is_empty()) else {
+        return Ok(None);
+    };
+    let seconds = text.to_str().and_then(|text| text.parse().ok());
+    let seconds = seconds.filter(|seconds| (0..=Time::MAX_SECONDS).contains(seconds));
+    let seconds = seconds.context("SOURCE_DATE_EPOCH is not a number of seconds")?;
+    Ok(Some(Time {
+        seconds,
+        nanoseconds: 0,
+    }))
+}
+
+/// A number that depends only on the label and on the names and times in `tree` (FNV-1a).
+fn fingerprint(tree: &Tree, naming: &Naming) -> u32 {
+    let labels = [&naming.label, &naming.lvid]
+        .into_iter()
+        .flatten()
+        .flat_map(|text| text.bytes());
+    let names = tree
+        .nodes
+        .iter()
+        .flat_map(|node| node.children())
+        .flat_map(|child| child.name.iter().copied());
+    let times = tree
+        .nodes
+        .iter()
+        .flat_map(|node| node.times[1].seconds.to_le_bytes());
+    let mix = |hash: u32, byte: u8| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193);
+    labels.chain(names).chain(times).fold(0x811c_9dc5, mix)
+}
+
+fn is_partition(device: &Metadata) -> bool {
+    let (major, minor) = (
+        rustix::fs::major(device.rdev()),
+        rustix::fs::minor(device.rdev()),
+    );
+    Path::new(&format!("/sys/dev/block/{major}:{minor}/partition")).exists()
+}
+
+/// Opens the device if it exists, and refuses it if it must not be overwritten.
+fn open_existing(arguments: &Arguments) -> Result<Option<Drive>> {
+    let path = &arguments.device;
+    if !path.try_exists()? {
+        // A mistyped device should not become a file.
+        ensure!(
+            arguments.new_file || !path.starts_with("/dev") || path.starts_with("/dev/shm"),
+            "no such device"
+        );
+        return Ok(None);
+    }
+    ensure!(!arguments.new_file, "it exists already");
+    if arguments.no_write {
+        return Ok(Some(Drive::open(path)?));
+    }
+    let drive = match Drive::open_writable(path, arguments.force) {
+        Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
+            bail!("{error}; --force overwrites it all the same")
+        }
+        drive => drive?,
+    };
+    if !arguments.force {
+        if let Some(occupant) = boot::occupant(&drive, path)? {
+            bail!("it holds {occupant}; --force overwrites it");
+        }
+    }
+    Ok(Some(drive))
+}
+
+/// Who can write to the root directory.
+fn writers(plan: &Plan) -> String {
+    let root = &plan.tree.nodes[0];
+    let may = |shift: u16| (root.mode >> shift) & 3 == 3;
+    let owner = match root.uid {
+        NO_OWNER => "the user named by the uid= mount option".into(),
+        uid if uid != 0 && may(6) => format!("user {uid}"),
+        _ => "root".into(),
+    };
+    match plan.layout.access {
+        access::READ_ONLY => "nobody".into(),
+        _ if plan.layout.protected => "nobody".into(),
+        _ if may(0) => "everyone".into(),
+        _ if may(3) && root.gid != NO_OWNER => format!("only {owner} and group {}", root.gid),
+        _ => format!("only {owner}"),
+    }
+}
+
+fn report(arguments: &Arguments, plan: &Plan) -> io::Result<()> {
+    let (layout, name) = (&plan.layout, escape_path(&arguments.device));
+    let label = escape(dstring(&plan.names.label).as_bytes());
+    let uuid = escape(names::uuid(&plan.names.volume_set).as_bytes());
+    let (revision, writers) = (text::revision(layout.revision), writers(plan));
+    let mut out = io::stdout().lock();
+    if arguments.json {
+        let object = json!({
+            "device": name,
+            "label": label,
+            "uuid": uuid,
+            "revision": revision,
+            "layout": layout.describe(),
+            "block_size": layout.size.get(),
+            "blocks": plan.at.sectors,
+            "free_blocks": plan.free_blocks(),
+            "files": plan.tree.files,
+            "directories": plan.tree.directories,
+            "root_writable_by": writers,
+            "written": !arguments.no_write,
+        });
+        return writeln!(out, "{object:#}");
+    }
+    writeln!(
+        out,
+        "{name}: UDF {revision}, {}, label \"{label}\", UUID {uuid}",
+        layout.describe()
+    )?;
+    writeln!(
+        out,
+        "{} blocks of {} bytes, {} free; {} files, {} directories",
+        plan.at.sectors,
+        layout.size.get(),
+        plan.free_blocks(),
+        plan.tree.files,
+        plan.tree.directories
+    )?;
+    let hint = if writers.starts_with("only") {
+        " (--mode 0777 lets everyone)"
+    } else {
+        ""
+    };
+    writeln!(
+        out,
+        "On Linux and macOS, {writers} can write to the root directory{hint}."
+    )?;
+    if arguments.no_write {
+        writeln!(out, "Nothing was written.")?;
+    }
+    Ok(())
+}
+
+fn plan(arguments: &Arguments, drive: Option<&Drive>, found: Option<&Metadata>) -> Result<Plan> {
+    let device = drive.zip(found).filter(|(_, found)| !found.is_file());
+    let mut sector = BlockSize::ALL[0];
+    if let Some((drive, found)) = device {
+        let bytes = rustix::fs::ioctl_blksszget(drive.file())?;
+        sector =
+            BlockSize::new(bytes).with_context(|| format!("its sectors have {bytes} bytes"))?;
+        let is_optical = rustix::fs::major(found.rdev()) == OPTICAL_MAJOR;
+        ensure!(
+            !is_optical || arguments.choices.media_type.is_some(),
+            "say with --media-type what disc is in the drive"
+        );
+    }
+    let layout = Layout::new(&arguments.choices, sector)?;
+    let room = drive.map_or(0, |drive| layout.size.block_of(drive.size()).0);
+    if device.is_some() {
+        ensure!(
+            !layout.vat,
+            "a volume with a VAT has to end where its medium does: make an image, and burn that"
+        );
+        ensure!(
+            arguments.blocks.unwrap_or(1) <= room,
+            "it has only {room} blocks"
+        );
+    }
+    let blocks = arguments.blocks.or((room != 0).then_some(room));
+    ensure!(
+        blocks.is_some() || arguments.from.is_some(),
+        "give the number of blocks for the image"
+    );
+
+    let fixed = source_date()?;
+    let now = fixed.unwrap_or_else(store::now);
+    let progress = Progress::new("names");
+    let mut tree = match &arguments.from {
+        Some(top) => Tree::scan(
+            top,
+            fixed,
+            found.map(|found| (found.dev(), found.ino())),
+            &|names| progress.show(names, 0),
+        )?,
+        None => Tree::empty(now),
+    };
+    let root = &mut tree.nodes[0];
+    root.uid = arguments.uid.unwrap_or(root.uid);
+    root.gid = arguments.gid.unwrap_or(root.gid);
+    root.mode = arguments.mode.unwrap_or(root.mode);
+    let unique = match fixed {
+        Some(_) => fingerprint(&tree, &arguments.naming),
+        None => RandomState::new().hash_one(()) as u32,
+    };
+    Plan::new(
+        layout,
+        Names::new(&arguments.naming, now, unique)?,
+        tree,
+        blocks,
+        now,
+    )
+}
+
+fn write(arguments: &Arguments, plan: &Plan, drive: Option<Drive>) -> Result<()> {
+    let mut drive = drive.map_or_else(|| Drive::open_writable(&arguments.device, true), Ok)?;
+    let found = drive.file().metadata()?;
+    let is_disk = plan.layout.media == Media::Hd
+        && !plan.layout.vat
+        && (found.is_file() || !is_partition(&found));
+    let area = arguments.bootarea.unwrap_or(if is_disk {
+        BootArea::Mbr
+    } else {
+        BootArea::Erase
+    });
+    let size = plan.layout.size;
+    if found.is_file() && (plan.layout.vat || size.block_of(drive.size()).0 <= plan.at.sectors) {
+        // Nothing of an old image shows through, so the same input gives the same bytes.
+        let kept = if area == BootArea::Preserve {
+            RECOGNITION_START
+        } else {
+            0
+        };
+
+        drive.resize(kept)?;
+        drive.resize(size.bytes(plan.at.recorded))?;
+    }
+    let progress = Progress::new("blocks");
+    plan.write(&drive, area, &|done, total| progress.show(done, total))
+}
+
+fn make(arguments: &Arguments) -> Result<Plan> {
+    let drive = open_existing(arguments)?;
+    let found = drive
+        .as_ref()
+        .map(|drive| drive.file().metadata())
+        .transpose()?;
+    let plan = plan(arguments, drive.as_ref(), found.as_ref())?;
+    if !arguments.no_write {
+        let is_new = drive.is_none();
+        if is_new {
+            File::create_new(&arguments.device)?;
+        }
+        write(arguments, &plan, drive)
+            .inspect_err(|_| drop(is_new.then(|| fs::remove_file(&arguments.device))))?;
+    }
+    Ok(plan)
+}
+
+fn run(arguments: Arguments) -> Result<u8> {
+    let plan = make(&arguments).with_context(|| escape_path(&arguments.device))?;
+    if !arguments.quiet {
+        report(&arguments, &plan)?;
+    }
+    Ok(0)
+}
+
+fn main() -> ExitCode {
+    cli::main(2, 1, run)
+}

@@ -1,0 +1,310 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The descriptors of a new volume that lie outside its partition.
+
+use super::{
+    files::file_set_blocks,
+    geometry::{INTEGRITY, MAIN},
+    layout::{Mirror, Space},
+    output::Output,
+    Plan,
+};
+use crate::{
+    disc::{integrity::INTEGRITY_BYTES, metadata::LEAST_UNIT, sequence::SEQUENCE_SECTORS},
+    record::{self, Figures},
+    runs::Run,
+};
+use anyhow::Result;
+use udfrs_core::format::{
+    descriptor::{
+        access, Anchor, LogicalVolume, PartitionDescriptor, PartitionHeader, PrimaryVolume,
+        Sequenced, VolumeInformation, RECOGNITION_START,
+    },
+    extent::{ExtentAd, LongAd, ShortAd},
+    ident::{known, EntityId},
+    integrity::{Integrity, IntegrityUse},
+    partition::{
+        MapHeader, MetadataMap, PlainMap, SparableMap, SparingEntry, SparingTable, NO_BLOCK,
+    },
+    tag::id,
+    view_mut, FromZeros, IntoBytes,
+};
+
+/// The bytes in a partition map that UDF defines.
+const MAP_SIZE: usize = size_of::<SparableMap>();
+
+impl Plan {
+    fn extent(&self, first: u64, sectors: u64) -> ExtentAd {
+        ExtentAd {
+            length: (self.layout.size.bytes(sectors) as u32).into(),
+            location: (first as u32).into(),
+        }
+    }
+
+    fn length(&self) -> u32 {
+        (self.at.partition.end - self.at.partition.start) as u32
+    }
+
+    fn primary(&self) -> PrimaryVolume {
+        PrimaryVolume {
+            identifier: self.names.volume,
+            volume_number: 1.into(),
+            maximum_volume_number: 1.into(),
+            interchange_level: 2.into(),
+            maximum_interchange_level: 3.into(),
+            charset_list: 1.into(),
+            maximum_charset_list: 1.into(),
+            set_identifier: self.names.volume_set,
+            descriptor_charset: record::charset(),
+            explanatory_charset: record::charset(),
+            application: EntityId::new("*Linux mkfs.udfrs", [0; 8]),
+            recorded: self.stamp(),
+            implementation: EntityId::UDFRS,
+            flags: 1.into(),
+            ..PrimaryVolume::new_zeroed()
+        }
+    }
+
+    fn information(&self) -> VolumeInformation {
+        VolumeInformation {
+            identifier: record::defined(known::VOLUME_INFORMATION, self.layout.revision),
+            charset: record::charset(),
+            label: self.names.label,
+            information: self.names.information,
+            implementation: EntityId::UDFRS,
+            ..VolumeInformation::new_zeroed()
+        }
+    }
+
+    fn partition(&self) -> PartitionDescriptor {
+        let place = |run: &Run, kind: Space| match kind {
+            _ if run.is_empty() || self.layout.space != Some(kind) => ShortAd::new_zeroed(),
+            Space::Bitmap => ShortAd {
+                length: (record::bitmap_bytes(self.length()) as u32)
+                    .next_multiple_of(self.layout.size.get())
+                    .into(),
+                block: (run.start as u32).into(),
+            },
+            Space::Table => ShortAd {
+                length: self.layout.size.get().into(),
+                block: (run.start as u32).into(),
+            },
+        };
+        PartitionDescriptor {
+            flags: 1.into(),
+            contents: EntityId::new(record::partition_contents(self.layout.revision), [0; 8]),
+            header: PartitionHeader {
+                unallocated_table: place(&self.at.unallocated, Space::Table),
+                unallocated_bitmap: place(&self.at.unallocated, Space::Bitmap),
+                freed_table: place(&self.at.freed, Space::Table),
+                freed_bitmap: place(&self.at.freed, Space::Bitmap),
+                ..PartitionHeader::new_zeroed()
+            },
+            access: self.layout.access.into(),
+            start: (self.at.partition.start as u32).into(),
+            length: self.length().into(),
+            implementation: EntityId::UDFRS,
+            ..PartitionDescriptor::new_zeroed()
+        }
+    }
+
+    fn sparing_table(&self) -> Vec<u8> {
+        let head = SparingTable {
+            identifier: record::defined(known::SPARING_TABLE, self.layout.revision),
+            entries: (self.layout.spares as u16).into(),
+            ..SparingTable::new_zeroed()
+        };
+        let spare = |index: u32| SparingEntry {
+            original: NO_BLOCK.into(),
+            mapped: (self.at.spares as u32 + index * self.layout.packet).into(),
+        };
+        let entries: Vec<SparingEntry> = (0..self.layout.spares).map(spare).collect();
+        [head.as_bytes(), entries.as_bytes()].concat()
+    }
+
+    fn maps(&self) -> Vec<Vec<u8>> {
+        let (layout, at) = (&self.layout, &self.at);
+        let header = |name: &str| MapHeader {
+            kind: 2,
+            length: MAP_SIZE as u8,
+            identifier: record::defined(name, layout.revision),
+            volume_number: 1.into(),
+            ..MapHeader::new_zeroed()
+        };
+        let plain = PlainMap {
+            kind: 1,
+            length: size_of::<PlainMap>() as u8,
+            volume_number: 1.into(),
+            partition_number: 0.into(),
+        };
+        let sparable = SparableMap {
+            header: header(known::SPARABLE_PARTITION),
+            packet_length: (layout.packet as u16).into(),
+            table_count: layout.tables,
+            reserved: 0,
+            table_size: (self.sparing_table().len() as u32).into(),
+            tables: std::array::from_fn(|index| {
+                at.tables.get(index).map_or(0, |&at| at as u32).into()
+            }),
+        };
+        let mut maps = vec![if layout.tables == 0 {
+            plain.as_bytes()
+        } else {
+            sparable.as_bytes()
+        }
+        .to_vec()];
+        if layout.vat {
+            let mut map = header(known::VIRTUAL_PARTITION).as_bytes().to_vec();
+            map.resize(MAP_SIZE, 0);
+            maps.push(map);
+        }
+        if let Some(mirror) = layout.metadata {
+            let [file, copy, bitmap] = at.metadata_entries.map(|block| block as u32);
+            let map = MetadataMap {
+                header: header(known::METADATA_PARTITION),
+                file: file.into(),
+                mirror: copy.into(),
+                bitmap: layout.space.map_or(NO_BLOCK, |_| bitmap).into(),
+                allocation_unit: LEAST_UNIT.into(),
+                alignment_unit: (layout.packet as u16).into(),
+                flags: if mirror == Mirror::Duplicate {
+                    MetadataMap::DUPLICATE
+                } else {
+                    0
+                },
+                reserved: [0; 5],
+            };
+            maps.push(map.as_bytes().to_vec());
+        }
+        maps
+    }
+
+    fn logical(&self) -> Vec<u8> {
+        let (size, maps) = (self.layout.size, self.maps());
+        let table = maps.concat();
+        let head = LogicalVolume {
+            charset: record::charset(),
+            label: self.names.label,
+            block_size: size.get().into(),
+            domain: self.domain(),
+            file_set: LongAd::new(
+                self.home(0),
+                size.bytes(file_set_blocks(&self.layout)) as u32,
+            ),
+            maps_length: (table.len() as u32).into(),
+            map_count: (maps.len() as u32).into(),
+            implementation: EntityId::UDFRS,
+            integrity: self.extent(INTEGRITY, size.blocks(INTEGRITY_BYTES.into())),
+            ..LogicalVolume::new_zeroed()
+        };
+        [head.as_bytes(), &table].concat()
+    }
+
+    fn figures(&self) -> Figures {
+        let free = |blocks: u64| match self.layout.access {
+            access::READ_ONLY => 0,
+            access::PSEUDO_OVERWRITABLE => Integrity::UNKNOWN,
+            _ => blocks as u32,
+        };
+        let mut partitions = vec![(free(self.free_blocks()), self.length())];
+        let home = self.at.home.end - self.at.home.start;
+        partitions.extend(
+            self.layout
+                .metadata
+                .map(|_| (free(home - self.demand.home), home as u32)),
+        );
+        partitions.extend(
+            self.layout
+                .vat
+                .then_some((Integrity::UNKNOWN, Integrity::UNKNOWN)),
+        );
+        Figures {
+            now: self.stamp(),
+            state: if self.layout.vat {
+                Integrity::OPEN
+            } else {
+                Integrity::CLOSED
+            },
+            next_id: self.tree.next_id,
+            partitions,
+            usage: IntegrityUse {
+                implementation: EntityId::UDFRS,
+                summary: self.summary(),
+            },
+        }
+    }
+
+    pub(super) fn write_descriptors(&self, out: &mut Output<'_>) -> Result<()> {
+        let (size, sealer) = (self.layout.size, self.sealer());
+        let no_extents = [0; size_of::<Sequenced>() + size_of::<u32>()];
+        let mut blocks = Vec::new();
+        for (id, mut bytes) in [
+            (id::PRIMARY_VOLUME, self.primary().as_bytes().to_vec()),
+            (id::LOGICAL_VOLUME, self.logical()),
+            (id::PARTITION, self.partition().as_bytes().to_vec()),
+            (id::UNALLOCATED_SPACE, no_extents.to_vec()),
+            (
+                id::IMPLEMENTATION_USE,
+                self.information().as_bytes().to_vec(),
+            ),
+        ] {
+            view_mut::<Sequenced>(&mut bytes, 0)?.sequence_number =
+                (blocks.len() as u32 + 1).into();
+            blocks.push(record::sealed(&bytes, id, 0, size, sealer)?);
+        }
+        for first in [MAIN, self.at.reserve] {
+            let descriptors = blocks.iter().map(Vec::as_slice);
+            out.put(
+                first,
+                &record::sequence(descriptors, first..first + SEQUENCE_SECTORS, size, sealer)?,
+            )?;
+        }
+        out.put(
+            INTEGRITY,
+            &self.figures().encode(INTEGRITY as u32, size, sealer)?,
+        )?;
+        out.put(
+            INTEGRITY + 1,
+            &record::terminator(INTEGRITY as u32 + 1, size, sealer)?,
+        )?;
+        for &table in &self.at.tables {
+            out.put(
+                table,
+                &record::sealed(
+                    &self.sparing_table(),
+                    id::SPARING_TABLE,
+                    table as u32,
+                    size,
+                    sealer,
+                )?,
+            )?;
+        }
+        Ok(())
+    }
+
+    /// Writes what makes readers see the volume.
+    pub(super) fn write_anchors(&self, out: &mut Output<'_>) -> Result<()> {
+        let size = self.layout.size;
+        let anchor = Anchor {
+            main: self.extent(MAIN, SEQUENCE_SECTORS),
+            reserve: self.extent(self.at.reserve, SEQUENCE_SECTORS),
+            ..Anchor::new_zeroed()
+        };
+        for &sector in &self.at.anchors {
+            out.put(
+                sector,
+                &record::sealed(
+                    anchor.as_bytes(),
+                    id::ANCHOR,
+                    sector as u32,
+                    size,
+                    self.sealer(),
+                )?,
+            )?;
+        }
+        out.put(
+            size.blocks(RECOGNITION_START),
+            &record::recognition(size, self.layout.revision),
+        )
+    }
+}

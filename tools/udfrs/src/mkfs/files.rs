@@ -1,0 +1,390 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Placing the files of a new volume, and writing them.
+//!
+//! All entries and directories lie together, in the order of a walk through the tree, and so
+//! does all data. Listing or copying the tree therefore hardly seeks.
+
+use super::{
+    geometry::Demand,
+    layout::{Descriptors, Layout, Media, Mirror},
+    output::{Output, REQUEST},
+    tree::{Content, Node, Tree},
+    Plan,
+};
+use crate::{
+    disc::UDF_2_00,
+    record::{self, Link, List, ID_MAPPING, NON_ALLOCATABLE},
+    text::escape_path,
+};
+use anyhow::{ensure, Context, Result};
+use std::{fs::File, io::Read, os::unix::fs::OpenOptionsExt, path::Path};
+use udfrs_core::format::{
+    address::BlockAddress,
+    attribute,
+    descriptor::access,
+    entry::{file_type, flag, Entry},
+    extent::{Form, LongAd},
+    fid::Fid,
+    ident::EntityId,
+    name::{Name, Utf8},
+    tag::{id, Sealer},
+    time::{Time, Timestamp},
+    IntoBytes,
+};
+
+/// On DVD-R, the virtual blocks from 2 up to this one are kept for video recorders (UDF 6.12.3).
+const DVD_R_RESERVED: u64 = 256;
+
+/// Where a file goes, counted within its zone.
+#[derive(Clone, Copy)]
+pub struct Place {
+    /// The entry. The blocks that continue its extents follow.
+    entry: u64,
+    chain: u64,
+    /// The data, unless it is in the entry.
+    data: Option<u64>,
+    size: u64,
+}
+
+/// The address that the entry with this index in its zone has behind a VAT.
+pub fn virtual_block(layout: &Layout, index: u64) -> u64 {
+    match layout.media {
+        Media::Dvdr if index >= 2 => index - 2 + DVD_R_RESERVED,
+        _ => index,
+    }
+}
+
+/// The blocks in the file set sequence. An extent behind a VAT has only one.
+pub fn file_set_blocks(layout: &Layout) -> u64 {
+    2 - u64::from(layout.vat)
+}
+
+/// Adds the files that the layout calls for, and returns the index of the system stream directory.
+pub fn add_system_files(tree: &mut Tree, layout: &Layout, now: Time) -> Result<Option<usize>> {
+    let system = |content: Content, flags: u16| Node {
+        flags,
+        ..Node::new(file_type::REGULAR, content, now)
+    };
+    let nothing = || Content::Bytes(Vec::new());
+    if layout.revision < UDF_2_00 {
+        if layout.tables != 0 {
+            let name = NON_ALLOCATABLE.trim_start_matches("*UDF ").as_bytes();
+            let recorded = Name::encode(name, &Utf8)?;
+            ensure!(
+                tree.nodes[0]
+                    .children()
+                    .iter()
+                    .all(|child| child.name != *recorded),
+                "UDF 1.50 reserves the name Non-Allocatable Space"
+            );
+            tree.nodes.push(system(nothing(), flag::SYSTEM));
+            tree.link(0, name, tree.nodes.len() - 1, Fid::HIDDEN)?;
+        }
+        return Ok(None);
+    }
+
+    let mut streams = Vec::new();
+    streams.extend((layout.tables != 0).then(|| (NON_ALLOCATABLE, nothing())));
+    streams
+        .extend((layout.access == access::READ_ONLY).then_some((ID_MAPPING, Content::IdMapping)));
+    if streams.is_empty() {
+        return Ok(None);
+    }
+    let parent = tree.nodes.len();
+    let directory = Node::new(
+        file_type::STREAM_DIRECTORY,
+        Content::Directory(Vec::new()),
+        now,
+    );
+    tree.nodes.push(Node {
+        parent,
+        links: 1,
+        ..directory
+    });
+    for (name, content) in streams {
+        tree.nodes
+            .push(system(content, flag::SYSTEM | flag::STREAM));
+        tree.link(parent, name.as_bytes(), tree.nodes.len() - 1, Fid::METADATA)?;
+    }
+    Ok(Some(parent))
+}
+
+/// Tells whether the data of `node` lies among the entries.
+fn stays_home(node: &Node, layout: &Layout) -> bool {
+    matches!(node.content, Content::Directory(_)) && !layout.vat
+}
+
+/// The entry of `node` for `location`, without its content.
+fn bare_entry(node: &Node, layout: &Layout, location: u32, sealer: Sealer) -> Result<Entry> {
+    // A short descriptor cannot lead into another partition.
+    let form = match layout.descriptors {
+        Descriptors::Long if layout.metadata.is_none() => Form::Long,
+        _ if layout.home() == 0 || stays_home(node, layout) => Form::Short,
+        _ => Form::Long,
+    };
+    let [accessed, modified, changed] = node.times.map(|time| Timestamp::new(time, 0));
+    let mut entry = Entry::new(layout.extended, node.kind, form, modified);
+    entry.set_mode(node.mode);
+    entry.change_flags(0, node.flags);
+    let fields = &mut entry.fields;
+    (fields.accessed, fields.changed) = (accessed, changed);
+    (fields.base.uid, fields.base.gid) = (node.uid.into(), node.gid.into());
+    (fields.base.link_count, fields.end.unique_id) = (node.links.into(), node.id.into());
+    if let Content::Device(major, minor) = node.content {
+        entry.attributes = attribute::device_space((major, minor), location, &sealer)?;
+    }
+    Ok(entry)
+}
+
+/// Gives each file its place.
+pub fn place(tree: &Tree, layout: &Layout) -> Result<(Vec<Place>, Demand)> {
+    let size = layout.size;
+    let mut demand = Demand {
+        home: file_set_blocks(layout),
+        ..Demand::default()
+    };
+    let mut places = Vec::with_capacity(tree.nodes.len());
+    for node in &tree.nodes {
+        let length = match &node.content {
+            Content::Bytes(bytes) => bytes.len() as u64,
+            Content::Copy(_, length) => *length,
+            Content::Device(..) => 0,
+            Content::IdMapping => {
+                let names = (tree.files + tree.directories - 1) as usize;
+                (record::ID_MAPPING_HEADER + record::ID_MAPPING_ENTRY * names) as u64
+            }
+            Content::Directory(children) => {
+                let names = [0]
+                    .into_iter()
+                    .chain(children.iter().map(|child| child.name.len()));
+                record::slot_sizes(names, size).iter().sum::<usize>() as u64
+            }
+        };
+        let entry = bare_entry(node, layout, 0, Sealer::default())?;
+        let room = entry.room(size.length());
+        let mut place = Place {
+            entry: demand.home,
+            chain: 0,
+            data: None,
+            size: length,
+        };
+        demand.home += 1;
+        if layout.descriptors != Descriptors::Embedded || length > room as u64 || node.flags != 0 {
+            let extents = size.blocks(length).div_ceil(size.longest_extent());
+            place.chain = List {
+                form: entry.form(),
+                room,
+                size,
+            }
+            .chain_length(extents as usize) as u64;
+            demand.home += place.chain;
+            let zone = if stays_home(node, layout) {
+                &mut demand.home
+            } else {
+                &mut demand.data
+            };
+            place.data = Some(*zone);
+            *zone = zone.saturating_add(size.blocks(length));
+            ensure!(
+                *zone <= u32::MAX.into(),
+                "the files need more blocks than UDF can count"
+            );
+        }
+        places.push(place);
+    }
+    demand.virtual_blocks = virtual_block(layout, demand.home);
+    Ok((places, demand))
+}
+
+/// Opens a file to copy, which must not have been replaced by a link to another.
+fn open(path: &Path) -> std::io::Result<File> {
+    let flags = rustix::fs::OFlags::NOFOLLOW | rustix::fs::OFlags::NONBLOCK;
+    File::options()
+        .read(true)
+        .custom_flags(flags.bits() as i32)
+        .open(path)
+}
+
+/// Hands `take` the `length` bytes of the file at `path`, in pieces, each with its offset.
+fn copy(path: &Path, length: u64, mut take: impl FnMut(u64, &[u8]) -> Result<()>) -> Result<()> {
+    let mut file = open(path).with_context(|| escape_path(path))?;
+    let mut buffer = vec![0; length.min(REQUEST as u64) as usize];
+    for offset in (0..length).step_by(REQUEST) {
+        let piece = &mut buffer[..(length - offset).min(REQUEST as u64) as usize];
+        file.read_exact(piece).with_context(|| escape_path(path))?;
+        take(offset, piece)?;
+    }
+    ensure!(
+        file.metadata()?.len() == length,
+        "{}: it changed while it was copied",
+        escape_path(path)
+    );
+    Ok(())
+}
+
+impl Plan {
+    /// The address of the block with this index among the entries.
+    pub(super) fn home(&self, index: u64) -> BlockAddress {
+        let block = match self.layout.home() {
+            0 => self.at.home.start + index,
+            _ => virtual_block(&self.layout, index),
+        };
+        BlockAddress {
+            partition: self.layout.home(),
+            block: block as u32,
+        }
+    }
+
+    fn put_home(&self, out: &mut Output<'_>, index: u64, bytes: &[u8]) -> Result<()> {
+        if self.layout.metadata == Some(Mirror::Duplicate) {
+            self.put(out, self.at.mirror.start + index, bytes)?;
+        }
+        self.put(out, self.at.home.start + index, bytes)
+    }
+
+    fn icb(&self, node: usize, id: u64) -> LongAd {
+        // Before UDF 2.00, the place of the ID belongs to the implementation.
+        let id = if self.layout.revision >= UDF_2_00 {
+            id
+        } else {
+            0
+        };
+        record::icb(self.home(self.places[node].entry), id, self.layout.size)
+    }
+
+    fn links(&self, node: &Node) -> Vec<Link> {
+        let parent = Link::parent(self.icb(node.parent, self.tree.nodes[node.parent].id));
+        let children = node.children().iter().map(|child| Link {
+            characteristics: child.characteristics,
+            icb: self.icb(child.node, child.id),
+            name: child.name.clone(),
+        });
+        [parent].into_iter().chain(children).collect()
+    }
+
+    fn id_mapping(&self) -> Vec<u8> {
+        let address = |node: usize| self.home(self.places[node].entry);
+        let mut names = Vec::new();
+        for (parent, node) in self
+            .tree
+            .nodes
+            .iter()
+            .enumerate()
+            .filter(|(_, n)| n.kind == file_type::DIRECTORY)
+        {
+            names.extend(
+                node.children()
+                    .iter()
+                    .map(|child| (child.id, parent, child.node)),
+            );
+        }
+        names.sort_unstable();
+        let mut data = EntityId::UDFRS.as_bytes().to_vec();
+        data.resize(record::ID_MAPPING_COUNT, 0);
+        data.extend((names.len() as u32).to_le_bytes());
+        data.resize(record::ID_MAPPING_HEADER, 0);
+        data.extend(names.into_iter().flat_map(|(id, parent, node)| {
+            record::id_mapping_entry(id as u32, address(parent), address(node))
+        }));
+        data
+    }
+
+    fn write_file_set(&self, out: &mut Output<'_>) -> Result<()> {
+        let (size, sealer) = (self.layout.size, self.sealer());
+        let mut set = record::file_set(
+            self.stamp(),
+            self.names.label,
+            self.names.file_set,
+            self.domain(),
+        );
+        set.root = self.icb(0, 0);
+        if let Some(streams) = self.system_streams {
+            set.system_streams = self.icb(streams, 0);
+        }
+        self.put_home(
+            out,
+            0,
+            &record::sealed(
+                set.as_bytes(),
+                id::FILE_SET,
+                self.home(0).block,
+                size,
+                sealer,
+            )?,
+        )?;
+        (1..file_set_blocks(&self.layout)).try_for_each(|index| {
+            self.put_home(
+                out,
+                index,
+                &record::terminator(self.home(index).block, size, sealer)?,
+            )
+        })
+    }
+
+    /// Writes the file set, and tells `progress` how many blocks are done.
+    pub(super) fn write_files(&self, out: &mut Output<'_>, progress: &dyn Fn(u64)) -> Result<()> {
+        self.write_file_set(out)?;
+        let (size, sealer) = (self.layout.size, self.sealer());
+        let mut copied = 0;
+        for (node, place) in self.tree.nodes.iter().zip(&self.places) {
+            let address = self.home(place.entry);
+            let at_home = stays_home(node, &self.layout);
+            let first = place.data.map(|index| match at_home {
+                true => self.home(index),
+                false => super::physical(self.at.data.start + index),
+            });
+            let mut data = match &node.content {
+                Content::Bytes(bytes) => bytes.clone(),
+                Content::IdMapping => self.id_mapping(),
+                Content::Directory(_) => {
+                    let location = |index: u64| first.map_or(address, |first| first + index).block;
+                    record::directory(&self.links(node), location, size, sealer)?
+                }
+                Content::Copy(..) | Content::Device(..) => Vec::new(),
+            };
+            if let Content::Copy(path, length) = &node.content {
+                copy(path, *length, |offset, piece| {
+                    let Some(first) = first else {
+                        data.extend(piece);
+                        return Ok(());
+                    };
+                    copied += size.blocks(piece.len() as u64);
+                    progress(place.entry + copied);
+                    self.put(out, u64::from(first.block) + size.blocks(offset), piece)
+                })?;
+            }
+
+            let mut entry = bare_entry(node, &self.layout, address.block, sealer)?;
+            let mut rest = Vec::new();
+            if let Some(first) = first {
+                let chain: Vec<_> = (1..=place.chain)
+                    .map(|at| self.home(place.entry + at))
+                    .collect();
+                entry.set_size(place.size);
+                rest = record::set_extents(
+                    &mut entry,
+                    &record::recorded(first, place.size, size),
+                    &chain,
+                    size,
+                    sealer,
+                )?
+                .concat();
+                match at_home {
+                    true => rest.extend(data),
+                    false if data.is_empty() => (),
+                    false => self.put(out, first.block.into(), &data)?,
+                }
+            } else {
+                record::embed(&mut entry, &data)?;
+            }
+            self.put_home(
+                out,
+                place.entry,
+                &[record::entry_block(&entry, address, size, sealer)?, rest].concat(),
+            )?;
+            progress(place.entry + copied);
+        }
+        Ok(())
+    }
+}

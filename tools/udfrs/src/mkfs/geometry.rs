@@ -1,0 +1,213 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Where everything goes on a new volume.
+//!
+//! ```text
+//! recognition, main sequence, integrity, tables, anchor, spares
+//! partition: free space | entries and directories | data | free | mirror
+//! anchor, reserve sequence, tables, anchor
+//! ```
+//! A volume with a VAT has its reserve sequence before the first anchor, and ends with the VAT.
+
+use super::layout::{Layout, Mirror, Space, LONGEST_PACKET};
+use crate::{disc::metadata::LEAST_UNIT, record};
+use std::ops::Range;
+use udfrs_core::format::{
+    descriptor::{access, ANCHOR_DISTANCE},
+    partition::VatHeader,
+    U32,
+};
+
+/// The first sector of the main sequence.
+pub const MAIN: u64 = 96;
+/// The first sector of the integrity sequence.
+pub const INTEGRITY: u64 = 128;
+/// The distance between the structures outside the partition, which keeps them in different
+/// packets.
+const STRIDE: u64 = LONGEST_PACKET as u64;
+/// The least sectors in a track of a CD.
+const SHORTEST_TRACK: u64 = 300;
+/// A metadata partition starts out with this share of the volume free, up to [`MOST_SLACK`] bytes.
+const SLACK_SHARE: u64 = 64;
+const MOST_SLACK: u64 = 64 << 20;
+
+/// The blocks that the files need.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Demand {
+    /// For what belongs in a metadata partition, or behind a VAT.
+    pub home: u64,
+    /// For the rest.
+    pub data: u64,
+    /// The entries of the VAT.
+    pub virtual_blocks: u64,
+}
+
+/// The places of what follows the partition, on a volume without a VAT.
+pub struct End {
+    /// The sector after the last that the partition may have.
+    pub partition: u64,
+    /// The first sector of the reserve sequence.
+    pub reserve: u64,
+    /// The two anchors.
+    pub anchors: [u64; 2],
+}
+
+impl End {
+    /// Lays out the end of a volume of `sectors` sectors.
+    pub fn new(sectors: u64) -> Option<Self> {
+        let anchor = sectors.checked_sub(ANCHOR_DISTANCE + 1)?;
+        let partition = anchor - anchor % STRIDE;
+        Some(Self {
+            partition,
+            reserve: partition + 2 * STRIDE,
+            anchors: [anchor, sectors - 1],
+        })
+    }
+}
+
+/// The places of a new volume's structures. Those in the partition are counted from its start.
+#[derive(Clone, Debug, Default)]
+pub struct Geometry {
+    /// The sectors of the medium.
+    pub sectors: u64,
+    /// How many of them the image holds.
+    pub recorded: u64,
+    /// The first sector of the reserve sequence.
+    pub reserve: u64,
+    /// The anchors.
+    pub anchors: Vec<u64>,
+    /// The first sector of each sparing table.
+    pub tables: Vec<u64>,
+    /// The first sector of the spare packets.
+    pub spares: u64,
+    /// The sectors of the partition.
+    pub partition: Range<u64>,
+    /// The record of unallocated space.
+    pub unallocated: Range<u64>,
+    /// The record of freed space.
+    pub freed: Range<u64>,
+    /// The entries of the metadata file, its mirror and its bitmap.
+    pub metadata_entries: [u64; 3],
+    /// The data of that bitmap.
+    pub metadata_bitmap: Range<u64>,
+    /// The blocks that hold the entries: on a metadata partition, all of its.
+    pub home: Range<u64>,
+    /// The second copy of those, or the first again.
+    pub mirror: Range<u64>,
+    /// The data of files.
+    pub data: Range<u64>,
+    /// The data of the VAT, which may not need them all.
+    pub vat: Range<u64>,
+}
+
+impl Geometry {
+    /// Lays out a volume of `sectors` sectors, if that is enough.
+    pub fn new(layout: &Layout, demand: Demand, sectors: u64) -> Option<Self> {
+        let (size, packet) = (layout.size, u64::from(layout.packet));
+        let spares = ANCHOR_DISTANCE + STRIDE;
+        let start = spares + u64::from(layout.spares) * packet;
+        let mut at = Self {
+            sectors,
+            recorded: sectors,
+            spares,
+            anchors: vec![ANCHOR_DISTANCE],
+            ..Self::default()
+        };
+        if layout.vat {
+            (at.reserve, at.partition) = (ANCHOR_DISTANCE - STRIDE, start..sectors);
+        } else {
+            let end = End::new(sectors)?;
+            let tables = [
+                INTEGRITY + STRIDE,
+                end.reserve + STRIDE,
+                INTEGRITY + 2 * STRIDE,
+                end.reserve + 2 * STRIDE,
+            ];
+            at.tables = tables[..layout.tables.into()].to_vec();
+            at.anchors.extend(end.anchors);
+            (at.reserve, at.partition) = (end.reserve, start..end.partition);
+        }
+        let length = at.partition.end.checked_sub(start)?;
+
+        let mut next = 0u64;
+        let mut take = |blocks: u64, alignment: u64| {
+            let first = next.next_multiple_of(alignment);
+            next = first + blocks;
+            first..next
+        };
+        let space = match layout.space {
+            Some(Space::Bitmap) => size.blocks(record::bitmap_bytes(length as u32)),
+            // The entry, and the blocks that continue it if the free extents are many.
+            Some(Space::Table) => {
+                1 + record::table_list(size)
+                    .chain_length((length / size.longest_extent()) as usize + 6)
+                    as u64
+            }
+            None => 0,
+        };
+        at.unallocated = take(space, 1);
+        at.freed = take(
+            if layout.access == access::REWRITABLE {
+                space
+            } else {
+                0
+            },
+            1,
+        );
+        let mut room = length;
+        if let Some(mirror) = layout.metadata {
+            let slack = match layout.space {
+                Some(_) => (length / SLACK_SHARE).min(size.blocks(MOST_SLACK)),
+                None => 0,
+            };
+            let blocks = (demand.home + slack).next_multiple_of(LEAST_UNIT.into());
+            let entries = take(1 + u64::from(layout.space.is_some()), 1);
+            at.metadata_entries = [entries.start, length.checked_sub(1)?, entries.start + 1];
+            let bitmap = layout
+                .space
+                .map_or(0, |_| size.blocks(record::bitmap_bytes(blocks as u32)));
+            at.metadata_bitmap = take(bitmap, 1);
+            at.home = take(blocks, packet);
+            room = length.checked_sub(packet)?;
+            at.mirror = at.home.clone();
+            if mirror == Mirror::Duplicate {
+                at.mirror = room.checked_sub(blocks)?..room;
+                room = at.mirror.start;
+            }
+        } else {
+            at.home = take(demand.home, 1);
+        }
+        at.data = take(demand.data, if demand.data == 0 { 1 } else { packet });
+        if layout.vat {
+            let bytes =
+                size_of::<VatHeader>() as u64 + size_of::<U32>() as u64 * demand.virtual_blocks;
+            at.vat = take(size.blocks(bytes), 1);
+            let closing = ANCHOR_DISTANCE + 1;
+            let after = if layout.closed { closing } else { 1 };
+            at.recorded = (start + next + after)
+                .max(SHORTEST_TRACK)
+                .next_multiple_of(packet);
+            match layout.closed {
+                true => at.anchors.push(at.recorded - closing),
+                // An open disc has to keep the room that closing it takes.
+                false => room = length.checked_sub(closing)?,
+            }
+            next = at.recorded - start;
+        }
+        (next <= room).then_some(at)
+    }
+
+    /// Lays out the smallest volume that meets `demand`.
+    pub fn least(layout: &Layout, demand: Demand) -> Option<Self> {
+        let fits = |strides: u64| Self::new(layout, demand, strides * STRIDE);
+        let (mut low, mut high) = (0, u64::from(u32::MAX) / STRIDE);
+        while high - low > 1 {
+            let middle = (low + high) / 2;
+            match fits(middle) {
+                Some(_) => high = middle,
+                None => low = middle,
+            }
+        }
+        fits(high)
+    }
+}

@@ -1,0 +1,152 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Making a volume. Everything is placed before anything is written.
+
+pub mod boot;
+mod descriptors;
+mod files;
+pub mod geometry;
+pub mod layout;
+pub mod names;
+mod output;
+mod partition;
+pub mod tree;
+
+use crate::{record, store::Store};
+use anyhow::{ensure, Context, Result};
+use boot::BootArea;
+use geometry::{Demand, Geometry};
+use layout::Layout;
+use names::Names;
+use output::Output;
+use tree::Tree;
+use udfrs_core::format::{
+    address::BlockAddress,
+    ident::EntityId,
+    integrity::Summary,
+    tag::Sealer,
+    time::{Time, Timestamp},
+};
+
+/// A volume that is ready to be written.
+pub struct Plan {
+    /// Its kind.
+    pub layout: Layout,
+    /// What it is called.
+    pub names: Names,
+    /// Its files.
+    pub tree: Tree,
+    /// Where its structures go.
+    pub at: Geometry,
+    now: Time,
+    places: Vec<files::Place>,
+    demand: Demand,
+    system_streams: Option<usize>,
+}
+
+fn physical(block: u64) -> BlockAddress {
+    BlockAddress {
+        partition: 0,
+        block: block as u32,
+    }
+}
+
+impl Plan {
+    /// Lays `tree` out on a volume of `sectors` sectors, or else on the smallest that holds it.
+    pub fn new(
+        layout: Layout,
+        names: Names,
+        mut tree: Tree,
+        sectors: Option<u64>,
+        now: Time,
+    ) -> Result<Self> {
+        let size = layout.size.get();
+        let system_streams = files::add_system_files(&mut tree, &layout, now)?;
+        let (places, demand) = files::place(&tree, &layout)?;
+        let least = Geometry::least(&layout, demand)
+            .context("the files need more blocks than UDF can count")?;
+        let (needed, sectors) = (least.sectors, sectors.unwrap_or(least.sectors));
+        ensure!(sectors <= u32::MAX.into(), "UDF can count only {} blocks of {size} bytes: give that count, or a larger --blocksize", u32::MAX);
+        let at = Geometry::new(&layout, demand, sectors).with_context(|| {
+            format!("too small: it has {sectors} blocks of {size} bytes, and {needed} are needed")
+        })?;
+        Ok(Self {
+            layout,
+            names,
+            tree,
+            at,
+            now,
+            places,
+            demand,
+            system_streams,
+        })
+    }
+
+    /// Writes the volume. `progress` is told how many blocks are done, of how many.
+    pub fn write(
+        &self,
+        store: &dyn Store,
+        area: BootArea,
+        progress: &dyn Fn(u64, u64),
+    ) -> Result<()> {
+        // What was there ceases to be a volume first, and this becomes one last.
+        boot::wipe(store, self.layout.size.bytes(self.at.recorded), area)
+            .context("cannot write")?;
+        let mut out = Output::new(store, self.layout.size);
+        self.write_files(&mut out, &|done| {
+            progress(done, self.demand.home + self.demand.data)
+        })?;
+        self.write_partition(&mut out)?;
+        self.write_descriptors(&mut out)?;
+        out.flush()?;
+        self.write_anchors(&mut out)?;
+        if area == BootArea::Mbr {
+            let id = self.names.volume_set.iter().fold(0u32, |id, &byte| {
+                id.wrapping_mul(31).wrapping_add(byte.into())
+            });
+            out.put(0, &boot::master_boot_record(self.at.sectors as u32, id))?;
+        }
+        out.flush()
+    }
+
+    /// The blocks that are left for files.
+    pub fn free_blocks(&self) -> u64 {
+        match self.layout.vat {
+            true => self.at.sectors - self.at.recorded,
+            false => self.free().count(),
+        }
+    }
+
+    /// Writes `bytes` from this `block` of the physical partition on.
+    fn put(&self, out: &mut Output<'_>, block: u64, bytes: &[u8]) -> Result<()> {
+        out.put(self.at.partition.start + block, bytes)
+    }
+
+    fn sealer(&self) -> Sealer {
+        Sealer {
+            version: record::tag_version(self.layout.revision),
+            serial: 0,
+        }
+    }
+
+    fn stamp(&self) -> Timestamp {
+        Timestamp::new(self.now, 0)
+    }
+
+    fn domain(&self) -> EntityId {
+        let protection = if self.layout.protected {
+            EntityId::SOFT_PROTECT
+        } else {
+            0
+        };
+        record::domain(self.layout.revision, protection)
+    }
+
+    fn summary(&self) -> Summary {
+        Summary {
+            files: self.tree.files.into(),
+            directories: self.tree.directories.into(),
+            ..record::summary(self.layout.revision)
+        }
+    }
+}

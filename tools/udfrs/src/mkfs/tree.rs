@@ -1,0 +1,271 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The files that go onto a new volume.
+
+use crate::text::escape_path;
+use anyhow::{bail, ensure, Context, Result};
+use std::{
+    collections::HashMap,
+    fs::{self, Metadata},
+    os::unix::{
+        ffi::OsStrExt,
+        fs::{FileTypeExt, MetadataExt},
+    },
+    path::{Path, PathBuf},
+};
+use udfrs_core::format::{
+    entry::{file_type, NO_OWNER},
+    fid::Fid,
+    integrity::FIRST_UNIQUE_ID,
+    name::{Name, Utf8},
+    symlink,
+    time::Time,
+};
+
+/// What a file holds.
+pub enum Content {
+    /// These bytes.
+    Bytes(Vec<u8>),
+    /// The bytes of this file, which has this size.
+    Copy(PathBuf, u64),
+    /// Names.
+    Directory(Vec<Child>),
+    /// Nothing but a major and a minor number.
+    Device(u32, u32),
+    /// An entry for each name in the tree.
+    IdMapping,
+}
+
+/// A name in a directory.
+pub struct Child {
+    /// The name as it is recorded.
+    pub name: Vec<u8>,
+    /// The index of the file.
+    pub node: usize,
+    /// The unique ID of the name.
+    pub id: u64,
+    /// The bits that [`Fid`] names.
+    pub characteristics: u8,
+}
+
+/// A file of any kind.
+pub struct Node {
+    /// One of [`file_type`].
+    pub kind: u8,
+    /// What it holds.
+    pub content: Content,
+    /// The permission bits.
+    pub mode: u16,
+    /// The owner.
+    pub uid: u32,
+    /// The group.
+    pub gid: u32,
+    /// When it was accessed, modified and changed.
+    pub times: [Time; 3],
+    /// The ICB flags that only files of the system have.
+    pub flags: u16,
+    /// The link count.
+    pub links: u16,
+    /// The unique ID.
+    pub id: u64,
+    /// The index of the directory that first named it.
+    pub parent: usize,
+}
+
+impl Node {
+    /// Makes a file that has no owner and no name.
+    pub fn new(kind: u8, content: Content, now: Time) -> Self {
+        Self {
+            kind,
+            content,
+            mode: 0,
+            uid: NO_OWNER,
+            gid: NO_OWNER,
+            times: [now; 3],
+            flags: 0,
+            links: 0,
+            id: 0,
+            parent: 0,
+        }
+    }
+
+    /// The names in a directory.
+    pub fn children(&self) -> &[Child] {
+        match &self.content {
+            Content::Directory(children) => children,
+            _ => &[],
+        }
+    }
+
+    fn copy_of(path: &Path, found: &Metadata, latest: Option<Time>) -> Result<Self> {
+        let nothing = || Content::Bytes(Vec::new());
+        let numbers = || {
+            Content::Device(
+                rustix::fs::major(found.rdev()),
+                rustix::fs::minor(found.rdev()),
+            )
+        };
+        let (kind, content) = match found.file_type() {
+            kind if kind.is_dir() => (file_type::DIRECTORY, Content::Directory(Vec::new())),
+            kind if kind.is_file() && found.len() == 0 => (file_type::REGULAR, nothing()),
+            kind if kind.is_file() => (file_type::REGULAR, Content::Copy(path.into(), found.len())),
+            kind if kind.is_symlink() => {
+                let data = symlink::encode(path.read_link()?.as_os_str().as_bytes(), &Utf8)?;
+                (file_type::SYMLINK, Content::Bytes(data.to_vec()))
+            }
+            kind if kind.is_block_device() => (file_type::BLOCK_DEVICE, numbers()),
+            kind if kind.is_char_device() => (file_type::CHARACTER_DEVICE, numbers()),
+            kind if kind.is_fifo() => (file_type::FIFO, nothing()),
+            kind if kind.is_socket() => (file_type::SOCKET, nothing()),
+            _ => bail!("unknown kind of file"),
+        };
+        let time = |seconds: i64, nanoseconds: i64| Time {
+            seconds,
+            nanoseconds: nanoseconds as u32,
+        };
+        let modified = time(found.mtime(), found.mtime_nsec());
+        Ok(Self {
+            mode: (found.mode() & 0o7777) as u16,
+            uid: found.uid(),
+            gid: found.gid(),
+            times: match latest {
+                Some(latest) => [modified.min(latest); 3],
+                None => [
+                    time(found.atime(), found.atime_nsec()),
+                    modified,
+                    time(found.ctime(), found.ctime_nsec()),
+                ],
+            },
+            ..Self::new(kind, content, modified)
+        })
+    }
+}
+
+/// All the files. The root comes first, and the files of a directory stay together.
+pub struct Tree {
+    /// The files.
+    pub nodes: Vec<Node>,
+    /// The names of files other than directories.
+    pub files: u32,
+    /// The directories.
+    pub directories: u32,
+    /// The next unique ID.
+    pub next_id: u64,
+}
+
+impl Tree {
+    /// Makes a tree that has only a root, which belongs to root.
+    pub fn empty(now: Time) -> Self {
+        let root = Node::new(file_type::DIRECTORY, Content::Directory(Vec::new()), now);
+        Self::with_root(Node {
+            mode: 0o755,
+            uid: 0,
+            gid: 0,
+            ..root
+        })
+    }
+
+    fn with_root(root: Node) -> Self {
+        Self {
+            nodes: vec![Node { links: 1, ..root }],
+            files: 0,
+            directories: 1,
+            next_id: FIRST_UNIQUE_ID,
+        }
+    }
+
+    /// Lists the tree at `top`, which must not hold the file with the device and inode `image`.
+    ///
+    /// With a `latest` time, nothing is later, and nothing depends on when the tree was read.
+    pub fn scan(
+        top: &Path,
+        latest: Option<Time>,
+        image: Option<(u64, u64)>,
+        progress: &dyn Fn(u64),
+    ) -> Result<Self> {
+        let found = top.metadata().with_context(|| escape_path(top))?;
+        ensure!(found.is_dir(), "{}: not a directory", escape_path(top));
+        let mut tree = Self::with_root(Node::copy_of(top, &found, latest)?);
+        let mut linked = HashMap::new();
+        let mut pending = vec![(0, top.to_path_buf())];
+        while let Some((parent, directory)) = pending.pop() {
+            let list = || {
+                fs::read_dir(&directory)?
+                    .map(|entry| Ok(entry?.file_name()))
+                    .collect()
+            };
+            let names: std::io::Result<Vec<_>> = list();
+            let mut names = names.with_context(|| escape_path(&directory))?;
+            names.sort_unstable();
+            let first_pending = pending.len();
+            for name in names {
+                let path = directory.join(&name);
+                let mut add = || {
+                    let found = path.symlink_metadata()?;
+                    let identity = (found.dev(), found.ino());
+                    ensure!(
+                        Some(identity) != image,
+                        "the image cannot be part of its own contents"
+                    );
+                    let new = tree.nodes.len();
+                    let node = match found.nlink() > 1 && !found.is_dir() {
+                        true => *linked.entry(identity).or_insert(new),
+                        false => new,
+                    };
+                    if node == new {
+                        tree.nodes.push(Node::copy_of(&path, &found, latest)?);
+                    }
+                    if found.is_dir() {
+                        pending.push((node, path.clone()));
+                    }
+                    tree.link(parent, name.as_bytes(), node, 0)
+                };
+                add().with_context(|| escape_path(&path))?;
+                progress(tree.next_id - FIRST_UNIQUE_ID);
+            }
+            pending[first_pending..].reverse();
+        }
+        Ok(tree)
+    }
+
+    /// Gives the file `node` a name in `parent`.
+    pub fn link(
+        &mut self,
+        parent: usize,
+        name: &[u8],
+        node: usize,
+        mut characteristics: u8,
+    ) -> Result<()> {
+        let name = Name::encode_file_name(name, &Utf8)?.to_vec();
+        let in_tree = self.nodes[parent].kind == file_type::DIRECTORY;
+        let id = if in_tree { self.next_id } else { 0 };
+        self.next_id += u64::from(in_tree);
+        let file = &mut self.nodes[node];
+        if file.links == 0 {
+            (file.id, file.parent) = (id, parent);
+        }
+        file.links = file
+            .links
+            .checked_add(1)
+            .context("more than 65,535 hard links")?;
+        if file.kind == file_type::DIRECTORY {
+            characteristics |= Fid::DIRECTORY;
+            self.directories += 1;
+            let links = &mut self.nodes[parent].links;
+            *links = links
+                .checked_add(1)
+                .context("more than 65,534 subdirectories")?;
+        } else {
+            self.files += u32::from(in_tree);
+        }
+        if let Content::Directory(children) = &mut self.nodes[parent].content {
+            children.push(Child {
+                name,
+                node,
+                id,
+                characteristics,
+            });
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,128 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Records of free space.
+
+use super::{extents, padded, sealed, List};
+use crate::runs::{address_of, Run, Runs};
+use udfrs_core::format::{
+    address::{BlockAddress, BlockSize},
+    entry::{file_type, IcbTag},
+    error::Result,
+    extent::{Allocation, ExtentKind, Form},
+    space::{SpaceBitmap, SpaceEntry},
+    tag::{id, Sealer, Tag},
+    FromZeros, IntoBytes,
+};
+
+const HEADER: u64 = size_of::<SpaceBitmap>() as u64;
+/// The bytes of a bitmap that are held in memory at once.
+const PIECE: u64 = 1 << 20;
+
+/// The bytes in the bitmap of a partition of `blocks` blocks.
+pub fn bitmap_bytes(blocks: u32) -> u64 {
+    HEADER + u64::from(blocks.div_ceil(8))
+}
+
+fn set_bits(bytes: &mut [u8], bits: Run) {
+    let whole = bits.start.div_ceil(8).min(bits.end / 8)..bits.end / 8;
+    bytes[whole.start as usize..whole.end as usize].fill(0xff);
+    let ends = (bits.start..whole.start * 8).chain((whole.end * 8).max(bits.start)..bits.end);
+    ends.for_each(|bit| bytes[bit as usize / 8] |= 1 << (bit % 8));
+}
+
+/// The bitmap in which `free` of the blocks `all` are free, for `location`. It comes in pieces
+/// of whole blocks, each with the index of its first.
+pub fn bitmap(
+    all: Run,
+    free: &Runs,
+    location: u32,
+    size: BlockSize,
+    sealer: Sealer,
+) -> impl Iterator<Item = Result<(u64, Vec<u8>)>> + '_ {
+    let blocks = (all.end - all.start) as u32;
+    let length = bitmap_bytes(blocks);
+    (0..length).step_by(PIECE as usize).map(move |start| {
+        let mut piece = vec![0; PIECE.min(length - start) as usize];
+        let skipped = if start == 0 { HEADER as usize } else { 0 };
+        let (head, body) = piece.split_at_mut(skipped);
+        let first = all.start + 8 * start.saturating_sub(HEADER);
+        for run in free.within(first..all.end.min(first + 8 * body.len() as u64)) {
+            set_bits(body, run.start - first..run.end - first);
+        }
+        if start == 0 {
+            let header = SpaceBitmap {
+                tag: Tag::new_zeroed(),
+                bits: blocks.into(),
+                bytes: blocks.div_ceil(8).into(),
+            };
+            head.copy_from_slice(header.as_bytes());
+            sealer.seal(head, id::SPACE_BITMAP, location)?;
+        }
+        Ok((size.blocks(start), padded(piece, size)))
+    })
+}
+
+/// The list of extents in a space table.
+pub fn table_list(size: BlockSize) -> List {
+    List {
+        form: Form::Short,
+        room: size.length() - size_of::<SpaceEntry>(),
+        size,
+    }
+}
+
+/// The extents that a space table lists `free` as.
+pub fn table_extents(free: &Runs, size: BlockSize) -> Vec<Allocation> {
+    let describe = |run: Run| {
+        let bytes = size.bytes(run.end - run.start);
+        extents(
+            ExtentKind::Allocated,
+            address_of(run.start),
+            bytes,
+            size.longest_extent(),
+            size,
+        )
+    };
+    free.iter().flat_map(describe).collect()
+}
+
+/// The blocks of a table of `free` at `address`, continued in `chain`. Its entry comes last.
+pub fn table(
+    free: &Runs,
+    address: BlockAddress,
+    chain: &[BlockAddress],
+    size: BlockSize,
+    sealer: Sealer,
+) -> Result<Vec<(BlockAddress, Vec<u8>)>> {
+    let (first, blocks) = table_list(size).encode(&table_extents(free, size), chain, sealer)?;
+    let head = SpaceEntry {
+        tag: Tag::new_zeroed(),
+        icb: IcbTag::new(file_type::SPACE_ENTRY, Form::Short),
+        descriptors_length: (first.len() as u32).into(),
+    };
+    let entry = sealed(
+        &[head.as_bytes(), &first].concat(),
+        id::SPACE_ENTRY,
+        address.block,
+        size,
+        sealer,
+    )?;
+    Ok(chain
+        .iter()
+        .copied()
+        .zip(blocks)
+        .chain([(address, entry)])
+        .collect())
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn just_the_bits_asked_for_are_set() {
+        for (start, end) in (0..32).flat_map(|start| (start..32).map(move |end| (start, end))) {
+            let mut bytes = [0; 4];
+            super::set_bits(&mut bytes, start..end);
+            assert_eq!(u32::from_le_bytes(bytes), (1 << end) - (1 << start));
+        }
+    }
+}
