@@ -8,7 +8,7 @@ use crate::{
     bindings,
     inode::{Inode, Ref},
     super_block::SuperBlock,
-    FileSystem,
+    to_errno, FileSystem,
 };
 use core::{marker::PhantomData, slice};
 use kernel::prelude::*;
@@ -42,6 +42,9 @@ pub trait Operations: FileSystem {
 
     /// Returns the parent of a directory.
     fn get_parent(child: &Inode<Self>) -> Result<Ref<'_, Self>>;
+
+    /// Makes the changes to an inode, and to the names in it, durable.
+    fn commit_metadata(inode: &Inode<Self>) -> Result;
 }
 
 /// The C table of `T`. Its functions get superblocks and inodes of `T` that outlive the call.
@@ -53,6 +56,7 @@ impl<T: Operations> Table<T> {
         fh_to_dentry: Some(Self::decode::<false>),
         fh_to_parent: Some(Self::decode::<true>),
         get_parent: Some(Self::get_parent),
+        commit_metadata: Some(Self::commit_metadata),
         // SAFETY: Zeroes are valid for optional functions, flags and pointers.
         ..unsafe { core::mem::zeroed() }
     };
@@ -126,5 +130,13 @@ impl<T: Operations> Table<T> {
     unsafe extern "C" fn get_parent(child: *mut bindings::dentry) -> *mut bindings::dentry {
         // SAFETY: `child` is a positive dentry of `T`.
         Self::obtain_alias(T::get_parent(unsafe { Inode::from_raw((*child).d_inode) }))
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call it, through this table.
+    unsafe extern "C" fn commit_metadata(inode: *mut bindings::inode) -> c_int {
+        // SAFETY: The inode is ours.
+        to_errno(T::commit_metadata(unsafe { Inode::from_raw(inode) }))
     }
 }

@@ -386,8 +386,3 @@ __kernel_fsid_t fs_helper_sb_dev_fsid(struct super_block *sb)
 {
 	return u64_to_fsid(huge_encode_dev(sb->s_dev));
 }
-
-void fs_helper_sb_set_rdonly(struct super_block *sb)
-{
-	set_mask_bits(&sb->s_flags, 0, SB_RDONLY);
-}

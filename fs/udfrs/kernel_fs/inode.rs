@@ -96,18 +96,6 @@ impl<T: FileSystem> Inode<T> {
         unsafe { bindings::i_size_read(self.as_raw()) as u64 }
     }
 
-    /// Returns the link count.
-    pub fn nlink(&self) -> u32 {
-        // SAFETY: The inode is valid. The count may change at any time.
-        unsafe { (&raw const (*self.as_raw()).__bindgen_anon_1.i_nlink).read_volatile() }
-    }
-
-    /// Sets how many bytes it takes up on the device.
-    pub fn set_allocated(&self, bytes: u64) {
-        // SAFETY: The inode is valid, and readers of the field take no lock either.
-        unsafe { (&raw mut (*self.as_raw()).i_blocks).write_volatile(bytes.div_ceil(512)) };
-    }
-
     /// Returns the present time, rounded as the file system records it.
     pub fn current_time(&self) -> Timespec {
         // SAFETY: The inode is valid.

@@ -4,7 +4,8 @@
 //!
 //! The file system says where data lives, by implementing [`Operations`], and calls the functions
 //! here from its file operations. Space is reserved when the page cache is dirtied, allocated at
-//! writeback, and confirmed by [`Operations::end_write`] once the data is on the device.
+//! writeback, and confirmed by [`Operations::end_write`] once the data is on the device. What a
+//! short write leaves unused is for the caller to give back.
 //!
 //! Data that is kept with the inode is cached and written back like any other. `IOMAP_INLINE` would
 //! have the file system lend its copy, and so hold its lock, across a copy from user space.
@@ -40,6 +41,8 @@ pub enum Intent {
     Report,
     /// To dirty the page cache. Holes must get a reservation.
     Write,
+    /// The same, for a page fault, which already holds the folio's lock.
+    Fault,
     /// To write to the device at once. Holes and reservations must get blocks.
     DirectWrite,
 }
@@ -56,9 +59,6 @@ pub trait Operations: FileSystem {
 
     /// Returns a number that changes whenever a mapping of the inode goes out of date.
     fn sequence(inode: &Inode<Self>) -> u64;
-
-    /// Drops the reservations in `range`, which a short write left without dirty data.
-    fn unreserve(inode: &Inode<Self>, range: Range<u64>);
 
     /// Returns whether the data is kept with the inode. Such data fits in one block.
     ///

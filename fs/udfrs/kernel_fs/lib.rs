@@ -43,6 +43,7 @@ mod registration;
 pub mod sched;
 pub mod sort;
 pub mod super_block;
+pub mod sync;
 pub mod time;
 
 pub use registration::Registration;

@@ -73,19 +73,6 @@ impl<T: FileSystem> SuperBlock<T> {
         flags & bindings::SB_RDONLY != 0
     }
 
-    /// Makes it read-only after an error. Files that are open for writing stay so.
-    pub fn force_read_only(&self) {
-        // SAFETY: The superblock is valid.
-        unsafe { bindings::sb_set_rdonly(self.as_raw()) };
-    }
-
-    /// Starts writing back every dirty inode, unless a mount operation is in progress.
-    pub fn try_start_writeback(&self) {
-        let reason = bindings::wb_reason_WB_REASON_FS_FREE_SPACE;
-        // SAFETY: The superblock is valid.
-        unsafe { bindings::try_to_writeback_inodes_sb(self.as_raw(), reason) };
-    }
-
     /// Writes back every dirty inode and waits, unless a mount operation is in progress.
     pub fn try_sync_inodes(&self) {
         // SAFETY: The superblock is valid, and `sync_inodes_sb` runs with `s_umount` held.

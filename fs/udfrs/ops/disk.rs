@@ -11,7 +11,12 @@ use crate::{
     media::Device,
     volume,
 };
-use kernel::prelude::{KBox, Pin};
+use kernel::{
+    current,
+    prelude::{KBox, Pin},
+    sync::atomic::{Atomic, Relaxed},
+    task::Pid,
+};
 use kernel_fs::{
     block, sched,
     time::{self, Timespec},
@@ -39,9 +44,25 @@ impl From<Time> for Timespec {
 pub(super) struct Disk {
     pub(super) block: block::Device,
     pub(super) log: Pin<KBox<Log>>,
+    /// The ID of the task that a fatal signal must not interrupt, or 0.
+    shielded: Atomic<Pid>,
 }
 
 impl Disk {
+    pub(super) fn new(block: block::Device, log: Pin<KBox<Log>>) -> Self {
+        Self {
+            block,
+            log,
+            shielded: Atomic::new(0),
+        }
+    }
+
+    /// Starts or stops keeping [`Device::pause`] from failing in the current task.
+    pub(super) fn shield_current_task(&self, shielded: bool) {
+        self.shielded
+            .store(if shielded { current!().pid() } else { 0 }, Relaxed);
+    }
+
     /// Adds what an optical drive knows about its disc, where the user has not said.
     pub(super) fn ask_drive(&self, options: &mut volume::Options) {
         let Some(drive) = self.block.cdrom() else {
@@ -107,7 +128,7 @@ impl Device for Disk {
 
     fn pause(&self) -> Result {
         kernel::task::might_sleep();
-        match sched::fatal_signal_pending() {
+        match sched::fatal_signal_pending() && self.shielded.load(Relaxed) != current!().pid() {
             true => Err(Error::new(ErrorKind::Interrupted, "interrupted")),
             false => Ok(()),
         }

@@ -3,6 +3,7 @@
 //! File handles, in `udf`'s layout, so that NFS clients survive a change of driver.
 
 use super::{
+    file,
     inode::{self, Origin},
     log, Inode, InodeRef, SuperBlock, Udfrs,
 };
@@ -77,9 +78,13 @@ impl Operations for Udfrs {
         }
     }
 
+    fn commit_metadata(inode: &Inode) -> Result {
+        file::sync_inode(inode)
+    }
+
     fn get_parent(child: &Inode) -> Result<InodeRef<'_>> {
         let mount = inode::mount(child);
-        let parent = child.data().node().parent(mount.volume());
+        let parent = child.data().lock().node.parent(mount.volume());
         mount.check(
             parent.and_then(|address| inode::get(child.super_block(), address, Origin::Live)),
         )

@@ -2,16 +2,28 @@
 
 //! Open regular files.
 
-use super::{ioctl, File, Udfrs};
+use super::{commit, ioctl, resize, setattr, write, File, Inode, Udfrs};
 use core::ops::Range;
-use kernel::{iov::IovIterDest, prelude::*};
+use kernel::{
+    iov::{IovIterDest, IovIterSource},
+    prelude::*,
+};
 use kernel_fs::{
-    file::{Area, Iocb, Operations, Whence},
+    file::{Area, Fallocate, Iocb, Operations, Whence},
     iomap,
 };
 
+/// Makes the inode durable, with its names and the data that has been written back.
+pub(super) fn sync_inode(inode: &Inode) -> Result {
+    // With `lazytime`, the VFS holds times back.
+    setattr::record_times(inode);
+    commit::commit(inode.super_block())
+}
+
 pub(super) fn fsync(file: &File, range: Range<u64>) -> Result {
-    file.write_and_wait(range)
+    // What did arrive is worth committing, even if some of it did not.
+    let written = file.write_and_wait(range);
+    written.and(sync_inode(file.inode()))
 }
 
 /// The file operations of a regular file.
@@ -38,6 +50,14 @@ impl Operations for RegularFile {
             true => iomap::direct_read(&iocb.file().inode().lock_shared(), iocb, to),
             false => iocb.buffered_read(to),
         }
+    }
+
+    fn write_iter(iocb: Iocb<'_, Udfrs>, from: &mut IovIterSource<'_>) -> Result<usize> {
+        write::write(iocb, from)
+    }
+
+    fn fallocate(file: &File, mode: Fallocate, range: Range<u64>, keep_size: bool) -> Result {
+        resize::fallocate(file, mode, range, keep_size)
     }
 
     fn mmap_prepare(area: Area<'_, Udfrs>) -> Result {

@@ -3,24 +3,34 @@
 //! Inodes: loading them, and showing them as the mount options say.
 
 use super::{
-    dir::DirectoryFile, file::RegularFile, lock::Guard, mount::Mount, namei::Directory,
-    options::Settings, setattr, Inode, InodeRef, SuperBlock, Udfrs,
+    dir::DirectoryFile,
+    file::RegularFile,
+    lock::Guard,
+    log::NO_MEMORY,
+    mount::Mount,
+    namei::Directory,
+    node::{Room, Shared, State},
+    options::Settings,
+    setattr, Inode, InodeRef, SuperBlock, Udfrs,
 };
 use crate::{
     format::{
         address::BlockAddress,
         error::{self, ErrorKind},
-        time::Time,
     },
     volume::node::{self, Kind, Node},
 };
-use kernel::{new_mutex, prelude::*, sync::Mutex};
+use kernel::{
+    prelude::*,
+    sync::atomic::{Atomic, Relaxed},
+};
 use kernel_fs::{
     cred,
     inode::{
         Attributes, Change, Fiemap, Found, LinkTarget, New, Operations, Parameters, Stat, Type,
     },
     iomap,
+    sync::NestedGuard,
 };
 
 /// How an inode was reached.
@@ -37,18 +47,36 @@ pub(super) enum Origin {
 const DELETED_KEY: u64 = 1 << 63;
 
 /// What is kept for each inode.
-#[pin_data]
 pub(crate) struct InodeData {
     pub(super) address: BlockAddress,
     pub(super) origin: Origin,
-    created: Time,
-    #[pin]
-    node: Mutex<Node>,
+    pub(super) shared: Shared,
+    /// Changes, with the node locked, whenever a mapping of the data goes out of date.
+    sequence: Atomic<u64>,
 }
 
 impl InodeData {
-    pub(super) fn node(&self) -> Guard<'_, Node> {
-        Guard::new(&self.node)
+    pub(super) fn new(shared: Shared, origin: Origin) -> Self {
+        let address = shared.lock(0).node.address();
+        Self {
+            address,
+            origin,
+            shared,
+            sequence: Atomic::new(0),
+        }
+    }
+
+    /// Locks the node, for reading it and filling its caches.
+    pub(super) fn lock(&self) -> Guard<NestedGuard<'_, State>> {
+        self.shared.lock(0)
+    }
+
+    pub(super) fn sequence(&self) -> u64 {
+        self.sequence.load(Relaxed)
+    }
+
+    pub(super) fn outdate_mappings(&self) {
+        self.sequence.add(1, Relaxed);
     }
 }
 
@@ -89,7 +117,13 @@ fn shown(recorded: &node::Attributes, settings: &Settings) -> Attributes {
     }
 }
 
-const NO_MEMORY: error::Error = error::Error::new(ErrorKind::NoMemory, "out of memory");
+/// Returns the link count, which is 0 for a directory that has been removed.
+pub(super) fn nlink(recorded: &node::Attributes) -> u32 {
+    match (recorded.kind, recorded.links) {
+        (Kind::Directory, 1) => 0,
+        (_, links) => links,
+    }
+}
 
 /// Returns the inode of the file that directories know as `address`.
 pub(super) fn get(
@@ -111,45 +145,73 @@ pub(super) fn get(
         Found::New(new) => new,
     };
 
-    let mut node = Node::load(volume, address)?;
-    let recorded = node.attributes();
-    let target = match recorded.kind {
-        Kind::Symlink => {
-            let target = node.link_target(volume, mount.charset())?;
-            Some(LinkTarget::new(&target).or(Err(NO_MEMORY))?)
+    let shared = match mount
+        .unsettled
+        .get(address)
+        .filter(|_| origin == Origin::Live)
+    {
+        Some(shared) => shared,
+        None => Room::new()
+            .or(Err(NO_MEMORY))?
+            .fill(Node::load(volume, address)?),
+    };
+    let target = {
+        let node = &mut shared.lock(0).node;
+        if nlink(&node.attributes()) == 0 {
+            return Err(
+                error::Error::new(ErrorKind::Stale, "the file has been deleted").at(address),
+            );
         }
-        _ => None,
+        match node.kind() {
+            Kind::Symlink => Some(node.link_target(volume, mount.charset())?),
+            _ => None,
+        }
     };
-    let data = pin_init!(InodeData {
-        address,
-        origin,
-        created: recorded.created,
-        node <- new_mutex!(node),
-    });
-    let parameters = Parameters {
-        attributes: shown(&recorded, &mount.settings()),
-        size: recorded.size,
-        allocated: volume.medium.block_size.bytes(recorded.blocks),
-        nlink: recorded.links,
-        generation: recorded.unique_id as u32,
-        data: KBox::pin_init(data, GFP_KERNEL).or(Err(NO_MEMORY))?,
-    };
-    Ok(init(new, recorded.kind, target, parameters))
+    let target = target
+        .map(|target| LinkTarget::new(&target))
+        .transpose()
+        .or(Err(NO_MEMORY))?;
+    let data = KBox::new(InodeData::new(shared, origin), GFP_KERNEL).or(Err(NO_MEMORY))?;
+    Ok(init(new, data, target, |recorded| {
+        shown(recorded, &mount.settings())
+    }))
 }
 
-/// Gives an inode the operations of its kind. A symbolic link, and nothing else, has a `target`.
-fn init<'a>(
+/// Fills in an inode from its node. A symbolic link, and nothing else, has a `target`.
+pub(super) fn init<'a>(
     new: New<'a, Udfrs>,
-    kind: Kind,
+    data: KBox<InodeData>,
     target: Option<LinkTarget>,
-    parameters: Parameters<Udfrs>,
+    attributes: impl FnOnce(&node::Attributes) -> Attributes,
 ) -> InodeRef<'a> {
-    match (kind, target) {
+    let (recorded, immutable) = {
+        let node = &data.lock().node;
+        (node.attributes(), node.is_immutable())
+    };
+    let parameters = Parameters {
+        attributes: attributes(&recorded),
+        size: recorded.size,
+        nlink: nlink(&recorded),
+        generation: recorded.unique_id as u32,
+        immutable: immutable || data.origin == Origin::Deleted,
+        data: data.into(),
+    };
+    match (recorded.kind, target) {
         (_, Some(target)) => new.init_symlink::<Special>(target, parameters),
         (Kind::Regular | Kind::Symlink, _) => new.init_regular::<Regular, RegularFile>(parameters),
         (Kind::Directory, _) => new.init_directory::<Directory, DirectoryFile>(parameters),
         (special, _) => new.init_special::<Special>(special.into(), parameters),
     }
+}
+
+/// Reads the file at `address` again, after a repair has changed its entry or its names.
+pub(super) fn reload(sb: &SuperBlock, address: BlockAddress) -> error::Result {
+    let inode = get(sb, address, Origin::Live)?;
+    let inode = inode.lock();
+    let node = Node::load(sb.data().volume(), address)?;
+    inode.set_nlink(nlink(&node.attributes()));
+    inode.data().lock().node = node;
+    Ok(())
 }
 
 /// Returns the inode number that programs see.
@@ -159,8 +221,20 @@ pub(super) fn number(inode: &Inode) -> u64 {
 
 /// The part of `getattr` that every kind of inode shares.
 pub(super) fn getattr(inode: &Inode, stat: &mut Stat<'_>) {
+    let mount = mount(inode);
+    let (recorded, embedded) = {
+        let node = &inode.data().lock().node;
+        (node.attributes(), node.embedded().is_some())
+    };
+    // Embedded data may still be only in the page cache. With no blocks it would pass for a hole.
+    let blocks = recorded.blocks.max((embedded && inode.size() != 0).into());
+    stat.set_allocated(mount.block_size().bytes(blocks));
     stat.set_ino(number(inode));
-    stat.set_btime(inode.data().created.into());
+    stat.set_btime(recorded.created.into());
+    // A commit may shorten a directory, and knows nothing of inodes.
+    if recorded.kind == Kind::Directory {
+        stat.set_size(recorded.size);
+    }
 }
 
 /// The inode operations of a regular file.

@@ -2,9 +2,12 @@
 
 //! `udf`'s ioctls, and the generic ones.
 
-use super::{inode, File};
+use super::{
+    change::{change, Cause},
+    commit, inode, trim, File,
+};
 use kernel::{
-    ioctl::{_IOR, _IOWR},
+    ioctl::{_IOR, _IOW, _IOWR},
     prelude::*,
     uaccess::UserSlice,
     uapi,
@@ -19,6 +22,11 @@ const UDF_RELOCATE_BLOCKS: u32 = _IOWR::<c_long>(UDF, 0x43);
 
 const LABEL_SIZE: usize = uapi::FSLABEL_MAX as usize;
 const FS_IOC_GETFSLABEL: u32 = _IOR::<[u8; LABEL_SIZE]>(0x94, 49);
+const FS_IOC_SETFSLABEL: u32 = _IOW::<[u8; LABEL_SIZE]>(0x94, 50);
+
+/// `struct fstrim_range`: the start, the length and the shortest run, in bytes.
+type TrimRange = [u64; 3];
+const FITRIM: u32 = _IOWR::<TrimRange>(b'X' as u32, 121);
 
 /// The size of the answer to `UDF_GETVOLIDENT`, and the most that `udf` puts in it.
 const VOLUME_NAME_SIZE: usize = 32;
@@ -47,11 +55,40 @@ pub(super) fn ioctl(file: &File, command: u32, argument: UserPtr) -> Result {
             let label = mount.check(mount.volume().label(mount.charset(), LABEL_SIZE - 1))?;
             copy_out_padded::<LABEL_SIZE>(argument, &label)
         }
+        FS_IOC_SETFSLABEL => set_label(file, argument),
+        FITRIM => fitrim(file, argument),
         UDF_GETEASIZE | UDF_GETEABLOCK | UDF_GETVOLIDENT | UDF_RELOCATE_BLOCKS => {
             udf_ioctl(file, command, argument)
         }
         _ => Err(ENOTTY),
     }
+}
+
+fn set_label(file: &File, argument: UserPtr) -> Result {
+    cred::require_sys_admin()?;
+    let mut field = [0; LABEL_SIZE];
+    UserSlice::new(argument, LABEL_SIZE)
+        .reader()
+        .read_slice(&mut field)?;
+    let label = CStr::from_bytes_until_nul(&field)
+        .or(Err(EINVAL))?
+        .to_bytes();
+    let _writing = file.want_write()?;
+    let sb = file.inode().super_block();
+    change(sb, Cause::Request, |writer, _| {
+        writer.set_label(label, sb.data().charset())
+    })?;
+    commit::commit(sb)
+}
+
+fn fitrim(file: &File, argument: UserPtr) -> Result {
+    cred::require_sys_admin()?;
+    let (mut reader, mut writer) = UserSlice::new(argument, size_of::<TrimRange>()).reader_writer();
+    let [start, length, shortest]: TrimRange = reader.read()?;
+    let writing = file.want_write()?;
+    let trimmed = trim::trim(file.inode().super_block(), start, length, shortest)?;
+    drop(writing);
+    writer.write(&[start, trimmed, shortest])
 }
 
 fn udf_ioctl(file: &File, command: u32, argument: UserPtr) -> Result {
@@ -64,12 +101,12 @@ fn udf_ioctl(file: &File, command: u32, argument: UserPtr) -> Result {
     let (mount, data) = (inode::mount(file.inode()), file.inode().data());
     match command {
         UDF_GETEASIZE => {
-            let size = c_int::try_from(data.node().embedded_attributes().len())?;
+            let size = c_int::try_from(data.lock().node.embedded_attributes().len())?;
             copy_out(argument, &size.to_ne_bytes())
         }
         UDF_GETEABLOCK => {
             let mut attributes = KVec::new();
-            attributes.extend_from_slice(data.node().embedded_attributes(), GFP_KERNEL)?;
+            attributes.extend_from_slice(data.lock().node.embedded_attributes(), GFP_KERNEL)?;
             copy_out(argument, &attributes)
         }
         UDF_GETVOLIDENT => {

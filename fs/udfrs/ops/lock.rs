@@ -3,34 +3,33 @@
 //! Locks that reclaim may need, and so must not be entered from under.
 
 use core::ops::{Deref, DerefMut};
-use kernel::sync::{Mutex, MutexGuard};
 use kernel_fs::sched::NoFs;
 
-/// Holds a mutex, and keeps the holder's allocations from reclaiming through a file system.
-pub(super) struct Guard<'a, T> {
-    guard: MutexGuard<'a, T>,
+/// Holds a lock, and keeps the holder's allocations from reclaiming through a file system.
+pub(super) struct Guard<G> {
+    guard: G,
     _no_fs: NoFs,
 }
 
-impl<'a, T> Guard<'a, T> {
-    pub(super) fn new(mutex: &'a Mutex<T>) -> Self {
+impl<G> Guard<G> {
+    pub(super) fn new(lock: impl FnOnce() -> G) -> Self {
         Self {
             _no_fs: NoFs::enter(),
-            guard: mutex.lock(),
+            guard: lock(),
         }
     }
 }
 
-impl<T> Deref for Guard<'_, T> {
-    type Target = T;
+impl<G: Deref> Deref for Guard<G> {
+    type Target = G::Target;
 
-    fn deref(&self) -> &T {
+    fn deref(&self) -> &G::Target {
         &self.guard
     }
 }
 
-impl<T: Unpin> DerefMut for Guard<'_, T> {
-    fn deref_mut(&mut self) -> &mut T {
+impl<G: DerefMut> DerefMut for Guard<G> {
+    fn deref_mut(&mut self) -> &mut G::Target {
         &mut self.guard
     }
 }

@@ -7,6 +7,8 @@ use core::fmt::Arguments;
 use kernel::{prelude::*, str::CString};
 use kernel_fs::ratelimit::RateLimit;
 
+pub(super) const NO_MEMORY: error::Error = error::Error::new(ErrorKind::NoMemory, "out of memory");
+
 /// Returns the errno that programs get for `error`.
 pub(super) fn errno(error: &error::Error) -> Error {
     match error.kind {
@@ -52,6 +54,11 @@ impl Log {
         if self.limit.allow() {
             pr_warn!("{}: {}\n", &*self.device, message);
         }
+    }
+
+    /// Logs a line that a mount prints only once, and that must not be lost.
+    pub(super) fn alert(&self, message: Arguments<'_>) {
+        pr_err!("{}: {}\n", &*self.device, message);
     }
 
     /// Returns the errno of `error`, and logs it if the fault is the volume's and not the caller's.

@@ -2,21 +2,37 @@
 
 //! Where file data is, for iomap.
 
-use super::{inode, Inode, SuperBlock, Udfrs};
+use super::{
+    change::{change_node, Cause},
+    inode, Inode, SuperBlock, Udfrs,
+};
 use crate::{
-    format::{address::Sector, error},
-    volume::{data::Location, node::Node, Volume},
+    format::{
+        address::Sector,
+        error::{self, ErrorKind},
+    },
+    host,
+    volume::{data::Location, node::Node, write::Writer, Volume},
 };
 use core::ops::Range;
 use kernel::prelude::*;
 use kernel_fs::iomap::{Backing, Folio, Intent, Mapping, Operations, Queue};
 
 /// Maps the longest run that starts with the block that holds the byte at `offset`.
-fn map(volume: &Volume, node: &mut Node, offset: u64, intent: Intent) -> error::Result<Mapping> {
+fn map(inode: &Inode, node: &mut Node, offset: u64, intent: Intent) -> error::Result<Mapping> {
+    let volume = inode::mount(inode).volume();
     let size = volume.medium.block_size;
     let first = size.block_of(offset);
     let (backing, blocks) = if node.embedded().is_some() && first.0 == 0 {
-        (Backing::Inline, 1)
+        let empty = intent == Intent::Report && inode.size() == 0;
+        (
+            if empty {
+                Backing::Hole
+            } else {
+                Backing::Inline
+            },
+            1,
+        )
     } else {
         let run = node.map(volume, first)?;
         let place = |backing: fn(u64) -> Backing, sector| {
@@ -37,8 +53,99 @@ fn map(volume: &Volume, node: &mut Node, offset: u64, intent: Intent) -> error::
     Ok(Mapping {
         range: size.bytes(first.0)..size.bytes(end.0),
         backing,
-        sequence: 0,
+        sequence: inode.data().sequence(),
     })
+}
+
+/// Moves the data out of the entry, if it is there and the file is to reach past its room to `end`.
+pub(super) fn make_room(
+    inode: &Inode,
+    writer: &mut Writer<'_>,
+    node: &mut Node,
+    end: u64,
+) -> error::Result {
+    if node
+        .embedded_room(writer.volume)
+        .is_none_or(|room| end <= room as u64)
+    {
+        return Ok(());
+    }
+    inode.data().outdate_mappings();
+    writer.expand_cached(node, inode.size())
+}
+
+/// Gives blocks to at most `most` of the reserved ones, from the one that holds `offset` on.
+fn place(
+    inode: &Inode,
+    writer: &mut Writer<'_>,
+    node: &mut Node,
+    offset: u64,
+    most: u64,
+) -> error::Result<Mapping> {
+    let mapping = map(inode, node, offset, Intent::Write)?;
+    if mapping.backing != Backing::Delayed {
+        return Ok(mapping);
+    }
+    inode.data().outdate_mappings();
+    writer.place(node, writer.volume.medium.block_size.block_of(offset), most)?;
+    map(inode, node, offset, Intent::Write)
+}
+
+/// Reserves space for the first run in `range`, or as much of it as there is room for, and maps it.
+fn reserve(
+    inode: &Inode,
+    writer: &mut Writer<'_>,
+    node: &mut Node,
+    range: Range<u64>,
+    intent: Intent,
+) -> error::Result<Mapping> {
+    let (size, start) = (writer.volume.medium.block_size, range.start);
+    make_room(inode, writer, node, range.end)?;
+    let mut end = range.end.min(map(inode, node, start, intent)?.range.end);
+    let blocks = loop {
+        let blocks = size.block_from(end) - size.block_of(start);
+        match writer.reserve(node, start..end) {
+            Err(error) if error.kind == ErrorKind::NoSpace && blocks > 1 => {
+                end = size.bytes(size.block_of(start).0 + blocks / 2);
+            }
+            result => break result.map(|()| blocks)?,
+        }
+    };
+    let mut mapping = match intent {
+        Intent::DirectWrite => place(inode, writer, node, start, blocks)?,
+        _ => map(inode, node, start, intent)?,
+    };
+    mapping.range.end = mapping.range.end.min(size.bytes(size.blocks(end)));
+    Ok(mapping)
+}
+
+/// Hands the data of an embedded file from the page cache to the core.
+fn write_embedded(
+    inode: &Inode,
+    volume: &Volume,
+    node: &mut Node,
+    folio: &Folio<'_>,
+) -> error::Result {
+    // A truncation raises the node's size before the inode's.
+    let size = node
+        .embedded()
+        .map_or(0, <[u8]>::len)
+        .max(inode.size() as usize);
+    let mut data = host::Vec::filled(size, 0)?;
+    folio.read(&mut data).or(Err(error::Error::new(
+        ErrorKind::Io,
+        "embedded data too long",
+    )))?;
+    node.write_embedded(volume, &data)
+}
+
+/// Turns the refusal of a volume that is no longer written into the errno of lost data.
+fn lost(error: Error) -> Error {
+    if error == EROFS {
+        EIO
+    } else {
+        error
+    }
 }
 
 impl Operations for Udfrs {
@@ -47,41 +154,53 @@ impl Operations for Udfrs {
     }
 
     fn begin(inode: &Inode, range: Range<u64>, intent: Intent) -> Result<Mapping> {
-        let mount = inode::mount(inode);
-        let mut mapping = mount.check(map(
-            mount.volume(),
-            &mut inode.data().node(),
-            range.start,
-            intent,
-        ))?;
-        if mapping.backing == Backing::Inline && intent == Intent::Report && inode.size() == 0 {
-            mapping.backing = Backing::Hole;
-        }
-        Ok(mapping)
+        let cause = match intent {
+            Intent::Read | Intent::Report => {
+                let mapping = map(inode, &mut inode.data().lock().node, range.start, intent);
+                return inode::mount(inode).check(mapping);
+            }
+            Intent::Fault => Cause::Fault,
+            Intent::Write | Intent::DirectWrite => Cause::Request,
+        };
+        change_node(inode, cause, |writer, node| {
+            reserve(inode, writer, node, range.clone(), intent)
+        })
     }
 
-    fn sequence(_inode: &Inode) -> u64 {
-        0
+    fn sequence(inode: &Inode) -> u64 {
+        inode.data().sequence()
     }
-
-    fn unreserve(_inode: &Inode, _range: Range<u64>) {}
 
     fn is_inline(inode: &Inode) -> bool {
-        inode.data().node().embedded().is_some()
+        inode.data().lock().node.embedded().is_some()
     }
 
     fn read_inline(inode: &Inode, folio: &mut Folio<'_>) -> Result<bool> {
-        let node = inode.data().node();
-        node.embedded()
+        let state = inode.data().lock();
+        state
+            .node
+            .embedded()
             .map_or(Ok(false), |data| folio.write(data).map(|()| true))
     }
 
-    fn map_writeback(_inode: &Inode, _range: Range<u64>, _folio: &Folio<'_>) -> Result<Mapping> {
-        Err(EROFS)
+    fn map_writeback(inode: &Inode, range: Range<u64>, folio: &Folio<'_>) -> Result<Mapping> {
+        change_node(inode, Cause::Upkeep, |writer, node| {
+            // All of the reserved run is placed at once, which keeps it together.
+            let mapping = place(inode, writer, node, range.start, u64::MAX)?;
+            if mapping.backing == Backing::Inline {
+                write_embedded(inode, writer.volume, node, folio)?;
+            }
+            Ok(mapping)
+        })
+        .map_err(lost)
     }
 
-    fn end_write(_inode: &Inode, _range: Range<u64>) -> Result {
-        Err(EROFS)
+    fn end_write(inode: &Inode, range: Range<u64>) -> Result {
+        change_node(inode, Cause::Upkeep, |writer, node| {
+            inode.data().outdate_mappings();
+            writer.arrived(node, range.clone())
+        })
+        .map_err(lost)
     }
 
     fn relocate(sb: &SuperBlock, address: u64) -> (u64, u64) {

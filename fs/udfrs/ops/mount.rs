@@ -3,21 +3,30 @@
 //! Mounting, and the state of a mount.
 
 use super::{
+    change::LedgerGuard,
+    commit::{self, Committer},
     disk::Disk,
+    health::{Health, Mode},
     inode::{self, Origin},
     log::{self, Log},
+    node::Unsettled,
     options::{self, Options, Search, Settings},
     InodeRef, SuperBlock, Udfrs,
 };
 use crate::{
     format::{
-        error,
+        address::BlockSize,
+        error::{self, ErrorKind},
         name::{Charset, Utf8},
         time::Time,
     },
-    volume::{directory::Naming, Volume},
+    volume::{directory::Naming, write::Ledger, Usage, Volume},
 };
-use kernel::{new_spinlock, prelude::*, sync::SpinLock};
+use kernel::{
+    new_mutex, new_spinlock,
+    prelude::*,
+    sync::{Mutex, SetOnce, SpinLock},
+};
 use kernel_fs::{
     context::{self, Context, Parameter},
     inode::Type,
@@ -36,6 +45,17 @@ pub(crate) struct Mount {
     #[pin]
     settings: SpinLock<Settings>,
     pub(super) queue: Pin<KBox<iomap::Queue<Udfrs>>>,
+    pub(super) health: Health,
+    /// There is one from the first time that the mount is writable. It is kept from then on, as
+    /// nodes in memory may hold its reservations.
+    #[pin]
+    pub(super) ledger: Mutex<Option<KBox<Ledger>>>,
+    #[pin]
+    pub(super) unsettled: Unsettled,
+    #[pin]
+    pub(super) committer: Committer,
+    /// The figures of a volume that has no ledger.
+    usage: SetOnce<Usage>,
 }
 
 impl Mount {
@@ -45,6 +65,10 @@ impl Mount {
 
     pub(super) fn disk(&self) -> &Disk {
         &self.volume.medium.device
+    }
+
+    pub(super) fn block_size(&self) -> BlockSize {
+        self.volume.medium.block_size
     }
 
     pub(super) fn settings(&self) -> Settings {
@@ -68,15 +92,89 @@ impl Mount {
         }
     }
 
-    /// Converts a result of the core, logging any damage that it reports.
+    pub(super) fn usage(&self) -> Result<Usage> {
+        if let Ok(writer) = LedgerGuard::lock(self).writer() {
+            return Ok(writer.ledger.usage(writer.volume));
+        }
+        let usage = self
+            .usage
+            .copy()
+            .map_or_else(|| self.check(self.volume().usage()), Ok)?;
+        self.usage.populate(usage);
+        Ok(usage)
+    }
+
+    /// Fails unless programs may change the volume.
+    pub(super) fn check_writable(&self) -> Result {
+        (self.health.mode() == Mode::Writable)
+            .then_some(())
+            .ok_or(EROFS)
+    }
+
+    /// Converts a result of the core. Damage is logged, and handled as `errors=` says.
     pub(super) fn check<T>(&self, result: error::Result<T>) -> Result<T> {
-        result.map_err(|error| self.disk().log.report(error))
+        result.map_err(|error| self.report(error))
+    }
+
+    fn report(&self, error: error::Error) -> Error {
+        let log = &self.disk().log;
+        let errno = log.report(error);
+        if error.kind == ErrorKind::Corrupt
+            && !self.settings().continue_on_errors
+            && self.health.change(Mode::Writable, Mode::Halted)
+        {
+            log.alert(format_args!(
+                "the volume is damaged, and now read-only; run fsck.udfrs"
+            ));
+        }
+        errno
     }
 }
 
 /// Tells the mounting program the cause, and returns the errno.
 fn refuse(context: &Context, error: error::Error) -> Error {
-    context.fail(log::errno(&error), format_args!("{error}"))
+    let errno = match error.kind {
+        // On this one, mount(8) tries again read-only.
+        ErrorKind::ReadOnly => EACCES,
+        _ => log::errno(&error),
+    };
+    context.fail(errno, format_args!("{error}"))
+}
+
+/// Makes the ledger, which repairs a volume that was left open.
+fn open_ledger(sb: &SuperBlock) -> error::Result {
+    let mount = sb.data();
+    let room = KBox::new_uninit(GFP_KERNEL).or(Err(log::NO_MEMORY))?;
+    let ledger = KBox::write(
+        room,
+        Ledger::open(mount.volume(), mount.settings().policy())?,
+    );
+    ledger
+        .repaired()
+        .iter()
+        .try_for_each(|&address| inode::reload(sb, address))?;
+    *mount.ledger.lock() = Some(ledger);
+    Ok(())
+}
+
+/// Makes the mount writable.
+fn start_writing(sb: &SuperBlock, context: &Context) -> Result {
+    let mount = sb.data();
+    if mount.health.mode() == Mode::Dead {
+        return Err(context.fail(
+            EROFS,
+            format_args!("writing has failed; unmount the volume first"),
+        ));
+    }
+    if mount.disk().block.cdrom().is_some() {
+        return Err(context.fail(EACCES, format_args!("optical drives cannot be written")));
+    }
+    if mount.ledger.lock().is_none() {
+        open_ledger(sb).map_err(|error| refuse(context, error))?;
+    }
+    mount.health.change(Mode::ReadOnly, Mode::Writable);
+    commit::schedule(sb, false);
+    Ok(())
 }
 
 impl context::Operations for Udfrs {
@@ -96,10 +194,7 @@ impl context::Operations for Udfrs {
         options: &mut Options,
         context: &Context,
     ) -> Result<Pin<KBox<Mount>>> {
-        let disk = Disk {
-            block: sb.device(),
-            log: Log::new(sb.id())?,
-        };
+        let disk = Disk::new(sb.device(), Log::new(sb.id())?);
         let mut search = options.search.volume;
         disk.ask_drive(&mut search);
         let volume = Volume::open(disk, &search).map_err(|error| refuse(context, error))?;
@@ -117,6 +212,11 @@ impl context::Operations for Udfrs {
             search: options.search,
             settings <- new_spinlock!(options.settings),
             queue,
+            health: Health::new(),
+            ledger <- new_mutex!(None),
+            unsettled <- Unsettled::new(),
+            committer <- Committer::new(),
+            usage: SetOnce::new(),
         });
         KBox::pin_init(mount, GFP_KERNEL)
     }
@@ -126,26 +226,39 @@ impl context::Operations for Udfrs {
         let root = inode::get(sb, address, Origin::Live).map_err(|error| {
             // `udf` knows no other errno for a root that it cannot read.
             let error = match error.kind {
-                error::ErrorKind::Stale => error,
-                _ => error.into_kind(error::ErrorKind::Io),
+                ErrorKind::Stale => error,
+                _ => error.into_kind(ErrorKind::Io),
             };
             context.fail(log::errno(&error), format_args!("root directory: {error}"))
         })?;
         if root.kind() != Type::Directory {
-            let cause = error::Error::new(error::ErrorKind::Io, "the root is not a directory");
+            let cause = error::Error::new(ErrorKind::Io, "the root is not a directory");
             return Err(refuse(context, cause.at(address)));
         }
         if !sb.is_read_only() {
-            return Err(context.fail(EACCES, format_args!("the volume cannot be written")));
+            start_writing(sb, context)?;
         }
         Ok(root)
     }
 
     fn reconfigure(sb: &SuperBlock, options: &Options, context: &Context) -> Result {
-        if context.read_only() == Some(false) {
-            return Err(context.fail(EACCES, format_args!("the volume cannot be written")));
+        let mount = sb.data();
+        match (sb.is_read_only(), context.read_only()) {
+            (true, Some(false)) => start_writing(sb, context)?,
+            (false, Some(true)) => {
+                // A volume that can no longer be written is as read-only as it gets.
+                if commit::stop(sb).is_err() && mount.health.mode() != Mode::Dead {
+                    return Err(
+                        context.fail(EIO, format_args!("the last changes could not be written"))
+                    );
+                }
+            }
+            _ => (),
         }
-        *sb.data().settings.lock() = options.settings;
+        *mount.settings.lock() = options.settings;
+        if let Some(ledger) = &mut *mount.ledger.lock() {
+            ledger.policy = options.settings.policy();
+        }
         Ok(())
     }
 }

@@ -3,12 +3,74 @@
 //! Finding and changing the names in a directory.
 
 use super::{
+    change::{change, Cause},
+    commit,
+    create::{create, Place},
     inode::{self, Origin},
-    setattr, Dentry, Inode, InodeRef, Udfrs,
+    setattr, Dentry, Inode, InodeRef, Locked, Udfrs,
 };
-use crate::format::{error::ErrorKind, name::Name};
+use crate::{
+    format::{address::FileBlock, error::ErrorKind, name::Name},
+    volume::{
+        node::{Kind, Node},
+        write::Directories,
+    },
+};
 use kernel::prelude::*;
-use kernel_fs::inode::{Change, Operations, Stat};
+use kernel_fs::{
+    inode::{Change, Operations, Rename, Stat, Target, Type},
+    time::Timespec,
+};
+
+/// Brings an inode and its node into line, after it has been given another name.
+fn renamed(inode: &Inode, node: &mut Node, now: Timespec) {
+    inode.set_ctime(now);
+    setattr::copy_times(inode, node);
+}
+
+/// The same, after its link count may have changed.
+fn relinked(inode: &Locked, node: &mut Node, now: Timespec) {
+    inode.set_nlink(inode::nlink(&node.attributes()));
+    renamed(inode, node, now);
+}
+
+/// The same, after the names in a directory have changed.
+pub(super) fn directory_changed(dir: &Locked, node: &mut Node, now: Timespec) {
+    dir.set_mtime(now);
+    relinked(dir, node, now);
+}
+
+/// Makes a change to the names in `dir` durable, if the mount asks for that.
+///
+/// A failure cannot be returned, as the VFS would take it that the names are unchanged. It is
+/// logged, and the next `fsync` meets it again.
+pub(super) fn sync_names(dir: &Inode) {
+    if dir.is_dirsync() {
+        let _ = commit::commit(dir.super_block());
+    }
+}
+
+/// Reads what removing `inode` needs, so that other writers do not wait for that.
+fn prepare_to_remove(inode: &Inode) {
+    let (mount, node) = (inode::mount(inode), &mut inode.data().lock().node);
+    // The removal itself meets any error again.
+    let _ = match node.kind() {
+        Kind::Directory => node.prepare_directory(mount.volume(), mount.naming()),
+        _ => node.map(mount.volume(), FileBlock(0)).map(drop),
+    };
+}
+
+/// Writes back the files that a rename puts under a name that exists, so that a power cut leaves
+/// the old contents there or the new, and never an empty file.
+fn write_back_replacements(rename: &Rename<'_, Udfrs>) -> Result {
+    let everything = 0..u64::MAX;
+    match rename.target {
+        Target::Vacant => return Ok(()),
+        Target::Replace(_) => (),
+        Target::Exchange(other) => other.write_and_wait(everything.clone())?,
+    }
+    rename.source.write_and_wait(everything)
+}
 
 /// The inode operations of a directory.
 pub(super) struct Directory;
@@ -29,7 +91,8 @@ impl Operations for Directory {
         let (mount, name) = (inode::mount(dir), dentry.name());
         let found = dir
             .data()
-            .node()
+            .lock()
+            .node
             .lookup(mount.volume(), mount.naming(), name);
         let Some(target) = mount.check(found)? else {
             return match Name::encode(name, mount.charset()) {
@@ -37,10 +100,101 @@ impl Operations for Directory {
                 _ => Ok(None),
             };
         };
-        let origin = match target.is_deleted {
-            true => Origin::Deleted,
-            false => dir.data().origin,
-        };
-        mount.check(inode::get(dir.super_block(), target.address, origin).map(Some))
+        let sb = dir.super_block();
+        if target.is_deleted || dir.data().origin == Origin::Deleted {
+            // Whatever has become of a deleted file is no damage to the volume.
+            let inode = inode::get(sb, target.address, Origin::Deleted);
+            return inode
+                .map(Some)
+                .map_err(|error| mount.disk().log.report(error));
+        }
+        mount.check(inode::get(sb, target.address, Origin::Live).map(Some))
+    }
+
+    fn create<'a>(
+        dir: &'a Locked,
+        dentry: &Dentry,
+        kind: Type,
+        permissions: u16,
+    ) -> Result<InodeRef<'a>> {
+        create(Place::Named(dir, dentry), kind, permissions, &[])
+    }
+
+    fn symlink<'a>(dir: &'a Locked, dentry: &Dentry, target: &[u8]) -> Result<InodeRef<'a>> {
+        create(Place::Named(dir, dentry), Type::Symlink, 0o777, target)
+    }
+
+    fn tmpfile(dir: &Inode, permissions: u16) -> Result<InodeRef<'_>> {
+        create(Place::Unnamed(dir), Type::Regular, permissions, &[])
+    }
+
+    fn link(dir: &Locked, dentry: &Dentry, inode: &Locked) -> Result {
+        let (naming, now) = (inode::mount(dir).naming(), dir.current_time());
+        change(dir.super_block(), Cause::Request, |writer, nodes| {
+            let (mut parent, mut node) = (nodes.lock(dir.data())?, nodes.lock(inode.data())?);
+            writer.link(&mut parent, naming, dentry.name(), &mut node)?;
+            directory_changed(dir, &mut parent, now);
+            relinked(inode, &mut node, now);
+            Ok(())
+        })?;
+        sync_names(dir);
+        Ok(())
+    }
+
+    fn unlink(dir: &Locked, dentry: &Dentry, inode: &Locked) -> Result {
+        prepare_to_remove(inode);
+        let (naming, now) = (inode::mount(dir).naming(), dir.current_time());
+        change(dir.super_block(), Cause::Request, |writer, nodes| {
+            let (mut parent, mut node) = (nodes.lock(dir.data())?, nodes.lock(inode.data())?);
+            writer.unlink(&mut parent, naming, dentry.name(), &mut node)?;
+            directory_changed(dir, &mut parent, now);
+            relinked(inode, &mut node, now);
+            Ok(())
+        })?;
+        sync_names(dir);
+        Ok(())
+    }
+
+    fn rename(rename: &Rename<'_, Udfrs>) -> Result {
+        write_back_replacements(rename)?;
+        let Rename {
+            old_dir,
+            new_dir,
+            source,
+            ..
+        } = *rename;
+        let (naming, now) = (inode::mount(old_dir).naming(), old_dir.current_time());
+        let names = [rename.old.name(), rename.new.name()];
+        let moves = old_dir.ino() != new_dir.ino();
+        change(old_dir.super_block(), Cause::Request, |writer, nodes| {
+            let mut from = nodes.lock(old_dir.data())?;
+            let mut to = moves.then(|| nodes.lock(new_dir.data())).transpose()?;
+            let mut node = nodes.lock(source.data())?;
+            let directories = Directories {
+                from: &mut from,
+                to: to.as_deref_mut(),
+            };
+            match rename.target {
+                Target::Vacant => writer.rename(directories, naming, names, &mut node, None)?,
+                Target::Replace(victim) => {
+                    let mut other = nodes.lock(victim.data())?;
+                    writer.rename(directories, naming, names, &mut node, Some(&mut other))?;
+                    relinked(victim, &mut other, now);
+                }
+                Target::Exchange(second) => {
+                    let mut other = nodes.lock(second.data())?;
+                    writer.exchange(directories, naming, names, [&mut node, &mut other])?;
+                    renamed(second, &mut other, now);
+                }
+            }
+            renamed(source, &mut node, now);
+            directory_changed(old_dir, &mut from, now);
+            if let Some(to) = &mut to {
+                directory_changed(new_dir, to, now);
+            }
+            Ok(())
+        })?;
+        sync_names(old_dir);
+        Ok(())
     }
 }

@@ -2,8 +2,11 @@
 
 //! Mount options. They are `udf`'s, and a few more.
 
-use super::mount::Mount;
-use crate::{format::address::BlockSize, volume};
+use super::{health::Mode, SuperBlock};
+use crate::{
+    format::address::BlockSize,
+    volume::{self, write::Policy},
+};
 use kernel::{prelude::*, seq_file::SeqFile, seq_print};
 use kernel_fs::{
     context::{
@@ -19,10 +22,15 @@ pub(super) struct Owner {
     /// The ID of every inode that is read, whatever is recorded.
     pub(super) forced: Option<u32>,
     /// Whether to record no ID.
-    pub(super) forget: bool,
+    forget: bool,
 }
 
 impl Owner {
+    /// Returns what to record for a file that is given this ID.
+    pub(super) fn recorded(&self, id: u32) -> Option<u32> {
+        (!self.forget).then_some(id)
+    }
+
     fn parse(&mut self, value: &CStr, translate: fn(u32) -> Option<u32>) -> Option<()> {
         match value.to_str().ok()? {
             "forget" => self.forget = true,
@@ -40,17 +48,30 @@ impl Owner {
 /// The options that a remount can change.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Settings {
-    pub(super) nostrict: bool,
+    nostrict: bool,
     pub(super) unhide: bool,
     pub(super) undelete: bool,
-    pub(super) noadinicb: bool,
-    pub(super) shortad: bool,
+    noadinicb: bool,
+    shortad: bool,
     pub(super) uid: Owner,
     pub(super) gid: Owner,
     pub(super) umask: u16,
     pub(super) mode: Option<u16>,
     pub(super) dmode: Option<u16>,
+    pub(super) continue_on_errors: bool,
+    windows_names: bool,
     shows_block_size: bool,
+}
+
+impl Settings {
+    pub(super) fn policy(&self) -> Policy {
+        Policy {
+            embed: !self.noadinicb,
+            short_descriptors: self.shortad,
+            strict: !self.nostrict,
+            windows_names: self.windows_names,
+        }
+    }
 }
 
 /// The options of one mount or remount.
@@ -85,6 +106,9 @@ pub(super) const PARAMETERS: &[Parameter<Options>] = &[
     Flag(c"noadinicb", |o| o.settings.noadinicb = true),
     Flag(c"shortad", |o| o.settings.shortad = true),
     Flag(c"longad", |o| o.settings.shortad = false),
+    Flag(c"windows_names", |o| o.settings.windows_names = true),
+    // It is only ever shown, but mount(8) gives it back on a remount.
+    Flag(c"emergency_ro", |_| ()),
     Flag(c"novrs", |o| o.search.volume.skip_recognition = true),
     Flag(c"utf8", |o| o.charset = None),
     String(c"uid", |o, value, context| {
@@ -101,6 +125,14 @@ pub(super) const PARAMETERS: &[Parameter<Options>] = &[
             let missing = || context.fail(EINVAL, fmt!("iocharset {} not found", name));
             o.charset = Some(nls::Table::load(name).ok_or_else(missing)?);
         }
+        Ok(())
+    }),
+    String(c"errors", |o, value, context| {
+        o.settings.continue_on_errors = match value.to_bytes() {
+            b"continue" => true,
+            b"remount-ro" => false,
+            _ => return Err(bad_value(context, "errors", "remount-ro or continue")),
+        };
         Ok(())
     }),
     U32(c"bs", |o, bytes, context| {
@@ -142,7 +174,8 @@ pub(super) const PARAMETERS: &[Parameter<Options>] = &[
 ];
 
 /// Prints the options in `udf`'s order, in a form that means the same when it is given back.
-pub(super) fn show(mount: &Mount, out: &SeqFile) {
+pub(super) fn show(sb: &SuperBlock, out: &SeqFile) {
+    let mount = sb.data();
     let (settings, search, volume) = (mount.settings(), &mount.search, mount.volume());
     let flag = |set: bool, name: &str| {
         if set {
@@ -181,4 +214,10 @@ pub(super) fn show(mount: &Mount, out: &SeqFile) {
     );
     decimal(search.volume.anchor.map(u64::from), "anchor");
     seq_print!(out, ",iocharset={}", mount.charset_name());
+    flag(settings.continue_on_errors, "errors=continue");
+    flag(settings.windows_names, "windows_names");
+    flag(
+        !sb.is_read_only() && mount.health.mode() != Mode::Writable,
+        "emergency_ro",
+    );
 }

@@ -1,11 +1,82 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Changing a file's attributes and size.
+//! Changing a file's attributes.
 
-use super::Udfrs;
+use super::{
+    change::{change_node, Cause},
+    commit, inode, resize, Inode, Udfrs,
+};
+use crate::volume::{node::Node, write::Update};
 use kernel::prelude::*;
-use kernel_fs::inode::Change;
+use kernel_fs::inode::{Change, Type};
 
-pub(super) fn setattr(_change: &Change<'_, Udfrs>) -> Result {
-    Err(EROFS)
+/// Gives the locked `node` the times of its inode, where they are kept.
+pub(super) fn copy_times(inode: &Inode, node: &mut Node) {
+    let attributes = inode.attributes();
+    let update = Update {
+        accessed: Some(attributes.atime.into()),
+        modified: Some(attributes.mtime.into()),
+        changed: Some(attributes.ctime.into()),
+        ..Update::default()
+    };
+    node.update(inode::mount(inode).volume(), &update);
+}
+
+/// Has the next commit record the times of `inode`.
+pub(super) fn record_times(inode: &Inode) {
+    if inode::mount(inode).check_writable().is_ok() {
+        // It fails only if the volume has just stopped being writable.
+        let _ = change_node(inode, Cause::Upkeep, |_, node| {
+            copy_times(inode, node);
+            Ok(())
+        });
+    }
+}
+
+pub(super) fn setattr(change: &Change<'_, Udfrs>) -> Result {
+    let inode = change.inode();
+    let settings = inode::mount(inode).settings();
+    let defies = |forced: Option<u32>, id: Option<u32>| forced.zip(id).is_some_and(|(a, b)| a != b);
+    if inode.kind() == Type::Regular
+        && (defies(settings.uid.forced, change.uid()) || defies(settings.gid.forced, change.gid()))
+    {
+        return Err(EPERM);
+    }
+
+    if let Some(size) = change.size() {
+        let old_size = inode.size();
+        resize::truncate(inode, size)?;
+        // truncate(2) leaves the times to the file system.
+        if size != old_size {
+            let now = inode.current_time();
+            inode.set_mtime(now);
+            inode.set_ctime(now);
+        }
+    }
+
+    change_node(inode, Cause::Request, |writer, node| {
+        change.apply();
+        // An owner or mode that only a mount option imposes must not be recorded.
+        let update = Update {
+            mode: change
+                .sets_permissions()
+                .then(|| inode.attributes().permissions),
+            uid: change.uid().map(|id| settings.uid.recorded(id)),
+            gid: change.gid().map(|id| settings.gid.recorded(id)),
+            ..Update::default()
+        };
+        node.update(writer.volume, &update);
+        copy_times(inode, node);
+        Ok(())
+    })?;
+    sync_if_asked(inode)
+}
+
+/// Makes a change to `inode` durable, if the mount is synchronous.
+pub(super) fn sync_if_asked(inode: &Inode) -> Result {
+    if !inode.is_sync() {
+        return Ok(());
+    }
+    inode.write_and_wait(0..u64::MAX)?;
+    commit::commit(inode.super_block())
 }

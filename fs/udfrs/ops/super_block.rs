@@ -2,7 +2,10 @@
 
 //! Superblock operations.
 
-use super::{options, Inode, SuperBlock, Udfrs};
+use super::{
+    change::{change, Cause},
+    commit, options, setattr, Inode, SuperBlock, Udfrs,
+};
 use kernel::{prelude::*, seq_file::SeqFile};
 use kernel_fs::{
     inode::Evicted,
@@ -13,31 +16,44 @@ use kernel_fs::{
 const MAX_NAME_LEN: u32 = 254;
 
 impl Operations for Udfrs {
-    fn dirty_inode(_inode: &Inode) {}
-
-    fn write_inode(_inode: &Inode, _durable: bool) -> Result {
-        Ok(())
+    fn dirty_inode(inode: &Inode) {
+        setattr::record_times(inode);
     }
 
-    fn evict_inode(_inode: &Evicted<'_, Self>) {}
-
-    fn put_super(_sb: &SuperBlock) {}
-
-    fn sync_fs(_sb: &SuperBlock, _wait: bool) -> Result {
-        Ok(())
+    fn evict_inode(inode: &Evicted<'_, Self>) {
+        if inode.data.lock().touched {
+            // It fails only on a volume that will be checked before it is written again.
+            let _ = change(inode.sb, Cause::Upkeep, |writer, nodes| {
+                let mut node = nodes.lock(inode.data)?;
+                writer.abandon_all(&mut node)?;
+                writer.delete(&mut node)
+            });
+        }
     }
 
-    fn freeze_fs(_sb: &SuperBlock) -> Result {
-        Ok(())
+    fn put_super(sb: &SuperBlock) {
+        // A failure has been logged, and leaves the volume marked as open.
+        let _ = commit::stop(sb);
     }
 
-    fn unfreeze_fs(_sb: &SuperBlock) -> Result {
+    fn sync_fs(sb: &SuperBlock, wait: bool) -> Result {
+        match wait {
+            true => commit::commit_and_close(sb),
+            false => Ok(()),
+        }
+    }
+
+    fn freeze_fs(sb: &SuperBlock) -> Result {
+        commit::freeze(sb)
+    }
+
+    fn unfreeze_fs(sb: &SuperBlock) -> Result {
+        commit::thaw(sb);
         Ok(())
     }
 
     fn statfs(sb: &SuperBlock) -> Result<Statistics> {
-        let mount = sb.data();
-        let usage = mount.check(mount.volume().usage())?;
+        let usage = sb.data().usage()?;
         // Every file takes a block for its entry.
         Ok(Statistics {
             blocks: usage.blocks,
@@ -49,18 +65,17 @@ impl Operations for Udfrs {
     }
 
     fn show_options(sb: &SuperBlock, out: &SeqFile) {
-        options::show(sb.data(), out);
+        options::show(sb, out);
     }
 
-    fn nr_cached_objects(_sb: &SuperBlock) -> usize {
-        0
+    fn shutdown(sb: &SuperBlock) {
+        let mount = sb.data();
+        if mount.health.kill() {
+            mount.disk().log.alert(format_args!("the device has gone"));
+        }
     }
 
-    fn free_cached_objects(_sb: &SuperBlock, _count: usize) -> usize {
-        0
+    fn delayed_work(sb: &SuperBlock) {
+        commit::end_interval(sb);
     }
-
-    fn shutdown(_sb: &SuperBlock) {}
-
-    fn delayed_work(_sb: &SuperBlock) {}
 }

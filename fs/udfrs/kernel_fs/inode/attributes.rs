@@ -3,7 +3,7 @@
 //! An inode's type, owner, mode and times.
 
 use super::{Inode, Locked};
-use crate::{bindings, time::Timespec, FileSystem};
+use crate::{bindings, time::Timespec, to_loff, FileSystem};
 use kernel::{error::to_result, prelude::*};
 
 /// The bits of a mode that are not its type.
@@ -105,16 +105,15 @@ impl Attributes {
         }
     }
 
-    /// Sets an inode's attributes.
+    /// Sets the attributes of an inode whose mode holds only its type.
     ///
     /// # Safety
     ///
-    /// `inode` must be valid, and either locked or not yet visible.
+    /// `inode` must be valid, and not yet visible to other tasks.
     pub(super) unsafe fn store(&self, inode: *mut bindings::inode) {
-        // SAFETY: No other task writes the mode or owner, and the times have no lock.
+        // SAFETY: The inode is ours alone.
         unsafe {
-            let mode = (*inode).i_mode & !PERMISSIONS | self.permissions & PERMISSIONS;
-            (&raw mut (*inode).i_mode).write_volatile(mode);
+            (*inode).i_mode |= self.permissions & PERMISSIONS;
             bindings::i_uid_write(inode, self.uid);
             bindings::i_gid_write(inode, self.gid);
             bindings::inode_set_atime_to_ts(inode, self.atime.into_raw());
@@ -154,14 +153,6 @@ impl<T: FileSystem> Inode<T> {
     pub fn set_ctime(&self, time: Timespec) {
         // SAFETY: The inode is valid, and the times have no lock.
         unsafe { bindings::inode_set_ctime_to_ts(self.as_raw(), time.into_raw()) };
-    }
-}
-
-impl<T: FileSystem> Locked<T> {
-    /// Sets the attributes, without dirtying it.
-    pub fn set_attributes(&self, attributes: &Attributes) {
-        // SAFETY: The inode is valid and locked.
-        unsafe { attributes.store(self.as_raw()) };
     }
 }
 
@@ -252,6 +243,16 @@ impl Stat<'_> {
     /// Reports another number than the one that the inode is cached under.
     pub fn set_ino(&mut self, ino: u64) {
         self.0.ino = ino;
+    }
+
+    /// Reports another size than the inode's.
+    pub fn set_size(&mut self, size: u64) {
+        self.0.size = to_loff(size);
+    }
+
+    /// Sets how many bytes the file takes up on the device.
+    pub fn set_allocated(&mut self, bytes: u64) {
+        self.0.blocks = bytes >> bindings::SECTOR_SHIFT;
     }
 
     /// Adds the time of creation.

@@ -32,12 +32,6 @@ impl<T: FileSystem> Locked<T> {
         unsafe { bindings::set_nlink(self.as_raw(), nlink) };
     }
 
-    /// Sets the size of a directory, which has no page cache to adjust.
-    pub fn set_directory_size(&self, size: u64) {
-        // SAFETY: The inode is valid and locked.
-        unsafe { bindings::i_size_write(self.as_raw(), to_loff(size)) };
-    }
-
     /// Checks that the current task may give it this size.
     pub fn check_size(&self, size: u64) -> Result {
         // SAFETY: The inode is valid and locked.

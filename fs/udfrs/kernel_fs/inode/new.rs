@@ -2,7 +2,7 @@
 
 //! Bringing inodes into memory.
 
-use super::{operations::Table, Attributes, Inode, Locked, Operations, Ref, Type};
+use super::{operations::Table, Attributes, Inode, Operations, Ref, Type};
 use crate::{bindings, file, iomap, super_block::SuperBlock, to_loff, FileSystem};
 use core::{marker::PhantomData, mem::ManuallyDrop, ptr::NonNull};
 use kernel::{error::to_result, prelude::*, types::ForeignOwnable};
@@ -101,12 +101,13 @@ pub struct Parameters<T: FileSystem> {
     pub attributes: Attributes,
     /// The size. A symbolic link has the length of its target instead.
     pub size: u64,
-    /// The bytes that it takes up on the device.
-    pub allocated: u64,
+
     /// The link count.
     pub nlink: u32,
     /// What tells it from earlier inodes with the same number.
     pub generation: u32,
+    /// Whether nothing may change it, not even its access time.
+    pub immutable: bool,
     /// The file system's own state.
     pub data: Pin<KBox<T::InodeData>>,
 }
@@ -188,8 +189,8 @@ impl<'a, T: iomap::Operations> New<'a, T> {
         parameters: Parameters<T>,
     ) -> Ref<'a, T> {
         let inode = ManuallyDrop::new(self).0.as_ptr();
-        // SAFETY: The inode is ours until it is unlocked, which is as good as holding `i_rwsem`.
-        // The first stores establish the invariants of `Inode`, and the reference moves over.
+        // SAFETY: The inode is ours until it is unlocked. The first stores establish the
+        // invariants of `Inode`, and the reference moves over.
         unsafe {
             (*inode).i_private = parameters.data.into_foreign();
             (*inode).i_data.a_ops = iomap::AddressSpace::<T>::TABLE;
@@ -198,10 +199,11 @@ impl<'a, T: iomap::Operations> New<'a, T> {
             (*inode).i_mode = kind.mode();
             (*inode).i_size = to_loff(parameters.size);
             (*inode).i_generation = parameters.generation;
-            let locked = Locked::<T>::from_raw(inode);
-            locked.set_attributes(&parameters.attributes);
-            locked.set_allocated(parameters.allocated);
-            locked.set_nlink(parameters.nlink);
+            if parameters.immutable {
+                (*inode).i_flags |= bindings::S_IMMUTABLE | bindings::S_NOATIME;
+            }
+            parameters.attributes.store(inode);
+            bindings::set_nlink(inode, parameters.nlink);
             bindings::unlock_new_inode(inode);
             Ref::from_raw(inode)
         }

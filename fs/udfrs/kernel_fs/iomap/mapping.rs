@@ -74,7 +74,7 @@ pub(super) struct Table<T>(PhantomData<T>);
 impl<T: Operations> Table<T> {
     pub(super) const TABLE: &'static bindings::iomap_ops = &bindings::iomap_ops {
         iomap_begin: Some(Self::begin),
-        iomap_end: Some(Self::end),
+        iomap_end: None,
         iomap_next: None,
     };
 
@@ -83,6 +83,7 @@ impl<T: Operations> Table<T> {
         let direct = has(bindings::IOMAP_DIRECT);
         let intent = match has(bindings::IOMAP_WRITE) {
             true if direct => Intent::DirectWrite,
+            true if has(bindings::IOMAP_FAULT) => Intent::Fault,
             true => Intent::Write,
             false if has(bindings::IOMAP_REPORT) => Intent::Report,
             false => Intent::Read,
@@ -129,62 +130,5 @@ impl<T: Operations> Table<T> {
             flags,
             iomap,
         ))
-    }
-
-    /// # Safety
-    ///
-    /// Only iomap may call it, through this table.
-    unsafe extern "C" fn end(
-        inode: *mut bindings::inode,
-        position: bindings::loff_t,
-        length: bindings::loff_t,
-        written: isize,
-        flags: c_uint,
-        iomap: *mut bindings::iomap,
-    ) -> c_int {
-        // SAFETY: The inode is ours, and `iomap` is what `begin` filled.
-        let (inode, kind) = unsafe { (Inode::<T>::from_raw(inode), (*iomap).type_) };
-        // A fault dirties all that it reserves.
-        let uses = bindings::IOMAP_WRITE | bindings::IOMAP_FAULT | bindings::IOMAP_DIRECT;
-        if flags & uses != bindings::IOMAP_WRITE || u32::from(kind) != bindings::IOMAP_DELALLOC {
-            return 0;
-        }
-        let (position, block) = (position as u64, inode.block_size());
-        let end = to_loff((position + length as u64).next_multiple_of(block));
-        let start = to_loff(match written as u64 {
-            0 => position - position % block,
-            written => (position + written).next_multiple_of(block),
-        });
-        if start < end {
-            // SAFETY: The arguments are valid, and the invalidate lock is held as required.
-            unsafe {
-                bindings::filemap_invalidate_lock(inode.mapping());
-                let punch: bindings::iomap_punch_t = Some(Self::punch);
-                bindings::iomap_write_delalloc_release(
-                    inode.as_raw(),
-                    start,
-                    end,
-                    flags,
-                    iomap,
-                    punch,
-                );
-                bindings::filemap_invalidate_unlock(inode.mapping());
-            }
-        }
-        0
-    }
-
-    /// # Safety
-    ///
-    /// Only `iomap_write_delalloc_release` may call it, on behalf of [`Self::end`].
-    unsafe extern "C" fn punch(
-        inode: *mut bindings::inode,
-        offset: bindings::loff_t,
-        length: bindings::loff_t,
-        _iomap: *mut bindings::iomap,
-    ) {
-        let range = offset as u64..offset as u64 + length as u64;
-        // SAFETY: The inode is ours.
-        T::unreserve(unsafe { Inode::from_raw(inode) }, range);
     }
 }

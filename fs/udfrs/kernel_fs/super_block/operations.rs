@@ -27,11 +27,8 @@ pub struct Statistics {
 
 /// The operations on a mounted file system, `struct super_operations`.
 pub trait Operations: FileSystem {
-    /// Notes that the VFS changed an inode's times.
+    /// Takes over the times that the VFS has changed, so that no inode is left to write back.
     fn dirty_inode(inode: &Inode<Self>);
-
-    /// Writes back a dirty inode. With `durable`, no `sync_fs` follows that could finish the job.
-    fn write_inode(inode: &Inode<Self>, durable: bool) -> Result;
 
     /// Lets go of an inode that is leaving memory. Its page cache is already gone.
     fn evict_inode(inode: &inode::Evicted<'_, Self>);
@@ -54,12 +51,6 @@ pub trait Operations: FileSystem {
     /// Prints the mount options, each after a comma.
     fn show_options(sb: &SuperBlock<Self>, out: &SeqFile);
 
-    /// Returns how many objects [`Self::free_cached_objects`] could free. It must not block.
-    fn nr_cached_objects(sb: &SuperBlock<Self>) -> usize;
-
-    /// Frees about `count` cached objects, and returns how many it did.
-    fn free_cached_objects(sb: &SuperBlock<Self>, count: usize) -> usize;
-
     /// Notes that the device has gone.
     fn shutdown(sb: &SuperBlock<Self>);
 
@@ -76,7 +67,7 @@ impl<T: Operations> Table<T> {
     pub(super) const TABLE: &'static bindings::super_operations = &bindings::super_operations {
         free_inode: Some(inode::free_inode),
         dirty_inode: Some(Self::dirty_inode),
-        write_inode: Some(Self::write_inode),
+
         evict_inode: Some(inode::evict_inode::<T>),
         put_super: Some(Self::put_super),
         sync_fs: Some(Self::sync_fs),
@@ -84,8 +75,7 @@ impl<T: Operations> Table<T> {
         unfreeze_fs: Some(Self::unfreeze_fs),
         statfs: Some(Self::statfs),
         show_options: Some(Self::show_options),
-        nr_cached_objects: Some(Self::nr_cached_objects),
-        free_cached_objects: Some(Self::free_cached_objects),
+
         shutdown: Some(Self::shutdown),
         ..pin_init::zeroed()
     };
@@ -96,19 +86,6 @@ impl<T: Operations> Table<T> {
     unsafe extern "C" fn dirty_inode(inode: *mut bindings::inode, _flags: c_int) {
         // SAFETY: Only initialised inodes are ever dirtied.
         T::dirty_inode(unsafe { Inode::from_raw(inode) });
-    }
-
-    /// # Safety
-    ///
-    /// Only the VFS may call it, through this table.
-    unsafe extern "C" fn write_inode(
-        inode: *mut bindings::inode,
-        wbc: *mut bindings::writeback_control,
-    ) -> c_int {
-        // SAFETY: Only initialised inodes are ever dirtied, and `wbc` is valid for the call.
-        let (inode, wbc) = unsafe { (Inode::from_raw(inode), &*wbc) };
-        let waits = wbc.sync_mode == bindings::writeback_sync_modes_WB_SYNC_ALL;
-        to_errno(T::write_inode(inode, waits && wbc.for_sync() == 0))
     }
 
     /// # Safety
@@ -181,32 +158,6 @@ impl<T: Operations> Table<T> {
         let (sb, out) = unsafe { (SuperBlock::from_raw((*root).d_sb), SeqFile::from_raw(out)) };
         T::show_options(sb, out);
         0
-    }
-
-    /// # Safety
-    ///
-    /// Only the VFS may call it, through this table.
-    unsafe extern "C" fn nr_cached_objects(
-        sb: *mut bindings::super_block,
-        _control: *mut bindings::shrink_control,
-    ) -> c_long {
-        // SAFETY: The shrinker runs only once the mount is complete, and is freed before `kill_sb`.
-        let count = T::nr_cached_objects(unsafe { SuperBlock::from_raw(sb) });
-        count.try_into().unwrap_or(c_long::MAX)
-    }
-
-    /// # Safety
-    ///
-    /// Only the VFS may call it, through this table.
-    unsafe extern "C" fn free_cached_objects(
-        sb: *mut bindings::super_block,
-        control: *mut bindings::shrink_control,
-    ) -> c_long {
-        // SAFETY: The shrinker holds `s_umount` of a mounted superblock, and `control` is valid.
-        let (sb, count) = unsafe { (SuperBlock::from_raw(sb), (*control).nr_to_scan) };
-        T::free_cached_objects(sb, count)
-            .try_into()
-            .unwrap_or(c_long::MAX)
     }
 
     /// # Safety

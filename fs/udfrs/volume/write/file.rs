@@ -145,6 +145,21 @@ impl Writer<'_> {
         Ok(())
     }
 
+    /// Like [`Writer::expand`], for a file of which the host has `cached` bytes to write back.
+    pub fn expand_cached(&mut self, node: &mut Node, cached: u64) -> Result {
+        let only_cached = node.embedded().is_some_and(<[u8]>::is_empty);
+        self.expand(node)?;
+        if only_cached {
+            // The entry was all the room that those bytes had, so they need a block or the entry.
+            if let Err(error) = self.reserve(node, 0..cached) {
+                self.embed_empty(node)?;
+                self.rebalance(node);
+                return Err(error);
+            }
+        }
+        Ok(())
+    }
+
     /// Gives `node` a written `block`, whose content the core supplies.
     pub(super) fn add_block(&mut self, node: &mut Node, block: FileBlock) -> Result {
         node.sound_extents(self.volume)?.map.reserve(1)?;

@@ -1,0 +1,109 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Making files.
+
+use super::{
+    change::{change, Cause},
+    inode::{self, InodeData, Origin},
+    namei, Dentry, Inode, InodeRef, Locked,
+};
+use crate::{
+    format::{error, symlink},
+    volume::{node::Kind, write::NewFile},
+};
+use kernel::prelude::*;
+use kernel_fs::inode::{LinkTarget, Type, Unhashed};
+
+/// The largest major or minor number that `udf` can record, and so the largest in use.
+const DEVICE_NUMBER_MAX: u32 = 255;
+
+impl From<Type> for Kind {
+    fn from(kind: Type) -> Self {
+        match kind {
+            Type::Regular => Self::Regular,
+            Type::Directory => Self::Directory,
+            Type::Symlink => Self::Symlink,
+            Type::Block(major, minor) => Self::BlockDevice(major, minor),
+            Type::Character(major, minor) => Self::CharacterDevice(major, minor),
+            Type::Fifo => Self::Fifo,
+            Type::Socket => Self::Socket,
+        }
+    }
+}
+
+/// Where a new file goes.
+#[derive(Clone, Copy)]
+pub(super) enum Place<'a, 'b> {
+    /// Under a name in a directory.
+    Named(&'a Locked, &'b Dentry),
+    /// Nowhere yet, with the owner that this directory gives it.
+    Unnamed(&'a Inode),
+}
+
+/// Makes a file. `target` is that of a symbolic link, and otherwise empty.
+pub(super) fn create<'a>(
+    place: Place<'a, '_>,
+    kind: Type,
+    permissions: u16,
+    target: &[u8],
+) -> Result<InodeRef<'a>> {
+    let dir: &Inode = match place {
+        Place::Named(dir, _) => dir,
+        Place::Unnamed(dir) => dir,
+    };
+    let mount = inode::mount(dir);
+    let link = match kind {
+        Type::Block(major, minor) | Type::Character(major, minor)
+            if major.max(minor) > DEVICE_NUMBER_MAX =>
+        {
+            return Err(EINVAL)
+        }
+        Type::Symlink => {
+            // The link reads from the start as it will after the next mount.
+            let recorded = symlink::encode(target, mount.charset());
+            let shown = recorded.and_then(|recorded| symlink::decode(&recorded, mount.charset()));
+            Some(LinkTarget::new(&mount.check(shown)?)?)
+        }
+        _ => None,
+    };
+
+    let settings = mount.settings();
+    let (unhashed, mut attributes) = Unhashed::new(dir, kind, permissions)?;
+    attributes.uid = settings.uid.forced.unwrap_or(attributes.uid);
+    attributes.gid = settings.gid.forced.unwrap_or(attributes.gid);
+    let new = NewFile {
+        kind: kind.into(),
+        mode: attributes.permissions,
+        uid: settings.uid.recorded(attributes.uid),
+        gid: settings.gid.recorded(attributes.gid),
+        now: attributes.ctime.into(),
+        target,
+    };
+    let room = KBox::new_uninit(GFP_KERNEL)?;
+    let shared = change(
+        dir.super_block(),
+        Cause::Request,
+        |writer, nodes| match place {
+            Place::Unnamed(_) => nodes.create(|| writer.create_unnamed(&new)),
+            Place::Named(dir, dentry) => {
+                let mut parent = nodes.lock(dir.data())?;
+                let made = nodes
+                    .create(|| writer.create(&mut parent, mount.naming(), dentry.name(), &new))?;
+                namei::directory_changed(dir, &mut parent, attributes.ctime);
+                Ok(made)
+            }
+        },
+    )?;
+
+    let data = KBox::write(room, InodeData::new(shared, Origin::Live));
+    let address = data.address;
+    let Ok(inode) = unhashed.insert(mount.volume().inode_number(address)) else {
+        return mount.check(Err(error::Error::corrupt(
+            "a block in use was marked as free",
+        )
+        .at(address)));
+    };
+    let inode = inode::init(inode, data, link, |_| attributes);
+    namei::sync_names(dir);
+    Ok(inode)
+}

@@ -1,0 +1,141 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Changing the size of a regular file, and the space behind it.
+//!
+//! The inode has the size that programs see. The node has the size to record, which a write raises
+//! only once its data has arrived.
+
+use super::{
+    change::{change_node, Cause},
+    inode, mapping, setattr, File, InvalidateGuard, Locked, Udfrs,
+};
+use crate::volume::data::Location;
+use core::ops::Range;
+use kernel::prelude::*;
+use kernel_fs::{
+    file::Fallocate,
+    iomap::{self, Operations},
+};
+
+/// Returns the bytes from `size` to the end of its block.
+fn tail(inode: &Locked, size: u64) -> Range<u64> {
+    size..size.next_multiple_of(inode.block_size())
+}
+
+/// Zeroes the rest of the last block, before the file grows over it.
+///
+/// `gap` says whether any of that stays as it is, rather than being written next.
+pub(super) fn prepare_to_grow(inode: &Locked, gap: bool) -> Result {
+    let (mount, tail) = (inode::mount(inode), tail(inode, inode.size()));
+    // A later block may reach the device first, and take the recorded size past this one. What
+    // another system or a longer file left here has to be gone from the device by then.
+    let stale = {
+        let mut state = inode.data().lock();
+        let last = mount.block_size().block_of(tail.start);
+        !tail.is_empty() && !state.clean_tail && {
+            let run = mount.check(state.node.map(mount.volume(), last))?;
+            matches!(run.location, Location::Written(_))
+        }
+    };
+    if stale || gap {
+        iomap::zero_range(inode, tail.clone())?;
+    }
+    if stale {
+        inode.write_and_wait(tail)?;
+    }
+    inode.data().lock().clean_tail = true;
+    Ok(())
+}
+
+fn grow(inode: &InvalidateGuard<'_>, size: u64) -> Result {
+    prepare_to_grow(inode, true)?;
+    change_node(inode, Cause::Request, |writer, node| {
+        mapping::make_room(inode, writer, node, size)?;
+        writer.extend(node, size)
+    })?;
+    inode.set_size(size);
+    Ok(())
+}
+
+fn shrink(inode: &InvalidateGuard<'_>, size: u64) -> Result {
+    let old_size = inode.size();
+    // The page cache goes first, so that no write is on its way to a block that is freed.
+    inode.set_size(size);
+    let result = change_node(inode, Cause::Request, |writer, node| {
+        inode.data().outdate_mappings();
+        writer.truncate(node, size)
+    });
+    if result.is_err() {
+        let recorded = inode.data().lock().node.attributes().size;
+        inode.set_size(size.max(recorded));
+        return result;
+    }
+    if size == old_size {
+        return Ok(());
+    }
+    inode.data().lock().clean_tail = false;
+    iomap::zero_range(inode, tail(inode, size))
+}
+
+pub(super) fn truncate(inode: &Locked, size: u64) -> Result {
+    inode::mount(inode).check_writable()?;
+    inode.wait_for_direct_io();
+    let inode = inode.lock_invalidate();
+    match size > inode.size() {
+        true => grow(&inode, size),
+        false => shrink(&inode, size),
+    }
+}
+
+/// Makes `range` read as zeros, and frees the blocks that it covers whole.
+fn punch(inode: &InvalidateGuard<'_>, range: Range<u64>) -> Result {
+    let size = inode::mount(inode).block_size();
+    let zero =
+        |range: Range<u64>| iomap::zero_range(inode, range.start..range.end.min(inode.size()));
+    let blocks = size.block_from(range.start)..size.block_of(range.end);
+    if blocks.is_empty() || Udfrs::is_inline(inode) {
+        return zero(range);
+    }
+    change_node(inode, Cause::Request, |writer, node| {
+        inode.data().outdate_mappings();
+        writer.punch(node, blocks.clone())
+    })?;
+    let whole = size.bytes(blocks.start.0)..size.bytes(blocks.end.0);
+    inode.truncate_page_cache(whole.clone());
+    zero(range.start..whole.start)?;
+    zero(whole.end..range.end)
+}
+
+pub(super) fn fallocate(
+    file: &File,
+    mode: Fallocate,
+    range: Range<u64>,
+    keep_size: bool,
+) -> Result {
+    let inode = file.inode().lock();
+    inode::mount(&inode).check_writable()?;
+    let grows = !keep_size && range.end > inode.size();
+    if grows {
+        inode.check_size(range.end)?;
+    }
+    file.modified(&inode)?;
+    inode.wait_for_direct_io();
+    let inode = inode.lock_invalidate();
+    // The core frees and preallocates only while none of the file's data is on its way.
+    inode.write_and_wait(0..u64::MAX)?;
+
+    if mode != Fallocate::Allocate {
+        punch(&inode, range.clone())?;
+    }
+    if mode != Fallocate::Punch {
+        change_node(&inode, Cause::Request, |writer, node| {
+            mapping::make_room(&inode, writer, node, range.end)?;
+            inode.data().outdate_mappings();
+            writer.preallocate(node, range.clone())
+        })?;
+    }
+    if grows {
+        grow(&inode, range.end)?;
+    }
+    setattr::sync_if_asked(&inode)
+}
