@@ -67,7 +67,9 @@ class Context:
 
     def mkudffs(self, options="-b 2048", blocks=8192):
         medium = "" if "-m " in options else "-m hd"
-        return self.disk(lambda path: mkudffs(path, f"{medium} {options}", blocks))
+        disk = self.disk(lambda path: mkudffs(path, f"{medium} {options}", blocks))
+        disk.strict = bool(medium)
+        return disk
 
     def craft(self, root, anchors=None, **layout):
         """Builds a tree or a `Volume` into a disk, which keeps the latter as `volume`."""
@@ -86,8 +88,9 @@ class Context:
         source = device if isinstance(device, str) else device.node
         mount = Mount(self.directory(), driver, source, options)
         self.mounts.append(mount)
-        if driver == "udfrs" and "ro" not in options.split(",") and source is not device:
-            device.disk.written = True
+        if "ro" not in options.split(",") and source is not device:
+            device.disk.written |= driver == "udfrs"
+            device.disk.strict &= driver == "udfrs"
         return mount
 
     def refused(self, device, options, code):
@@ -129,7 +132,7 @@ class Context:
     def fsck(self, disk):
         if self.udfrs:
             assert locate("fsck.udfrs"), "fsck.udfrs is not on the path"
-            run("fsck.udfrs", "-n", disk.path)
+            run("fsck.udfrs", "-n", *["--strict"] * disk.strict, disk.path)
         disk.written = False
 
     def kernel_log(self):

@@ -24,6 +24,8 @@ class Disk:
         self.read_only = False
         # Set by a test that leaves the volume unsound on purpose, to waive the final check.
         self.damaged = False
+        # While only mkudffs and udfrs have written, the final check allows no warning either.
+        self.strict = False
         self.written = False
         self.loop = None
 

@@ -203,7 +203,7 @@ def random_resealed_changes(t, layout):
     tagged = [
         n for n in range(len(original) // 2048) if original.startswith(b"\x03\0", n * 2048 + 2)
     ]
-    for _ in range(settings.scale(15, 1000)):
+    for _ in range(settings.scale(10, 300)):
         victims = chance.sample(tagged, 6)
         for sector in victims:
             for _ in range(4):

@@ -235,6 +235,11 @@ def erase_sequences(image):
     image.erase(MAIN_SEQUENCE, RESERVE_SEQUENCE + 16 - MAIN_SEQUENCE)
 
 
+def pointer_loop(image):
+    for first in MAIN_SEQUENCE, RESERVE_SEQUENCE:
+        point(image, first + 1, first)
+
+
 # The errno with bs=, and without it: udf goes on to larger blocks and reports their failure.
 REFUSED = {
     "blank": (lambda image: image.erase(0, image.last_sector + 1), errno.EINVAL, errno.EINVAL),
@@ -257,6 +262,7 @@ REFUSED = {
     "bad-root": (lambda image: image.entry().break_crc(), errno.EIO, errno.EIO),
     "unlinked-root": (lambda image: image.entry().patch(48, u16(0)), errno.ESTALE, errno.ESTALE),
     "no-sequence": (erase_sequences, errno.EIO, errno.EINVAL),
+    "pointer-loop": (pointer_loop, errno.EIO, errno.EINVAL),
     "oversized-maps": (in_sequences(Tag.LOGICAL_VOLUME, 264, u32(99999)), errno.EIO, errno.EINVAL),
     "partition-overflows": (
         in_sequences(Tag.PARTITION, 192, u32(UNSET)),

@@ -2,6 +2,7 @@
 """The ways of reading a file, and of asking about it."""
 
 import concurrent.futures
+import ctypes
 import errno
 import fcntl
 import mmap
@@ -55,6 +56,17 @@ def ways_of_reading(t, layout):
         with t.mount(disk) as mount:
             for name in FILES:
                 equal(way(mount / name), root[name].content, f"{name} {way.__name__}")
+
+
+@test
+def mapping_shows_zeros_past_the_end(t):
+    t.beyond_udf()
+    mount = t.mount(t.craft(directory({"file": file(noise(2500))})))
+    with opened(mount / "file") as fd, mmap.mmap(fd, 0, mmap.MAP_PRIVATE) as mapping:
+        page = ctypes.c_char.from_buffer(mapping)
+        shown = ctypes.string_at(ctypes.addressof(page), 4096)
+        del page
+    equal(shown, noise(2500).ljust(4096, b"\0"))
 
 
 @test
