@@ -10,9 +10,9 @@ use crate::{
     format::{
         address::BlockAddress,
         error::{Error, ErrorKind, Result},
+        extent::LongAd,
         fid::Fid,
-        note::Step,
-        tag::Tag,
+        tag::Tag, FromZeros,
     },
     host::{Map, Vec},
     volume::{
@@ -31,8 +31,11 @@ struct Census<'a> {
     entries: BlockSet,
     /// For each file whose link count is wrong so far, the links that it has beyond its count.
     surplus: Map<BlockAddress, i64>,
-    /// The entries across two blocks that were cut off in the middle of a change.
-    unsealed: Vec<(BlockAddress, u32)>,
+    /// The unique IDs in the names of files that have several.
+    link_ids: Map<(BlockAddress, u32), ()>,
+    /// The directory entries that a power cut has left with a bad CRC, or with the unique ID of
+    /// the name that was being moved.
+    flawed: Vec<(BlockAddress, u32)>,
     /// The directories that have yet to be read.
     waiting: Vec<BlockAddress>,
     files: u32,
@@ -55,7 +58,8 @@ impl<'a> Census<'a> {
             unowned: BlockSet::new(length)?,
             entries: BlockSet::new(length)?,
             surplus: Map::new(),
-            unsealed: Vec::new(),
+            link_ids: Map::new(),
+            flawed: Vec::new(),
             waiting: Vec::new(),
             files: 0,
             directories: 0,
@@ -81,8 +85,8 @@ impl<'a> Census<'a> {
         }
     }
 
-    /// Counts a name in `parent` of the file at `address`.
-    fn meet(&mut self, address: BlockAddress, parent: Option<BlockAddress>) -> Result {
+    /// Counts a name in `parent` of the file at `address`, and tells whether it may have others.
+    fn meet(&mut self, address: BlockAddress, parent: Option<BlockAddress>) -> Result<bool> {
         self.volume.medium.device.pause()?;
         let mut node = Node::load(self.volume, address)?;
         let first = self.entries.assign(Run::block(address).blocks(), true)? != 0;
@@ -94,31 +98,36 @@ impl<'a> Census<'a> {
         self.count_links(address, 1 - if first { node.names().into() } else { 0 })?;
         if !node.is_directory() {
             self.files = self.files.saturating_add(1);
-            return Ok(());
+            return Ok(node.names() > 1);
         }
         if !first {
             return Err(Error::corrupt("a directory has two names").at(address));
         }
         self.directories += 1;
         self.waiting.push(address)?;
-        parent.map_or(Ok(()), |parent| self.count_links(parent, 1))
+        parent.map_or(Ok(()), |parent| self.count_links(parent, 1))?;
+        Ok(false)
     }
 
     fn read_directory(&mut self, address: BlockAddress) -> Result {
         let mut directory = Node::load(self.volume, address)?;
         let mut cursor = Cursor::new(0);
         while let Some(slot) = cursor.next_slot(&mut directory, self.volume)? {
-            if self.volume.layout.aftermath.wary && Tag::intact(slot.bytes).is_err() {
-                self.unsealed.push((address, slot.offset))?;
+            let wary = self.volume.layout.aftermath.wary;
+            let mut flawed = wary && Tag::intact(slot.bytes).is_err();
+            if !slot.fid.is(Fid::DELETED | Fid::PARENT) {
+                let link = (slot.fid.icb.address(), slot.fid.icb.unique_id.get());
+                if self.volume.has_extended_entries() {
+                    self.highest_unique_id = self.highest_unique_id.max(link.1.into());
+                }
+                if self.meet(link.0, Some(address))? && wary {
+                    flawed |= self.link_ids.get(&link).is_some();
+                    self.link_ids.insert(link, ())?;
+                }
             }
-            if slot.fid.is(Fid::DELETED | Fid::PARENT) {
-                continue;
+            if flawed {
+                self.flawed.push((address, slot.offset))?;
             }
-            if self.volume.has_extended_entries() {
-                let id = slot.fid.icb.unique_id.get();
-                self.highest_unique_id = self.highest_unique_id.max(id.into());
-            }
-            self.meet(slot.fid.icb.address(), Some(address))?;
         }
         cursor.damage.map_or(Ok(()), Err)
     }
@@ -152,12 +161,14 @@ impl Writer<'_> {
         // The intent stays on the disc until it has been carried out.
         self.ledger.active = !volume.layout.aftermath.due().is_empty();
         for step in volume.layout.aftermath.due() {
-            self.mend_entry(step.directory(), step.offset.get(), Some(step))?;
+            self.mend_entry(step.directory(), step.offset.get(), |_| {
+                Ok((step.characteristics, step.icb))
+            })?;
         }
         volume.layout.aftermath.set_replayed();
         self.ledger.active = false;
-        for &(directory, offset) in census.unsealed.iter() {
-            self.mend_entry(directory, offset, None)?;
+        for &(directory, offset) in census.flawed.iter() {
+            self.renew_entry(directory, offset)?;
         }
         for (&address, &surplus) in census.surplus.iter() {
             if inherited && surplus < 0 {
@@ -177,16 +188,35 @@ impl Writer<'_> {
         self.close()
     }
 
-    /// Rewrites an entry as `step` says, or else as it reads.
-    fn mend_entry(&mut self, directory: BlockAddress, offset: u32, step: Option<&Step>) -> Result {
+    /// Seals an entry anew. Unless it is deleted, it gets a unique ID that no other has.
+    fn renew_entry(&mut self, directory: BlockAddress, offset: u32) -> Result {
+        let volume = self.volume;
+        let fresh = self.ledger.state.next_unique_id();
+        self.ledger.state.use_unique_id(fresh);
+        self.mend_entry(directory, offset, |mut fid| {
+            if fid.is(Fid::DELETED) { fid.icb = LongAd::new_zeroed(); } else { let file = Node::load(volume, fid.icb.address())?;
+                let own = file.entry.fields.end.unique_id.get();
+                fid.icb = file.icb(volume, if file.is_directory() { own } else { fresh });
+            }
+            Ok((fid.characteristics, fid.icb))
+        })
+    }
+
+    fn mend_entry(
+        &mut self,
+        directory: BlockAddress,
+        offset: u32,
+        link: impl FnOnce(Fid) -> Result<(u8, LongAd)>,
+    ) -> Result {
         let volume = self.volume;
         self.mend(directory, |node| {
+            // A deleted entry may have been cut off already.
+            if u64::from(offset) >= node.entry.size() {
+                return Ok(());
+            }
             let entry = node.existing(volume, offset, None)?;
             node.plan_change(volume, &entry)?;
-            let link = match step {
-                Some(step) => (step.characteristics, step.icb),
-                None => (entry.fid.characteristics, entry.fid.icb),
-            };
+            let link = link(entry.fid)?;
             node.change(volume, entry, link, Stage::Name).map(drop)
         })
     }

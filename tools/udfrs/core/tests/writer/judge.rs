@@ -1,0 +1,144 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a disk holds, by the word of a fresh read-only mount and of the checker.
+
+use crate::{
+    disk::Disk,
+    host::{stored_block, NAMING},
+    model::{File, Id, Tree},
+};
+use std::collections::BTreeMap;
+use udfrs::{check::Report, finding::Finding};
+use udfrs_core::{
+    format::{
+        address::{BlockAddress, FileBlock, Sector},
+        error::Result,
+        name::Utf8,
+    },
+    volume::{data::Location, directory::Cursor, node::*, Options, Volume},
+};
+
+#[derive(Default)]
+pub struct Reading {
+    pub tree: Tree,
+    /// The sectors of each file that could not be read whole.
+    pub damaged: Vec<Vec<Sector>>,
+    /// The directories with a damaged entry, or that name a damaged file.
+    pub incomplete: Vec<Id>,
+}
+
+fn read_data(volume: &Volume, node: &mut Node) -> Result<Vec<u8>> {
+    let size = node.attributes().size;
+    let mut data = Vec::new();
+    match node.kind() {
+        Kind::Symlink => return Ok(node.link_target(volume, &Utf8)?.to_vec()),
+        Kind::Regular => {
+            for block in 0..volume.medium.block_size.blocks(size) {
+                data.extend(stored_block(volume, node, block)?);
+            }
+        }
+        _ => (),
+    }
+    data.truncate(size as usize);
+    Ok(data)
+}
+
+/// The sectors of the data of `node`.
+pub fn sectors(volume: &Volume, node: &mut Node) -> Vec<Sector> {
+    let blocks = 0..volume.medium.block_size.blocks(node.attributes().size);
+    let mappings = blocks.filter_map(|block| node.map(volume, FileBlock(block)).ok());
+    let sector = |location| match location {
+        Location::Written(sector) => Some(sector),
+        _ => None,
+    };
+    mappings
+        .filter_map(|mapping| sector(mapping.location))
+        .collect()
+}
+
+impl Reading {
+    pub fn of(disk: &Disk) -> Self {
+        let events = disk.events();
+        let volume = Volume::open(disk.clone(), &Options::default()).unwrap();
+        let volume: &Volume = &volume;
+        let mut reading = Self::default();
+        reading.visit(volume, volume.root(), &mut BTreeMap::new());
+        assert_eq!(disk.events(), events, "reading wrote");
+        reading
+    }
+
+    fn visit(
+        &mut self,
+        volume: &Volume,
+        address: BlockAddress,
+        seen: &mut BTreeMap<BlockAddress, Id>,
+    ) -> Option<Id> {
+        if let Some(&id) = seen.get(&address) {
+            assert!(!self.tree.is_directory(id), "directory {id} has two names");
+            return Some(id);
+        }
+        let entry = volume.resolve(address).unwrap().0;
+        let Ok(mut node) = Node::load(volume, address) else {
+            self.damaged.push(vec![entry]);
+            return None;
+        };
+        let id = node.attributes().unique_id;
+        seen.insert(address, id);
+        let file = File::new(node.kind(), &read_data(volume, &mut node).unwrap());
+        assert!(
+            self.tree.files.insert(id, file).is_none(),
+            "unique ID {id} is shared"
+        );
+        if node.kind() != Kind::Directory {
+            return Some(id);
+        }
+
+        // Only a damaged directory cannot tell that a name is absent.
+        if node.lookup(volume, NAMING, b"absent").is_err() {
+            self.damaged.push(sectors(volume, &mut node));
+            self.incomplete.push(id);
+        }
+        let mut cursor = Cursor::new(0);
+        while let Ok(Some(listed)) = cursor.next(&mut node, volume, NAMING) {
+            let name = String::from_utf8(listed.name.to_vec()).unwrap();
+            if name == ".." {
+                continue;
+            }
+            match self.visit(volume, listed.target.address, seen) {
+                Some(child) => {
+                    let twice = self.tree.names(id).insert(name, child).is_some();
+                    assert!(!twice, "directory {id} has a name twice");
+                }
+                None => self.incomplete.push(id),
+            }
+        }
+        Some(id)
+    }
+}
+
+pub fn check(disk: &Disk) -> Report {
+    udfrs::check::check(disk, Default::default()).unwrap()
+}
+
+/// Fails with the first finding that `matters`.
+pub fn none(
+    report: &Report,
+    matters: impl Fn(&Finding) -> bool,
+) -> std::result::Result<(), String> {
+    report
+        .findings
+        .iter()
+        .find(|f| matters(f))
+        .map_or(Ok(()), |finding| Err(finding.to_string()))
+}
+
+/// Fails unless `disk` is closed, with no kind of finding that its first state lacked.
+pub fn spotless(disk: &Disk, first: &Report) -> std::result::Result<(), String> {
+    none(&check(disk), |finding| !first.has(finding.problem))
+}
+
+/// Asserts that `disk` is closed, sound, and holds `tree`.
+pub fn assert_holds(disk: &Disk, first: &Report, tree: &Tree) {
+    spotless(disk, first).unwrap();
+    assert_eq!(Reading::of(disk).tree.differs(&tree.named()), None);
+}

@@ -1,0 +1,21 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Tests of the writer, on volumes in memory. `UDFRS_SOAK=1` runs many more seeds.
+
+mod behaviour;
+mod crash;
+mod disk;
+mod host;
+mod judge;
+mod model;
+mod mutation;
+mod random;
+mod volumes;
+
+/// How many seeds a test tries.
+fn seeds(usual: u64, soak: u64) -> std::ops::Range<u64> {
+    match std::env::var_os("UDFRS_SOAK") {
+        Some(_) => 0..soak,
+        None => 0..usual,
+    }
+}

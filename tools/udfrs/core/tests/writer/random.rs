@@ -1,0 +1,520 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Seeded random operations, done to a volume and to a model.
+
+use crate::{
+    disk::Disk,
+    host::Host,
+    judge::{self, assert_holds, Reading},
+    model::{mark, File, Id, Tree},
+    seeds,
+    volumes::{self, Layout},
+};
+use fastrand::Rng;
+use std::collections::{BTreeMap, BTreeSet};
+use udfrs::finding::Severity;
+use udfrs_core::{
+    format::{
+        address::BlockAddress,
+        error::{ErrorKind, Result},
+        fid::Fid,
+        tag::Tag,
+        view, view_mut,
+    },
+    host::fail_allocation,
+    volume::node::Kind,
+};
+
+/// A name in a directory.
+type Place = (Id, String);
+
+#[derive(Clone, Debug)]
+pub enum Operation {
+    Create(Place, Kind, String),
+    CreateUnnamed,
+    Link(Place, Id),
+    Unlink(Place),
+    Rename(Place, Place),
+    Exchange(Place, Place),
+    Write(Id, usize, usize),
+    SetSize(Id, usize),
+    Preallocate(Id, u64, u64),
+    Punch(Id, usize, usize),
+    Open(Id),
+    Close(Id),
+    WriteBack(Id),
+    BeginCommit,
+    Commit,
+    Rest,
+    Shrink,
+    Remount,
+}
+
+pub struct Session {
+    pub host: Host,
+    pub tree: Tree,
+    /// The files with data that only the page cache may have.
+    pub unwritten: BTreeSet<Id>,
+    layout: Layout,
+    addresses: BTreeMap<Id, BlockAddress>,
+    /// The open files, and whether each may get a name although it has none.
+    open: BTreeMap<Id, bool>,
+    rng: Rng,
+    /// One operation in so many is a commit or the like.
+    calm: u32,
+    /// Whether most operations are on the data of a few files.
+    data_heavy: bool,
+    /// Whether the volume is filled up again and again.
+    pub tight: bool,
+}
+
+/// Tells whether a session with this seed starts with entries that cross blocks.
+pub fn has_foreign_start(seed: u64) -> bool {
+    seed % 2 == 1
+}
+
+impl Session {
+    pub fn new(layout: Layout, disk: &Disk, seed: u64) -> Self {
+        let host = Host::mount(disk, layout.policy).unwrap();
+        let mut rng = Rng::with_seed(seed);
+        let mut session = Self {
+            addresses: [(0, host.volume().root())].into(),
+            tree: Tree {
+                files: [(0, File::new(Kind::Directory, &[]))].into(),
+            },
+            unwritten: BTreeSet::new(),
+            open: BTreeMap::new(),
+            calm: [3, 8, 30][rng.usize(..3)],
+            data_heavy: seed % 3 == 2,
+            tight: false,
+            host,
+            layout,
+            rng,
+        };
+        if has_foreign_start(seed) {
+            session.start_as_others_do();
+        }
+        session
+    }
+
+    /// Gives the root entries that cross blocks, and deleted ones, as other systems leave them.
+    fn start_as_others_do(&mut self) {
+        for _ in 0..self.layout.block_size / 50 {
+            let place = (0, self.name());
+            if self.tree.child(0, &place.1).is_none() {
+                let _ = self.apply(&Operation::Create(place, Kind::Regular, String::new()));
+            }
+        }
+        self.host.rest();
+        let (root, disk) = (self.addresses[&0], self.host.disk.clone());
+        let size = self.host.attributes(root).size as usize;
+        let sectors = self
+            .host
+            .with(&[root], |w, n| judge::sectors(w.volume, n[0]));
+        if sectors.is_empty() {
+            return;
+        }
+        let block_size = self.layout.block_size;
+        let offsets: Vec<_> = sectors.iter().map(|s| s.0 * block_size as u64).collect();
+        let old: Vec<u8> = offsets
+            .iter()
+            .flat_map(|&at| disk.bytes(at, block_size))
+            .collect();
+        let (mut entries, mut rest) = (Vec::new(), &old[..size]);
+        while !rest.is_empty() {
+            let entry;
+            (entry, rest) = rest.split_at(view::<Fid>(rest, 0).unwrap().size());
+            entries.push(entry.to_vec());
+        }
+        self.rng.shuffle(&mut entries[1..]);
+        let mut new = Vec::new();
+        for mut entry in entries {
+            let location = view::<Tag>(&old, new.len() / block_size * block_size)
+                .unwrap()
+                .location;
+            view_mut::<Tag>(&mut entry, 0)
+                .unwrap()
+                .relocate(location.get());
+            new.extend(entry);
+        }
+        new.resize(old.len(), 0);
+        offsets
+            .iter()
+            .zip(new.chunks(block_size))
+            .for_each(|(&at, block)| disk.put(at, block));
+        self.host = Host::mount(&disk, self.layout.policy).unwrap();
+    }
+
+    fn name(&mut self) -> String {
+        // Few enough that names collide, and of lengths that leave all kinds of gaps.
+        let number = self.rng.usize(..24 + self.layout.block_size / 128);
+        let letter = if number % 5 == 4 { "ж" } else { "n" };
+        format!(
+            "{number}{}",
+            letter.repeat(number * number * 7 % 97 * (number % 3) % 120)
+        )
+    }
+
+    pub fn choose(&mut self) -> Operation {
+        loop {
+            if let Some(operation) = self.try_choose() {
+                return operation;
+            }
+        }
+    }
+
+    fn try_choose(&mut self) -> Option<Operation> {
+        use Operation::*;
+        let paths = self.tree.paths();
+        let tree = self.tree.clone();
+        let mut directories: Vec<_> = paths.iter().filter(|p| tree.is_directory(p.1)).collect();
+        directories.truncate(1 + self.rng.usize(..8));
+        let (to_path, directory) = self.rng.choice(directories)?;
+        let new = (*directory, self.name());
+        let taken = tree.child(new.0, &new.1);
+        let (path, id) = self.rng.choice(&paths)?;
+        let old = path
+            .split_last()
+            .map(|(name, parent)| (tree.at(parent).unwrap(), name.clone()));
+        let regular = tree
+            .files
+            .iter()
+            .filter(|(_, file)| file.kind == Kind::Regular);
+        let regular: Vec<Id> = regular
+            .map(|(&id, _)| id)
+            .take(if self.data_heavy { 3 } else { 99 })
+            .collect();
+        let file = self.rng.choice(regular);
+        let block = self.layout.block_size;
+        let reach = match self.data_heavy {
+            true => [block, 120 * block, 120 * block][self.rng.usize(..3)],
+            false => [block / 4, block, 6 * block][self.rng.usize(..3)],
+        };
+        let offset = self.rng.usize(..reach);
+        let length = 1 + self.rng.usize(..reach.min(3 * block));
+
+        if self.rng.u32(..self.calm) == 0 {
+            let choices = [
+                Commit,
+                Commit,
+                BeginCommit,
+                BeginCommit,
+                BeginCommit,
+                Rest,
+                Shrink,
+                Remount,
+            ];
+            return self.rng.choice(choices);
+        }
+        let free = self.host.usage().free;
+        if self.tight && free > 40 {
+            let file =
+                file.filter(|&file| self.host.attributes(self.addresses[&file]).blocks < 200);
+            if let Some(file) = file {
+                let end = tree.files[&file].data.len() as u64
+                    + (free - self.rng.u64(..20)) * block as u64;
+                return Some(Preallocate(file, end - 1, end));
+            }
+        }
+        let choice = match self.data_heavy && self.rng.u32(..5) != 0 {
+            true => self.rng.u32(70..96),
+            false => self.rng.u32(..100),
+        };
+        let is_empty = |id: Id| tree.files[&id].names.is_empty();
+        Some(match choice {
+            0..=26 if taken.is_none() => {
+                let kinds = [
+                    Kind::Regular,
+                    Kind::Regular,
+                    Kind::Regular,
+                    Kind::Directory,
+                    Kind::Directory,
+                    Kind::Symlink,
+                    Kind::BlockDevice(8, 300),
+                ];
+                let target = vec!["step"; 1 + self.rng.usize(..50)].join("/");
+                Create(new, self.rng.choice(kinds)?, target)
+            }
+            27 => CreateUnnamed,
+            28..=32 if taken.is_none() => {
+                let named = |id: &Id| paths.iter().any(|p| p.1 == *id);
+                Link(new, file.filter(|id| named(id) || self.open[id])?)
+            }
+            33..=46 if is_empty(*id) => Unlink(old?),
+            47..=65 if !to_path.starts_with(path) => match taken {
+                Some(victim) if victim == *id || !is_empty(victim) => return None,
+                Some(victim) if tree.is_directory(victim) != tree.is_directory(*id) => return None,
+                _ => Rename(old?, new),
+            },
+            66..=69 if !to_path.starts_with(path) && taken? != *id => {
+                let other = [&to_path[..], std::slice::from_ref(&new.1)].concat();
+                (!path.starts_with(&other)).then_some(Exchange(old?, new))?
+            }
+            70..=85 => Write(file?, offset, length),
+            86..=87 => SetSize(file?, if self.rng.u32(..4) == 0 { 0 } else { offset }),
+            88..=89 => Preallocate(file?, offset as u64, (offset + length) as u64),
+            90..=92 => Punch(file?, offset, offset + length),
+            93..=95 => WriteBack(file?),
+            96 => Open(file.filter(|id| !self.open.contains_key(id))?),
+            97.. => Close(*self.rng.choice(self.open.keys())?),
+            _ => return None,
+        })
+    }
+
+    fn add(&mut self, address: BlockAddress, file: File) -> Id {
+        let id = self.host.attributes(address).unique_id;
+        assert!(
+            self.addresses.insert(id, address).is_none(),
+            "unique ID {id} came twice"
+        );
+        self.tree.files.insert(id, file);
+        id
+    }
+
+    /// Does `operation` to the volume and, if that works, to the model.
+    pub fn apply(&mut self, operation: &Operation) -> Result {
+        use Operation::*;
+        let at = |id: &Id| self.addresses[id];
+        match operation {
+            Create((directory, name), kind, target) => {
+                let address = self.host.create(at(directory), name, *kind, target)?;
+                let data = if *kind == Kind::Symlink {
+                    target.as_bytes()
+                } else {
+                    &[]
+                };
+                let id = self.add(address, File::new(*kind, data));
+                self.tree.names(*directory).insert(name.clone(), id);
+            }
+            CreateUnnamed => {
+                let address = self.host.create_unnamed()?;
+                let id = self.add(address, File::new(Kind::Regular, &[]));
+                self.open.insert(id, true);
+            }
+            Link((directory, name), id) => {
+                self.host.link(at(directory), name, at(id))?;
+                self.tree.names(*directory).insert(name.clone(), *id);
+                self.open
+                    .entry(*id)
+                    .and_modify(|linkable| *linkable = false);
+            }
+            Unlink((directory, name)) => {
+                self.host.unlink(at(directory), name)?;
+                self.tree.names(*directory).remove(name);
+            }
+            Rename(from, to) | Exchange(from, to) => {
+                let exchange = matches!(operation, Exchange(..));
+                self.host
+                    .rename((at(&from.0), &from.1), (at(&to.0), &to.1), exchange)?;
+                let id = self.tree.names(from.0).remove(&from.1).unwrap();
+                if let Some(other) = self.tree.names(to.0).insert(to.1.clone(), id) {
+                    self.unwritten.remove(&id);
+                    if exchange {
+                        self.tree.names(from.0).insert(from.1.clone(), other);
+                    }
+                }
+            }
+            &Write(id, offset, length) => {
+                let odd = self.rng.u8(1..);
+                let byte = |at: usize| if at % 2 == 0 { mark(id) } else { odd };
+                let bytes: Vec<u8> = (offset..offset + length).map(byte).collect();
+                self.host.write(at(&id), offset as u64, &bytes)?;
+                let data = self.tree.data(id);
+                data.resize(data.len().max(offset + length), 0);
+                data[offset..][..length].copy_from_slice(&bytes);
+                self.unwritten.insert(id);
+            }
+            &SetSize(id, size) => {
+                self.host.set_size(at(&id), size as u64)?;
+                self.tree.data(id).resize(size, 0);
+                self.unwritten.insert(id);
+            }
+            &Preallocate(id, start, end) => self.host.preallocate(at(&id), start..end)?,
+            &Punch(id, start, end) => {
+                self.host.punch(at(&id), start as u64..end as u64)?;
+                self.tree
+                    .data(id)
+                    .iter_mut()
+                    .take(end)
+                    .skip(start)
+                    .for_each(|byte| *byte = 0);
+                self.unwritten.insert(id);
+            }
+            Open(id) => {
+                self.host.open(at(id));
+                self.open.insert(*id, false);
+            }
+            Close(id) => {
+                self.host.close(at(id));
+                self.open.remove(id);
+            }
+            WriteBack(id) => {
+                self.host.write_back(at(id));
+                self.unwritten.remove(id);
+            }
+            BeginCommit => self.host.begin_commit(),
+            Commit => self.host.commit(),
+            Shrink => self.host.shrink(),
+            Rest => {
+                self.host.rest();
+                self.unwritten.clear();
+            }
+            Remount => {
+                for id in std::mem::take(&mut self.open).keys() {
+                    self.host.close(at(id));
+                }
+                self.apply(&Rest)?;
+                assert!(self.host.ledger.is_at_rest());
+                self.host = Host::mount(&self.host.disk, self.layout.policy)?;
+            }
+        }
+        let named = self.tree.named();
+        self.tree
+            .files
+            .retain(|id, _| named.files.contains_key(id) || self.open.contains_key(id));
+        Ok(())
+    }
+
+    /// Does a random operation. Only a full volume may make it fail.
+    pub fn step(&mut self) -> (Operation, bool) {
+        let operation = self.choose();
+        let result = self.apply(&operation);
+        assert!(
+            result.is_ok() || result.unwrap_err().kind == ErrorKind::NoSpace,
+            "{operation:?}: {result:?}"
+        );
+        (operation, result.is_ok())
+    }
+
+    /// Asserts that the mounted volume shows the model.
+    fn assert_agrees(&mut self) {
+        let paths = self.tree.paths();
+        for (path, id) in &paths {
+            let (address, file) = (self.host.find(path), &self.tree.files[id]);
+            assert_eq!(address, self.addresses[id]);
+            let links = match file.kind {
+                Kind::Directory => {
+                    2 + file
+                        .names
+                        .values()
+                        .filter(|&&c| self.tree.is_directory(c))
+                        .count()
+                }
+                _ => paths.iter().filter(|other| other.1 == *id).count(),
+            };
+            assert_eq!(
+                self.host.attributes(address).links as usize,
+                links,
+                "{path:?}"
+            );
+            if file.kind == Kind::Regular {
+                assert!(
+                    self.host.read(address) == *file.data,
+                    "{path:?} has the wrong data"
+                );
+            }
+        }
+        assert_eq!(self.host.usage().names as usize, paths.len());
+    }
+
+    fn delete_everything(&mut self) {
+        for (path, _) in self.tree.paths().into_iter().skip(1).rev() {
+            let (name, parent) = path.split_last().unwrap();
+            let place = (self.tree.at(parent).unwrap(), name.clone());
+            self.apply(&Operation::Unlink(place)).unwrap();
+        }
+        self.apply(&Operation::Remount).unwrap();
+    }
+}
+
+/// Runs random operations, and returns how many the volume was too full for.
+fn run(layout: Layout, blank: &Disk, seed: u64, tight: bool) -> usize {
+    println!("{layout:?}, seed {seed}");
+    let (disk, first) = (blank.fork(), judge::check(blank));
+    let free = Host::mount(&disk, layout.policy).unwrap().usage().free;
+    let mut session = Session::new(layout, &disk, seed);
+    session.tight = tight;
+    let mut refused = 0;
+    for count in 0..500 {
+        let (operation, done) = session.step();
+        refused += usize::from(!done);
+        if count % 16 == 0 {
+            session.assert_agrees();
+        }
+        if matches!(operation, Operation::Remount) {
+            assert_holds(&disk, &first, &session.tree);
+        }
+    }
+    session.delete_everything();
+    assert_holds(&disk, &first, &session.tree);
+    assert_eq!(session.host.usage().free, free);
+    assert_eq!(*disk.0.warnings.borrow(), [""; 0]);
+    refused
+}
+
+#[test]
+fn random_operations_agree_with_the_model() {
+    for layout in volumes::all() {
+        let blank = layout.make(3000);
+        for seed in seeds(6, 120) {
+            assert_eq!(run(layout, &blank, seed, false), 0);
+        }
+    }
+}
+
+#[test]
+fn random_operations_agree_with_the_model_on_a_full_volume() {
+    for layout in volumes::all() {
+        let blank = layout.make(300);
+        let refused: usize = seeds(6, 120)
+            .map(|seed| run(layout, &blank, seed, true))
+            .sum();
+        assert!(refused > 0, "the volume never filled up");
+    }
+}
+
+/// Has each allocation of each operation fail in turn.
+#[test]
+fn failed_allocations_leave_a_sound_volume() {
+    let mut failures = 0;
+    for (layout, index) in volumes::all().into_iter().zip(0..) {
+        let blank = layout.make(600);
+        let first = judge::check(&blank);
+        for seed in seeds(2, 24).map(|seed| seed + index) {
+            println!("{layout:?}, seed {seed}");
+            let disk = blank.fork();
+            let mut session = Session::new(layout, &disk, seed);
+            for count in 0..150 {
+                let operation = session.choose();
+                // What has to be tried again hides its failure, so it meets a random one.
+                let start = match operation {
+                    Operation::Commit
+                    | Operation::BeginCommit
+                    | Operation::Rest
+                    | Operation::Remount => session.rng.usize(..40),
+                    _ => 0,
+                };
+                for after in start.. {
+                    fail_allocation(Some(after));
+                    let result = session.apply(&operation);
+                    failures += usize::from(fail_allocation(None).is_none());
+                    match result {
+                        Ok(()) => break,
+                        Err(error) => assert_eq!(error.kind, ErrorKind::NoMemory),
+                    }
+                    session.assert_agrees();
+                    if count % 2 == 0 {
+                        session.apply(&Operation::Rest).unwrap();
+                        judge::none(&judge::check(&disk), |f| f.severity == Severity::Error)
+                            .unwrap();
+                        assert_eq!(Reading::of(&disk).tree.differs(&session.tree.named()), None);
+                    }
+                }
+            }
+            session.apply(&Operation::Remount).unwrap();
+            assert_holds(&disk, &first, &session.tree);
+        }
+    }
+    println!("{failures} allocations failed");
+    assert!(failures > 5000);
+}
