@@ -3,14 +3,14 @@
 //! The index of a directory, which finds a name in constant time.
 
 use super::{
-    directory::{Cursor, Naming, Target},
+    directory::{Cursor, Naming, Slot, Target},
     node::Node,
     write::slots::FreeSlots,
     Volume,
 };
 use crate::{
     format::{
-        error::{Error, ErrorKind, Result, ResultExt},
+        error::{Error, Result, ResultExt},
         fid::Fid,
     },
     host::Vec,
@@ -139,10 +139,7 @@ impl Index {
                 Err(_) => continue,
             };
             let deleted = slot.fid.is(Fid::DELETED);
-            if let Some(name) = slot
-                .name(naming.charset)
-                .filter(|_| !deleted || naming.undelete)
-            {
+            if let Some(name) = slot.name(naming.charset).filter(|_| !deleted) {
                 names.insert(names.hash(&name), slot.offset)?;
             }
             match slot.fid.is(Fid::PARENT) {
@@ -187,22 +184,28 @@ impl Node {
         let index = self.index(volume, naming)?;
         let (candidates, damage) = (index.names.find(index.names.hash(name)), index.damage);
         let mut cursor = Cursor::new(0);
-        let mut best: Option<((bool, u32), Target)> = None;
-        for offset in candidates.into_iter().flatten() {
-            let slot = match cursor.slot_at(self, volume, offset) {
-                // The room of a deleted entry may have been used since.
-                Err(error) if naming.undelete && error.kind == ErrorKind::Corrupt => continue,
-                slot => slot?,
-            };
-            // Of entries with one name, the first live one counts.
-            let rank = (slot.fid.is(Fid::DELETED), offset);
-            if naming.shows(slot.fid)
-                && best.is_none_or(|best| rank < best.0)
+        let called = |slot: &Slot<'_>| {
+            naming.shows(slot.fid)
                 && slot
                     .name(naming.charset)
                     .is_some_and(|found| *found == *name)
+        };
+        // Of entries with one name, the first live one counts.
+        let mut best: Option<(u32, Target)> = None;
+        for offset in candidates.into_iter().flatten() {
+            let slot = cursor.slot_at(self, volume, offset)?;
+            if !slot.fid.is(Fid::DELETED)
+                && best.is_none_or(|best| offset < best.0)
+                && called(&slot)
             {
-                best = Some((rank, slot.fid.into()));
+                best = Some((offset, slot.fid.into()));
+            }
+        }
+        // Deleted entries come and go with the room that they take, so they are not indexed.
+        while best.is_none() && naming.undelete {
+            match cursor.next_slot(self, volume)? {
+                Some(slot) => best = called(&slot).then(|| (slot.offset, slot.fid.into())),
+                None => break,
             }
         }
         match (best, damage) {

@@ -13,11 +13,7 @@ use crate::{
         IntoBytes,
     },
     host::{Map, Vec},
-    volume::{
-        extents::{ExtentMap, State},
-        node::Node,
-        Volume,
-    },
+    volume::{node::Node, Volume},
 };
 
 /// A set of stages.
@@ -126,21 +122,6 @@ impl Node {
                 blocks.remove(&block);
             }
             from = block + 1;
-        }
-    }
-
-    /// Drops what can be built again from the disc.
-    pub fn release_caches(&mut self) {
-        let expecting =
-            |map: &ExtentMap| State::EXPECTING.iter().any(|&state| map.blocks(state) != 0);
-        if self.is_settled()
-            && self.changes.coming_size <= self.entry.size()
-            && !self
-                .extents
-                .as_ref()
-                .is_some_and(|extents| expecting(&extents.map))
-        {
-            (self.extents, self.index) = (None, None);
         }
     }
 

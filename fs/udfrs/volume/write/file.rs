@@ -20,7 +20,7 @@ use crate::{
     host::Vec,
     volume::{
         data::BEYOND,
-        extents::{Extent, State},
+        extents::{Extent, ExtentMap, State},
         node::{Kind, Node},
         space::Run,
         Volume,
@@ -300,14 +300,19 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// Gives back what was reserved for `blocks`, unless they have been given a place.
-    pub fn unreserve(&mut self, node: &mut Node, blocks: Range<FileBlock>) -> Result {
-        self.withdraw(node, blocks, &[State::Delayed, State::Claimed])
-    }
-
     /// Gives back what was reserved for `blocks`, whose data will never arrive.
     pub fn abandon(&mut self, node: &mut Node, blocks: Range<FileBlock>) -> Result {
-        self.withdraw(node, blocks, &State::EXPECTING)
+        let size = self.volume.medium.block_size;
+        let bytes = size.bytes(blocks.start.0)..size.bytes(blocks.end.0);
+        let result = match &mut node.extents {
+            Some(extents) => self.withdraw(&mut extents.map, blocks),
+            None => Ok(()),
+        };
+        if bytes.end >= node.changes.coming_size && result.is_ok() {
+            node.changes.coming_size = node.changes.coming_size.min(bytes.start);
+        }
+        self.rebalance(node);
+        result
     }
 
     /// Gives back all that was reserved for `node`, when the host has dropped its data.
@@ -315,46 +320,26 @@ impl Writer<'_> {
         self.abandon(node, FileBlock(0)..BEYOND)
     }
 
-    fn withdraw(
-        &mut self,
-        node: &mut Node,
-        mut blocks: Range<FileBlock>,
-        states: &[State],
-    ) -> Result {
-        let size = self.volume.medium.block_size;
-        let bytes = size.bytes(blocks.start.0)..size.bytes(blocks.end.0);
-        let mut steps = || {
-            let Some(map) = node.extents.as_mut().map(|extents| &mut extents.map) else {
-                return Ok(());
+    fn withdraw(&mut self, map: &mut ExtentMap, mut blocks: Range<FileBlock>) -> Result {
+        let expects = |extent: &Extent| State::EXPECTING.contains(&extent.state);
+        while State::EXPECTING.iter().any(|&state| map.blocks(state) != 0) {
+            let Some(extent) = map.within(blocks.clone()).find(expects) else {
+                break;
             };
-            while states.iter().any(|&state| map.blocks(state) != 0) {
-                let Some(extent) = map
-                    .within(blocks.clone())
-                    .find(|e| states.contains(&e.state))
-                else {
-                    break;
-                };
-                self.ledger.freed.reserve(1)?;
-                match extent.state {
-                    State::Claimed => map.set(Extent {
-                        state: State::Unwritten,
-                        ..extent
-                    })?,
-                    _ => map.clear(extent.start, extent.end())?,
-                }
-                if extent.state == State::Placed {
-                    self.ledger.free(extent.run())?;
-                }
-                blocks.start = extent.end();
+            self.ledger.freed.reserve(1)?;
+            match extent.state {
+                State::Claimed => map.set(Extent {
+                    state: State::Unwritten,
+                    ..extent
+                })?,
+                _ => map.clear(extent.start, extent.end())?,
             }
-            Ok(())
-        };
-        let result = steps();
-        if bytes.end >= node.changes.coming_size && result.is_ok() {
-            node.changes.coming_size = node.changes.coming_size.min(bytes.start);
+            if extent.state == State::Placed {
+                self.ledger.free(extent.run())?;
+            }
+            blocks.start = extent.end();
         }
-        self.rebalance(node);
-        result
+        Ok(())
     }
 
     /// Sets the size of `node`, and frees everything past it.

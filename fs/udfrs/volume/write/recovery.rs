@@ -12,7 +12,8 @@ use crate::{
         error::{Error, ErrorKind, Result},
         extent::LongAd,
         fid::Fid,
-        tag::Tag, FromZeros,
+        tag::Tag,
+        FromZeros,
     },
     host::{Map, Vec},
     volume::{
@@ -194,7 +195,10 @@ impl Writer<'_> {
         let fresh = self.ledger.state.next_unique_id();
         self.ledger.state.use_unique_id(fresh);
         self.mend_entry(directory, offset, |mut fid| {
-            if fid.is(Fid::DELETED) { fid.icb = LongAd::new_zeroed(); } else { let file = Node::load(volume, fid.icb.address())?;
+            if fid.is(Fid::DELETED) {
+                fid.icb = LongAd::new_zeroed();
+            } else {
+                let file = Node::load(volume, fid.icb.address())?;
                 let own = file.entry.fields.end.unique_id.get();
                 fid.icb = file.icb(volume, if file.is_directory() { own } else { fresh });
             }

@@ -60,7 +60,9 @@ fn names_that_the_host_cannot_show_get_a_crc() {
 #[test]
 fn windows_names_are_told_from_others() {
     let suits = |name: &str| suits_windows(&Name::encode(name.as_bytes(), &Utf8).unwrap());
-    for bad in ["a:b", "a?", "tab\t", "dot.", "space ", "con", "NUL.txt", "aux .c", "COM1", "lpt².x"] {
+    for bad in [
+        "a:b", "a?", "tab\t", "dot.", "space ", "con", "NUL.txt", "aux .c", "COM1", "lpt².x",
+    ] {
         assert!(!suits(bad), "{bad}");
     }
     for good in ["a", ".hidden", "console", "com", "com10", "nul_", "жук.txt"] {
@@ -76,7 +78,10 @@ fn stamps_count_their_zone() {
         Timestamp::read_from_bytes(&bytes).unwrap().time().seconds - 951_825_600
     };
     let local = |zone: i16| 0x1000 | (zone as u16 & 0xfff);
-    assert_eq!([local(0), local(-300), local(-2047), 60].map(seconds), [0, 18_000, 0, 0]);
+    assert_eq!(
+        [local(0), local(-300), local(-2047), 60].map(seconds),
+        [0, 18_000, 0, 0]
+    );
 }
 
 #[test]
@@ -87,16 +92,29 @@ fn unique_ids_skip_the_reserved_low_halves() {
 
 #[test]
 fn deleting_follows_writing_and_the_owner_may_change_attributes() {
-    let mut entry = Entry::new(true, file_type::REGULAR, Form::Short, Timestamp::new_zeroed());
+    let mut entry = Entry::new(
+        true,
+        file_type::REGULAR,
+        Form::Short,
+        Timestamp::new_zeroed(),
+    );
     for (mode, permissions) in [(0o755, 0x7ca5), (0o444, 0x3084), (0o7020, 0x2240)] {
         entry.set_mode(mode);
-        assert_eq!((entry.mode(), entry.fields.base.permissions.get()), (mode, permissions));
+        assert_eq!(
+            (entry.mode(), entry.fields.base.permissions.get()),
+            (mode, permissions)
+        );
     }
 }
 
 #[test]
 fn link_targets_lose_only_spare_slashes() {
-    for (target, read) in [("/", "/"), ("/a/../b/.", "/a/../b/."), ("a//b/", "a/b"), ("//é", "/é")] {
+    for (target, read) in [
+        ("/", "/"),
+        ("/a/../b/.", "/a/../b/."),
+        ("a//b/", "a/b"),
+        ("//é", "/é"),
+    ] {
         let data = symlink::encode(target.as_bytes(), &Utf8).unwrap();
         assert_eq!(&*symlink::decode(&data, &Utf8).unwrap(), read.as_bytes());
     }

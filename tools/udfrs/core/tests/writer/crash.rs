@@ -16,6 +16,7 @@ use std::{collections::BTreeSet, panic::AssertUnwindSafe, rc::Rc};
 use udfrs::{
     check::Report,
     finding::{Problem, Severity},
+    runs::run_at,
 };
 use udfrs_core::{
     format::{address::Sector, error::ErrorKind},
@@ -165,10 +166,18 @@ impl History {
         }
 
         // Other systems may get the volume as it is, and go on writing to it.
-        let report = judge::check(disk);
         if torn.is_empty() {
-            judge::none(&report, |finding| match finding.problem {
-                Problem::UsedBlocksFree => true,
+            let survey = udfrs::check::survey(disk, Default::default()).unwrap();
+            for free in survey.maps.iter().filter_map(|map| map.free.as_ref()) {
+                let exposed = reading
+                    .blocks
+                    .iter()
+                    .find(|&&block| free.touches(&run_at(block, 1)));
+                require(exposed.is_none(), || {
+                    format!("{exposed:?} is in use and marked as free")
+                })?;
+            }
+            judge::none(&survey.report, |finding| match finding.problem {
                 // No single write changes both the CRC and the rest of an entry across blocks.
                 Problem::NameDamaged => !self.foreign,
                 _ => finding.severity == Severity::Error,

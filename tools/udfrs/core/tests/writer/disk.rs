@@ -76,7 +76,7 @@ impl Disk {
     }
 
     pub fn put(&self, offset: u64, bytes: &[u8]) {
-        assert!(offset + bytes.len() as u64 <= self.0.size);
+        assert!(bytes.is_empty() || offset + bytes.len() as u64 <= self.0.size);
         let mut changed = self.0.changed.borrow_mut();
         for (part, at) in bytes.chunks(SECTOR).zip((offset..).step_by(SECTOR)) {
             changed.insert(at, part.try_into().unwrap());
@@ -98,6 +98,17 @@ impl udfrs::store::Source for Disk {
             return Err(std::io::ErrorKind::UnexpectedEof.into());
         }
         self.get(offset, buffer);
+        Ok(())
+    }
+}
+
+impl udfrs::store::Store for Disk {
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> std::io::Result<()> {
+        self.put(offset, bytes);
+        Ok(())
+    }
+
+    fn flush(&self) -> std::io::Result<()> {
         Ok(())
     }
 }

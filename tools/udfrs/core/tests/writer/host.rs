@@ -497,9 +497,6 @@ impl Host {
     pub fn shrink(&mut self) {
         self.inodes
             .retain(|_, inode| inode.open || !inode.dirty.is_empty() || !inode.node.is_settled());
-        self.inodes
-            .values_mut()
-            .for_each(|inode| inode.node.release_caches());
     }
 
     pub fn unmount(mut self) {

@@ -21,6 +21,8 @@ use udfrs_core::{
 #[derive(Default)]
 pub struct Reading {
     pub tree: Tree,
+    /// The entries, and the data in the first partition.
+    pub blocks: Vec<BlockAddress>,
     /// The sectors of each file that could not be read whole.
     pub damaged: Vec<Vec<Sector>>,
     /// The directories with a damaged entry, or that name a damaged file.
@@ -84,6 +86,14 @@ impl Reading {
         };
         let id = node.attributes().unique_id;
         seen.insert(address, id);
+        let first = &volume.partitions()[0];
+        let data = sectors(volume, &mut node)
+            .into_iter()
+            .map(|sector| BlockAddress {
+                partition: first.host,
+                block: (sector.0 - first.start.0) as u32,
+            });
+        self.blocks.extend(data.chain([address]));
         let file = File::new(node.kind(), &read_data(volume, &mut node).unwrap());
         assert!(
             self.tree.files.insert(id, file).is_none(),

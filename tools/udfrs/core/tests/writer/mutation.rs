@@ -10,7 +10,13 @@ use crate::{
 };
 use fastrand::Rng;
 use std::collections::BTreeMap;
-use udfrs::mkfs::{BootArea, Choices, Layout, Names, Naming, Plan, Tree};
+use udfrs::mkfs::{
+    boot::BootArea,
+    layout::{Choices, Layout, Media, Mirror},
+    names::{Names, Naming},
+    tree::Tree,
+    Plan,
+};
 use udfrs_core::{
     format::{
         address::{BlockSize, FileBlock},
@@ -25,19 +31,35 @@ use udfrs_core::{
 /// The offset and length of every intact descriptor.
 fn descriptors(disk: &Disk) -> Vec<(usize, usize)> {
     let bytes = disk.bytes(0, disk.size() as usize);
-    let length = |at: usize| Some(16 + usize::from(Tag::intact(&bytes[at..]).ok()?.crc_length.get()));
-    (0..bytes.len()).step_by(4).filter_map(|at| Some((at, length(at)?))).collect()
+    let length =
+        |at: usize| Some(16 + usize::from(Tag::intact(&bytes[at..]).ok()?.crc_length.get()));
+    (0..bytes.len())
+        .step_by(4)
+        .filter_map(|at| Some((at, length(at)?)))
+        .collect()
 }
 
 fn mutate(disk: &Disk, (offset, length): (usize, usize), rng: &mut Rng) {
     let first = offset / 512 * 512;
-    let end = (offset + length + 64).next_multiple_of(512).min(disk.size() as usize);
+    let end = (offset + length + 64)
+        .next_multiple_of(512)
+        .min(disk.size() as usize);
     let mut bytes = disk.bytes(first as u64, end - first);
     let descriptor = &mut bytes[offset - first..];
     // What follows a descriptor, such as the bits of a bitmap, may be hit too.
     let at = 16 + 2 * rng.usize(..(descriptor.len().min(length + 32) - 18) / 2);
     let old = u32::from_le_bytes(descriptor[at..][..4].try_into().unwrap());
-    let values = [0, 1, u32::MAX, 1 << 31, (1 << 30) - 1, old ^ (1 << rng.u32(..32)), old.wrapping_add(1), old.wrapping_sub(1), rng.u32(..64)];
+    let values = [
+        0,
+        1,
+        u32::MAX,
+        1 << 31,
+        (1 << 30) - 1,
+        old ^ (1 << rng.u32(..32)),
+        old.wrapping_add(1),
+        old.wrapping_sub(1),
+        rng.u32(..64),
+    ];
     descriptor[at..][..4].copy_from_slice(&rng.choice(values).unwrap().to_le_bytes());
     Tag::reseal(descriptor).unwrap();
     disk.put(first as u64, &bytes);
@@ -45,17 +67,29 @@ fn mutate(disk: &Disk, (offset, length): (usize, usize), rng: &mut Rng) {
 
 /// Tries changes of every kind on `node`, which is called `name` in `directory`.
 fn change(writer: &mut Writer<'_>, directory: &mut Node, name: &[u8], node: &mut Node) -> Result {
-    let new = NewFile { kind: Kind::Directory, mode: 0, uid: None, gid: None, now: Default::default(), target: b"" };
+    let new = NewFile {
+        kind: Kind::Directory,
+        mode: 0,
+        uid: None,
+        gid: None,
+        now: Default::default(),
+        target: b"",
+    };
     let mut made = writer.create(directory, NAMING, &[name, b"+"].concat(), &new)?;
     if node.kind() == Kind::Regular {
         writer.reserve(node, 3000..9000)?;
-        let _ = writer.place(node, FileBlock(2), 2).and_then(|()| writer.arrived(node, 3000..9000));
+        let _ = writer
+            .place(node, FileBlock(2), 2)
+            .and_then(|()| writer.arrived(node, 3000..9000));
         writer.abandon_all(node)?;
         writer.preallocate(node, 0..12_000)?;
         writer.truncate(node, 700)?;
     }
     writer.commit(&mut [directory, node, &mut made])?;
-    let directories = Directories { from: directory, to: Some(&mut made) };
+    let directories = Directories {
+        from: directory,
+        to: Some(&mut made),
+    };
     writer.rename(directories, NAMING, [name, b"moved"], node, None)?;
     writer.commit(&mut [directory, node, &mut made])?;
     writer.unlink(&mut made, NAMING, b"moved", node)?;
@@ -67,18 +101,29 @@ fn change(writer: &mut Writer<'_>, directory: &mut Node, name: &[u8], node: &mut
 fn exercise(disk: &Disk, rng: &mut Rng) -> Result<usize> {
     let volume = Volume::open(disk.clone(), &Options::default())?;
     let volume: &Volume = &volume;
-    let _ = (volume.usage(), volume.label(&Utf8, 255), volume.primary_name(&Utf8, 31));
+    let _ = (
+        volume.usage(),
+        volume.label(&Utf8, 255),
+        volume.primary_name(&Utf8, 31),
+    );
     let mut nodes = BTreeMap::from([(volume.root(), Node::load(volume, volume.root())?)]);
     let (mut waiting, mut names) = (vec![volume.root()], Vec::new());
     while let Some(address) = waiting.pop() {
         let mut node = nodes.remove(&address).unwrap();
-        let _ = (node.attributes(), volume.inode_number(address), node.link_target(volume, &Utf8));
+        let _ = (
+            node.attributes(),
+            volume.inode_number(address),
+            node.link_target(volume, &Utf8),
+        );
         let _ = [0, 1, 50, 1 << 40].map(|block| node.map(volume, FileBlock(block)));
         let mut cursor = Cursor::new(0);
         while let Ok(Some(listed)) = cursor.next(&mut node, volume, NAMING) {
             let _ = node.lookup(volume, NAMING, &listed.name);
             let child = listed.target.address;
-            if let (Ok(loaded), false) = (Node::load(volume, child), child == address || nodes.contains_key(&child)) {
+            if let (Ok(loaded), false) = (
+                Node::load(volume, child),
+                child == address || nodes.contains_key(&child),
+            ) {
                 nodes.insert(child, loaded);
                 waiting.push(child);
                 names.push((address, listed.name, child));
@@ -89,14 +134,22 @@ fn exercise(disk: &Disk, rng: &mut Rng) -> Result<usize> {
 
     let count = nodes.len();
     if let Ok(mut ledger) = Ledger::open(volume, Policy::default()) {
-        let writer = &mut Writer { volume, ledger: &mut ledger };
+        let writer = &mut Writer {
+            volume,
+            ledger: &mut ledger,
+        };
         rng.shuffle(&mut names);
         for (parent, name, child) in names.iter().take(6) {
-            if let (Some(mut directory), Some(mut node)) = (nodes.remove(parent), nodes.remove(child)) {
+            if let (Some(mut directory), Some(mut node)) =
+                (nodes.remove(parent), nodes.remove(child))
+            {
                 let _ = change(writer, &mut directory, name, &mut node);
             }
         }
-        let _ = writer.set_label(b"label", &Utf8).and_then(|()| writer.commit(&mut [])).and_then(|()| writer.close());
+        let _ = writer
+            .set_label(b"label", &Utf8)
+            .and_then(|()| writer.commit(&mut []))
+            .and_then(|()| writer.close());
     }
     Ok(count)
 }
@@ -122,13 +175,48 @@ fn mutated_plain_volumes_do_no_harm() {
         let mut session = Session::new(layout, &disk, seed);
         (0..150).for_each(|_| _ = session.step());
         // Some are left open, so that recovery gets its share.
-        let last = if seed % 2 == 0 { Operation::Remount } else { Operation::Commit };
+        let last = if seed % 2 == 0 {
+            Operation::Remount
+        } else {
+            Operation::Commit
+        };
         session.apply(&last).unwrap();
-        torment(&disk);
+        torment(&Disk::new(disk.bytes(0, disk.size() as usize)));
     }
 }
 
 #[test]
 fn mutated_volumes_of_other_kinds_do_no_harm() {
-    MKFS
+    let source = tempfile::tempdir().unwrap();
+    std::fs::create_dir(source.path().join("directory")).unwrap();
+    std::os::unix::fs::symlink("../directory", source.path().join("link")).unwrap();
+    for n in 0..40 {
+        std::fs::write(
+            source.path().join(format!("directory/{n:040}")),
+            vec![1; n % 4 * 1500],
+        )
+        .unwrap();
+    }
+    for (media, udfrev, metadata) in [
+        (Media::Cdr, 0x150, None),
+        (Media::Dvdr, 0x201, None),
+        (Media::Cdrw, 0x201, None),
+        (Media::Cdrw, 0x250, Some(Mirror::Shared)),
+        (Media::Bdre, 0x250, Some(Mirror::Duplicate)),
+    ] {
+        let choices = Choices {
+            media_type: Some(media),
+            udfrev: Some(udfrev),
+            metadata,
+            ..Choices::default()
+        };
+        let now = Default::default();
+        let layout = Layout::new(&choices, BlockSize::ALL[0]).unwrap();
+        let names = Names::new(&Naming::default(), now, 0).unwrap();
+        let tree = Tree::scan(source.path(), None, None, &|_| ()).unwrap();
+        let plan = Plan::new(layout, names, tree, None, now).unwrap();
+        let disk = Disk::new(vec![0; plan.at.recorded as usize * 2048]);
+        plan.write(&disk, BootArea::Erase, &|_, _| ()).unwrap();
+        torment(&Disk::new(disk.bytes(0, disk.size() as usize)));
+    }
 }
