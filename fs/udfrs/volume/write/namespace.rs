@@ -51,7 +51,6 @@ pub struct NewFile<'a> {
 }
 
 /// Where a name will go.
-
 pub(super) enum Destination {
     Vacant(Vacancy),
     /// The entry that has the name, or had it until after the last commit.
