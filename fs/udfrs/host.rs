@@ -8,7 +8,7 @@
 use core::ops::{Deref, DerefMut};
 use kernel::{
     alloc::{flags::__GFP_NOWARN, AllocError, Flags},
-    prelude::{KVVec, KVec, GFP_KERNEL},
+    prelude::{KBox, KVVec, KVec, GFP_KERNEL},
     rbtree::{RBTree, RBTreeNodeReservation},
 };
 
@@ -30,6 +30,30 @@ impl From<AllocError> for OutOfMemory {
 /// The CRC-CCITT of `bytes`: polynomial 0x1021, starting from 0.
 pub fn crc16(bytes: &[u8]) -> u16 {
     kernel_fs::crc::crc_itu_t(0, bytes)
+}
+
+/// A value on the heap. The kernel's stack is small, and every move through a `Result` copies.
+pub struct Box<T>(KBox<T>);
+
+impl<T> Box<T> {
+    /// Moves `value` to the heap.
+    pub fn new(value: T) -> Result<Self, OutOfMemory> {
+        Ok(Self(KBox::new(value, flags())?))
+    }
+}
+
+impl<T> Deref for Box<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+impl<T> DerefMut for Box<T> {
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.0
+    }
 }
 
 /// A growable array.

@@ -14,6 +14,7 @@ use super::{
 };
 use crate::{
     format::error::{self, ErrorKind},
+    host::Box,
     volume::{
         node::Node,
         write::{Ledger, Writer},
@@ -50,7 +51,7 @@ pub(super) enum Cause {
 /// The locked ledger. Its holder cannot be interrupted, so that a change never stops halfway.
 pub(super) struct LedgerGuard<'a> {
     mount: &'a Mount,
-    ledger: Guard<MutexGuard<'a, Option<KBox<Ledger>>>>,
+    ledger: Guard<MutexGuard<'a, Option<Box<Ledger>>>>,
 }
 
 impl<'a> LedgerGuard<'a> {
@@ -98,7 +99,7 @@ impl Nodes<'_> {
     /// Shares the node that `make` creates, with the memory for that taken first.
     pub(super) fn create(
         &self,
-        make: impl FnOnce() -> error::Result<Node>,
+        make: impl FnOnce() -> error::Result<Box<Node>>,
     ) -> error::Result<Shared> {
         let (room, ticket) = (
             Room::new().or(Err(NO_MEMORY))?,

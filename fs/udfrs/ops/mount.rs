@@ -20,6 +20,7 @@ use crate::{
         name::{Charset, Utf8},
         time::Time,
     },
+    host::Box,
     volume::{directory::Naming, write::Ledger, Usage, Volume},
 };
 use kernel::{
@@ -49,7 +50,7 @@ pub(crate) struct Mount {
     /// There is one from the first time that the mount is writable. It is kept from then on, as
     /// nodes in memory may hold its reservations.
     #[pin]
-    pub(super) ledger: Mutex<Option<KBox<Ledger>>>,
+    pub(super) ledger: Mutex<Option<Box<Ledger>>>,
     #[pin]
     pub(super) unsettled: Unsettled,
     #[pin]
@@ -144,11 +145,7 @@ fn refuse(context: &Context, error: error::Error) -> Error {
 /// Makes the ledger, which repairs a volume that was left open.
 fn open_ledger(sb: &SuperBlock) -> error::Result {
     let mount = sb.data();
-    let room = KBox::new_uninit(GFP_KERNEL).or(Err(log::NO_MEMORY))?;
-    let ledger = KBox::write(
-        room,
-        Ledger::open(mount.volume(), mount.settings().policy())?,
-    );
+    let ledger = Ledger::open(mount.volume(), mount.settings().policy())?;
     ledger
         .repaired()
         .iter()

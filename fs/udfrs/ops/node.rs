@@ -3,7 +3,7 @@
 //! The core's nodes, which outlive their inodes until a commit has written them.
 
 use super::lock::Guard;
-use crate::{format::address::BlockAddress, volume::node::Node};
+use crate::{format::address::BlockAddress, host::Box, volume::node::Node};
 use core::mem::MaybeUninit;
 use kernel::{
     alloc::AllocError,
@@ -17,7 +17,7 @@ use kernel_fs::sync::{NestedGuard, NestedMutex};
 
 /// A node, and what the kernel has to remember of it.
 pub(super) struct State {
-    pub(super) node: Node,
+    pub(super) node: Box<Node>,
     /// Whether it is among the [`Unsettled`].
     listed: bool,
     /// Whether the commit that is being written has it.
@@ -40,7 +40,7 @@ impl Room {
         UniqueArc::new_uninit(GFP_KERNEL).map(Self)
     }
 
-    pub(super) fn fill(self, node: Node) -> Shared {
+    pub(super) fn fill(self, node: Box<Node>) -> Shared {
         let state = State {
             node,
             listed: false,

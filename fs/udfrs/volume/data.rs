@@ -138,7 +138,7 @@ impl Node {
     }
 
     /// The extents of a file that is of use as long as it has any.
-    pub(super) fn into_extents(mut self, volume: &Volume) -> Result<ExtentMap> {
+    pub(super) fn take_extents(&mut self, volume: &Volume) -> Result<ExtentMap> {
         let extents = self.extents(volume)?;
         match extents.damage {
             _ if extents.map.blocks(State::Written) != 0 => Ok(core::mem::take(&mut extents.map)),

@@ -88,6 +88,20 @@ impl<'a> Slot<'a> {
         let recorded = slice(self.bytes, self.fid.name_offset(), length).ok()?;
         Name::decode_file_name(recorded, charset).filter(|_| !self.fid.is(Fid::PARENT))
     }
+
+    /// Shows `view` the name on the host. Decoding takes stack, which the caller's I/O needs too.
+    #[inline(never)]
+    pub(super) fn with_name<T>(
+        &self,
+        charset: &dyn Charset,
+        view: impl FnOnce(&[u8]) -> T,
+    ) -> Option<T> {
+        self.name(charset).map(|name| view(&name))
+    }
+
+    pub(super) fn is_named(&self, charset: &dyn Charset, name: &[u8]) -> bool {
+        self.with_name(charset, |shown| shown == name) == Some(true)
+    }
 }
 
 const BAD_ENTRY: Error = Error::corrupt("bad directory entry");

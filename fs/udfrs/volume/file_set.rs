@@ -12,7 +12,7 @@ use crate::format::{
     tag::{id, Tag},
     view,
 };
-use crate::host::Vec;
+use crate::host::{Box, Vec};
 
 /// The prevailing file set descriptor.
 #[derive(Default)]
@@ -64,10 +64,13 @@ impl Volume {
         Ok(info)
     }
 
-    pub(super) fn read_file_set(&self, address: BlockAddress) -> Result<FileSet> {
+    pub(super) fn read_file_set(&self, address: BlockAddress) -> Result<Box<FileSet>> {
         let decode = |block: &[u8]| {
             let id = Tag::verify(block, address.block.into())?;
-            Ok((id == id::FILE_SET).then_some(*view::<FileSet>(block, 0)?))
+            let file_set: &FileSet = view(block, 0)?;
+            Ok((id == id::FILE_SET)
+                .then(|| Box::new(*file_set))
+                .transpose()?)
         };
         self.read_descriptor(address, decode)
             .map_err(|error| error.into_kind(ErrorKind::Io))?

@@ -139,8 +139,9 @@ impl Index {
                 Err(_) => continue,
             };
             let deleted = slot.fid.is(Fid::DELETED);
-            if let Some(name) = slot.name(naming.charset).filter(|_| !deleted) {
-                names.insert(names.hash(&name), slot.offset)?;
+            let hash = slot.with_name(naming.charset, |name| names.hash(name));
+            if let Some(hash) = hash.filter(|_| !deleted) {
+                names.insert(hash, slot.offset)?;
             }
             match slot.fid.is(Fid::PARENT) {
                 true => (),
@@ -184,12 +185,8 @@ impl Node {
         let index = self.index(volume, naming)?;
         let (candidates, damage) = (index.names.find(index.names.hash(name)), index.damage);
         let mut cursor = Cursor::new(0);
-        let called = |slot: &Slot<'_>| {
-            naming.shows(slot.fid)
-                && slot
-                    .name(naming.charset)
-                    .is_some_and(|found| *found == *name)
-        };
+        let called =
+            |slot: &Slot<'_>| naming.shows(slot.fid) && slot.is_named(naming.charset, name);
         // Of entries with one name, the first live one counts.
         let mut best: Option<(u32, Target)> = None;
         for offset in candidates.into_iter().flatten() {

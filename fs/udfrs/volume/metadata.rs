@@ -25,9 +25,9 @@ impl MetadataFiles {
     pub(super) fn load(volume: &Volume, map: &MetadataMap, partition: u16) -> Result<Self> {
         let load = |block: u32| {
             let address = BlockAddress { partition, block };
-            let node = Node::load_system(volume, address)?;
+            let mut node = Node::load_system(volume, address)?;
             match node.entry.file_type() {
-                file_type::METADATA | file_type::METADATA_MIRROR => node.into_extents(volume),
+                file_type::METADATA | file_type::METADATA_MIRROR => node.take_extents(volume),
                 _ => Err(Error::corrupt("not a metadata file").at(address)),
             }
         };

@@ -16,7 +16,7 @@ use crate::{
         time::Time,
         view,
     },
-    host::Vec,
+    host::{Box, Vec},
 };
 
 /// The kinds of file that POSIX knows.
@@ -83,7 +83,7 @@ pub struct Node {
 
 impl Node {
     /// Loads the file that directories know as `address`.
-    pub fn load(volume: &Volume, address: BlockAddress) -> Result<Self> {
+    pub fn load(volume: &Volume, address: BlockAddress) -> Result<Box<Self>> {
         let node = Self::load_system(volume, address)?;
         match node.entry.fields.base.link_count.get() {
             0 => Err(Error::new(ErrorKind::Stale, "file without links").at(address)),
@@ -92,9 +92,10 @@ impl Node {
     }
 
     /// Loads a file that need not have a name.
-    pub(super) fn load_system(volume: &Volume, address: BlockAddress) -> Result<Self> {
+    #[inline(never)]
+    pub(super) fn load_system(volume: &Volume, address: BlockAddress) -> Result<Box<Self>> {
         let (location, entry) = volume.walk_icb(address, &mut |_| Ok(()))?;
-        let mut node = Self {
+        let mut node = Box::new(Self {
             address,
             location,
             block_size: volume.medium.block_size,
@@ -103,7 +104,7 @@ impl Node {
             extents: None,
             index: None,
             changes: Changes::default(),
-        };
+        })?;
         node.mark_recorded();
         Ok(node)
     }

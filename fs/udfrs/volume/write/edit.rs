@@ -19,7 +19,7 @@ use crate::{
         extent::LongAd,
         fid::Fid,
         ident::EntityId,
-        name::{deleted_compression, Name},
+        name::deleted_compression,
         note::Step,
         put,
         tag::Tag,
@@ -81,7 +81,7 @@ impl Existing {
 pub(super) struct Vacancy {
     pub(super) run: Range<u32>,
     hash: u32,
-    name: Name,
+    name: Vec<u8>,
 }
 
 const NO_INDEX: Error = Error::corrupt("directory changed without its index");
@@ -278,9 +278,9 @@ impl Node {
         let mut best: Option<Existing> = None;
         for start in names.find(hash).into_iter().flatten() {
             let found = self.existing(volume, start, Some(hash))?;
-            let shown = Slot::new(start, &found.bytes)?.name(naming.charset);
+            let named = Slot::new(start, &found.bytes)?.is_named(naming.charset, name);
             if !found.fid.is(Fid::DELETED)
-                && shown.is_some_and(|shown| *shown == *name)
+                && named
                 && best
                     .as_ref()
                     .is_none_or(|best| (found.removed, start) < (best.removed, best.start))
@@ -481,7 +481,7 @@ impl Writer<'_> {
         &mut self,
         directory: &mut Node,
         name: &[u8],
-        recorded: Name,
+        recorded: Vec<u8>,
     ) -> Result<Vacancy> {
         let need = Fid::size_for(recorded.len()) as u32;
         let run = loop {

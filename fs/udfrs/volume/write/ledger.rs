@@ -13,7 +13,7 @@ use crate::{
         error::{Error, ErrorKind, Result},
         extent::Form,
     },
-    host::{Map, Vec},
+    host::{Box, Map, Vec},
     volume::{
         intent::Intent,
         space::{Run, Space},
@@ -100,18 +100,20 @@ impl Ledger {
     ///
     /// Nothing else is written until there is a change to commit. Unless the host is at fault,
     /// an error is of kind [`ErrorKind::ReadOnly`].
-    pub fn open(volume: &Volume, policy: Policy) -> Result<Self> {
+    pub fn open(volume: &Volume, policy: Policy) -> Result<Box<Self>> {
         volume.check_writable()?;
         Self::load(volume, policy).map_err(|error| error.into_kind(ErrorKind::ReadOnly))
     }
 
-    fn load(volume: &Volume, policy: Policy) -> Result<Self> {
+    /// Reads the bookkeeping as it is recorded, and tells whether the volume was left open.
+    #[inline(never)]
+    fn read(volume: &Volume, policy: Policy) -> Result<(Box<Self>, bool)> {
         let integrity = volume.current_integrity()?;
         let claimed = integrity.free_blocks(0);
         let open = integrity.is_open();
         let state = State::new(integrity);
         let header = volume.partition_descriptor(0)?.header;
-        let mut ledger = Self {
+        let ledger = Box::new(Self {
             policy,
             space: Space::load(volume, 0, &header, claimed, open && !state.inherited)?,
             state,
@@ -125,7 +127,12 @@ impl Ledger {
             active: false,
             forced: false,
             repaired: Vec::new(),
-        };
+        })?;
+        Ok((ledger, open))
+    }
+
+    fn load(volume: &Volume, policy: Policy) -> Result<Box<Self>> {
+        let (mut ledger, open) = Self::read(volume, policy)?;
         let mut writer = Writer {
             volume,
             ledger: &mut ledger,

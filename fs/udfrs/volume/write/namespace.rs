@@ -20,7 +20,7 @@ use crate::{
         symlink,
         time::Time,
     },
-    host::Vec,
+    host::{Box, Vec},
     volume::{
         data::Extents,
         directory::Naming,
@@ -172,6 +172,19 @@ impl Writer<'_> {
         }
     }
 
+    /// Turns a new name into the form that is recorded, or refuses it.
+    #[inline(never)]
+    fn encode_name(&self, naming: Naming<'_>, name: &[u8]) -> Result<Vec<u8>> {
+        let recorded = Name::encode_file_name(name, naming.charset)?;
+        if self.ledger.policy.windows_names && !suits_windows(&recorded) {
+            return Err(Error::new(
+                ErrorKind::Invalid,
+                "Windows cannot open this name",
+            ));
+        }
+        Ok(Vec::copy_of(&recorded)?)
+    }
+
     /// Prepares to add `name`, which no live entry may have.
     pub(super) fn plan_name(
         &mut self,
@@ -185,13 +198,7 @@ impl Writer<'_> {
                 "the directory has been removed",
             ));
         }
-        let recorded = Name::encode_file_name(name, naming.charset)?;
-        if self.ledger.policy.windows_names && !suits_windows(&recorded) {
-            return Err(Error::new(
-                ErrorKind::Invalid,
-                "Windows cannot open this name",
-            ));
-        }
+        let recorded = self.encode_name(naming, name)?;
         match directory.find(self.volume, naming, name)? {
             None => self
                 .plan_insert(directory, name, recorded)
@@ -223,7 +230,7 @@ impl Writer<'_> {
         naming: Naming<'_>,
         name: &[u8],
         new: &NewFile<'_>,
-    ) -> Result<Node> {
+    ) -> Result<Box<Node>> {
         self.check_no_intent()?;
         let is_directory = new.kind == Kind::Directory;
         let mut content = Vec::new();
@@ -266,7 +273,7 @@ impl Writer<'_> {
     }
 
     /// Makes a regular file that has no name yet.
-    pub fn create_unnamed(&mut self, new: &NewFile<'_>) -> Result<Node> {
+    pub fn create_unnamed(&mut self, new: &NewFile<'_>) -> Result<Box<Node>> {
         let node = self.make(
             &NewFile {
                 kind: Kind::Regular,
@@ -279,7 +286,7 @@ impl Writer<'_> {
     }
 
     /// Makes a file that holds `content`. A failure changes nothing.
-    pub(super) fn make(&mut self, new: &NewFile<'_>, content: Vec<u8>) -> Result<Node> {
+    pub(super) fn make(&mut self, new: &NewFile<'_>, content: Vec<u8>) -> Result<Box<Node>> {
         self.ledger.space.ensure(self.volume, 1)?;
         let address = self.ledger.space.take_descriptor()?;
         let made = self.make_at(address, new, content);
@@ -293,12 +300,13 @@ impl Writer<'_> {
         made
     }
 
+    #[inline(never)]
     fn make_at(
         &mut self,
         address: BlockAddress,
         new: &NewFile<'_>,
         content: Vec<u8>,
-    ) -> Result<Node> {
+    ) -> Result<Box<Node>> {
         let volume = self.volume;
         let (kind, numbers) = match new.kind {
             Kind::Regular => (file_type::REGULAR, None),
@@ -320,7 +328,7 @@ impl Writer<'_> {
         }
         entry.set_size(content.len() as u64);
         entry.content = content;
-        let mut node = Node {
+        let mut node = Box::new(Node {
             address,
             location: address,
             block_size: volume.medium.block_size,
@@ -329,7 +337,7 @@ impl Writer<'_> {
             extents: Some(Extents::default()),
             index: None,
             changes: Changes::default(),
-        };
+        })?;
         let update = Update {
             mode: Some(new.mode),
             uid: Some(new.uid),

@@ -44,6 +44,31 @@ pub fn crc16(bytes: &[u8]) -> u16 {
     CCITT.checksum(bytes)
 }
 
+/// A value on the heap. The kernel's stack is small, and every move through a `Result` copies.
+pub struct Box<T>(std::boxed::Box<T>);
+
+impl<T> Box<T> {
+    /// Moves `value` to the heap.
+    pub fn new(value: T) -> Result<Self, OutOfMemory> {
+        allocate()?;
+        Ok(Self(std::boxed::Box::new(value)))
+    }
+}
+
+impl<T> Deref for Box<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+impl<T> DerefMut for Box<T> {
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.0
+    }
+}
+
 /// A growable array.
 #[derive(Debug)]
 pub struct Vec<T>(std::vec::Vec<T>);

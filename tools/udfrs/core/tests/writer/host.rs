@@ -45,7 +45,7 @@ pub fn stored_block(volume: &Volume, node: &mut Node, block: u64) -> Result<Vec<
 }
 
 struct Inode {
-    node: Node,
+    node: udfrs_core::host::Box<Node>,
     size: u64,
     dirty: BTreeMap<u64, Vec<u8>>,
     open: bool,
@@ -54,7 +54,7 @@ struct Inode {
 pub struct Host {
     pub disk: Disk,
     volume: Box<Volume>,
-    pub ledger: Ledger,
+    pub ledger: udfrs_core::host::Box<Ledger>,
     inodes: BTreeMap<BlockAddress, Inode>,
     /// A commit that has been made but not written, while changes go on.
     in_flight: Option<(Commit, Vec<BlockAddress>)>,
@@ -88,7 +88,7 @@ impl Host {
         }
     }
 
-    fn keep(&mut self, node: Node) -> BlockAddress {
+    fn keep(&mut self, node: udfrs_core::host::Box<Node>) -> BlockAddress {
         let (address, size) = (node.address(), node.attributes().size);
         let inode = Inode {
             node,
@@ -121,7 +121,7 @@ impl Host {
             self.inode(address);
             taken.push(self.inodes.remove(&address).unwrap());
         }
-        let mut nodes: Vec<_> = taken.iter_mut().map(|inode| &mut inode.node).collect();
+        let mut nodes: Vec<_> = taken.iter_mut().map(|inode| &mut *inode.node).collect();
         let result = call(&mut self.writer(), &mut nodes);
         self.inodes.extend(addresses.iter().copied().zip(taken));
         result
