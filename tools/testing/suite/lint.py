@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import rust_rules
+import stack
 
 CHECKOUT = Path(__file__).resolve().parents[3]
 NOT_SOURCE = {".git", "build", "target", "__pycache__", ".mypy_cache", ".ruff_cache"}
@@ -55,6 +56,12 @@ def clippy() -> Complaints:
 
 def clippy_module() -> Complaints:
     yield from run("make", "-s", "clippy-module")
+
+
+def stack_depth() -> Complaints:
+    yield from run("make", "-s", "clippy-module")
+    command = ("objdump", "--disassemble", "--reloc", "build/clippy/fs/udfrs/udfrs.o")
+    yield from stack.too_deep(subprocess.check_output(command, text=True))
 
 
 def unsafe() -> Complaints:
@@ -104,7 +111,7 @@ def manual_pages() -> Complaints:
 
 
 LINTERS: list[Callable[[], Complaints]] = [
-    *(rustfmt, clippy, clippy_module, unsafe, layers),
+    *(rustfmt, clippy, clippy_module, stack_depth, unsafe, layers),
     *(shellcheck, ruff, mypy, spdx, manual, manual_pages),
 ]
 

@@ -5,7 +5,20 @@ import unittest
 from pathlib import Path
 
 import rust_rules
+import stack
 import tally
+
+
+class Stack(unittest.TestCase):
+    OUTER = "00 <outer>:\n sub $0x1000,%rsp\n"
+    INNER = "40 <inner>:\n push %rbp\n sub $0x1000,%rsp\n"
+
+    def test_frames_add_up_along_calls(self):
+        for call in " call 40 <inner>\n", " call 9 <outer+0x9>\n 5: R_X86_64_PLT32 inner-0x4\n":
+            self.assertIn("8216 bytes", next(stack.too_deep(self.OUTER + call + self.INNER)))
+
+    def test_unrelated_frames_do_not(self):
+        self.assertEqual(list(stack.too_deep(self.OUTER + self.INNER)), [])
 
 
 class Counting(unittest.TestCase):
