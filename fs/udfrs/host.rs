@@ -8,9 +8,12 @@
 use core::ops::{Deref, DerefMut};
 use kernel::{
     alloc::{flags::__GFP_NOWARN, AllocError, Flags},
-    prelude::{KBox, KVVec, KVec, GFP_KERNEL},
+    new_mutex,
+    prelude::{InPlaceInit, KBox, KVVec, KVec, Pin, GFP_KERNEL},
     rbtree::{RBTree, RBTreeNodeReservation},
+    sync::Mutex,
 };
+use kernel_fs::sched::NoFs;
 
 /// Sizes come from the disc, so a failure is the caller's to report.
 fn flags() -> Flags {
@@ -53,6 +56,24 @@ impl<T> Deref for Box<T> {
 impl<T> DerefMut for Box<T> {
     fn deref_mut(&mut self) -> &mut T {
         &mut self.0
+    }
+}
+
+/// A value that threads share, for as long as a look-up takes.
+pub struct Lock<T>(Pin<KBox<Mutex<T>>>);
+
+impl<T: Unpin> Lock<T> {
+    /// Puts `value` behind a lock.
+    pub fn new(value: T) -> Result<Self, OutOfMemory> {
+        KBox::pin_init(new_mutex!(value), flags())
+            .map(Self)
+            .or(Err(OutOfMemory))
+    }
+
+    /// Runs `work`, which does no I/O, on the value.
+    pub fn with<R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
+        let _no_fs = NoFs::enter();
+        work(&mut self.0.lock())
     }
 }
 

@@ -75,6 +75,11 @@ impl Integrity {
             .then(|| size_of::<Self>() + size_of::<U32>() * usize::from(partition))
     }
 
+    /// Where the size of `partition` lies, if there is one.
+    pub fn size_offset(&self, partition: u16) -> Option<usize> {
+        Some(self.free_offset(partition)? + size_of::<U32>() * self.partitions.get() as usize)
+    }
+
     /// Where the implementation use starts.
     pub fn use_offset(&self) -> usize {
         size_of::<Self>() + 2 * size_of::<U32>() * self.partitions.get() as usize

@@ -37,6 +37,7 @@ pub mod entry;
 pub mod error;
 pub mod extent;
 pub mod fid;
+pub mod id_mapping;
 pub mod ident;
 pub mod integrity;
 pub mod name;

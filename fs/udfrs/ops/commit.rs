@@ -24,6 +24,9 @@ use kernel::{
 /// The time between commits, and for which a volume has to be idle to be closed.
 const INTERVAL: Msecs = 3000;
 
+/// The commits that may have to follow the last change, before the volume can be closed.
+const FOLLOW_UPS: usize = 4;
+
 #[derive(Default)]
 struct Progress {
     /// The commit that is being written, or that failed and has to be written before any other.
@@ -150,7 +153,10 @@ impl<'a> Turn<'a> {
     }
 
     fn has_changes(&self, ledger: &mut LedgerGuard<'_>) -> bool {
-        self.mount.unsettled.count() != 0 || ledger.writer().is_ok_and(|w| w.ledger.has_changes())
+        self.mount.unsettled.count() != 0
+            || ledger
+                .writer()
+                .is_ok_and(|w| w.ledger.has_changes(w.volume))
     }
 
     fn commit_changes(&mut self) -> Result {
@@ -163,6 +169,12 @@ impl<'a> Turn<'a> {
 
     /// Marks the volume as clean, unless it has changed again or has files without a name.
     fn close(&mut self) -> Result {
+        // A commit can leave the ledger with more to record, as a metadata partition shrinks.
+        for _ in 0..FOLLOW_UPS {
+            if self.mount.unsettled.count() == 0 {
+                self.commit_changes()?;
+            }
+        }
         let mut ledger = LedgerGuard::lock(self.mount);
         if self.has_changes(&mut ledger) {
             return Ok(());

@@ -238,29 +238,32 @@ impl Cursor {
         if node.embedded().is_some() || !volume.is_mirrored(node.location.partition) {
             return self.parse(node, volume, offset, [Main; 2], strict);
         }
-        // A block that had to come from the mirror once is not asked of the main file again.
-        let block = volume.medium.block_size.block_of(offset.into());
-        let (first, other) = match self.held.contains(&Some((block, Mirror))) {
-            true => (Mirror, Main),
-            false => (Main, Mirror),
-        };
+        let size = volume.medium.block_size;
         for replicas in [
-            [first, Main],
-            [first, Mirror],
-            [other, Main],
-            [other, Mirror],
+            [Main, Main],
+            [Main, Mirror],
+            [Mirror, Main],
+            [Mirror, Mirror],
         ] {
-            if let Ok(length) = self
+            let Ok(length) = self
                 .parse(node, volume, offset, replicas, true)
                 .or_damage()?
+            else {
+                continue;
+            };
+            let blocks =
+                size.block_of(offset.into()).0..size.blocks(u64::from(offset) + length as u64);
+            for (block, _) in blocks
+                .zip(replicas)
+                .filter(|(_, replica)| *replica == Mirror)
             {
-                if replicas != [first, Main] {
-                    volume.note_mirror_use(node.written_at(volume, block)?.address);
-                }
-                return Ok(length);
+                volume.note_mirror_use(node.written_at(volume, FileBlock(block))?.address)?;
+                // The replicas of that block have changed places.
+                self.held = [None; 2];
             }
+            return Ok(length);
         }
-        self.parse(node, volume, offset, [first, Main], strict)
+        self.parse(node, volume, offset, [Main; 2], strict)
     }
 
     fn parse(

@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// The newest revision that there is. UDF 2.60 volumes should ask for 2.50, but some do not.
-const NEWEST_REVISION: u16 = 0x0260;
+pub(super) const NEWEST_REVISION: u16 = 0x0260;
 
 /// The prevailing integrity descriptor.
 pub(super) struct IntegrityRecord {

@@ -26,3 +26,5 @@ pub const DESCRIPTORS: u64 = 1 << 21;
 pub const DIRECTORY_BYTES: u64 = 1 << 30;
 /// Bytes in the data of a symbolic link.
 pub const SYMLINK_BYTES: u64 = 16_384;
+/// Bytes in the Unique ID Mapping stream of a volume that is written.
+pub const ID_MAPPING_BYTES: u64 = 1 << 28;

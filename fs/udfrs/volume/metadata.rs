@@ -3,21 +3,35 @@
 //! The metadata partition: the content of the metadata file, and of its mirror (UDF 2.2.13).
 
 use super::{
-    extents::{ExtentMap, State},
+    extents::{Extent, ExtentMap, State},
     node::Node,
     partition::Replica,
     Volume,
 };
-use crate::format::{
-    address::{BlockAddress, FileBlock},
-    entry::file_type,
-    error::{Error, ErrorKind, Result, ResultExt},
-    partition::MetadataMap,
+use crate::{
+    format::{
+        address::{BlockAddress, FileBlock},
+        entry::file_type,
+        error::{Error, ErrorKind, Result, ResultExt},
+        partition::MetadataMap,
+    },
+    host::{Lock, Map},
 };
 
-pub(super) struct MetadataFiles {
+/// What changes while the volume is mounted.
+#[derive(Default)]
+pub(super) struct Placement {
     /// The extents of each [`Replica`]; none if its entry is bad.
-    maps: [ExtentMap; 2],
+    pub(super) maps: [ExtentMap; 2],
+    /// The blocks that were found bad in the metadata file, and are taken from the mirror.
+    pub(super) bad: Map<u32, ()>,
+    /// Those of them that no commit has healed.
+    pub(super) unhealed: Map<u32, ()>,
+}
+
+pub(super) struct MetadataFiles {
+    pub(super) map: MetadataMap,
+    pub(super) placement: Lock<Placement>,
     duplicated: bool,
 }
 
@@ -35,7 +49,12 @@ impl MetadataFiles {
         let mirror = load(map.mirror.get()).or_damage()?;
         let (maps, duplicated) = match (main, mirror) {
             (Ok(main), Ok(mirror)) => {
-                let duplicated = !main.iter().eq(mirror.iter());
+                let elsewhere = |e: Extent| {
+                    mirror
+                        .at(e.start)
+                        .is_some_and(|twin| twin.address != e.address)
+                };
+                let duplicated = main.iter().any(elsewhere);
                 ([main, mirror], duplicated)
             }
             (Ok(only), Err(damage)) | (Err(damage), Ok(only)) => {
@@ -47,7 +66,14 @@ impl MetadataFiles {
                 return Err(both.at(damage.place));
             }
         };
-        Ok(Self { maps, duplicated })
+        Ok(Self {
+            map: *map,
+            placement: Lock::new(Placement {
+                maps,
+                ..Placement::default()
+            })?,
+            duplicated,
+        })
     }
 
     pub(super) fn is_duplicated(&self) -> bool {
@@ -55,11 +81,30 @@ impl MetadataFiles {
     }
 
     /// The block of the host partition that holds `block`, and the run from there on.
+    ///
+    /// For a block that is known to be bad, the two replicas change places.
     pub(super) fn resolve(&self, block: u32, replica: Replica) -> Result<(u32, u64)> {
-        let block = FileBlock(block.into());
-        let find = |map: &ExtentMap| map.at(block).filter(|e| e.state == State::Written);
-        let extent = find(&self.maps[replica as usize]).or_else(|| find(&self.maps[1]));
+        let extent = self.placement.with(|placement| {
+            let wanted = replica as usize ^ usize::from(placement.bad.get(&block).is_some());
+            [wanted, wanted ^ 1].into_iter().find_map(|index| {
+                let extent = placement.maps[index].at(FileBlock(block.into()));
+                extent.filter(|extent| extent.state == State::Written)
+            })
+        });
         let extent = extent.ok_or(Error::corrupt("block not in the metadata file"))?;
         Ok((extent.address.block, extent.length))
+    }
+
+    /// Takes note that only the mirror has `block` intact. Returns whether that is news.
+    pub(super) fn condemn(&self, block: u32) -> Result<bool> {
+        self.placement.with(|placement| {
+            if placement.bad.get(&block).is_some() {
+                return Ok(false);
+            }
+            placement.bad.reserve(1)?;
+            placement.unhealed.insert(block, ())?;
+            placement.bad.insert(block, ())?;
+            Ok(true)
+        })
     }
 }

@@ -126,7 +126,11 @@ impl Volume {
         self.resolve_replica(address, Replica::Main)
     }
 
-    fn resolve_replica(&self, address: BlockAddress, replica: Replica) -> Result<(Sector, u64)> {
+    pub(super) fn resolve_replica(
+        &self,
+        address: BlockAddress,
+        replica: Replica,
+    ) -> Result<(Sector, u64)> {
         let partition = self.partition(address.partition).at(address)?;
         partition.resolve(address.block, replica).at(address)
     }
@@ -144,10 +148,18 @@ impl Volume {
         }
     }
 
+    /// The files behind the partition at `index`, if it is a metadata partition.
+    pub(super) fn metadata(&self, index: u16) -> Option<&MetadataFiles> {
+        match &self.partition(index).ok()?.remap {
+            Remap::Metadata(files) => Some(files),
+            _ => None,
+        }
+    }
+
     /// Tells whether the blocks of a partition have a second copy.
     pub(super) fn is_mirrored(&self, index: u16) -> bool {
-        let remap = self.partition(index).map(|partition| &partition.remap);
-        matches!(remap, Ok(Remap::Metadata(files)) if files.is_duplicated())
+        self.metadata(index)
+            .is_some_and(MetadataFiles::is_duplicated)
     }
 
     pub(super) fn read_replica(&self, at: BlockAddress, replica: Replica, to: &mut [u8]) -> Result {
@@ -168,16 +180,21 @@ impl Volume {
         match attempt(Replica::Main).or_damage()? {
             Err(damage) if self.is_mirrored(address.partition) => {
                 let decoded = attempt(Replica::Mirror).or_damage()?.map_err(|_| damage)?;
-                self.note_mirror_use(address);
+                self.note_mirror_use(address)?;
                 Ok(decoded)
             }
             result => result,
         }
     }
 
-    pub(super) fn note_mirror_use(&self, address: BlockAddress) {
-        let damage = Error::corrupt("bad block in the metadata file, read from the mirror");
-        self.medium.device.warn(&damage.at(address));
+    /// Has `address` come from the mirror from now on, and be healed if the volume is written.
+    pub(super) fn note_mirror_use(&self, address: BlockAddress) -> Result {
+        let files = self.metadata(address.partition);
+        if files.map_or(Ok(false), |files| files.condemn(address.block))? {
+            let damage = Error::corrupt("bad block in the metadata file, read from the mirror");
+            self.medium.device.warn(&damage.at(address));
+        }
+        Ok(())
     }
 
     /// The inode number of the entry that directories know as `address`. It is never 0.

@@ -5,6 +5,7 @@
 mod bitmap;
 pub(super) mod set;
 mod table;
+mod units;
 
 use super::{write::commit::Commit, Volume};
 use crate::{
@@ -50,10 +51,12 @@ impl Run {
 enum Record {
     Bitmap(Bitmap),
     Table(Table),
+    /// The bitmap of a metadata partition, which its owner records; and whether it has changed.
+    Held(bool),
 }
 
 pub(super) struct Space {
-    partition: u16,
+    pub(super) partition: u16,
     /// The blocks that are known to be free. A bitmap is read only as far as it is needed.
     free: BlockSet,
     record: Record,
@@ -94,16 +97,25 @@ impl Space {
             )?),
         };
         let mut space = Self {
-            partition,
-            free,
             record,
-            reserved: 0,
             unread: claimed.unwrap_or(0).into(),
-            cursor: 0,
-            entry_window: 0..0,
+            ..Self::held(partition, free)
         };
         space.survey(volume, 0..space.free.groups().min(SURVEY_AT_MOUNT))?;
         Ok(space)
+    }
+
+    /// Makes the space of a metadata partition.
+    pub(super) fn held(partition: u16, free: BlockSet) -> Self {
+        Self {
+            partition,
+            free,
+            record: Record::Held(false),
+            reserved: 0,
+            unread: 0,
+            cursor: 0,
+            entry_window: 0..0,
+        }
     }
 
     fn survey(&mut self, volume: &Volume, groups: Range<usize>) -> Result {
@@ -125,6 +137,7 @@ impl Space {
         match &self.record {
             Record::Bitmap(bitmap) => visit(bitmap.run()),
             Record::Table(table) => table.own_blocks(visit),
+            Record::Held(_) => Ok(()),
         }
     }
 
@@ -179,6 +192,7 @@ impl Space {
 
     /// Takes between one and `wanted` blocks for data, at `goal` if that is free.
     pub(super) fn take_data(&mut self, goal: Option<BlockAddress>, wanted: u64) -> Result<Run> {
+        let goal = goal.filter(|goal| goal.partition == self.partition);
         let goal = goal.map(|goal| Run::block(goal).blocks());
         let blocks = match goal.and_then(|goal| self.free.run(goal, wanted)) {
             Some(blocks) => blocks,
@@ -224,12 +238,17 @@ impl Space {
 
     fn assign(&mut self, blocks: Range<u64>, free: bool) -> Result<u64> {
         let changed = self.free.assign(blocks.clone(), free)?;
-        match &mut self.record {
-            _ if changed == 0 => (),
-            Record::Bitmap(bitmap) => bitmap.touch(blocks),
-            Record::Table(table) => table.changed = true,
+        if changed != 0 {
+            self.touch(blocks);
         }
         Ok(changed)
+    }
+
+    fn touch(&mut self, blocks: Range<u64>) {
+        match &mut self.record {
+            Record::Bitmap(bitmap) => bitmap.touch(blocks),
+            Record::Table(Table { changed, .. }) | Record::Held(changed) => *changed = true,
+        }
     }
 
     /// Undoes the taking of `run`, before anything else has happened.
@@ -292,10 +311,7 @@ impl Space {
             }
             if *new != *old {
                 self.free.import(group, new);
-                match &mut self.record {
-                    Record::Bitmap(bitmap) => bitmap.touch(self.free.span(group)),
-                    Record::Table(table) => table.changed = true,
-                }
+                self.touch(self.free.span(group));
             }
         }
         Ok(self.free.members() == unowned.members())
@@ -304,8 +320,8 @@ impl Space {
     /// The blocks that the record needs only while the volume is closed.
     pub(super) fn spare_blocks(&mut self) -> Option<&mut Vec<BlockAddress>> {
         match &mut self.record {
-            Record::Bitmap(_) => None,
             Record::Table(table) => Some(&mut table.chain),
+            _ => None,
         }
     }
 
@@ -314,6 +330,7 @@ impl Space {
         match &self.record {
             Record::Bitmap(bitmap) => bitmap.record(volume, &self.free, commit),
             Record::Table(_) => table::record(self, volume, commit, closing),
+            Record::Held(_) => Ok(()),
         }
     }
 
@@ -321,7 +338,7 @@ impl Space {
     pub(super) fn recorded(&mut self) {
         match &mut self.record {
             Record::Bitmap(bitmap) => bitmap.recorded(&mut self.free),
-            Record::Table(table) => table.changed = false,
+            Record::Table(Table { changed, .. }) | Record::Held(changed) => *changed = false,
         }
     }
 }

@@ -73,7 +73,7 @@ impl BlockSet {
         self.members
     }
 
-    pub(super) fn length(&self) -> u64 {
+    pub(in crate::volume) fn length(&self) -> u64 {
         self.length
     }
 
@@ -126,6 +126,22 @@ impl BlockSet {
         self.compact(group);
     }
 
+    /// Keeps only the members that are set in the space bitmap `bitmap`.
+    pub(in crate::volume) fn intersect(&mut self, bitmap: &[u8]) -> Result {
+        let mut parts = bitmap.chunks(GROUP_BYTES);
+        for group in 0..self.groups() {
+            let mut part = parts.next().unwrap_or(&[]).iter();
+            if self.groups[group].members != 0 {
+                let mut bits = Vec::filled(GROUP_BYTES, 0)?;
+                self.export(group, &mut bits);
+                bits.iter_mut()
+                    .for_each(|byte| *byte &= part.next().unwrap_or(&0));
+                self.import(group, bits);
+            }
+        }
+        Ok(())
+    }
+
     /// Frees the memory of `group`, if it can do without.
     pub(super) fn compact(&mut self, group: usize) {
         let span = self.span(group);
@@ -135,18 +151,24 @@ impl BlockSet {
         }
     }
 
-    /// Adds `blocks` or takes them out, and returns how many that changed.
-    ///
-    /// A failure changes nothing. Undoing the last call cannot fail.
-    pub(in crate::volume) fn assign(&mut self, blocks: Range<u64>, member: bool) -> Result<u64> {
-        for group in self.groups_of(&blocks) {
-            let partly = self.bits_of(group, &blocks) != self.all_bits(group);
+    /// Makes sure that a change to `blocks` cannot fail.
+    pub(super) fn prepare(&mut self, blocks: &Range<u64>) -> Result {
+        for group in self.groups_of(blocks) {
+            let partly = self.bits_of(group, blocks) != self.all_bits(group);
             if partly && self.groups[group].bits.is_empty() {
                 let mut bits = Vec::filled(GROUP_BYTES, 0)?;
                 self.export(group, &mut bits);
                 self.groups[group].bits = bits;
             }
         }
+        Ok(())
+    }
+
+    /// Adds `blocks` or takes them out, and returns how many that changed.
+    ///
+    /// A failure changes nothing. Undoing the last call cannot fail.
+    pub(in crate::volume) fn assign(&mut self, blocks: Range<u64>, member: bool) -> Result<u64> {
+        self.prepare(&blocks)?;
         let mut total = 0;
         for index in self.groups_of(&blocks) {
             let range = self.bits_of(index, &blocks);
@@ -170,7 +192,7 @@ impl BlockSet {
     }
 
     /// The first of `blocks` that is a member, or that is not.
-    fn first(&self, blocks: Range<u64>, member: bool) -> Option<u64> {
+    pub(in crate::volume) fn first(&self, blocks: Range<u64>, member: bool) -> Option<u64> {
         let found = self.groups_of(&blocks).find_map(|index| {
             let (group, range) = (&self.groups[index], self.bits_of(index, &blocks));
             let bit = match group.bits.is_empty() {
@@ -195,7 +217,7 @@ impl BlockSet {
     }
 
     /// Goes through the runs of members, each cut into pieces of at most `longest` blocks.
-    pub(super) fn runs(&self, longest: u64) -> impl Iterator<Item = Range<u64>> + '_ {
+    pub(in crate::volume) fn runs(&self, longest: u64) -> impl Iterator<Item = Range<u64>> + '_ {
         let after = move |run: &Range<u64>| self.run(run.end..self.length, longest);
         core::iter::successors(after(&(0..0)), after)
     }

@@ -60,8 +60,8 @@ pub(in crate::volume) struct Changes {
     pub(super) lost_links: u16,
     /// Whether links were added.
     pub(super) raised: bool,
-    /// The blocks that the ledger has promised.
-    pub(super) reserved: u64,
+    /// The blocks that the ledger has promised, for descriptors and for data.
+    pub(super) reserved: [u64; 2],
     /// Whether the node counts among the ledger's holders, for data on its way.
     pub(super) holding: bool,
     /// The size that the file will have once the data in the host's cache has arrived.

@@ -8,16 +8,22 @@ use crate::{
         error::Result,
     },
     host::Vec,
-    volume::Volume,
+    volume::{partition::Replica, Volume},
 };
 
 /// The stages of a commit. Whichever blocks of one stage arrive, the volume is sound.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(in crate::volume) enum Stage {
-    /// The integrity descriptor says that the volume is open.
+    /// The integrity descriptor says that the volume is open, and bad copies are healed.
     Open,
     /// Blocks that nothing leads to yet, the allocations, and any intent.
     Fresh,
+    /// The entry of the metadata bitmap takes in its new length.
+    Room,
+    /// The entry of the metadata file takes in new allocation units, or lets go of old ones.
+    Map,
+    /// The entry of its mirror follows.
+    Mirror,
     /// The entries of files take in new data, and link counts rise.
     Describe,
     /// Names appear, or change their file, in the blocks of directories.
@@ -87,7 +93,12 @@ impl Commit {
         address: BlockAddress,
         block: Vec<u8>,
     ) -> Result {
-        self.put_sector(stage, volume.resolve(address)?.0, block)
+        let (sector, _) = volume.resolve(address)?;
+        let (mirror, _) = volume.resolve_replica(address, Replica::Mirror)?;
+        if mirror != sector {
+            self.put_sector(stage, mirror, Vec::copy_of(&block)?)?;
+        }
+        self.put_sector(stage, sector, block)
     }
 
     /// Moves the writes of `other` here.

@@ -139,10 +139,17 @@ impl Writer<'_> {
         if let Some(held) = node.changes.blocks.get_mut(&FileBlock(0)) {
             held.stages.add(Stage::Fresh);
         }
-        node.entry.content = Vec::new();
-        node.entry.set_form(self.ledger.form());
-        node.remap();
+        self.leave_entry(node);
         Ok(())
+    }
+
+    /// Has the entry of `node` describe its blocks from now on, unless it does already.
+    pub(super) fn leave_entry(&self, node: &mut Node) {
+        if node.embedded().is_some() {
+            node.entry.content = Vec::new();
+            node.entry.set_form(self.form_for(node));
+            node.remap();
+        }
     }
 
     /// Like [`Writer::expand`], for a file of which the host has `cached` bytes to write back.
@@ -170,7 +177,7 @@ impl Writer<'_> {
             let address = match node.first_in(&(block..block + 1)) {
                 Some(preallocated) => preallocated.address,
                 None => {
-                    writer.ledger.space.ensure(writer.volume, 1)?;
+                    writer.ensure(writer.partitions_of(node)[1], 1)?;
                     writer.take_data(node, block, 1)?.address
                 }
             };
@@ -188,7 +195,9 @@ impl Writer<'_> {
         let goal = before
             .filter(|e| e.state != State::Delayed)
             .map(|e| e.address + 1);
-        self.ledger.space.take_data(goal, wanted)
+        self.ledger
+            .space_of(self.partitions_of(node)[1])
+            .take_data(goal, wanted)
     }
 
     fn set(&mut self, node: &mut Node, start: FileBlock, run: Run, state: State) -> Result {
@@ -407,7 +416,12 @@ impl Writer<'_> {
     }
 
     /// Frees `blocks`, and sets the size if one is given.
-    fn remove(&mut self, node: &mut Node, blocks: Range<FileBlock>, size: Option<u64>) -> Result {
+    pub(super) fn remove(
+        &mut self,
+        node: &mut Node,
+        blocks: Range<FileBlock>,
+        size: Option<u64>,
+    ) -> Result {
         let mut shape = self.shape(node);
         let map = &mut node.extents(self.volume)?.map;
         let mut count = 0;
@@ -457,9 +471,8 @@ impl Writer<'_> {
         blocks.start = blocks.start.min(body);
         let map = &node.extents(self.volume)?.map;
         let mapped: u64 = map.within(blocks.clone()).map(|extent| extent.length).sum();
-        self.ledger
-            .space
-            .ensure(self.volume, blocks.end - blocks.start - mapped)?;
+        let [_, partition] = self.partitions_of(node);
+        self.ensure(partition, blocks.end - blocks.start - mapped)?;
 
         while !blocks.is_empty() {
             let hole = match node.first_in(&blocks) {
@@ -474,7 +487,7 @@ impl Writer<'_> {
             shape.split(1);
             (shape.reach, shape.remapped) = (shape.reach.max(blocks.end), true);
             self.with_room(node, &shape, |writer, node| {
-                writer.ledger.space.ensure(writer.volume, hole)?;
+                writer.ensure(partition, hole)?;
                 let run = writer.take_data(node, blocks.start, hole)?;
                 writer.set(node, blocks.start, run, State::Unwritten)?;
                 node.remap();

@@ -4,6 +4,8 @@
 
 use super::{
     commit::{Commit, Stage},
+    id_mapping::IdMapping,
+    metadata_store::MetadataStore,
     state::{Saying, State},
     Writer,
 };
@@ -11,7 +13,6 @@ use crate::{
     format::{
         address::{BlockAddress, Sector},
         error::{Error, ErrorKind, Result},
-        extent::Form,
     },
     host::{Box, Map, Vec},
     volume::{
@@ -73,7 +74,11 @@ pub struct Loan {
 pub struct Ledger {
     /// It may be changed at any time.
     pub policy: Policy,
+    /// The free space of the physical partition, and of any metadata partition.
     pub(super) space: Space,
+    pub(super) metadata_space: Option<Box<Space>>,
+    pub(super) store: Option<Box<MetadataStore>>,
+    pub(super) id_mapping: Option<Box<IdMapping>>,
     pub(super) state: State,
     pub(super) names: NameChanges,
     /// Descriptors outside the tree that go into the next commit.
@@ -82,7 +87,8 @@ pub struct Ledger {
     /// still be in use on the disc.
     pub(super) freed: Vec<Run>,
     cooling: Vec<Run>,
-    freed_blocks: u64,
+    /// How many blocks those are, in the physical partition and in the metadata partition.
+    freed_blocks: [u64; 2],
     /// The holders of blocks that are neither free nor in the tree: files without a name, files
     /// whose data is on its way, and loans. The volume cannot be closed while there are any.
     pub(super) holders: u64,
@@ -109,19 +115,23 @@ impl Ledger {
     #[inline(never)]
     fn read(volume: &Volume, policy: Policy) -> Result<(Box<Self>, bool)> {
         let integrity = volume.current_integrity()?;
-        let claimed = integrity.free_blocks(0);
+        let (host, _) = volume.written_partitions();
+        let claimed = integrity.free_blocks(host);
         let open = integrity.is_open();
         let state = State::new(integrity);
-        let header = volume.partition_descriptor(0)?.header;
+        let header = volume.partition_descriptor(host)?.header;
         let ledger = Box::new(Self {
             policy,
-            space: Space::load(volume, 0, &header, claimed, open && !state.inherited)?,
+            space: Space::load(volume, host, &header, claimed, open && !state.inherited)?,
+            metadata_space: None,
+            store: None,
+            id_mapping: None,
             state,
             names: NameChanges::default(),
             loose: Commit::default(),
             freed: Vec::new(),
             cooling: Vec::new(),
-            freed_blocks: 0,
+            freed_blocks: [0; 2],
             holders: 0,
             leaked: false,
             active: false,
@@ -133,13 +143,21 @@ impl Ledger {
 
     fn load(volume: &Volume, policy: Policy) -> Result<Box<Self>> {
         let (mut ledger, open) = Self::read(volume, policy)?;
+        if let (_, Some(partition)) = volume.written_partitions() {
+            let (store, space) =
+                MetadataStore::load(volume, partition, open && !ledger.state.inherited)?;
+            (ledger.store, ledger.metadata_space) = (Some(store), Some(space));
+        }
         let mut writer = Writer {
             volume,
             ledger: &mut ledger,
         };
         match open {
             true => writer.recover()?,
-            false => writer.protect_structures()?,
+            false => {
+                writer.protect_structures()?;
+                ledger.id_mapping = IdMapping::load(volume)?;
+            }
         }
         Ok(ledger)
     }
@@ -149,20 +167,43 @@ impl Ledger {
         &self.repaired
     }
 
-    /// What `statfs` reports. Blocks count as free from the moment that they are given up.
+    /// What `statfs` reports. Blocks count as free from the moment that they are given up, and
+    /// those of a metadata partition as the blocks that it would give back for them.
     pub fn usage(&self, volume: &Volume) -> Usage {
-        let free = self.space.free_blocks() + self.freed_blocks;
+        let free = |space: &Space, freed: u64| {
+            (space.free_blocks() + freed).saturating_sub(space.reserved())
+        };
+        let metadata = self.metadata_space.as_ref().zip(self.store.as_ref());
+        let metadata = metadata.map_or(0, |(space, store)| {
+            store.copies() * free(space, self.freed_blocks[1])
+        });
         let blocks = volume.partitions().first().map_or(0, |p| p.length.into());
         Usage {
             blocks,
-            free: free.saturating_sub(self.space.reserved()).min(blocks),
+            free: (free(&self.space, self.freed_blocks[0]) + metadata).min(blocks),
             names: self.state.summary.names(),
         }
     }
 
-    /// Tells whether there is something to commit, even if no node has changed.
-    pub fn has_changes(&self) -> bool {
-        self.forced || !self.freed.is_empty() || !self.cooling.is_empty() || !self.loose.is_empty()
+    /// Tells whether there is something to commit, even if no node has changed. A commit can
+    /// leave something for another one.
+    pub fn has_changes(&self, volume: &Volume) -> bool {
+        self.forced
+            || !self.freed.is_empty()
+            || !self.cooling.is_empty()
+            || !self.loose.is_empty()
+            || self
+                .metadata_space
+                .as_ref()
+                .is_some_and(|space| space.has_changed())
+            || self
+                .store
+                .as_ref()
+                .is_some_and(|store| store.has_changes(volume))
+            || self
+                .id_mapping
+                .as_ref()
+                .is_some_and(|mapping| mapping.file.has_changes())
     }
 
     /// Tells whether so much has changed that writers should wait for a commit.
@@ -175,11 +216,23 @@ impl Ledger {
         !self.active
     }
 
-    pub(super) fn form(&self) -> Form {
-        match self.policy.short_descriptors {
-            true => Form::Short,
-            false => Form::Long,
+    /// The partition of new entries.
+    pub(super) fn home(&self) -> u16 {
+        self.metadata_space
+            .as_deref()
+            .unwrap_or(&self.space)
+            .partition
+    }
+
+    pub(super) fn space_of(&mut self, partition: u16) -> &mut Space {
+        match &mut self.metadata_space {
+            Some(space) if space.partition == partition => space,
+            _ => &mut self.space,
         }
+    }
+
+    fn freed_blocks_of(&mut self, run: Run) -> &mut u64 {
+        &mut self.freed_blocks[usize::from(run.address.partition != self.space.partition)]
     }
 
     /// Frees `run` once the next commit has completed. Room in `freed` must have been reserved.
@@ -188,7 +241,7 @@ impl Ledger {
             Some(last) if last.address + last.length == run.address => last.length += run.length,
             _ => self.freed.push(run)?,
         }
-        self.freed_blocks += run.length;
+        *self.freed_blocks_of(run) += run.length;
         Ok(())
     }
 
@@ -198,15 +251,35 @@ impl Ledger {
         commit: &mut Commit,
         what: (Stage, Saying<'_>),
     ) -> Result {
-        (self.state).record(volume, commit, what, &[(0, self.space.free_blocks())])
+        let row = |space: &Space, size| (space.partition, space.free_blocks(), size);
+        let metadata = self.metadata_space.as_ref().zip(self.store.as_ref());
+        let metadata = metadata.map(|(space, store)| row(space, Some(store.blocks())));
+        self.state.record(
+            volume,
+            commit,
+            what,
+            metadata.into_iter().chain([row(&self.space, None)]),
+        )
     }
 
-    /// Adds the bookkeeping to `commit`, after all the nodes. A failure changes nothing.
+    /// Adds the files that belong to the volume itself. Each takes its blocks from the next.
+    fn record_own_files(&mut self, volume: &Volume, commit: &mut Commit) -> Result {
+        let mut writer = Writer {
+            volume,
+            ledger: self,
+        };
+        writer.record_id_mapping(commit)?;
+        writer.with_store(|writer, store| writer.record_metadata(store, commit))
+    }
+
+    /// Adds the bookkeeping to `commit`, after all the nodes. After a failure, it can be
+    /// called again.
     pub fn finish(&mut self, volume: &Volume, commit: &mut Commit) -> Result {
-        if commit.is_empty() && !self.has_changes() {
+        if commit.is_empty() && !self.has_changes(volume) {
             self.names = NameChanges::default();
             return Ok(());
         }
+        self.record_own_files(volume, commit)?;
         let spare = self.space.spare_blocks().map_or(0, |chain| chain.len());
         self.freed.reserve(spare)?;
         self.cooling.reserve(self.freed.len() + spare)?;
@@ -236,7 +309,7 @@ impl Ledger {
     /// Takes note that the last commit has been written, so that what it freed can be used.
     pub fn complete(&mut self, volume: &Volume) {
         while let Some(&run) = self.cooling.last() {
-            match self.space.mark(volume, run, true) {
+            match self.space_of(run.address.partition).mark(volume, run, true) {
                 Ok(changed) if changed == run.length => (),
                 Ok(_) => {
                     let twice = Error::corrupt("a file held blocks that were marked as free");
@@ -250,16 +323,29 @@ impl Ledger {
                 }
             }
             self.cooling.pop();
-            self.freed_blocks -= run.length;
+            *self.freed_blocks_of(run) -= run.length;
         }
         self.cooling = Vec::new();
+
+        // A page fault cannot wait for two commits, so the units go back before they are missed.
+        if self
+            .metadata_space
+            .as_ref()
+            .is_some_and(|space| space.available() > self.space.available())
+        {
+            let _ = Writer {
+                volume,
+                ledger: self,
+            }
+            .with_store(Writer::shrink_metadata);
+        }
     }
 
     /// Makes the commit that marks the volume as clean, if it is clean and not yet marked.
     ///
     /// Every node has to be settled. A volume that needs a repair is left open.
     pub fn close(&mut self, volume: &Volume) -> Result<Option<Commit>> {
-        if !self.active || self.holders != 0 || self.has_changes() {
+        if !self.active || self.holders != 0 || self.has_changes(volume) {
             return Ok(None);
         }
         let mut commit = Commit::default();
@@ -267,6 +353,7 @@ impl Ledger {
             Err(error) if error.kind == ErrorKind::NoSpace => return Ok(None),
             result => result?,
         }
+
         let open = self.leaked || self.state.inherited;
         let saying = if open { Saying::Open } else { Saying::Closed };
         self.record_state(volume, &mut commit, (Stage::Seal, saying))?;
@@ -282,7 +369,7 @@ impl Ledger {
         sectors: Range<Sector>,
         shortest: u64,
     ) -> Result<Option<Loan>> {
-        let partition = volume.partition(0)?;
+        let partition = volume.partition(self.space.partition)?;
         let block = |at: Sector| {
             at.0.saturating_sub(partition.start.0)
                 .min(partition.length.into())

@@ -10,12 +10,16 @@
 //! After any call, failed or not, the host must keep each node that is not
 //! [settled](super::node::Node::is_settled), and add it to the next commit.
 
+mod census;
 pub(super) mod changes;
 pub(super) mod commit;
 mod edit;
 mod file;
+mod held_file;
+mod id_mapping;
 mod label;
 mod ledger;
+mod metadata_store;
 mod namespace;
 mod ownership;
 mod record;

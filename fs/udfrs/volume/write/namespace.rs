@@ -259,10 +259,13 @@ impl Writer<'_> {
             ));
         }
         let destination = self.plan_name(directory, naming, name)?;
+        self.plan_mapping()?;
         let mut node = self.make(new, content)?;
 
         let characteristics = if is_directory { Fid::DIRECTORY } else { 0 };
-        let icb = node.icb(self.volume, node.entry.fields.end.unique_id.get());
+        let id = node.entry.fields.end.unique_id.get();
+        let icb = node.icb(self.volume, id);
+        self.map_name(id, directory.address, node.address);
         destination.occupy(directory, self.volume, (characteristics, icb))?;
         node.gain_link();
         if is_directory {
@@ -287,15 +290,19 @@ impl Writer<'_> {
 
     /// Makes a file that holds `content`. A failure changes nothing.
     pub(super) fn make(&mut self, new: &NewFile<'_>, content: Vec<u8>) -> Result<Box<Node>> {
-        self.ledger.space.ensure(self.volume, 1)?;
-        let address = self.ledger.space.take_descriptor()?;
+        let partition = self.ledger.home();
+        self.ensure(partition, 1)?;
+        let address = self.ledger.space_of(partition).take_descriptor()?;
         let made = self.make_at(address, new, content);
         match &made {
             Ok(_) => self
                 .ledger
                 .state
                 .use_unique_id(self.ledger.state.next_unique_id()),
-            Err(_) => self.ledger.space.put_back(Run::block(address)),
+            Err(_) => self
+                .ledger
+                .space_of(partition)
+                .put_back(Run::block(address)),
         }
         made
     }
@@ -378,11 +385,13 @@ impl Writer<'_> {
             ));
         }
         let destination = self.plan_name(directory, naming, name)?;
+        self.plan_mapping()?;
         self.plan_move(node)?;
 
         let id = self.ledger.state.next_unique_id();
         destination.occupy(directory, self.volume, (0, node.icb(self.volume, id)))?;
         self.ledger.state.use_unique_id(id);
+        self.map_name(id, directory.address, node.address);
         self.ledger.holders -= u64::from(node.names() == 0);
         node.gain_link();
         self.count_name(node, 1);
@@ -405,6 +414,7 @@ impl Writer<'_> {
         directory.plan_change(self.volume, &entry)?;
 
         let durable = entry.recorded.is_some();
+        self.remap_name(&entry.fid.icb, None);
         directory.remove(self.volume, entry, self.ledger.policy.strict)?;
         self.drop_name(directory, node, durable);
         Ok(())

@@ -81,16 +81,19 @@ impl Volume {
 }
 
 impl Writer<'_> {
-    /// Lists the blocks of the partition that hold the volume's own descriptors.
-    pub(super) fn structures(&self) -> Result<Vec<Run>> {
+    /// Lists the blocks of the partitions that hold the volume's own descriptors.
+    pub(super) fn structures(&mut self) -> Result<Vec<Run>> {
         let (volume, layout) = (self.volume, &self.volume.layout);
         let mut runs = Vec::copy_of(&layout.file_set.blocks)?;
         self.ledger
             .space
             .own_blocks(&mut |run| Ok(runs.push(run)?))?;
 
+        self.with_store(|_, store| store.own_blocks(volume, &mut |run| Ok(runs.push(run)?)))?;
+
         // These belong outside the partition, but not every formatter has kept to that.
-        let partition = volume.partition(0)?;
+        let index = self.ledger.space.partition;
+        let partition = volume.partition(index)?;
         let mut outside = |first: Sector, sectors: u64| {
             let block = |at: Sector| {
                 at.0.saturating_sub(partition.start.0)
@@ -98,7 +101,7 @@ impl Writer<'_> {
             };
             let (start, end) = (block(first), block(first + sectors));
             let address = BlockAddress {
-                partition: 0,
+                partition: index,
                 block: start as u32,
             };
             match start < end {
@@ -138,7 +141,9 @@ impl Writer<'_> {
             .iter()
             .chain([&Run::block(self.volume.root())])
         {
-            self.ledger.space.mark(self.volume, run, false)?;
+            self.ledger
+                .space_of(run.address.partition)
+                .mark(self.volume, run, false)?;
         }
         Ok(())
     }

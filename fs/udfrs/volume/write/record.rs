@@ -10,7 +10,7 @@ use super::{
 use crate::{
     format::{
         address::{BlockAddress, FileBlock},
-        entry::{flag, Entry},
+        entry::{file_type, flag, Entry},
         error::{ErrorKind, Result},
         extent::{Allocation, ExtentKind, Form},
         fid::Fid,
@@ -69,9 +69,11 @@ impl Writer<'_> {
         match planned {
             Ok(outcome) => self.adopt(node, outcome),
             Err(error) => {
-                taken
-                    .iter()
-                    .for_each(|&block| self.ledger.space.put_back(Run::block(block)));
+                taken.iter().for_each(|&block| {
+                    self.ledger
+                        .space_of(block.partition)
+                        .put_back(Run::block(block))
+                });
                 Err(error)
             }
         }
@@ -180,7 +182,11 @@ impl Writer<'_> {
         let blocks = layout.blocks(list.len() as u64);
         taken.reserve(blocks as usize)?;
         for _ in 0..blocks {
-            taken.push(self.ledger.space.take_descriptor()?)?;
+            taken.push(
+                self.ledger
+                    .space_of(node.location.partition)
+                    .take_descriptor()?,
+            )?;
         }
         let mut entry =
             node.entry
@@ -191,6 +197,7 @@ impl Writer<'_> {
         let block_size = self.volume.medium.block_size;
         let blocks: u64 = recorded.map(|a| block_size.blocks(a.bytes.into())).sum();
         entry.fields.blocks_recorded = blocks.into();
+        entry.set_form(self.form_for(node));
         entry.set_size(size);
         entry.change_flags(flag::CONTIGUOUS | flag::NON_RELOCATABLE, 0);
         let chain = Some(Vec::copy_of(taken)?);
@@ -226,7 +233,13 @@ impl Writer<'_> {
             let address = node.written_at(self.volume, FileBlock(0))?.address;
             commit.put(self.volume, Stage::Fresh, address, block)?;
         }
-        self.put_final_entry(node, &mut outcome.entry, Stage::Describe, commit)?;
+        let stage = match node.entry.file_type() {
+            file_type::METADATA_BITMAP => Stage::Room,
+            file_type::METADATA => Stage::Map,
+            file_type::METADATA_MIRROR => Stage::Mirror,
+            _ => Stage::Describe,
+        };
+        self.put_final_entry(node, &mut outcome.entry, stage, commit)?;
         Ok(outcome)
     }
 
@@ -266,7 +279,7 @@ impl Writer<'_> {
         )?;
         match self
             .ledger
-            .space
+            .space_of(directory.location.partition)
             .ensure(self.volume, layout.blocks(list.len() as u64))
         {
             Ok(()) => Ok(size),

@@ -3,138 +3,23 @@
 //! Rebuilding the bookkeeping of a volume that was left open, from its tree.
 
 use super::{
+    census::{assign, Census},
     commit::{Commit, Stage},
     Writer,
 };
 use crate::{
     format::{
         address::BlockAddress,
-        error::{Error, ErrorKind, Result},
+        error::{Error, ErrorKind, Result, ResultExt},
         extent::LongAd,
         fid::Fid,
-        tag::Tag,
         FromZeros,
     },
-    host::{Map, Vec},
-    volume::{
-        directory::Cursor,
-        node::Node,
-        space::{set::BlockSet, Run},
-        Volume,
-    },
+    host::Vec,
+    volume::{node::Node, partition::Replica, space::set::BlockSet},
 };
 
-/// What a walk through the whole tree finds.
-struct Census<'a> {
-    volume: &'a Volume,
-    unowned: BlockSet,
-    /// The entries that have been met, to tell a hard link from a block with two owners.
-    entries: BlockSet,
-    /// For each file whose link count is wrong so far, the links that it has beyond its count.
-    surplus: Map<BlockAddress, i64>,
-    /// The unique IDs in the names of files that have several.
-    link_ids: Map<(BlockAddress, u32), ()>,
-    /// The directory entries that a power cut has left with a bad CRC, or with the unique ID of
-    /// the name that was being moved.
-    flawed: Vec<(BlockAddress, u32)>,
-    /// The directories that have yet to be read.
-    waiting: Vec<BlockAddress>,
-    files: u32,
-    directories: u32,
-    highest_unique_id: u64,
-}
-
-fn claim(unowned: &mut BlockSet, run: Run) -> Result {
-    match unowned.assign(run.blocks(), false)? == run.length {
-        true => Ok(()),
-        false => Err(Error::corrupt("a block has two owners").at(run.address)),
-    }
-}
-
-impl<'a> Census<'a> {
-    fn take(volume: &'a Volume) -> Result<Self> {
-        let length = volume.partition(0)?.length;
-        let mut census = Self {
-            volume,
-            unowned: BlockSet::new(length)?,
-            entries: BlockSet::new(length)?,
-            surplus: Map::new(),
-            link_ids: Map::new(),
-            flawed: Vec::new(),
-            waiting: Vec::new(),
-            files: 0,
-            directories: 0,
-            highest_unique_id: 0,
-        };
-        census.unowned.assign(0..length.into(), true)?;
-        let file_set = volume.read_file_set(volume.layout.file_set.address)?;
-        if let Some(streams) = volume.system_streams(&file_set) {
-            volume.stream_blocks(streams, &mut |run| claim(&mut census.unowned, run))?;
-        }
-        // The root's parent entry stands for its name.
-        census.meet(volume.root(), None)?;
-        while let Some(directory) = census.waiting.pop() {
-            census.read_directory(directory)?;
-        }
-        Ok(census)
-    }
-
-    fn count_links(&mut self, address: BlockAddress, links: i64) -> Result {
-        match self.surplus.remove(&address).unwrap_or(0) + links {
-            0 => Ok(()),
-            surplus => Ok(self.surplus.insert(address, surplus)?),
-        }
-    }
-
-    /// Counts a name in `parent` of the file at `address`, and tells whether it may have others.
-    fn meet(&mut self, address: BlockAddress, parent: Option<BlockAddress>) -> Result<bool> {
-        self.volume.medium.device.pause()?;
-        let mut node = Node::load(self.volume, address)?;
-        let first = self.entries.assign(Run::block(address).blocks(), true)? != 0;
-        if first {
-            node.all_blocks(self.volume, &mut |run| claim(&mut self.unowned, run))?;
-            let id = node.entry.fields.end.unique_id.get();
-            self.highest_unique_id = self.highest_unique_id.max(id);
-        }
-        self.count_links(address, 1 - if first { node.names().into() } else { 0 })?;
-        if !node.is_directory() {
-            self.files = self.files.saturating_add(1);
-            return Ok(node.names() > 1);
-        }
-        if !first {
-            return Err(Error::corrupt("a directory has two names").at(address));
-        }
-        self.directories += 1;
-        self.waiting.push(address)?;
-        parent.map_or(Ok(()), |parent| self.count_links(parent, 1))?;
-        Ok(false)
-    }
-
-    fn read_directory(&mut self, address: BlockAddress) -> Result {
-        let mut directory = Node::load(self.volume, address)?;
-        let mut cursor = Cursor::new(0);
-        while let Some(slot) = cursor.next_slot(&mut directory, self.volume)? {
-            let wary = self.volume.layout.aftermath.wary;
-            let mut flawed = wary && Tag::intact(slot.bytes).is_err();
-            if !slot.fid.is(Fid::DELETED | Fid::PARENT) {
-                let link = (slot.fid.icb.address(), slot.fid.icb.unique_id.get());
-                if self.volume.has_extended_entries() {
-                    self.highest_unique_id = self.highest_unique_id.max(link.1.into());
-                }
-                if self.meet(link.0, Some(address))? && wary {
-                    flawed |= self.link_ids.get(&link).is_some();
-                    self.link_ids.insert(link, ())?;
-                }
-            }
-            if flawed {
-                self.flawed.push((address, slot.offset))?;
-            }
-        }
-        cursor.damage.map_or(Ok(()), Err)
-    }
-}
-
-impl Writer<'_> {
+impl<'a> Writer<'a> {
     /// Rebuilds the ledger, and records it. Nothing is written unless all the tree can be read.
     pub(super) fn recover(&mut self) -> Result {
         let volume = self.volume;
@@ -146,14 +31,26 @@ impl Writer<'_> {
                  the volume; otherwise run fsck.udfrs",
             ));
         }
-        let mut census = Census::take(volume)?;
-        for run in self.structures()?.iter() {
-            census.unowned.assign(run.blocks(), false)?;
+        let mut census = self.take_census()?;
+        for &run in self.structures()?.iter() {
+            assign(&mut census.unowned, run, false)?;
         }
-        let mut exact = self
-            .ledger
-            .space
-            .rebuild(volume, &census.unowned, !inherited)?;
+        let mut exact = true;
+        for (unowned, partition) in census.unowned.iter().zip(0..) {
+            exact &= self
+                .ledger
+                .space_of(partition)
+                .rebuild(volume, unowned, !inherited)?;
+        }
+        self.with_store(|writer, store| {
+            writer.publish_metadata(store)?;
+            let partition = writer.ledger.home();
+            writer.synchronise_mirror(
+                partition,
+                &store.mapped(volume.partition(partition)?.length)?,
+                &census.unowned[usize::from(partition)],
+            )
+        })?;
         let state = &mut self.ledger.state;
         state.summary.files = census.files.into();
         state.summary.directories = census.directories.into();
@@ -183,10 +80,70 @@ impl Writer<'_> {
             })?;
         }
 
+        self.drop_id_mapping()?;
         self.ledger.state.inherited = !exact;
         self.ledger.forced = true;
-        self.commit(&mut [])?;
         self.close()
+    }
+
+    fn take_census(&mut self) -> Result<Census<'a>> {
+        let volume = self.volume;
+        let files = volume.metadata(self.ledger.home());
+        let bad_blocks = || {
+            files.map(|files| {
+                files
+                    .placement
+                    .with(|placement| placement.bad.iter().count())
+            })
+        };
+        loop {
+            let mut all = Vec::new();
+            for (partition, index) in volume.partitions().iter().zip(0..) {
+                let mut blocks = BlockSet::new(partition.length)?;
+                match &mut self.ledger.store {
+                    Some(store) if index != partition.host => {
+                        blocks = store.mapped(partition.length)?
+                    }
+                    _ => _ = blocks.assign(0..partition.length.into(), true)?,
+                }
+                all.push(blocks)?;
+            }
+            // The start of a torn block may have been believed before the mirror took its place.
+            let before = bad_blocks();
+            let census = Census::take(volume, all).or_damage()?;
+            if bad_blocks() == before {
+                return census;
+            }
+        }
+    }
+
+    /// Makes the two copies of each used block of a metadata partition the same. Either is sound,
+    /// but what was read has to stay.
+    fn synchronise_mirror(&self, partition: u16, mapped: &BlockSet, unowned: &BlockSet) -> Result {
+        let (volume, medium) = (self.volume, &self.volume.medium);
+        let (mut main, mut mirror) = (medium.new_block()?, medium.new_block()?);
+        let used = mapped
+            .runs(u64::MAX)
+            .flatten()
+            .filter(|&block| unowned.first(block..block + 1, true).is_none());
+        for block in used.take_while(|_| volume.is_mirrored(partition)) {
+            medium.device.pause()?;
+            let address = BlockAddress {
+                partition,
+                block: block as u32,
+            };
+            volume.read_replica(address, Replica::Main, &mut main)?;
+            if volume
+                .read_replica(address, Replica::Mirror, &mut mirror)
+                .or_damage()?
+                .is_err()
+                || *main != *mirror
+            {
+                let (sector, _) = volume.resolve_replica(address, Replica::Mirror)?;
+                medium.write([(sector, &*main)].into_iter())?;
+            }
+        }
+        medium.device.flush()
     }
 
     /// Seals an entry anew. Unless it is deleted, it gets a unique ID that no other has.
@@ -245,8 +202,11 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// Writes what [`Ledger::close`](super::Ledger::close) gives, for the same kind of host.
+    /// Commits what is left and closes the volume, for the same kind of host.
     pub fn close(&mut self) -> Result {
+        while self.ledger.has_changes(self.volume) {
+            self.commit(&mut [])?;
+        }
         let commit = self.ledger.close(self.volume)?;
         commit.map_or(Ok(()), |mut commit| commit.write(self.volume))
     }

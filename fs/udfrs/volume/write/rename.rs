@@ -99,6 +99,10 @@ impl Writer<'_> {
             (source.fid.characteristics, source.fid.icb),
         );
         let target = directories.target();
+        if let (Destination::Taken(entry), Some(_)) = (&destination, &victim) {
+            self.remap_name(&entry.fid.icb, None);
+        }
+        self.remap_name(&link.1, Some(target.address));
         let added = destination.occupy(target, volume, link)?;
         if let Some(victim) = victim {
             self.drop_name(target, victim, replaces_durable);
@@ -167,6 +171,8 @@ impl Writer<'_> {
         ];
 
         let links = [&old, &new].map(|entry| (entry.fid.characteristics, entry.fid.icb));
+        self.remap_name(&links[0].1, Some(directories.target().address));
+        self.remap_name(&links[1].1, Some(directories.from.address));
         intent
             .steps
             .push(directories.from.replace(volume, old, links[1])?)?;

@@ -81,19 +81,59 @@ impl Writer<'_> {
         shape
     }
 
-    pub(super) fn chain_layout(&self, node: &Node) -> Result<ChainLayout> {
-        let size = self.volume.medium.block_size;
-        let form = match node.entry.form() {
-            Form::Embedded => self.ledger.form(),
+    /// The form of the descriptors that `node` has from its next commit on, if it has any.
+    pub(super) fn form_for(&self, node: &Node) -> Form {
+        let apart = node.location.partition != self.ledger.space.partition;
+        match node.entry.form() {
+            // A short descriptor cannot lead out of the metadata partition (UDF 2.2.13).
+            _ if apart && !node.is_directory() => Form::Long,
+            Form::Embedded if apart || self.ledger.policy.short_descriptors => Form::Short,
+            Form::Embedded => Form::Long,
             form => form,
-        };
-        ChainLayout::new(form, node.entry.room(size.length()), size)
+        }
     }
 
-    fn need(&self, node: &Node, shape: &Shape) -> Result<u64> {
+    pub(super) fn chain_layout(&self, node: &Node) -> Result<ChainLayout> {
+        let size = self.volume.medium.block_size;
+        ChainLayout::new(self.form_for(node), node.entry.room(size.length()), size)
+    }
+
+    /// The partitions of the descriptors of `node`, and of its data.
+    pub(super) fn partitions_of(&self, node: &Node) -> [u16; 2] {
+        let own = node.location.partition;
+        [
+            own,
+            if node.is_directory() {
+                own
+            } else {
+                self.ledger.space.partition
+            },
+        ]
+    }
+
+    /// Makes sure that `blocks` of `partition` are available, with help from the other partition.
+    pub(super) fn ensure(&mut self, partition: u16, blocks: u64) -> Result {
+        if partition == self.ledger.space.partition {
+            let result = self.ledger.space.ensure(self.volume, blocks);
+            if result.is_err_and(|error| error.kind == ErrorKind::NoSpace) {
+                // That comes free with the next commit, after which the host asks again.
+                self.with_store(Self::shrink_metadata)?;
+            }
+            return result;
+        }
+        self.with_store(|writer, store| {
+            while writer.ledger.space_of(partition).available() < blocks {
+                writer.grow_metadata(store)?;
+            }
+            Ok(())
+        })
+    }
+
+    /// The blocks that `node` needs for descriptors, and for data.
+    fn need(&self, node: &Node, shape: &Shape) -> Result<[u64; 2]> {
         let unsettled = shape.growing || shape.expecting != 0;
         if !unsettled && !shape.remapped {
-            return Ok(0);
+            return Ok([0; 2]);
         }
         let holes = (shape.pieces + 1).min(shape.reach.0.saturating_sub(shape.mapped));
         let cuts = shape.reach.0 / self.volume.medium.block_size.longest_extent() + 1;
@@ -108,13 +148,12 @@ impl Writer<'_> {
         // A new chain is written while the old one exists. If that may go on, commit after
         // commit, the two together have to be provided for.
         let recorded = node.extents.as_ref().map_or(0, |e| e.chain.len() as u64);
-        Ok(shape.delayed
-            + chain
-            + if unsettled {
-                chain.saturating_sub(recorded)
-            } else {
-                0
-            })
+        let second = if unsettled {
+            chain.saturating_sub(recorded)
+        } else {
+            0
+        };
+        Ok([chain + second, shape.delayed])
     }
 
     /// Reserves what `node` needs to take on `shape`, and then runs `change`.
@@ -125,13 +164,17 @@ impl Writer<'_> {
         change: impl FnOnce(&mut Self, &mut Node) -> Result<T>,
     ) -> Result<T> {
         let need = self.need(node, shape)?;
-        if need > node.changes.reserved {
-            self.ledger
-                .space
-                .ensure(self.volume, need - node.changes.reserved)?;
-            self.set_reserved(node, need);
-        }
-        let result = change(self, node);
+        let mut reserve = |kind: usize| {
+            let more = need[kind].saturating_sub(node.changes.reserved[kind]);
+            if more != 0 {
+                self.ensure(self.partitions_of(node)[kind], more)?;
+                self.set_reserved(node, kind, need[kind]);
+            }
+            Ok(())
+        };
+        let result = (0..need.len())
+            .try_for_each(&mut reserve)
+            .and_then(|()| change(self, node));
         self.rebalance(node);
         result
     }
@@ -139,14 +182,18 @@ impl Writer<'_> {
     /// Brings the ledger's view of `node` up to date, after a change that was provided for.
     pub(super) fn rebalance(&mut self, node: &mut Node) {
         let need = self.need(node, &self.shape(node));
-        self.set_reserved(node, need.unwrap_or(node.changes.reserved));
+        for (kind, blocks) in need.into_iter().flatten().enumerate() {
+            self.set_reserved(node, kind, blocks);
+        }
         let holding = (node.extents.as_ref()).is_some_and(|e| e.map.blocks(State::Placed) != 0);
         let was = core::mem::replace(&mut node.changes.holding, holding);
         self.ledger.holders = self.ledger.holders + u64::from(holding) - u64::from(was);
     }
 
-    fn set_reserved(&mut self, node: &mut Node, blocks: u64) {
-        let old = core::mem::replace(&mut node.changes.reserved, blocks);
-        self.ledger.space.promise(old, blocks);
+    fn set_reserved(&mut self, node: &mut Node, kind: usize, blocks: u64) {
+        let old = core::mem::replace(&mut node.changes.reserved[kind], blocks);
+        self.ledger
+            .space_of(self.partitions_of(node)[kind])
+            .promise(old, blocks);
     }
 }

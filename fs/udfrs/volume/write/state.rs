@@ -2,10 +2,7 @@
 
 //! What the integrity descriptor says while a volume is being written (UDF 2.2.6).
 
-use super::{
-    commit::{Commit, Stage},
-    writable::WRITE_REVISION,
-};
+use super::commit::{Commit, Stage};
 use crate::{
     format::{
         error::{Error, ErrorKind, Result},
@@ -17,7 +14,11 @@ use crate::{
         FromZeros, U32,
     },
     host::Vec,
-    volume::{integrity::IntegrityRecord, intent::Intent, Volume},
+    volume::{
+        integrity::{IntegrityRecord, NEWEST_REVISION},
+        intent::Intent,
+        Volume,
+    },
 };
 
 pub(super) struct State {
@@ -79,20 +80,26 @@ impl State {
         count.set(count.get().saturating_add_signed(change));
     }
 
-    /// Adds the descriptor to `commit`, with the `free` blocks of each partition.
+    /// Adds the descriptor to `commit`, with the free blocks of each partition, and its size if
+    /// that can change.
     pub(super) fn record(
         &self,
         volume: &Volume,
         commit: &mut Commit,
         (stage, saying): (Stage, Saying<'_>),
-        free: &[(u16, u64)],
+        partitions: impl Iterator<Item = (u16, u64, Option<u64>)>,
     ) -> Result {
         let mut head = self.record.head;
         head.recorded = volume.timestamp(volume.medium.device.now());
         head.next_unique_id = self.next_unique_id.into();
         let mut block = Vec::copy_of(&self.record.block)?;
-        for &(partition, blocks) in free {
-            if let Some(offset) = head.free_offset(partition) {
+        for (partition, free, size) in partitions {
+            for (offset, blocks) in head
+                .free_offset(partition)
+                .zip(Some(free))
+                .into_iter()
+                .chain(head.size_offset(partition).zip(size))
+            {
                 put(&mut block, offset, &U32::new(blocks as u32))?;
             }
         }
@@ -101,7 +108,9 @@ impl State {
             implementation: EntityId::UDFRS,
             summary: self.summary,
         };
-        usage.summary.maximum_write = usage.summary.maximum_write.get().max(WRITE_REVISION).into();
+        // Nothing is written that the revision of the volume lacks (UDF 2.2.6.4).
+        let written = volume.revision().clamp(0x0201, NEWEST_REVISION);
+        usage.summary.maximum_write = usage.summary.maximum_write.get().max(written).into();
         let start = head.use_offset();
         block[start..].fill(0);
         let mut end = put(&mut block, start, &usage)?;

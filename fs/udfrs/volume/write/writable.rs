@@ -5,20 +5,15 @@
 use crate::{
     format::{
         descriptor::{access, LogicalVolume, PartitionDescriptor},
-        error::{Error, ErrorKind, Place, Result, ResultExt},
+        error::{Error, ErrorKind, Place, Result},
         ident::{known, EntityId},
         integrity::IntegrityUse,
-        name::Utf8,
         note::{Note, Step},
+        partition::NO_BLOCK,
         view,
     },
-    volume::{directory::Naming, node::Node, partition::PartitionKind, Volume},
+    volume::{integrity::NEWEST_REVISION, partition::PartitionKind, Volume},
 };
-
-/// The newest revision that udfrs writes.
-pub(super) const WRITE_REVISION: u16 = 0x0201;
-
-const UNIQUE_ID_MAPPING: &[u8] = b"*UDF Unique ID Mapping Data";
 
 fn require(condition: bool, cause: &'static str, place: impl Into<Place>) -> Result {
     match condition {
@@ -59,26 +54,37 @@ impl Volume {
         view(&block, 0).copied()
     }
 
+    /// The partition that holds the data of files, and any metadata partition in it.
+    pub(super) fn written_partitions(&self) -> (u16, Option<u16>) {
+        let metadata =
+            (0..self.partitions().len() as u16).find(|&index| self.metadata(index).is_some());
+        (
+            self.partitions().first().map_or(0, |first| first.host),
+            metadata,
+        )
+    }
+
     fn check_partitions(&self) -> Result {
         let logical = self.layout.logical;
         for partition in self.partitions() {
             let cause = match partition.kind() {
-                PartitionKind::Plain => continue,
+                PartitionKind::Plain | PartitionKind::Metadata => continue,
                 PartitionKind::Sparable => "sparable partitions cannot be written",
                 PartitionKind::Virtual => "virtual partitions cannot be written",
-                PartitionKind::Metadata => "metadata partitions cannot be written",
+
                 PartitionKind::Unusable => "a partition is of an unknown kind",
             };
             require(false, cause, logical)?;
         }
-        let single = self.partitions().len() == 1;
+        let (host, metadata) = self.written_partitions();
+        let single = self.partitions().len() == 1 + usize::from(metadata.is_some());
         require(
             single,
             "volumes with several partitions cannot be written",
             logical,
         )?;
 
-        let (partition, descriptor) = (self.partition(0)?, self.partition_descriptor(0)?);
+        let (partition, descriptor) = (self.partition(host)?, self.partition_descriptor(host)?);
         let PartitionDescriptor {
             contents, header, ..
         } = &descriptor;
@@ -102,6 +108,11 @@ impl Volume {
             (header.unallocated_bitmap.bytes() == 0) != (header.unallocated_table.bytes() == 0),
             "the partition needs either a space bitmap or a space table",
         )?;
+        let files = metadata.and_then(|index| self.metadata(index));
+        check(
+            files.is_none_or(|files| files.map.bitmap.get() != NO_BLOCK),
+            "the metadata partition has no bitmap",
+        )?;
         check(
             partition.start.0 + u64::from(partition.length) <= self.medium.sectors(),
             "the partition reaches past the end of the device",
@@ -121,8 +132,8 @@ impl Volume {
         let usage = integrity.usage();
         check(usage.is_some(), "the integrity descriptor has no counts")?;
         check(
-            usage.is_some_and(|usage| usage.summary.minimum_write.get() <= WRITE_REVISION),
-            "the minimum write revision is later than udfrs writes",
+            usage.is_some_and(|usage| usage.summary.minimum_write.get() <= NEWEST_REVISION),
+            "the minimum write revision is later than UDF 2.60",
         )?;
         check(
             integrity
@@ -140,22 +151,6 @@ impl Volume {
             self.layout.logical,
         )?;
         let address = self.layout.file_set.address;
-        let file_set = self.read_file_set(address)?;
-        check_domain(&file_set.domain, address)?;
-
-        let Some(streams) = self.system_streams(&file_set) else {
-            return Ok(());
-        };
-        let naming = Naming {
-            charset: &Utf8,
-            unhide: true,
-            undelete: false,
-        };
-        let mut directory = Node::load_system(self, streams).at(streams)?;
-        require(
-            directory.lookup(self, naming, UNIQUE_ID_MAPPING)?.is_none(),
-            "volumes with a Unique ID Mapping stream cannot be written",
-            streams,
-        )
+        check_domain(&self.read_file_set(address)?.domain, address)
     }
 }

@@ -69,6 +69,27 @@ impl<T> DerefMut for Box<T> {
     }
 }
 
+/// A value that threads share, for as long as a look-up takes.
+pub struct Lock<T>(std::boxed::Box<std::sync::Mutex<T>>);
+
+impl<T> Lock<T> {
+    /// Puts `value` behind a lock.
+    pub fn new(value: T) -> Result<Self, OutOfMemory> {
+        allocate()?;
+        Ok(Self(std::boxed::Box::new(value.into())))
+    }
+
+    /// Runs `work`, which does no I/O, on the value.
+    pub fn with<R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
+        work(
+            &mut self
+                .0
+                .lock()
+                .unwrap_or_else(|poisoned| poisoned.into_inner()),
+        )
+    }
+}
+
 /// A growable array.
 #[derive(Debug)]
 pub struct Vec<T>(std::vec::Vec<T>);

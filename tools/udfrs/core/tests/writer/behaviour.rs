@@ -22,18 +22,18 @@ use udfrs_core::{
     volume::{data::Location, directory::Cursor, node::Kind, write::Policy},
 };
 
-fn mounted(layout: Layout, blocks: usize) -> (Disk, Host, BlockAddress) {
+pub fn mounted(layout: Layout, blocks: usize) -> (Disk, Host, BlockAddress) {
     let disk = layout.make(blocks);
     let host = Host::mount(&disk, layout.policy).unwrap();
     let root = host.volume().root();
     (disk, host, root)
 }
 
-fn file(host: &mut Host, directory: BlockAddress, name: &str) -> BlockAddress {
+pub fn file(host: &mut Host, directory: BlockAddress, name: &str) -> BlockAddress {
     host.create(directory, name, Kind::Regular, "").unwrap()
 }
 
-fn assert_spotless(disk: &Disk) {
+pub fn assert_spotless(disk: &Disk) {
     judge::none(&judge::check(disk), |_| true).unwrap();
 }
 

@@ -15,7 +15,7 @@ use fastrand::Rng;
 use std::{collections::BTreeSet, panic::AssertUnwindSafe, rc::Rc};
 use udfrs::{
     check::Report,
-    finding::{Problem, Severity},
+    finding::{Finding, Problem, Severity},
     runs::run_at,
 };
 use udfrs_core::{
@@ -180,14 +180,23 @@ impl History {
             judge::none(&survey.report, |finding| match finding.problem {
                 // No single write changes both the CRC and the rest of an entry across blocks.
                 Problem::NameDamaged => !self.foreign,
+                // The mirror of a new entry may arrive first.
+                Problem::MetadataBlockDamaged => reading
+                    .blocks
+                    .iter()
+                    .any(|&block| finding.place == block.into()),
                 _ => finding.severity == Severity::Error,
             })?;
         }
         Host::mount(disk, self.layout.policy)
             .map_err(|error| error.to_string())?
             .unmount();
-        judge::spotless(disk, &self.first)
-            .map_err(|finding| format!("after recovery: {finding}"))?;
+        // A tear may leave odd bytes in a deleted entry.
+        let odd = |finding: &Finding| !torn.is_empty() && finding.problem == Problem::NameForm;
+        judge::none(&judge::check(disk), |f| {
+            !self.first.has(f.problem) && !odd(f)
+        })
+        .map_err(|finding| format!("after recovery: {finding}"))?;
         Reading::of(disk)
             .tree
             .differs(&reading.tree)

@@ -487,7 +487,7 @@ impl Host {
     /// Does what the kernel does for a volume that is idle.
     pub fn rest(&mut self) {
         self.sync();
-        while self.ledger.has_changes() {
+        while self.ledger.has_changes(&self.volume) {
             self.commit();
         }
         insist(|| self.writer().close()).unwrap();

@@ -87,6 +87,7 @@ impl Reading {
         let id = node.attributes().unique_id;
         seen.insert(address, id);
         let first = &volume.partitions()[0];
+        // A directory in a metadata partition lies in blocks that the metadata file owns.
         let data = sectors(volume, &mut node)
             .into_iter()
             .map(|sector| BlockAddress {
@@ -142,13 +143,8 @@ pub fn none(
         .map_or(Ok(()), |finding| Err(finding.to_string()))
 }
 
-/// Fails unless `disk` is closed, with no kind of finding that its first state lacked.
-pub fn spotless(disk: &Disk, first: &Report) -> std::result::Result<(), String> {
-    none(&check(disk), |finding| !first.has(finding.problem))
-}
-
 /// Asserts that `disk` is closed, sound, and holds `tree`.
 pub fn assert_holds(disk: &Disk, first: &Report, tree: &Tree) {
-    spotless(disk, first).unwrap();
+    none(&check(disk), |finding| !first.has(finding.problem)).unwrap();
     assert_eq!(Reading::of(disk).tree.differs(&tree.named()), None);
 }

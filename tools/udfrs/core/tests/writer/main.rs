@@ -7,6 +7,7 @@ mod crash;
 mod disk;
 mod host;
 mod judge;
+mod metadata;
 mod model;
 mod mutation;
 mod random;

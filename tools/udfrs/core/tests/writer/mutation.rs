@@ -11,19 +11,11 @@ use crate::{
 use fastrand::Rng;
 use std::collections::BTreeMap;
 use udfrs::mkfs::{
-    boot::BootArea,
-    layout::{Choices, Layout, Media, Mirror},
-    names::{Names, Naming},
+    layout::{Choices, Media, Mirror},
     tree::Tree,
-    Plan,
 };
 use udfrs_core::{
-    format::{
-        address::{BlockSize, FileBlock},
-        error::Result,
-        name::Utf8,
-        tag::Tag,
-    },
+    format::{address::FileBlock, error::Result, name::Utf8, tag::Tag},
     media::Device,
     volume::{directory::Cursor, node::*, write::*, Options, Volume},
 };
@@ -61,7 +53,8 @@ fn mutate(disk: &Disk, (offset, length): (usize, usize), rng: &mut Rng) {
         rng.u32(..64),
     ];
     descriptor[at..][..4].copy_from_slice(&rng.choice(values).unwrap().to_le_bytes());
-    Tag::reseal(descriptor).unwrap();
+    // An earlier mutation of the entry around it may have hit this tag.
+    let _ = Tag::reseal(descriptor);
     disk.put(first as u64, &bytes);
 }
 
@@ -210,13 +203,7 @@ fn mutated_volumes_of_other_kinds_do_no_harm() {
             metadata,
             ..Choices::default()
         };
-        let now = Default::default();
-        let layout = Layout::new(&choices, BlockSize::ALL[0]).unwrap();
-        let names = Names::new(&Naming::default(), now, 0).unwrap();
         let tree = Tree::scan(source.path(), None, None, &|_| ()).unwrap();
-        let plan = Plan::new(layout, names, tree, None, now).unwrap();
-        let disk = Disk::new(vec![0; plan.at.recorded as usize * 2048]);
-        plan.write(&disk, BootArea::Erase, &|_, _| ()).unwrap();
-        torment(&Disk::new(disk.bytes(0, disk.size() as usize)));
+        torment(&Disk::new(volumes::mkfs(&choices, tree, None, false)));
     }
 }

@@ -22,6 +22,7 @@ use udfrs_core::{
         view, view_mut,
     },
     host::fail_allocation,
+    media::Device,
     volume::node::Kind,
 };
 
@@ -115,10 +116,10 @@ impl Session {
             return;
         }
         let block_size = self.layout.block_size;
-        let offsets: Vec<_> = sectors.iter().map(|s| s.0 * block_size as u64).collect();
-        let old: Vec<u8> = offsets
+
+        let old: Vec<u8> = sectors
             .iter()
-            .flat_map(|&at| disk.bytes(at, block_size))
+            .flat_map(|at| disk.bytes(at.0 * block_size as u64, block_size))
             .collect();
         let (mut entries, mut rest) = (Vec::new(), &old[..size]);
         while !rest.is_empty() {
@@ -138,10 +139,13 @@ impl Session {
             new.extend(entry);
         }
         new.resize(old.len(), 0);
-        offsets
-            .iter()
-            .zip(new.chunks(block_size))
-            .for_each(|(&at, block)| disk.put(at, block));
+        // That finds the mirror's copies too.
+        for at in (0..disk.size()).step_by(block_size) {
+            let found = old
+                .chunks(block_size)
+                .position(|block| *block == disk.bytes(at, block_size));
+            found.inspect(|index| disk.put(at, &new[index * block_size..][..block_size]));
+        }
         self.host = Host::mount(&disk, self.layout.policy).unwrap();
     }
 
@@ -447,7 +451,8 @@ fn run(layout: Layout, blank: &Disk, seed: u64, tight: bool) -> usize {
     }
     session.delete_everything();
     assert_holds(&disk, &first, &session.tree);
-    assert_eq!(session.host.usage().free, free);
+    // The mapping stream does not go back into its entry.
+    assert!((0..=u64::from(layout.is_mapped())).contains(&(free - session.host.usage().free)));
     assert_eq!(*disk.0.warnings.borrow(), [""; 0]);
     refused
 }

@@ -1,10 +1,23 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Empty volumes, made by mkudffs.
+//! Empty volumes, made by mkudffs where it can.
 
 use crate::disk::Disk;
 use std::process::Command;
-use udfrs_core::volume::{write::*, *};
+use udfrs::mkfs::{
+    self,
+    boot::BootArea,
+    layout::{Choices, Descriptors, Mirror},
+    names::{Names, Naming},
+    tree::Tree,
+};
+use udfrs_core::{
+    format::{
+        address::{BlockSize, Sector},
+        descriptor::access,
+    },
+    volume::{write::*, *},
+};
 
 /// What free blocks hold at first. No file ever does.
 pub const JUNK: u8 = 0xff;
@@ -47,12 +60,19 @@ pub fn all() -> Vec<Layout> {
         }
     }
     layouts.push(layout(512, "-r 2.01 --space=unalloctable"));
+    layouts.extend([
+        layout(512, "duplicate"),
+        layout(512, "shared --ad=long"),
+        layout(2048, "duplicate --ad=long"),
+        layout(4096, "shared"),
+        layout(1024, "shared mapped"),
+        layout(512, "mapped"),
+    ]);
     layouts
 }
 
 impl Layout {
-    /// Makes a volume whose partition has at least about `blocks` blocks.
-    pub fn make(&self, blocks: usize) -> Disk {
+    fn mkudffs(&self, blocks: usize) -> Vec<u8> {
         let directory = tempfile::tempdir().unwrap();
         let path = directory.path().join("volume");
         let made = Command::new("mkudffs")
@@ -63,14 +83,47 @@ impl Layout {
             .output()
             .expect("mkudffs is needed");
         assert!(made.status.success(), "{made:?}");
-        let mut bytes = std::fs::read(path).unwrap();
+        std::fs::read(path).unwrap()
+    }
+
+    /// Tells whether the volume has a metadata partition.
+    pub fn mirror(&self) -> Option<Mirror> {
+        match self.flags.split(' ').next() {
+            Some("duplicate") => Some(Mirror::Duplicate),
+            Some("shared") => Some(Mirror::Shared),
+            _ => None,
+        }
+    }
+
+    /// Tells whether it has a Unique ID Mapping stream.
+    pub fn is_mapped(&self) -> bool {
+        self.flags.contains("mapped")
+    }
+
+    /// Makes a volume whose partition has at least about `blocks` blocks.
+    pub fn make(&self, blocks: usize) -> Disk {
+        let mut bytes = match self.mirror() {
+            None if !self.is_mapped() => self.mkudffs(blocks),
+            metadata => {
+                let choices = Choices {
+                    udfrev: Some(if metadata.is_some() { 0x250 } else { 0x201 }),
+                    blocksize: BlockSize::new(self.block_size as u32),
+                    metadata,
+                    ad: (!self.policy.embed).then_some(Descriptors::Long),
+                    ..Choices::default()
+                };
+                mkfs(
+                    &choices,
+                    Tree::empty(Default::default()),
+                    Some(blocks as u64 + 640),
+                    self.is_mapped(),
+                )
+            }
+        };
 
         let volume = Volume::open(Disk::new(bytes.clone()), &Options::default()).unwrap();
         let mut ledger = Ledger::open(&volume, self.policy).unwrap();
-        let (mut from, end) = (
-            Default::default(),
-            udfrs_core::format::address::Sector(u64::MAX),
-        );
+        let (mut from, end) = (Default::default(), Sector(u64::MAX));
         while let Some(loan) = ledger.lend(&volume, from..end, 1).unwrap() {
             from = loan.start + loan.sectors;
             bytes[loan.start.0 as usize * self.block_size..from.0 as usize * self.block_size]
@@ -79,4 +132,22 @@ impl Layout {
         }
         Disk::new(bytes)
     }
+}
+
+/// Makes a volume with mkfs.udfrs.
+pub fn mkfs(choices: &Choices, tree: Tree, sectors: Option<u64>, mapped: bool) -> Vec<u8> {
+    let now = Default::default();
+    let mut layout = mkfs::layout::Layout::new(choices, BlockSize::ALL[0]).unwrap();
+    let (size, access) = (layout.size, layout.access);
+    // Only a read-only volume gets the stream.
+    if mapped {
+        layout.access = access::READ_ONLY;
+    }
+    let names = Names::new(&Naming::default(), now, 0).unwrap();
+    let mut plan = mkfs::Plan::new(layout, names, tree, sectors, now).unwrap();
+    plan.layout.access = access;
+    let length = size.bytes(plan.at.recorded) as usize;
+    let disk = Disk::new(vec![0; length]);
+    plan.write(&disk, BootArea::Erase, &|_, _| ()).unwrap();
+    disk.bytes(0, length)
 }

@@ -1,0 +1,47 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The Unique ID Mapping stream (UDF 3.3.7.1).
+
+use super::{address::BlockAddress, ident::EntityId, IntoBytes, U16, U32};
+
+/// The name of the stream, in the system stream directory.
+pub const NAME: &str = "*UDF Unique ID Mapping Data";
+
+on_disc! {
+    /// The start of the stream. Its entries follow, in order of unique ID.
+    MappingHeader[48] {
+        implementation: EntityId,
+        flags: U32,
+        count: U32,
+        reserved: [u8; 8],
+    }
+
+    /// Where the name with one unique ID is, and what it leads to.
+    MappingEntry[16] {
+        unique_id: U32,
+        parent_block: U32,
+        object_block: U32,
+        parent_partition: U16,
+        object_partition: U16,
+    }
+}
+
+impl MappingEntry {
+    /// Makes the entry of a name in `parent` that leads to `object`.
+    pub fn new(unique_id: u32, parent: BlockAddress, object: BlockAddress) -> Self {
+        Self {
+            unique_id: unique_id.into(),
+            parent_block: parent.block.into(),
+            object_block: object.block.into(),
+            parent_partition: parent.partition.into(),
+            object_partition: object.partition.into(),
+        }
+    }
+
+    /// Tells whether the name exists. The entry of one that is gone has only its ID.
+    pub fn is_valid(&self) -> bool {
+        self.as_bytes()[size_of::<U32>()..]
+            .iter()
+            .any(|&byte| byte != 0)
+    }
+}

@@ -1,0 +1,78 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a metadata partition asks of its own free space, and of its host's (UDF 2.2.13).
+
+use super::{set::GROUP_BYTES, Record, Run, Space, FULL};
+use crate::{format::error::Result, host::Vec, volume::Volume};
+use core::{num::NonZeroU64, ops::Range};
+
+/// The whole units in `run` that start at a multiple of `alignment`.
+fn units_in(run: &Range<u64>, unit: NonZeroU64, alignment: NonZeroU64) -> Range<u64> {
+    let start = (run.start + alignment.get() - 1) / alignment * alignment.get();
+    start..start + run.end.saturating_sub(start) / unit * unit.get()
+}
+
+impl Space {
+    /// Takes between one unit and `wanted` blocks, from the block `from` on if possible.
+    pub(in crate::volume) fn take_aligned(
+        &mut self,
+        volume: &Volume,
+        from: u64,
+        wanted: u64,
+        (unit, alignment): (NonZeroU64, NonZeroU64),
+    ) -> Result<Run> {
+        let (length, longest) = (self.free.length(), wanted + alignment.get() - 1);
+        for mut blocks in [from..length, 0..from] {
+            for group in self.free.groups_of(&blocks) {
+                self.survey(volume, group..self.free.groups().min(group + 2))?;
+                let end = self.free.span(group).end.min(blocks.end);
+                while let Some(run) = self.free.run(blocks.start..end, longest) {
+                    let units = units_in(&run, unit, alignment);
+                    if !units.is_empty() {
+                        return self.take(units.start..units.end.min(units.start + wanted));
+                    }
+                    blocks.start = run.end;
+                }
+                blocks.start = blocks.start.max(end);
+            }
+        }
+        Err(FULL)
+    }
+
+    /// The first whole units from the block `from` on that are free and have not been promised.
+    pub(in crate::volume) fn spare_units(
+        &self,
+        mut from: u64,
+        unit: NonZeroU64,
+    ) -> Option<Range<u64>> {
+        let most = NonZeroU64::new(self.available() / unit * unit.get())?;
+        loop {
+            let run = self.free.run(from..self.free.length(), u64::MAX)?;
+            let units = units_in(&run, unit, unit);
+            if !units.is_empty() {
+                return Some(units.start.max(units.end.saturating_sub(most.get()))..units.end);
+            }
+            from = run.end;
+        }
+    }
+
+    /// Makes sure that marking the start of `blocks`, or all of them, cannot fail.
+    pub(in crate::volume) fn prepare(&mut self, blocks: Range<u64>) -> Result {
+        self.free.prepare(&blocks)
+    }
+
+    /// Tells whether the bitmap of a metadata partition has to be recorded.
+    pub(in crate::volume) fn has_changed(&self) -> bool {
+        matches!(self.record, Record::Held(true))
+    }
+
+    /// The first `length` bytes of a space bitmap, with zeros for its header.
+    pub(in crate::volume) fn export(&self, length: usize) -> Result<Vec<u8>> {
+        let mut bytes = Vec::filled(length.next_multiple_of(GROUP_BYTES), 0)?;
+        for (group, part) in (0..self.free.groups()).zip(bytes.chunks_mut(GROUP_BYTES)) {
+            self.free.export(group, part);
+        }
+        bytes.truncate(length);
+        Ok(bytes)
+    }
+}

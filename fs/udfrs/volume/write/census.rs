@@ -1,0 +1,140 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finding out, from the tree alone, what the bookkeeping of a volume should say.
+
+use crate::{
+    format::{
+        address::BlockAddress,
+        error::{Error, Result},
+        fid::Fid,
+        tag::Tag,
+    },
+    host::{Map, Vec},
+    volume::{
+        directory::Cursor,
+        node::Node,
+        space::{set::BlockSet, Run},
+        Volume,
+    },
+};
+
+/// What a walk through the whole tree finds.
+pub(super) struct Census<'a> {
+    volume: &'a Volume,
+    /// For each partition, the blocks that nothing has claimed.
+    pub(super) unowned: Vec<BlockSet>,
+    /// The entries that have been met, to tell a hard link from a block with two owners.
+    entries: Vec<BlockSet>,
+    /// For each file whose link count is wrong so far, the links that it has beyond its count.
+    pub(super) surplus: Map<BlockAddress, i64>,
+    /// The unique IDs in the names of files that have several.
+    link_ids: Map<(BlockAddress, u32), ()>,
+    /// The directory entries that a power cut has left with a bad CRC, or with the unique ID of
+    /// the name that was being moved.
+    pub(super) flawed: Vec<(BlockAddress, u32)>,
+    /// The directories that have yet to be read.
+    waiting: Vec<BlockAddress>,
+    pub(super) files: u32,
+    pub(super) directories: u32,
+    pub(super) highest_unique_id: u64,
+}
+
+/// Adds `run` to the set of its partition or takes it out, and returns how many that changed.
+pub(super) fn assign(sets: &mut [BlockSet], run: Run, member: bool) -> Result<u64> {
+    let set = sets.get_mut(usize::from(run.address.partition));
+    set.map_or(Ok(0), |set| set.assign(run.blocks(), member))
+}
+
+fn claim(unowned: &mut [BlockSet], run: Run) -> Result {
+    match assign(unowned, run, false)? == run.length {
+        true => Ok(()),
+        false => Err(Error::corrupt("a block has two owners").at(run.address)),
+    }
+}
+
+impl<'a> Census<'a> {
+    /// Walks the tree. `unowned` has every block that there is, for each partition.
+    pub(super) fn take(volume: &'a Volume, unowned: Vec<BlockSet>) -> Result<Self> {
+        let mut entries = Vec::new();
+        for set in unowned.iter() {
+            entries.push(BlockSet::new(set.length() as u32)?)?;
+        }
+        let mut census = Self {
+            volume,
+            unowned,
+            entries,
+            surplus: Map::new(),
+            link_ids: Map::new(),
+            flawed: Vec::new(),
+            waiting: Vec::new(),
+            files: 0,
+            directories: 0,
+            highest_unique_id: 0,
+        };
+
+        let file_set = volume.read_file_set(volume.layout.file_set.address)?;
+        if let Some(streams) = volume.system_streams(&file_set) {
+            volume.stream_blocks(streams, &mut |run| claim(&mut census.unowned, run))?;
+        }
+        // The root's parent entry stands for its name.
+        census.meet(volume.root(), None)?;
+        while let Some(directory) = census.waiting.pop() {
+            census.read_directory(directory)?;
+        }
+        Ok(census)
+    }
+
+    fn count_links(&mut self, address: BlockAddress, links: i64) -> Result {
+        match self.surplus.remove(&address).unwrap_or(0) + links {
+            0 => Ok(()),
+            surplus => Ok(self.surplus.insert(address, surplus)?),
+        }
+    }
+
+    /// Counts a name in `parent` of the file at `address`, and tells whether it may have others.
+    fn meet(&mut self, address: BlockAddress, parent: Option<BlockAddress>) -> Result<bool> {
+        self.volume.medium.device.pause()?;
+        let mut node = Node::load(self.volume, address)?;
+        let first = assign(&mut self.entries, Run::block(address), true)? != 0;
+        if first {
+            node.all_blocks(self.volume, &mut |run| claim(&mut self.unowned, run))?;
+            let id = node.entry.fields.end.unique_id.get();
+            self.highest_unique_id = self.highest_unique_id.max(id);
+        }
+        self.count_links(address, 1 - if first { node.names().into() } else { 0 })?;
+        if !node.is_directory() {
+            self.files = self.files.saturating_add(1);
+            return Ok(node.names() > 1);
+        }
+        if !first {
+            return Err(Error::corrupt("a directory has two names").at(address));
+        }
+        self.directories += 1;
+        self.waiting.push(address)?;
+        parent.map_or(Ok(()), |parent| self.count_links(parent, 1))?;
+        Ok(false)
+    }
+
+    fn read_directory(&mut self, address: BlockAddress) -> Result {
+        let mut directory = Node::load(self.volume, address)?;
+        let mut cursor = Cursor::new(0);
+        while let Some(slot) = cursor.next_slot(&mut directory, self.volume)? {
+            let wary = self.volume.layout.aftermath.wary;
+            let mut flawed = wary && Tag::intact(slot.bytes).is_err();
+            if !slot.fid.is(Fid::DELETED | Fid::PARENT) {
+                let link = (slot.fid.icb.address(), slot.fid.icb.unique_id.get());
+                if self.volume.has_extended_entries() {
+                    self.highest_unique_id = self.highest_unique_id.max(link.1.into());
+                }
+                if self.meet(link.0, Some(address))? && wary {
+                    flawed |= self.link_ids.get(&link).is_some();
+                    self.link_ids.insert(link, ())?;
+                }
+            }
+            if flawed {
+                self.flawed.push((address, slot.offset))?;
+            }
+        }
+        cursor.damage.map_or(Ok(()), Err)
+    }
+}
