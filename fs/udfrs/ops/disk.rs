@@ -46,6 +46,8 @@ pub(super) struct Disk {
     pub(super) log: Pin<KBox<Log>>,
     /// The ID of the task that a fatal signal must not interrupt, or 0.
     shielded: Atomic<Pid>,
+    /// Where the last read-ahead that failed began.
+    failed_hint: Atomic<u64>,
 }
 
 impl Disk {
@@ -54,6 +56,7 @@ impl Disk {
             block,
             log,
             shielded: Atomic::new(0),
+            failed_hint: Atomic::new(u64::MAX),
         }
     }
 
@@ -95,10 +98,12 @@ impl Device for Disk {
     }
 
     fn read_ahead(&self, offset: u64, length: u64) {
-        // A block that matters is read again, by itself.
-        let _ = self
-            .block
-            .prefetch(Some(offset..offset.saturating_add(length)));
+        // A bad sector can take a drive many seconds, so the same hint is not followed twice. A block
+        // that matters is read again, by itself.
+        let range = offset..offset.saturating_add(length);
+        if self.failed_hint.load(Relaxed) != offset && self.block.prefetch(range).is_err() {
+            self.failed_hint.store(offset, Relaxed);
+        }
     }
 
     fn write(&self, blocks: &mut dyn Iterator<Item = (u64, &[u8])>) -> Result {

@@ -125,6 +125,30 @@ pub(super) fn nlink(recorded: &node::Attributes) -> u32 {
     }
 }
 
+/// Fetches the entry at `address` together with its neighbours, unless it is cached.
+///
+/// Every file has a block for its entry, and those of one directory usually lie together.
+fn read_entries_around(mount: &Mount, address: BlockAddress) {
+    const WINDOW: u32 = 64;
+    let (volume, within) = (mount.volume(), address.block % WINDOW);
+    let first = BlockAddress {
+        block: address.block - within,
+        ..address
+    };
+    let Ok((start, run)) = volume.resolve(first) else {
+        return;
+    };
+    let (entry, _) = volume.medium.sparing.relocate(start + within.into());
+    if run > within.into()
+        && !mount
+            .disk()
+            .block
+            .is_cached(mount.block_size().bytes(entry.0))
+    {
+        volume.medium.read_ahead(start, run.min(WINDOW.into()));
+    }
+}
+
 /// Returns the inode of the file that directories know as `address`.
 pub(super) fn get(
     sb: &SuperBlock,
@@ -151,9 +175,11 @@ pub(super) fn get(
         .filter(|_| origin == Origin::Live)
     {
         Some(shared) => shared,
-        None => Room::new()
-            .or(Err(NO_MEMORY))?
-            .fill(Node::load(volume, address)?),
+        None => {
+            read_entries_around(mount, address);
+            let node = Node::load(volume, address)?;
+            Room::new().or(Err(NO_MEMORY))?.fill(node)
+        }
     };
     let target = {
         let node = &mut shared.lock(0).node;

@@ -28,11 +28,17 @@ impl Device {
         range.start / size..range.end.div_ceil(size)
     }
 
-    /// Brings `ranges` into the cache, in as few requests as possible.
-    pub fn prefetch(&self, ranges: impl IntoIterator<Item = Range<u64>>) -> Result {
+    /// Returns whether the byte at `address` can be read without I/O.
+    pub fn is_cached(&self, address: u64) -> bool {
+        Buffer::get(self, address / u64::from(self.buffer_size()))
+            .is_ok_and(|buffer| buffer.is_trusted())
+    }
+
+    /// Brings `range` into the cache, in as few requests as possible.
+    pub fn prefetch(&self, range: Range<u64>) -> Result {
         plugged(|| {
             let mut batch = Batch::new(self, bindings::req_op_REQ_OP_READ);
-            for block in ranges.into_iter().flat_map(|range| self.blocks(range)) {
+            for block in self.blocks(range) {
                 let buffer = Buffer::get(self, block)?;
                 if buffer.is_trusted() {
                     continue;
@@ -53,7 +59,7 @@ impl Device {
         while address < end {
             let buffer = Buffer::get(self, address / size)?;
             if !buffer.is_trusted() {
-                self.prefetch(Some(address..end))?;
+                self.prefetch(address..end)?;
             }
             let buffer = buffer.lock();
             if !buffer.is_trusted() {
