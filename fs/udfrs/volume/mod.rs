@@ -2,8 +2,8 @@
 
 //! A logical volume: finding it, reading its files, and changing them.
 //!
-//! A [`Volume`] never changes once it is open, so any number of threads share it. Each file is a
-//! [`Node`](node::Node), which the host locks.
+//! Any number of threads share an open [`Volume`]. Each file is a [`Node`](node::Node), which
+//! the host locks.
 
 #![forbid(unsafe_code)]
 
