@@ -26,6 +26,8 @@ enum Class {
     Stale,
     /// A leftover while a move is recorded as unfinished, and otherwise an error.
     Moving,
+    /// A leftover if udfrs left the volume open, and otherwise an error.
+    Unfinished,
     /// Like `Stale`, but only a warning if another implementation closed the volume.
     Tally,
     /// An error if udfrs wrote the structure, and otherwise a warning.
@@ -112,6 +114,7 @@ problems! {
     IdMappingStale: Tally, "UDF 3.3.7.1", "the unique ID mapping stream is out of date";
     DirectoryDamaged: Damage, "UDF 2.3.4", "unreadable entries in a directory";
     NameDamaged: Damage, "UDF 2.3.4", "a directory entry has a bad CRC or checksum";
+    NameTorn: Unfinished, "UDF 2.3.4", "a directory entry across two blocks has a bad CRC";
     NameForm: Deviation, "UDF 2.3.4", "irregular directory entry";
     NameInvalid: Damage, "UDF 2.1.1", "a name cannot be decoded";
     NameDuplicate: Damage, "UDF 2.3.4.6", "two entries have the same name";
@@ -288,12 +291,21 @@ impl Findings {
         problems.any(|problem| problem.row().0 == Class::Damage)
     }
 
+    /// Tells whether there is nothing worse than warnings, on a volume in this `state`.
+    pub fn is_clean(self, state: State) -> bool {
+        self.judge(state)
+            .0
+            .iter()
+            .all(|finding| finding.severity == Severity::Warning)
+    }
+
     /// Gives each finding its severity. Also returns how many were not kept.
     pub(crate) fn judge(mut self, state: State) -> (Vec<Finding>, u64) {
         for finding in &mut self.kept {
             let ours = finding.ours.unwrap_or(state.ours);
             finding.severity = match finding.problem.row().0 {
                 Class::Stale | Class::Tally if state.open => Severity::Leftover,
+                Class::Unfinished if state.open && state.ours => Severity::Leftover,
                 Class::Moving if state.moving => Severity::Leftover,
                 Class::Tally | Class::Strict if !ours => Severity::Warning,
                 Class::Deviation => Severity::Warning,

@@ -51,7 +51,7 @@ pub enum Change {
 }
 
 /// A change to a directory. Each also drops damaged entries and renews the tags of the others.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Edit {
     /// Nothing else.
     Rewrite,
@@ -63,4 +63,32 @@ pub enum Edit {
     Rename(usize),
     /// Flip the directory bit of the entry at this offset.
     Retype(usize),
+}
+
+impl Fix {
+    /// What the fix does, in words that follow "will".
+    pub fn describe(&self) -> &'static str {
+        match self {
+            Self::Restore(_) | Self::MetadataFile(..) => "restore it from what is intact",
+            Self::FileSet => "look for the root directory, and write a new descriptor",
+            Self::Root => "make a new root directory",
+            Self::Space(_) => "record the free space anew",
+            Self::Entry(_, Change::Reseal) => "rewrite the entry",
+            Self::Entry(_, Change::Extents) => "put holes where extents are lost",
+            Self::Entry(_, Change::Unshare(_)) => "give it a copy of the blocks",
+            Self::Entry(_, Change::UniqueId) => "give it a new unique ID",
+            Self::Entry(_, Change::DropStreams) => "detach its streams",
+            Self::Entry(_, Change::DropAttributeFile) => "detach the attribute file",
+            Self::Entry(_, Change::Attributes) => "keep the attributes that are whole",
+            Self::Entry(_, Change::MakeRegular) => "make it a regular file",
+            Self::Directory(_, Edit::Rewrite) => "rewrite the directory",
+            Self::Directory(_, Edit::Parent(_)) => "rewrite the parent entry",
+            Self::Directory(_, Edit::Remove(_)) => "remove the name",
+            Self::Directory(_, Edit::Rename(_)) => "rename it, adding ~ and a number",
+            Self::Directory(_, Edit::Retype(_)) => "correct the bit",
+            Self::Reconnect(..) => "put it in /lost+found",
+            Self::LinkCount(..) => "correct the count",
+            Self::Integrity => "rewrite the integrity descriptor",
+        }
+    }
 }

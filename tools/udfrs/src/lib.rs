@@ -6,11 +6,13 @@
 
 pub mod check;
 pub mod cli;
+pub mod ctl;
 pub mod disc;
 pub mod finding;
 pub mod fix;
 pub mod mkfs;
 pub mod record;
+pub mod repair;
 pub mod runs;
 pub mod store;
 pub mod text;

@@ -7,24 +7,26 @@
 use anyhow::{Context, Result};
 use serde_json::{json, Value};
 use std::{
-    collections::BTreeMap,
-    io::{self, Write},
-    os::unix::ffi::OsStrExt,
+    collections::{BTreeMap, BTreeSet},
+    io::{self, IsTerminal, Write},
     path::PathBuf,
     process::ExitCode,
 };
 use udfrs::{
-    check::{check, Options, Report},
+    check::{survey, Options, Report},
     cli::{self, Progress, Whereabouts},
-    finding::{Finding, Severity},
+    disc::Disc,
+    finding::{Finding, Findings, Problem, Severity},
+    fix::Fix,
+    repair::{self, Outcome, Scope},
     store::Drive,
-    text::escape,
+    text::{escape, escape_path},
 };
-use udfrs_core::format::error::Place;
+use udfrs_core::{format::error::Place, image::Image, volume};
 
 /// The exit status, as fsck(8) defines it.
 mod status {
-    pub const CLEAN: u8 = 0;
+    pub const REPAIRED: u8 = 1;
     pub const DAMAGED: u8 = 4;
     pub const FAILED: u8 = 8;
     pub const USAGE: u8 = 16;
@@ -33,20 +35,37 @@ mod status {
 /// How many warnings of one kind are shown unasked.
 const WARNINGS_SHOWN: u64 = 3;
 
-/// Check a UDF volume
+const EXAMPLES: &str = "\
+Without -n, -p or -y, it asks before repairing, or acts like -n if there is no terminal.
+
+Exit status: 0 clean, 1 repaired, 4 damage remains, 8 could not check, 16 bad usage.
+
+Examples:
+  See what is wrong, and what a repair would do:
+    fsck.udfrs -n /dev/sdX
+  Repair a copy, and keep the original:
+    cp --sparse=always /dev/sdX copy.img && fsck.udfrs -y copy.img";
+
+/// Check and repair a UDF volume
 #[derive(clap::Parser)]
-#[command(name = "fsck.udfrs", version)]
+#[command(name = "fsck.udfrs", version, after_help = EXAMPLES, args_override_self = true)]
 struct Arguments {
     /// Check, and change nothing
-    #[arg(short = 'n', long)]
+    #[arg(short, long, group = "mode")]
     no: bool,
-    /// With -p, check even a volume that was closed properly
+    /// Repair without asking, as long as nothing is lost or guessed
+    #[arg(short, long, short_alias = 'a', group = "mode")]
+    preen: bool,
+    /// Repair everything without asking
+    #[arg(short, long, group = "mode")]
+    yes: bool,
+    /// With -p, check all of a volume even if it was closed properly
     #[arg(short, long)]
     force: bool,
     /// Show every warning, and not just the first few of each kind
     #[arg(short, long)]
     verbose: bool,
-    /// Count warnings as errors in the exit status
+    /// Count warnings as damage in the exit status
     #[arg(long)]
     strict: bool,
     /// Report as one JSON object
@@ -58,77 +77,191 @@ struct Arguments {
     whereabouts: Whereabouts,
 }
 
-fn finding_as_json(finding: &Finding) -> Value {
-    let (block, partition) = match finding.place {
-        Place::Sector(sector) => (Some(sector.0), None),
-        Place::Block(at) => (Some(at.block.into()), Some(at.partition)),
-        _ => (None, None),
+fn as_json(findings: &[Finding]) -> Value {
+    let one = |finding: &Finding| {
+        let (block, partition) = match finding.place {
+            Place::Sector(sector) => (Some(sector.0), None),
+            Place::Block(at) => (Some(at.block.into()), Some(at.partition)),
+            _ => (None, None),
+        };
+        json!({
+            "problem": format!("{:?}", finding.problem),
+            "severity": finding.severity.to_string(),
+            "text": finding.problem.text(),
+            "detail": finding.detail,
+            "path": finding.path.as_deref().map(escape),
+            "block": block,
+            "partition": partition,
+            "section": finding.problem.section(),
+            "repair": finding.fix.as_ref().map(Fix::describe),
+        })
     };
-    json!({
-        "problem": format!("{:?}", finding.problem),
-        "severity": finding.severity.to_string(),
-        "text": finding.problem.text(),
-        "detail": finding.detail,
-        "path": finding.path.as_deref().map(escape),
-        "block": block,
-        "partition": partition,
-        "section": finding.problem.section(),
-    })
+    findings.iter().map(one).collect()
 }
 
-fn print_findings(out: &mut dyn Write, report: &Report, verbose: bool) -> io::Result<()> {
-    let mut warnings = BTreeMap::new();
-    let mut hidden = report.omitted;
-    for finding in &report.findings {
-        let count = warnings
-            .entry((finding.problem, &finding.detail))
-            .or_insert(0);
-        *count += u64::from(finding.severity == Severity::Warning);
-        match verbose || *count <= WARNINGS_SHOWN {
-            true => writeln!(out, "{finding}")?,
-            false => hidden += 1,
+impl Arguments {
+    /// Prints `findings`, with what a repair does about them if there can be one.
+    fn print(&self, findings: &[Finding], mut hidden: u64, repairable: bool) -> io::Result<()> {
+        if self.json {
+            return Ok(());
+        }
+        let (mut out, mut warnings) = (io::stdout().lock(), BTreeMap::new());
+        for finding in findings {
+            let count = warnings.entry(finding.problem).or_insert(0);
+            *count += u64::from(finding.severity == Severity::Warning);
+            match finding.fix.as_ref().filter(|_| repairable) {
+                _ if finding.severity == Severity::Warning
+                    && *count > WARNINGS_SHOWN
+                    && !self.verbose =>
+                {
+                    hidden += 1
+                }
+                Some(fix) => writeln!(out, "{finding}\n    repair: {}", fix.describe())?,
+                None => writeln!(out, "{finding}")?,
+            }
+        }
+        match hidden {
+            0 => Ok(()),
+            _ => writeln!(out, "and {hidden} more of the same kinds"),
         }
     }
-    match hidden {
-        0 => Ok(()),
-        _ => writeln!(out, "and {hidden} more of the same kinds"),
+
+    /// How far the user lets a repair go.
+    fn scope(&self, report: &Report) -> io::Result<Option<Scope>> {
+        let has_fixes = report.findings.iter().any(|finding| finding.fix.is_some());
+        if self.yes {
+            return Ok((has_fixes || !report.is_clean()).then_some(Scope::All));
+        }
+        if self.no || report.is_clean() {
+            return Ok(None);
+        }
+        if self.preen {
+            return Ok(Some(Scope::Safe));
+        }
+        if self.json || !io::stdin().is_terminal() {
+            return Ok(None);
+        }
+        write!(io::stderr(), "Repair? [y/N] ")?;
+        let mut answer = String::new();
+        io::stdin().read_line(&mut answer)?;
+        Ok(matches!(answer.trim(), "y" | "Y" | "yes").then_some(Scope::All))
+    }
+
+    /// Tells whether -p has nothing to do: the volume was closed, and its descriptors are sound.
+    fn may_skip(&self, drive: &Drive) -> bool {
+        let mut findings = Findings::default();
+        let disc = (self.preen && !self.force)
+            .then(|| Disc::open(drive, self.whereabouts.into(), &mut findings));
+        matches!(disc, Some(Ok(disc)) if !disc.state().open && findings.is_clean(disc.state()))
     }
 }
 
-fn run(arguments: Arguments) -> Result<u8> {
-    let name = escape(arguments.device.as_os_str().as_bytes());
-    let drive = Drive::open(&arguments.device).context(name.clone())?;
+fn repair(arguments: &Arguments, options: Options<'_>, scope: Scope) -> Result<Outcome> {
+    let drive = Drive::open_writable(&arguments.device, false)?;
+    // Until now, nothing kept others from changing the volume.
+    let first = survey(&drive, options)?;
+    if repair::needs_replay(&first.report) && repair::require_repairable(&first).is_ok() {
+        let device = Image::new(drive.file().try_clone()?, |_| ())?;
+        repair::replay(device, &volume::Options::from(&first.disc))?;
+    }
+    drop(first);
+    repair::repair(&drive, options, scope)
+}
+
+fn examine(arguments: &Arguments, name: &str) -> Result<u8> {
+    let drive = Drive::open(&arguments.device)?;
+    let mut out = io::stdout();
+    if arguments.may_skip(&drive) {
+        match arguments.json {
+            true => writeln!(
+                out,
+                "{:#}",
+                json!({"device": name, "verdict": "clean", "checked": false, "findings": []})
+            )?,
+            false => writeln!(out, "{name}: clean")?,
+        }
+        return Ok(0);
+    }
     let progress = Progress::new("names");
     let show = |done: u64, total: u64| progress.show(done, total);
     let options = Options {
         locator: arguments.whereabouts.into(),
         progress: Some(&show),
     };
-    let report = check(&drive, options).context(name.clone())?;
+    let first = survey(&drive, options)?;
+    let mut obstacle = repair::require_repairable(&first)
+        .err()
+        .map(|reason| reason.to_string());
+    let found = first.report;
+    drop((first.used, first.maps));
     progress.clear();
-    let (status, verdict) = match report.worst() {
-        Some(Severity::Error) => (status::DAMAGED, "damaged"),
-        Some(Severity::Leftover) => (status::DAMAGED, "unclean"),
-        Some(Severity::Warning) if arguments.strict => (status::DAMAGED, "irregular"),
-        _ => (status::CLEAN, "clean"),
-    };
-    let (mut out, census) = (io::stdout().lock(), report.census);
-    if arguments.json {
-        let findings: Vec<Value> = report.findings.iter().map(finding_as_json).collect();
-        writeln!(
-            out,
-            "{:#}",
-            json!({"device": name, "verdict": verdict, "findings": findings})
-        )?;
+    arguments.print(&found.findings, found.omitted, obstacle.is_none())?;
+
+    let (mut last, mut later, mut changed) = (found.clone(), Vec::new(), false);
+    let scope = if obstacle.is_none() {
+        arguments.scope(&found)?
     } else {
-        print_findings(&mut out, &report, arguments.verbose)?;
+        None
+    };
+    if let Some(scope) = scope {
+        let outcome = repair(arguments, options, scope)?;
+        progress.clear();
+        changed = !outcome.fixed.is_empty() || outcome.report.state.open != found.state.open;
+        // What a repair itself makes stale is not worth telling.
+        let key = |finding: &Finding| (finding.problem, format!("{:?}", finding.place));
+        let known: BTreeSet<_> = found.findings.iter().map(key).collect();
+        let is_news = |finding: &Finding| {
+            !matches!(
+                finding.fix,
+                Some(Fix::Space(_) | Fix::LinkCount(..) | Fix::Integrity)
+            ) && finding.problem != Problem::ParentWrong
+                && !known.contains(&key(finding))
+        };
+        later = outcome.fixed.into_iter().filter(is_news).collect();
+        arguments.print(&later, 0, true)?;
+        (last, obstacle) = (outcome.report, outcome.obstacle);
+    }
+
+    let (verdict, damaged) = match last.worst() {
+        Some(Severity::Error) => ("damaged", true),
+        Some(Severity::Leftover) => ("unclean", true),
+        Some(Severity::Warning) if arguments.strict => ("irregular", true),
+        _ if changed => ("repaired", false),
+        _ => ("clean", false),
+    };
+    let (obstacle, census) = (obstacle.filter(|_| !last.is_clean()), last.census);
+    if arguments.json {
+        let object = json!({
+            "device": name,
+            "verdict": verdict,
+            "checked": true,
+            "changed": changed,
+            "findings": as_json(&[found.findings, later].concat()),
+            "omitted": found.omitted,
+            "remaining": as_json(&last.findings),
+            "obstacle": obstacle,
+            "files": census.files,
+            "directories": census.directories,
+            "used_blocks": census.used,
+            "blocks": census.blocks,
+        });
+        writeln!(out, "{object:#}")?;
+    } else {
+        if let Some(obstacle) = obstacle {
+            writeln!(out, "{name}: cannot repair: {obstacle}")?;
+        }
         writeln!(
             out,
             "{name}: {verdict}, {} files, {} directories, {}/{} blocks",
             census.files, census.directories, census.used, census.blocks
         )?;
     }
-    Ok(status)
+    Ok(u8::from(changed) * status::REPAIRED + u8::from(damaged) * status::DAMAGED)
+}
+
+fn run(arguments: Arguments) -> Result<u8> {
+    let name = escape_path(&arguments.device);
+    examine(&arguments, &name).context(name)
 }
 
 fn main() -> ExitCode {

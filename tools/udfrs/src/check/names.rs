@@ -127,7 +127,12 @@ impl Walk<'_> {
         let (fid, place) = (slot.fid, holder.data.block_at(slot.offset));
         if !slot.intact {
             let fix = holder.edit(Edit::Rewrite);
-            return self.report(path, Finding::new(Problem::NameDamaged, place, "").fix(fix));
+            let size = self.disc.size;
+            let problem = match size.within(slot.offset as u64) + slot.bytes.len() > size.length() {
+                true => Problem::NameTorn,
+                false => Problem::NameDamaged,
+            };
+            return self.report(path, Finding::new(problem, place, "").fix(fix));
         }
         let covered = Tag::SIZE + usize::from(fid.tag.crc_length.get());
         self.check_tag(&fid.tag, covered == slot.bytes.len(), place, path);

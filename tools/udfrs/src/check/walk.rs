@@ -224,7 +224,10 @@ impl<'a> Walk<'a> {
                 Err(error) => {
                     // The descriptor, and not the root, is wrong if it leads to something else.
                     let elsewhere = !self.disc.contains(top, 1)
-                        || self.disc.read_file(top).is_ok()
+                        || self
+                            .disc
+                            .read_file(top)
+                            .is_ok_and(|other| other.damage.is_none())
                         || top == address;
                     let fix = if elsewhere { Fix::FileSet } else { fix };
                     if fix == Fix::Root {

@@ -27,7 +27,7 @@ const END_SEARCH: u64 = 1024;
 
 impl Disc<'_> {
     /// The identifiers in the recognition sequence of the session at `session`, with their sectors.
-    pub(super) fn recognition(&self, session: Sector) -> Vec<(Sector, [u8; 5])> {
+    pub fn recognition(&self, session: Sector) -> Vec<(Sector, [u8; 5])> {
         let step = self.size.blocks(RECOGNITION_SIZE);
         let first = session + self.size.blocks(RECOGNITION_START);
         let mut found = Vec::new();

@@ -37,6 +37,7 @@ use udfrs_core::format::{
     tag::{Sealer, Tag},
     FromZeros,
 };
+use udfrs_core::volume;
 use vat::Vat;
 
 /// The first revision with streams, extended entries and version 3 tags.
@@ -230,6 +231,19 @@ impl<'a> Disc<'a> {
     pub fn protection(&self) -> u8 {
         let file_set = self.file_set.map_or(0, |(_, set)| set.domain.protection());
         self.logical.domain.protection() | file_set
+    }
+}
+
+impl From<&Disc<'_>> for volume::Options {
+    /// Leads the driver's own code to the same volume.
+    fn from(disc: &Disc<'_>) -> Self {
+        Self {
+            block_size: Some(disc.size),
+            session: Some(disc.session.0 as u32),
+            last_block: Some(disc.last.0 as u32),
+            skip_recognition: true,
+            ..Self::default()
+        }
     }
 }
 

@@ -32,6 +32,7 @@ pub enum SpaceKind {
 }
 
 /// One record of the free space of a partition.
+#[derive(Clone)]
 pub struct SpaceMap {
     /// The partition that it is about.
     pub partition: u16,
@@ -123,7 +124,7 @@ impl Disc<'_> {
                     blocks: Runs::default(),
                     free: None,
                 };
-                match self.read_map(&mut map, findings).at(address) {
+                match self.read_map(&mut map, &maps, findings).at(address) {
                     Ok(free) => map.free = Some(free),
                     Err(error) => {
                         let fix = (!map.blocks.is_empty()).then_some(Fix::Space(partition));
@@ -136,7 +137,12 @@ impl Disc<'_> {
         maps
     }
 
-    fn read_map(&self, map: &mut SpaceMap, findings: &mut Findings) -> Result<Runs> {
+    fn read_map(
+        &self,
+        map: &mut SpaceMap,
+        others: &[SpaceMap],
+        findings: &mut Findings,
+    ) -> Result<Runs> {
         let address = map.address;
         let blocks = match map.kind {
             SpaceKind::Bitmap(blocks) => blocks,
@@ -145,7 +151,11 @@ impl Disc<'_> {
         if !self.contains(address, blocks) {
             return Err(Error::corrupt("it lies outside its partition"));
         }
-        map.blocks.insert(run_at(address, blocks));
+        let run = run_at(address, blocks);
+        if self.reserved.touches(&run) || others.iter().any(|other| other.blocks.touches(&run)) {
+            return Err(Error::corrupt("its place is another structure's"));
+        }
+        map.blocks.insert(run);
         match map.kind {
             SpaceKind::Table => self.read_table(map, findings),
             SpaceKind::Bitmap(_) => {

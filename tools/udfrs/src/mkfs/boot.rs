@@ -114,6 +114,18 @@ fn partition_entry(sectors: u32) -> [u8; 16] {
     entry
 }
 
+/// Makes the partition in `record` have `sectors` sectors, if it is the kind that starts at
+/// sector 0. Tells whether it is.
+pub fn resize_partition(record: &mut [u8], sectors: u32) -> bool {
+    let is_table = record[BOOT_MARK_OFFSET..].starts_with(&BOOT_MARK);
+    let entry = &mut record[PARTITION_OFFSET..][..16];
+    let whole = is_table && entry[4] == PARTITION_TYPE && entry[8..12] == [0; 4];
+    if whole {
+        entry[1..].copy_from_slice(&partition_entry(sectors)[1..]);
+    }
+    whole
+}
+
 /// A master boot record whose one partition starts at sector 0. Windows wants a table, and macOS
 /// wants the volume at the very start.
 pub fn master_boot_record(sectors: u32, disk_id: u32) -> [u8; 512] {

@@ -24,7 +24,7 @@ pub const MAIN: u64 = 96;
 pub const INTEGRITY: u64 = 128;
 /// The distance between the structures outside the partition, which keeps them in different
 /// packets.
-const STRIDE: u64 = LONGEST_PACKET as u64;
+pub const STRIDE: u64 = LONGEST_PACKET as u64;
 /// The least sectors in a track of a CD.
 const SHORTEST_TRACK: u64 = 300;
 /// A metadata partition starts out with this share of the volume free, up to [`MOST_SLACK`] bytes.

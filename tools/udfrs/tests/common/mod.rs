@@ -4,6 +4,8 @@
 
 #![allow(dead_code, reason = "each test program uses a part")]
 
+pub mod memory;
+
 use std::{
     collections::BTreeMap,
     fs,
@@ -186,3 +188,17 @@ pub const LAYOUTS: &[&str] = &[
     "-m bdr-pow",
     "-m bdre",
 ];
+
+/// The command for udfrsctl with this subcommand and options.
+pub fn ctl(options: &str, image: &Path) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_udfrsctl"));
+    command.args(options.split_whitespace()).arg(image);
+    command
+}
+
+/// The [`contents`] of the volume in `image`, as the driver's code reads them.
+pub fn extracted(image: &Path) -> BTreeMap<String, Vec<u8>> {
+    let out = tempfile::tempdir().unwrap();
+    run(ctl("extract", image).arg(out.path()));
+    contents(out.path())
+}

@@ -1,0 +1,269 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! udfrsctl: inspects and adjusts a UDF volume that is not mounted.
+
+#![forbid(unsafe_code)]
+
+use anyhow::{Context, Result};
+use serde_json::{json, Value};
+use std::{
+    ffi::OsString,
+    io::{self, BufWriter, Write},
+    os::unix::ffi::OsStrExt,
+    path::PathBuf,
+    process::ExitCode,
+};
+use udfrs::{
+    check::Options,
+    cli::{self, Progress, Whereabouts},
+    ctl::{
+        browse::{self, Browser},
+        extract::Extractor,
+        grow::grow,
+        info,
+        settings::{self, Protection},
+    },
+    disc::{Disc, Locator},
+    finding::Findings,
+    store::Drive,
+    text::escape_path,
+};
+
+const EXAMPLES: &str = "\
+Examples:
+  udfrsctl info disc.iso
+  udfrsctl ls -lR disc.iso BDMV
+  udfrsctl extract disc.iso out/
+  udfrsctl label /dev/sdX Holidays
+  udfrsctl protect /dev/sdX on
+  truncate -s 8G disk.img && udfrsctl grow disk.img";
+
+/// Inspect and adjust a UDF volume without mounting it
+#[derive(clap::Parser)]
+#[command(name = "udfrsctl", version, after_help = EXAMPLES)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Args)]
+struct Target {
+    /// The block device or image file
+    device: PathBuf,
+    /// Report in JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    whereabouts: Whereabouts,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Show the revision, state, partitions, map and sessions
+    #[command(after_help = "Example:\n  udfrsctl info --json disc.iso")]
+    Info {
+        #[command(flatten)]
+        target: Target,
+    },
+    /// List files
+    #[command(after_help = "Example:\n  udfrsctl ls -lR disc.iso BDMV")]
+    Ls {
+        /// Also show the kind, mode, links, owner, group, size and time
+        #[arg(short, long)]
+        long: bool,
+        /// Go into subdirectories
+        #[arg(short = 'R', long)]
+        recursive: bool,
+        #[command(flatten)]
+        target: Target,
+        /// A file or directory on the volume
+        #[arg(default_value = "/", help_heading = None)]
+        path: OsString,
+    },
+    /// Copy files into a directory, overwriting nothing
+    #[command(after_help = "Example:\n  udfrsctl extract disc.iso out/ BDMV/STREAM")]
+    Extract {
+        /// Also keep owners, setuid and setgid bits, and device nodes
+        #[arg(long)]
+        privileged: bool,
+        #[command(flatten)]
+        target: Target,
+        /// Where the files go; it is made if need be
+        #[arg(help_heading = None)]
+        directory: PathBuf,
+        /// The files and directories on the volume
+        #[arg(default_value = "/", help_heading = None)]
+        paths: Vec<OsString>,
+    },
+    /// Show or change the label
+    #[command(after_help = "Example:\n  udfrsctl label /dev/sdX Holidays")]
+    Label {
+        #[command(flatten)]
+        target: Target,
+        /// The new label
+        #[arg(help_heading = None)]
+        label: Option<String>,
+    },
+    /// Show or change the write protection
+    #[command(after_help = "Example:\n  udfrsctl protect /dev/sdX on")]
+    Protect {
+        #[command(flatten)]
+        target: Target,
+        /// The new protection
+        #[arg(help_heading = None)]
+        protection: Option<Protection>,
+    },
+    /// Grow the volume to fill a larger device
+    #[command(after_help = "Example:\n  truncate -s 8G disk.img && udfrsctl grow disk.img")]
+    Grow {
+        #[command(flatten)]
+        target: Target,
+        /// The new size in blocks [default: the device's]
+        #[arg(help_heading = None)]
+        blocks: Option<u64>,
+    },
+}
+
+impl Target {
+    fn locator(&self) -> Locator {
+        self.whereabouts.into()
+    }
+
+    fn writable(&self) -> io::Result<Drive> {
+        Drive::open_writable(&self.device, false)
+    }
+
+    /// Prints one fact about the volume.
+    fn tell(
+        &self,
+        out: &mut dyn Write,
+        key: &str,
+        fact: impl Fn(&Disc<'_>) -> String,
+    ) -> Result<()> {
+        let drive = Drive::open(&self.device)?;
+        let fact = fact(&Disc::open(
+            &drive,
+            self.locator(),
+            &mut Findings::default(),
+        )?);
+        Ok(writeln!(
+            out,
+            "{}",
+            if self.json {
+                json!({key: fact}).to_string()
+            } else {
+                fact
+            }
+        )?)
+    }
+}
+
+impl Command {
+    fn target(&self) -> &Target {
+        match self {
+            Self::Info { target }
+            | Self::Ls { target, .. }
+            | Self::Extract { target, .. }
+            | Self::Label { target, .. }
+            | Self::Protect { target, .. }
+            | Self::Grow { target, .. } => target,
+        }
+    }
+
+    /// Runs the command, and tells whether it had to leave anything out.
+    fn run(&self, out: &mut dyn Write) -> Result<bool> {
+        let target = self.target();
+        let (device, locator) = (&target.device, target.locator());
+        match self {
+            Self::Info { .. } => match info::gather(&Drive::open(device)?, locator)? {
+                info if target.json => writeln!(out, "{info:#}")?,
+                info => info::print(out, &info)?,
+            },
+            Self::Ls {
+                long,
+                recursive,
+                path,
+                ..
+            } => {
+                let (mut browser, mut files) = (Browser::open(device, locator)?, Vec::new());
+                browser.ls(path.as_bytes(), *recursive, |file| match target.json {
+                    true => {
+                        files.push(file);
+                        Ok(())
+                    }
+                    false => writeln!(out, "{}", browse::line(&file, *long)),
+                })?;
+                if target.json {
+                    writeln!(out, "{:#}", Value::from(files))?;
+                }
+                return Ok(browser.incomplete);
+            }
+            Self::Extract {
+                privileged,
+                directory,
+                paths,
+                ..
+            } => {
+                let (mut browser, progress) =
+                    (Browser::open(device, locator)?, Progress::new("MiB"));
+                let show = |bytes: u64| progress.show(bytes >> 20, 0);
+                let mut extractor = Extractor::new(&mut browser, directory, *privileged, &show)?;
+                paths
+                    .iter()
+                    .try_for_each(|path| extractor.extract(path.as_bytes()))?;
+                if target.json {
+                    writeln!(out, "{}", json!({"complete": !browser.incomplete}))?;
+                }
+                return Ok(browser.incomplete);
+            }
+            Self::Label { label: None, .. } => target.tell(out, "label", info::label)?,
+            Self::Label {
+                label: Some(label), ..
+            } => settings::set_label(&target.writable()?, locator, label)?,
+            Self::Protect {
+                protection: None, ..
+            } => target.tell(out, "protection", |disc| info::protection(disc).into())?,
+            Self::Protect {
+                protection: Some(protection),
+                ..
+            } => settings::set_protection(&target.writable()?, locator, *protection)?,
+            Self::Grow { blocks, .. } => {
+                let progress = Progress::new("names");
+                let show = |done: u64, total: u64| progress.show(done, total);
+                match grow(
+                    &target.writable()?,
+                    Options {
+                        locator,
+                        progress: Some(&show),
+                    },
+                    *blocks,
+                )? {
+                    (old, new) if target.json => {
+                        writeln!(out, "{}", json!({"old_blocks": old, "new_blocks": new}))?
+                    }
+                    (old, new) if old == new => writeln!(
+                        out,
+                        "There is no room to grow; the partition keeps its {old} blocks."
+                    )?,
+                    (old, new) => {
+                        writeln!(out, "The partition has grown from {old} to {new} blocks.")?
+                    }
+                }
+            }
+        }
+        Ok(false)
+    }
+}
+
+fn run(Arguments { command }: Arguments) -> Result<u8> {
+    let mut out = BufWriter::new(io::stdout().lock());
+    let incomplete = command
+        .run(&mut out)
+        .with_context(|| escape_path(&command.target().device))?;
+    out.flush()?;
+    Ok(incomplete.into())
+}
+
+fn main() -> ExitCode {
+    cli::main(2, 1, run)
+}

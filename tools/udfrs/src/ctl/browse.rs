@@ -1,0 +1,308 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading the files of a volume with the driver's own code.
+
+use crate::{
+    disc::{Disc, Locator},
+    finding::Findings,
+    record::NON_ALLOCATABLE,
+    store::{Drive, Source},
+    text::escape,
+};
+use anyhow::{ensure, Context, Result};
+use serde_json::{json, Value};
+use std::{
+    collections::BTreeSet,
+    io::{self, Write},
+    path::Path,
+};
+use udfrs_core::{
+    format::{
+        address::{BlockAddress, FileBlock},
+        error::Error,
+        name::Utf8,
+        time::{Time, Timestamp},
+    },
+    host,
+    image::Image,
+    volume::{
+        data::Location,
+        directory::{Cursor, Naming},
+        node::{Kind, Node},
+        Volume,
+    },
+};
+
+const NAMING: Naming<'static> = Naming {
+    charset: &Utf8,
+    unhide: true,
+    undelete: false,
+};
+/// The bytes that are read at once.
+const PIECE: u64 = 1 << 20;
+
+std::thread_local! {
+    /// Whether the core has got past damage since it was last asked.
+    static WARNED: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
+}
+
+fn warn(problem: &Error) {
+    WARNED.set(true);
+    let _ = writeln!(io::stderr(), "udfrsctl: warning: {problem}");
+}
+
+/// An open volume.
+pub struct Browser {
+    volume: Box<Volume>,
+    drive: Drive,
+    /// The directories that have been listed. A damaged volume may lead to one again.
+    listed: BTreeSet<BlockAddress>,
+    /// Whether anything had to be left out.
+    pub incomplete: bool,
+}
+
+/// A file, and the path that led to it.
+pub struct Found {
+    /// The path, from the root and without a slash at either end.
+    pub path: Vec<u8>,
+    /// The file.
+    pub node: host::Box<Node>,
+}
+
+impl Found {
+    /// The last part of the path.
+    pub fn name(&self) -> &[u8] {
+        self.path.rsplit(|&byte| byte == b'/').next().unwrap_or(&[])
+    }
+}
+
+fn join(directory: &[u8], name: &[u8]) -> Vec<u8> {
+    let separator: &[u8] = if directory.is_empty() { b"" } else { b"/" };
+    [directory, separator, name].concat()
+}
+
+impl Browser {
+    /// Opens the volume at `path` for reading.
+    pub fn open(path: &Path, locator: Locator) -> Result<Self> {
+        let drive = Drive::open(path)?;
+        let options = (&Disc::open(&drive, locator, &mut Findings::default())?).into();
+        let volume = Box::new(Volume::open(
+            Image::new(drive.file().try_clone()?, warn)?,
+            &options,
+        )?);
+        Ok(Self {
+            volume,
+            drive,
+            listed: BTreeSet::new(),
+            incomplete: false,
+        })
+    }
+
+    /// Reports that the file at `path` was left out, in whole or in part.
+    pub fn complain(&mut self, path: &[u8], error: &anyhow::Error) {
+        self.incomplete = true;
+        let _ = writeln!(io::stderr(), "udfrsctl: /{}: {error:#}", escape(path));
+    }
+
+    /// Goes to `path`, without following symbolic links.
+    pub fn find(&self, path: &[u8]) -> Result<Found> {
+        let mut found = Found {
+            path: Vec::new(),
+            node: Node::load(&self.volume, self.volume.root())?,
+        };
+        for name in path
+            .split(|&byte| byte == b'/')
+            .filter(|name| !matches!(*name, b"" | b"."))
+        {
+            let missing = || format!("{}: no such file on the volume", escape(path));
+            ensure!(
+                found.node.kind() == Kind::Directory && name != b"..",
+                missing()
+            );
+            let target = found
+                .node
+                .lookup(&self.volume, NAMING, name)?
+                .with_context(missing)?;
+            found = Found {
+                path: join(&found.path, name),
+                node: Node::load(&self.volume, target.address)?,
+            };
+        }
+        Ok(found)
+    }
+
+    /// The names in `directory` that can be read, in order, and where they lead.
+    pub fn list(&mut self, directory: &mut Found) -> Vec<(Vec<u8>, BlockAddress)> {
+        let (mut names, mut cursor) = (Vec::new(), Cursor::new(0));
+        if !self.listed.insert(directory.node.address()) {
+            self.complain(
+                &directory.path,
+                &anyhow::anyhow!("the directory has another name too"),
+            );
+            return names;
+        }
+        WARNED.set(false);
+        loop {
+            let offset = cursor.offset();
+            match cursor.next(&mut directory.node, &self.volume, NAMING) {
+                Ok(Some(listed)) => {
+                    names.push((join(&directory.path, &listed.name), listed.target.address))
+                }
+                Ok(None) => break,
+                Err(error) => {
+                    self.complain(&directory.path, &error.into());
+                    if cursor.offset() == offset {
+                        break;
+                    }
+                }
+            }
+        }
+        self.incomplete |= WARNED.get();
+        let parent = join(&directory.path, b"..");
+        let bad_blocks = NON_ALLOCATABLE.trim_start_matches("*UDF ").as_bytes();
+        names.retain(|(path, _)| {
+            *path != parent && (path != bad_blocks || self.volume.revision() != 0x150)
+        });
+        names.sort();
+        names
+    }
+
+    /// Loads a file that [`Browser::list`] returned, or complains.
+    pub fn load(&mut self, (path, address): (Vec<u8>, BlockAddress)) -> Option<Found> {
+        let node =
+            Node::load(&self.volume, address).map_err(|error| self.complain(&path, &error.into()));
+        Some(Found {
+            path,
+            node: node.ok()?,
+        })
+    }
+
+    /// The target of a symbolic link.
+    pub fn link_target(&self, node: &mut Node) -> Result<Vec<u8>> {
+        Ok(node.link_target(&self.volume, &Utf8)?.to_vec())
+    }
+
+    /// Hands `take` the data of a file in pieces, each with its offset. Holes are left out.
+    pub fn read(
+        &self,
+        node: &mut Node,
+        mut take: impl FnMut(u64, &[u8]) -> io::Result<()>,
+    ) -> Result<()> {
+        if let Some(data) = node.embedded() {
+            return Ok(take(0, data)?);
+        }
+        let (medium, length) = (&self.volume.medium, node.attributes().size);
+        let (size, mut block) = (medium.block_size, FileBlock(0));
+        while block < size.block_from(length) {
+            let mapping = node.map(&self.volume, block)?;
+            let mut blocks = mapping.blocks.min(size.block_from(length) - block);
+            if let Location::Written(sector) = mapping.location {
+                let (sector, run) = medium.sparing.relocate(sector);
+                blocks = blocks.min(run).min(size.blocks(PIECE));
+                let mut piece = vec![0; size.bytes(blocks) as usize];
+                self.drive
+                    .read_at(size.bytes(sector.0), &mut piece)
+                    .with_context(|| format!("cannot read block {}", sector.0))?;
+                let offset = size.bytes(block.0);
+                take(
+                    offset,
+                    &piece[..size.bytes(blocks).min(length - offset) as usize],
+                )?;
+            }
+            block = block + blocks;
+        }
+        Ok(())
+    }
+
+    /// What `ls` knows of a file.
+    fn describe(&mut self, found: &mut Found) -> Value {
+        let attributes = found.node.attributes();
+        let kind = match attributes.kind {
+            Kind::Regular => "file",
+            Kind::Directory => "directory",
+            Kind::Symlink => "link",
+            Kind::BlockDevice(..) => "block device",
+            Kind::CharacterDevice(..) => "character device",
+            Kind::Fifo => "pipe",
+            Kind::Socket => "socket",
+        };
+        let target = (attributes.kind == Kind::Symlink).then(|| self.link_target(&mut found.node));
+        let target = target.and_then(|target| {
+            target
+                .map_err(|error| self.complain(&found.path, &error))
+                .ok()
+        });
+        json!({
+            "path": escape(&found.path),
+            "kind": kind,
+            "mode": format!("{:04o}", attributes.mode),
+            "links": attributes.links,
+            "uid": attributes.uid,
+            "gid": attributes.gid,
+            "size": target.as_ref().map_or(attributes.size, |target| target.len() as u64),
+            "modified": utc(attributes.modified),
+            "target": target.as_deref().map(escape),
+        })
+    }
+
+    /// Shows `visit` the file at `path`, or else what is in that directory or, if `deep`, below.
+    pub fn ls(
+        &mut self,
+        path: &[u8],
+        deep: bool,
+        mut visit: impl FnMut(Value) -> io::Result<()>,
+    ) -> Result<()> {
+        let mut top = self.find(path)?;
+        if top.node.kind() != Kind::Directory {
+            return Ok(visit(self.describe(&mut top))?);
+        }
+        let mut pending: Vec<_> = self.list(&mut top).into_iter().rev().collect();
+        while let Some(next) = pending.pop() {
+            let Some(mut found) = self.load(next) else {
+                continue;
+            };
+            visit(self.describe(&mut found))?;
+            if deep && found.node.kind() == Kind::Directory {
+                pending.extend(self.list(&mut found).into_iter().rev());
+            }
+        }
+        Ok(())
+    }
+}
+
+fn utc(time: Time) -> String {
+    let Timestamp {
+        year,
+        month,
+        day,
+        hour,
+        minute,
+        second,
+        ..
+    } = Timestamp::new(time, 0);
+    format!(
+        "{:04}-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}Z",
+        year.get()
+    )
+}
+
+/// The line that `ls` prints for what [`Browser::ls`] showed.
+pub fn line(file: &Value, long: bool) -> String {
+    let text = |key: &str| match &file[key] {
+        Value::String(text) => text.clone(),
+        Value::Null => "-".into(),
+        other => other.to_string(),
+    };
+    if !long {
+        return text("path");
+    }
+    let [kind, mode, links, uid, gid, size, modified, path] = [
+        "kind", "mode", "links", "uid", "gid", "size", "modified", "path",
+    ]
+    .map(text);
+    let letter = if kind == "file" { "-" } else { &kind[..1] };
+    let target = file["target"]
+        .as_str()
+        .map_or(String::new(), |target| format!(" -> {target}"));
+    format!("{letter} {mode} {links:>3} {uid:>5} {gid:>5} {size:>12} {modified} {path}{target}")
+}

@@ -1,0 +1,275 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a volume says about itself.
+
+use crate::{
+    disc::{
+        partition::{Mapping, Partition},
+        Disc, Locator,
+    },
+    finding::Findings,
+    mkfs::names::uuid,
+    runs::{Run, Runs},
+    store::Source,
+    text::{self, dstring, entity, escape},
+};
+use anyhow::Result;
+use serde_json::{json, Value};
+use std::io::{self, Write};
+use udfrs_core::format::{
+    descriptor::{access, PrimaryVolume, RECOGNITION_SIZE},
+    ident::EntityId,
+    integrity::Integrity,
+    tag::id,
+};
+
+/// The write protection of a volume, in a word.
+pub fn protection(disc: &Disc<'_>) -> &'static str {
+    match disc.protection() {
+        0 => "off",
+        EntityId::SOFT_PROTECT => "on",
+        _ => "permanent",
+    }
+}
+
+/// The label of a volume, fit to print.
+pub fn label(disc: &Disc<'_>) -> String {
+    escape(dstring(&disc.label()).as_bytes())
+}
+
+fn free_blocks(disc: &Disc<'_>, index: u16) -> Option<u64> {
+    if let Some(vat) = &disc.vat {
+        let is_open = disc.anchors.len() < 2 && disc.partition(index).ok()?.is_physical();
+        return is_open.then(|| {
+            disc.partitions[0]
+                .sectors()
+                .end
+                .saturating_sub(vat.sector.0 + 1)
+        });
+    }
+    let (free, _) = disc.integrity.as_ref()?.figures(index)?;
+    (free != Integrity::UNKNOWN).then_some(free.into())
+}
+
+fn partition(disc: &Disc<'_>, index: u16, partition: &Partition) -> Value {
+    let kind = match &partition.mapping {
+        Mapping::Plain => "plain",
+        Mapping::Sparable(_) => "sparable",
+        Mapping::Virtual(_) => "virtual",
+        Mapping::Metadata(metadata) if metadata.is_duplicated() => "duplicated metadata",
+        Mapping::Metadata(_) => "metadata",
+        Mapping::Unusable => "unknown",
+    };
+    let access = match partition.access() {
+        access::PSEUDO_OVERWRITABLE => "pseudo-overwritable",
+        access::READ_ONLY => "read-only",
+        access::WRITE_ONCE => "write-once",
+        access::REWRITABLE => "rewritable",
+        access::OVERWRITABLE => "overwritable",
+        _ => "unknown access",
+    };
+    json!({"kind": kind, "access": access, "blocks": partition.length, "free_blocks": free_blocks(disc, index)})
+}
+
+/// What lies where on the medium. The parts of a partition follow it.
+fn map(disc: &Disc<'_>) -> Vec<Value> {
+    let mut areas: Vec<(Run, &str)> = vec![
+        (
+            disc.sectors_of(&disc.anchor.main),
+            "main descriptor sequence",
+        ),
+        (
+            disc.sectors_of(&disc.anchor.reserve),
+            "reserve descriptor sequence",
+        ),
+        (
+            disc.sectors_of(&disc.logical.integrity),
+            "integrity sequence",
+        ),
+    ];
+    let recognition = disc.recognition(disc.session);
+    if let (Some((first, _)), Some((last, _))) = (recognition.first(), recognition.last()) {
+        areas.push((
+            first.0..last.0 + disc.size.blocks(RECOGNITION_SIZE),
+            "recognition sequence",
+        ));
+    }
+    areas.extend(disc.anchors.iter().map(|at| (at.0..at.0 + 1, "anchor")));
+    areas.extend(
+        disc.vat
+            .iter()
+            .map(|vat| (vat.sector.0..vat.sector.0 + 1, "VAT")),
+    );
+    for partition in &disc.partitions {
+        areas.extend(
+            partition
+                .is_physical()
+                .then(|| (partition.sectors(), "partition")),
+        );
+        if let Some(sparing) = partition.sparing() {
+            let length = disc.size.blocks(sparing.map.table_size.get().into());
+            areas.extend(
+                sparing
+                    .tables()
+                    .map(|at| (at.0..at.0 + length, "sparing table")),
+            );
+            let spares: Runs = sparing.spares().collect();
+            areas.extend(spares.iter().map(|run| (run, "spare packets")));
+        }
+        if let Some(metadata) = partition.metadata() {
+            let copies = metadata
+                .pieces
+                .iter()
+                .zip(["metadata file", "metadata mirror"]);
+            for (pieces, what) in copies.take(1 + usize::from(metadata.is_duplicated())) {
+                let start = |block: u32| partition.sectors().start + u64::from(block);
+                areas.extend(
+                    pieces
+                        .iter()
+                        .map(|p| (start(p.block)..start(p.block) + u64::from(p.length), what)),
+                );
+            }
+        }
+    }
+    areas.retain(|(run, _)| !run.is_empty());
+    areas.sort_by_key(|(run, _)| run.start);
+    let describe = |(run, what): (Run, &str)| json!({"start": run.start, "blocks": run.end - run.start, "what": what});
+    areas.into_iter().map(describe).collect()
+}
+
+/// Each session that holds a volume, with the options that mount it.
+fn sessions(source: &dyn Source, current: &Disc<'_>) -> Vec<Value> {
+    let open = |start: u64, last: Option<u64>| {
+        let locator = Locator {
+            block_size: Some(current.size),
+            session: Some(start as u32),
+            last_block: last.map(|last| last as u32),
+        };
+        Disc::open(source, locator, &mut Findings::default()).ok()
+    };
+    let mut starts = vec![current.session.0];
+    if let Some(first) = open(0, None) {
+        starts.extend(
+            first
+                .later_sessions()
+                .iter()
+                .map(|start| start.0)
+                .chain([0]),
+        );
+    }
+    starts.sort_unstable();
+    starts.dedup();
+    let ends = starts
+        .iter()
+        .skip(1)
+        .map(|next| Some(next - 1))
+        .chain([None]);
+    let describe = |(&start, end): (&u64, Option<u64>)| {
+        let disc = open(start, end)?;
+        let last = disc.vat.as_ref().map_or(disc.last, |vat| vat.sector).0;
+        let options = format!("ro,bs={},session={start},lastblock={last}", disc.size.get());
+        Some(
+            json!({"start": start, "last_block": last, "label": label(&disc), "mount_options": options}),
+        )
+    };
+    starts.iter().zip(ends).filter_map(describe).collect()
+}
+
+/// All that `udfrsctl info` reports.
+pub fn gather(source: &dyn Source, locator: Locator) -> Result<Value> {
+    let disc = Disc::open(source, locator, &mut Findings::default())?;
+    let primary = disc
+        .descriptor(id::PRIMARY_VOLUME)
+        .map(|found| found.get::<PrimaryVolume>());
+    let summary = disc.summary();
+    let revision = |revision: u16| (revision != 0).then(|| text::revision(revision));
+    let state = match (disc.state().open, &disc.integrity) {
+        (true, _) => "open",
+        (false, None) if disc.vat.is_none() => "unknown",
+        _ => "closed",
+    };
+    let partitions: Vec<Value> = (0..)
+        .zip(&disc.partitions)
+        .map(|(index, found)| partition(&disc, index, found))
+        .collect();
+    let physical = (0..)
+        .zip(&disc.partitions)
+        .filter(|(_, found)| found.is_physical());
+    let free: Option<u64> = physical.map(|(index, _)| free_blocks(&disc, index)).sum();
+    Ok(json!({
+        "label": label(&disc),
+        "uuid": primary.map(|primary| escape(uuid(&primary.set_identifier).as_bytes())),
+        "revision": text::revision(disc.revision()),
+        "minimum_read_revision": summary.and_then(|s| revision(s.minimum_read.get())),
+        "minimum_write_revision": summary.and_then(|s| revision(s.minimum_write.get())),
+        "block_size": disc.size.get(),
+        "blocks": disc.sectors(),
+        "free_bytes": free.map(|blocks| disc.size.bytes(blocks)),
+        "files": summary.map(|summary| summary.files.get()),
+        "directories": summary.map(|summary| summary.directories.get()),
+        "formatter": primary.map(|primary| escape(entity(&primary.implementation).as_bytes())),
+        "writer": escape(entity(&disc.writer()).as_bytes()),
+        "state": state,
+        "protection": protection(&disc),
+        "partitions": partitions,
+        "map": map(&disc),
+        "sessions": sessions(source, &disc),
+    }))
+}
+
+/// Prints what [`gather`] returns, for people.
+pub fn print(out: &mut dyn Write, info: &Value) -> io::Result<()> {
+    let plain = |value: &Value| match value {
+        Value::String(text) => text.clone(),
+        Value::Null => "unknown".into(),
+        other => other.to_string(),
+    };
+    for key in [
+        "label",
+        "uuid",
+        "revision",
+        "minimum_read_revision",
+        "minimum_write_revision",
+        "block_size",
+        "blocks",
+        "free_bytes",
+        "files",
+        "directories",
+        "formatter",
+        "writer",
+        "state",
+        "protection",
+    ] {
+        writeln!(
+            out,
+            "{:24}{}",
+            key.replace('_', " ") + ":",
+            plain(&info[key])
+        )?;
+    }
+    let rows = |key: &str| info[key].as_array().into_iter().flatten();
+    writeln!(out, "\npartitions:")?;
+    for (index, row) in rows("partitions").enumerate() {
+        let [kind, access, blocks, free] =
+            ["kind", "access", "blocks", "free_blocks"].map(|key| plain(&row[key]));
+        writeln!(
+            out,
+            "  {index}: {kind}, {access}, {blocks} blocks, {free} free"
+        )?;
+    }
+    writeln!(out, "\nmap:\n  {:>10}  {:>10}", "start", "blocks")?;
+    for row in rows("map") {
+        let [start, blocks, what] = ["start", "blocks", "what"].map(|key| plain(&row[key]));
+        writeln!(out, "  {start:>10}  {blocks:>10}  {what}")?;
+    }
+    writeln!(out, "\nsessions:")?;
+    for row in rows("sessions") {
+        writeln!(
+            out,
+            "  \"{}\": mount -o {}",
+            plain(&row["label"]),
+            plain(&row["mount_options"])
+        )?;
+    }
+    Ok(())
+}

@@ -1,0 +1,241 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Writing to a volume that has just been checked.
+
+use crate::{
+    check::{Census, Survey},
+    disc::{
+        space::{free_in, SpaceMap},
+        Disc, UDF_2_00,
+    },
+    record::{self, Figures, List},
+    runs::{address_of, Run, Runs},
+    store::{self, Store},
+};
+use anyhow::{Context, Result};
+use udfrs_core::format::{
+    address::{BlockAddress, Sector},
+    entry::Entry,
+    extent::{Allocation, LongAd},
+    ident::EntityId,
+    integrity::{usable_unique_id, Integrity, IntegrityUse, Summary},
+    time::Timestamp,
+};
+
+/// Who holds a volume open during a repair. The driver takes it for another system, and so frees
+/// nothing if it mounts the volume before the repair is finished.
+const REPAIRER: EntityId = EntityId::new("*Linux fsck.udfrs", EntityId::UDFRS.suffix);
+
+const FULL: &str = "the volume has too little free space";
+
+/// A volume, with the knowledge of which of its blocks are in use.
+pub struct Editor<'a> {
+    store: &'a dyn Store,
+    /// The volume. It reads what has been written since.
+    pub disc: Disc<'a>,
+    /// The blocks that are in use, or have been given out since.
+    pub used: Runs,
+    /// The records of free space, as the check found them.
+    pub maps: Vec<SpaceMap>,
+    census: Census,
+    next_id: u64,
+    pub(super) now: Timestamp,
+}
+
+impl<'a> Editor<'a> {
+    /// Prepares to change the volume on `store`, of which `survey` was made.
+    pub fn new(store: &'a dyn Store, survey: Survey<'a>) -> Self {
+        let Survey {
+            disc,
+            report,
+            used,
+            maps,
+        } = survey;
+        let recorded = disc
+            .integrity
+            .as_ref()
+            .map(|integrity| integrity.head.next_unique_id.get());
+        let recorded = recorded.filter(|&id| id <= i64::MAX as u64).unwrap_or(0);
+        let next_id = usable_unique_id(recorded.max(report.census.highest_id + 1));
+        Self {
+            store,
+            disc,
+            used,
+            maps,
+            census: report.census,
+            next_id,
+            now: Timestamp::new(store::now(), 0),
+        }
+    }
+
+    /// Writes whole blocks from `sector` on.
+    pub fn write_sectors(&self, sector: Sector, bytes: &[u8]) -> Result<()> {
+        let end = sector.0 + self.disc.size.blocks(bytes.len() as u64);
+        anyhow::ensure!(
+            end <= self.disc.sectors(),
+            "block {} is past the end of the device",
+            sector.0
+        );
+        self.store
+            .write_at(self.disc.size.bytes(sector.0), bytes)
+            .context("cannot write")
+    }
+
+    /// Makes all that was written durable.
+    pub fn flush(&self) -> Result<()> {
+        self.store.flush().context("cannot write")
+    }
+
+    /// Writes every copy of the block at `address`.
+    pub fn write(&self, address: BlockAddress, block: &[u8]) -> Result<()> {
+        let mut replicas = 0..=usize::from(self.disc.is_mirrored(address.partition));
+        replicas
+            .try_for_each(|replica| self.write_sectors(self.disc.sector(address, replica)?, block))
+    }
+
+    /// Takes `blocks` blocks that lie in order, from a multiple of `alignment` on.
+    pub fn allocate_run(&mut self, partition: u16, blocks: u64, alignment: u64) -> Result<Run> {
+        let all = self.disc.blocks_of(partition);
+        let fit = |gap: Run| {
+            let start = all.start + (gap.start - all.start).next_multiple_of(alignment);
+            (start + blocks <= gap.end).then_some(start..start + blocks)
+        };
+        let run = self.used.gaps(all.clone()).find_map(fit).context(FULL)?;
+        self.used.insert(run.clone());
+        Ok(run)
+    }
+
+    /// Takes `blocks` blocks, in one run if there is one.
+    pub(super) fn allocate(&mut self, partition: u16, blocks: u64) -> Result<Vec<BlockAddress>> {
+        let taken: Vec<u64> = match self.allocate_run(partition, blocks, 1) {
+            Ok(run) => run.collect(),
+            Err(_) => self
+                .used
+                .gaps(self.disc.blocks_of(partition))
+                .flatten()
+                .take(blocks as usize)
+                .collect(),
+        };
+        anyhow::ensure!(taken.len() as u64 == blocks, FULL);
+        self.used
+            .extend(taken.iter().map(|&block| block..block + 1));
+        Ok(taken.into_iter().map(address_of).collect())
+    }
+
+    pub(super) fn take_id(&mut self) -> u64 {
+        let next = usable_unique_id(self.next_id + 1);
+        std::mem::replace(&mut self.next_id, next)
+    }
+
+    /// What a directory entry with this unique ID says of the file at `address`.
+    pub(super) fn icb(&self, address: BlockAddress, id: u64) -> LongAd {
+        record::icb(
+            address,
+            if self.disc.revision() >= UDF_2_00 {
+                id
+            } else {
+                0
+            },
+            self.disc.size,
+        )
+    }
+
+    /// Gives `entry`, which lies in `partition`, a new list of extents.
+    pub(super) fn set_extents(
+        &mut self,
+        entry: &mut Entry,
+        partition: u16,
+        extents: &[Allocation],
+    ) -> Result<()> {
+        let size = self.disc.size;
+        let list = List {
+            form: entry.form(),
+            room: entry.room(size.length()),
+            size,
+        };
+        let chain = self.allocate(partition, list.chain_length(extents.len()) as u64)?;
+        let blocks = record::set_extents(entry, extents, &chain, size, self.disc.sealer())?;
+        chain
+            .iter()
+            .zip(blocks)
+            .try_for_each(|(&address, block)| self.write(address, &block))?;
+        self.flush()
+    }
+
+    pub(super) fn write_entry(&self, address: BlockAddress, entry: &Entry) -> Result<()> {
+        self.write(
+            address,
+            &record::entry_block(entry, address, self.disc.size, self.disc.sealer())?,
+        )
+    }
+
+    /// Marks the volume as being changed, unless there is nowhere to say so.
+    pub fn open(&self) -> Result<()> {
+        let marked = self.disc.state().open && self.disc.writer().identifier == REPAIRER.identifier;
+        match (&self.disc.integrity, self.disc.summary()) {
+            (Some(_), Some(summary)) if !marked => {
+                self.write_integrity(Integrity::OPEN, REPAIRER, summary)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Marks the volume as clean, with the figures of the check.
+    pub fn close(&self) -> Result<()> {
+        let count = |count: u64| u32::try_from(count).unwrap_or(u32::MAX).into();
+        let summary = Summary {
+            files: count(self.census.files),
+            directories: count(self.census.directories),
+            ..self
+                .disc
+                .summary()
+                .unwrap_or(record::summary(self.disc.revision()))
+        };
+        self.write_integrity(Integrity::CLOSED, EntityId::UDFRS, summary)
+    }
+
+    fn write_integrity(
+        &self,
+        state: u32,
+        implementation: EntityId,
+        summary: Summary,
+    ) -> Result<()> {
+        let disc = &self.disc;
+        let free = |index: u16| free_in(&self.maps, index).map_or(0, |free| free.count() as u32);
+        let figures = Figures {
+            now: self.now,
+            state,
+            next_id: self.next_id,
+            partitions: (0..)
+                .zip(&disc.partitions)
+                .map(|(index, p)| (free(index), p.length))
+                .collect(),
+            usage: IntegrityUse {
+                implementation,
+                summary,
+            },
+        };
+        let mut extent = disc.sectors_of(&disc.logical.integrity);
+        let sector = match &disc.integrity {
+            Some(integrity) => integrity.sector,
+            None => {
+                let first = extent
+                    .next()
+                    .context("there is no place for an integrity descriptor")?;
+                if let Some(second) = extent.next() {
+                    self.write_sectors(
+                        Sector(second),
+                        &record::terminator(second as u32, disc.size, disc.sealer())?,
+                    )?;
+                }
+                Sector(first)
+            }
+        };
+        self.flush()?;
+        self.write_sectors(
+            sector,
+            &figures.encode(sector.0 as u32, disc.size, disc.sealer())?,
+        )?;
+        self.flush()
+    }
+}

@@ -1,0 +1,276 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Rebuilding the structures in a partition that are not files of the tree.
+
+use super::editor::Editor;
+use crate::{
+    disc::{
+        metadata::REPLICA_TYPES,
+        partition::SCAN_BLOCKS,
+        space::{SpaceKind, SpaceMap},
+        UDF_2_00,
+    },
+    record,
+    runs::{address_of, run_at, Runs},
+    text,
+};
+use anyhow::{ensure, Context, Result};
+use udfrs_core::format::{
+    address::BlockAddress,
+    entry::{file_type, Entry},
+    extent::{ExtentKind, LongAd},
+    partition::MetadataMap,
+    tag::id,
+    FromZeros, IntoBytes,
+};
+
+impl Editor<'_> {
+    fn system_entry(&self, kind: u8) -> Entry {
+        record::system_entry(self.disc.revision() >= UDF_2_00, kind, self.now)
+    }
+
+    /// Writes the blocks of a bitmap that differ, the one with its header last.
+    fn write_bitmap(
+        &self,
+        partition: u16,
+        free: &Runs,
+        place: impl Fn(u64) -> BlockAddress,
+    ) -> Result<()> {
+        let size = self.disc.size;
+        let update = |index: u64, block: &[u8]| match self.disc.read(place(index)) {
+            Ok(old) if old == block => Ok(()),
+            _ => self.write(place(index), block),
+        };
+        let mut header = Vec::new();
+        for piece in record::bitmap(
+            self.disc.blocks_of(partition),
+            free,
+            place(0).block,
+            size,
+            self.disc.sealer(),
+        ) {
+            let (first, bytes) = piece?;
+            for (index, block) in (first..).zip(bytes.chunks(size.length())) {
+                match index {
+                    0 => header = block.to_vec(),
+                    _ => update(index, block)?,
+                }
+            }
+        }
+        self.flush()?;
+        update(0, &header)
+    }
+
+    /// Writes a table of `free`, and of the blocks that continued the old one.
+    fn write_table(&mut self, map: &SpaceMap, mut free: Runs) -> Result<()> {
+        let size = self.disc.size;
+        free.extend(map.blocks.iter());
+        free.remove(run_at(map.address, 1));
+        let mut chain = Vec::new();
+        let needed = |free: &Runs| {
+            record::table_list(size).chain_length(record::table_extents(free, size).len())
+        };
+        while let missing @ 1.. = needed(&free).saturating_sub(chain.len()) {
+            chain.extend(self.allocate(map.partition, missing as u64)?);
+            chain
+                .iter()
+                .for_each(|&block| free.remove(run_at(block, 1)));
+        }
+        for (address, block) in record::table(&free, map.address, &chain, size, self.disc.sealer())?
+        {
+            if address == map.address {
+                self.flush()?;
+            }
+            self.write(address, &block)?;
+        }
+        Ok(())
+    }
+
+    fn write_bitmap_file(&mut self, map: &SpaceMap, free: &Runs, bytes: u64) -> Result<()> {
+        let (size, host) = (self.disc.size, map.address.partition);
+        let file = map
+            .free
+            .as_ref()
+            .and_then(|_| self.disc.read_file(map.address).ok());
+        let own: Vec<BlockAddress> = file
+            .iter()
+            .flat_map(|file| self.disc.blocks_in(file).flatten())
+            .collect();
+        if own.len() as u64 >= size.blocks(bytes) {
+            return self.write_bitmap(map.partition, free, |index| own[index as usize]);
+        }
+        let first = address_of(self.allocate_run(host, size.blocks(bytes), 1)?.start);
+        self.write_bitmap(map.partition, free, |index| first + index)?;
+        let mut entry = self.system_entry(file_type::METADATA_BITMAP);
+        entry.set_size(bytes);
+        self.set_extents(&mut entry, host, &record::recorded(first, bytes, size))?;
+        self.write_entry(map.address, &entry)
+    }
+
+    /// Records as free the blocks of `partition` that are not in use, and those that are about to
+    /// be `released`.
+    pub fn record_space(&mut self, partition: u16, released: &Runs) -> Result<()> {
+        let maps: Vec<SpaceMap> = self
+            .maps
+            .iter()
+            .filter(|map| map.partition == partition)
+            .cloned()
+            .collect();
+        let bytes = record::bitmap_bytes(self.disc.partition(partition)?.length);
+        let mut listed = Runs::default();
+        for (index, map) in maps.iter().enumerate() {
+            let all = self.disc.blocks_of(partition);
+            let unused = self.used.gaps(all.clone()).chain(released.within(all));
+            let mut free: Runs = unused.flat_map(|run| listed.gaps(run)).collect();
+            if index + 1 < maps.len() {
+                // Blocks that wait to be erased keep waiting.
+                free = map
+                    .free
+                    .iter()
+                    .flat_map(Runs::iter)
+                    .flat_map(|run| free.within(run))
+                    .collect();
+                listed.extend(free.iter());
+            }
+            match map.kind {
+                SpaceKind::Bitmap(blocks) => {
+                    ensure!(
+                        self.disc.size.bytes(blocks) >= bytes,
+                        "the place of the space bitmap is too small"
+                    );
+                    self.write_bitmap(partition, &free, |index| map.address + index)?;
+                }
+                SpaceKind::Table => self.write_table(map, free)?,
+                SpaceKind::File => self.write_bitmap_file(map, &free, bytes)?,
+            }
+        }
+        self.flush()
+    }
+
+    /// Makes one of the two metadata files from the other.
+    pub(super) fn rebuild_metadata_file(&mut self, partition: u16, replica: usize) -> Result<()> {
+        let (size, found) = (self.disc.size, self.disc.partition(partition)?);
+        let (host, metadata) = (
+            found.host,
+            found.metadata().context("no metadata partition")?,
+        );
+        let good = metadata.files[1 - replica]
+            .as_ref()
+            .context("both metadata files are damaged")?;
+        let (map, mut extents, length) = (metadata.map, good.extents.clone(), good.entry.size());
+        let copied = extents
+            .iter_mut()
+            .filter(|extent| extent.kind != ExtentKind::Hole);
+        for extent in copied.filter(|_| map.flags & MetadataMap::DUPLICATE != 0) {
+            let blocks = size.blocks(extent.bytes.into());
+            let to = address_of(
+                self.allocate_run(host, blocks, map.alignment_unit.get().max(1).into())?
+                    .start,
+            );
+            for index in 0..blocks {
+                let block = self.disc.read(extent.address + index);
+                self.write(
+                    to + index,
+                    &block.unwrap_or_else(|_| vec![0; size.length()]),
+                )?;
+            }
+            extent.address = to;
+        }
+        let mut entry = self.system_entry(REPLICA_TYPES[replica]);
+        entry.set_size(length);
+        self.set_extents(&mut entry, host, &extents)?;
+        self.write_entry(
+            BlockAddress {
+                partition: host,
+                block: [map.file, map.mirror][replica].get(),
+            },
+            &entry,
+        )
+    }
+
+    /// Tells whether there is a directory of type `kind` at `address` that is its own parent.
+    fn is_top(&self, address: BlockAddress, kind: u8) -> bool {
+        let file = self
+            .disc
+            .read_file(address)
+            .ok()
+            .filter(|file| file.entry.file_type() == kind);
+        file.is_some_and(|file| self.disc.read_directory(&file).parent() == Some(address))
+    }
+
+    /// The root, and the system stream directory if it lies before it or close by.
+    fn find_tops(&self, partition: u16) -> [Option<BlockAddress>; 2] {
+        let (all, mut tops) = (self.disc.blocks_of(partition), [None; 2]);
+        for start in all.clone().step_by(SCAN_BLOCKS as usize) {
+            let was_found = tops[0].is_some();
+            self.disc.scan(
+                start..all.end.min(start + SCAN_BLOCKS),
+                0,
+                |address, block| {
+                    let Ok(entry) = Entry::decode(block, address.block) else {
+                        return;
+                    };
+                    for (top, kind) in tops
+                        .iter_mut()
+                        .zip([file_type::DIRECTORY, file_type::STREAM_DIRECTORY])
+                    {
+                        if top.is_none() && entry.file_type() == kind && self.is_top(address, kind)
+                        {
+                            *top = Some(address);
+                        }
+                    }
+                },
+            );
+            if was_found {
+                break;
+            }
+        }
+        tops
+    }
+
+    pub(super) fn rebuild_file_set(&mut self) -> Result<()> {
+        let disc = &self.disc;
+        let identifier = record::shortened(&text::dstring(&disc.logical.label)).unwrap_or_default();
+        let new = record::file_set(
+            self.now,
+            disc.logical.label,
+            identifier,
+            disc.logical.domain,
+        );
+        let (address, mut set) = disc
+            .file_set
+            .unwrap_or((disc.logical.file_set.address(), new));
+        let leads_to = |icb: LongAd, kind: u8| {
+            let file = icb
+                .target()
+                .and_then(|address| disc.read_file(address).ok());
+            file.is_some_and(|file| file.entry.file_type() == kind)
+        };
+        if !leads_to(set.system_streams, file_type::STREAM_DIRECTORY) {
+            set.system_streams = LongAd::new_zeroed();
+        }
+        if !leads_to(set.root, file_type::DIRECTORY) {
+            let [root, streams] = self.find_tops(address.partition);
+            // A root that is lost is made anew in the next round, if its place is known.
+            let unchanged = disc
+                .file_set
+                .is_some_and(|(_, old)| old.as_bytes() == set.as_bytes());
+            ensure!(
+                root.is_some() || (disc.file_set.is_some() && !unchanged),
+                "no root directory was found"
+            );
+            set.root = root.map_or(set.root, |root| self.icb(root, 0));
+            set.system_streams = streams.map_or(set.system_streams, |streams| self.icb(streams, 0));
+        }
+        self.write(
+            address,
+            &record::sealed(
+                set.as_bytes(),
+                id::FILE_SET,
+                address.block,
+                disc.size,
+                disc.sealer(),
+            )?,
+        )
+    }
+}
