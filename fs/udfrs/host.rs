@@ -2,8 +2,8 @@
 
 //! What the portable core needs from the kernel: collections whose growth can fail, and a CRC.
 //!
-//! Everything is allocated with `GFP_KERNEL`. The core runs under the volume's lock, whose guard
-//! keeps reclaim out of the file system.
+//! Everything is allocated with `GFP_KERNEL`. Each of our locks has a guard that keeps reclaim out
+//! of the file system while it is held.
 
 use core::ops::{Deref, DerefMut};
 use kernel::{

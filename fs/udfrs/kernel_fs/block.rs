@@ -64,12 +64,6 @@ impl Device {
         unsafe { bindings::bdev_dma_alignment(self.as_raw()) + 1 }
     }
 
-    /// Returns whether it refuses writes.
-    pub fn is_read_only(&self) -> bool {
-        // SAFETY: The device is valid.
-        unsafe { bindings::bdev_read_only(self.as_raw()) }
-    }
-
     /// Makes every completed write durable.
     pub fn flush(&self) -> Result {
         // SAFETY: The device is valid.

@@ -5,7 +5,7 @@
 use super::{
     change::{change, Cause},
     inode::{self, InodeData, Origin},
-    namei, Dentry, Inode, InodeRef, Locked,
+    namei, Dentry, Inode, InodeRef, Locked, SuperBlock,
 };
 use crate::{
     format::{error, symlink},
@@ -38,6 +38,17 @@ pub(super) enum Place<'a, 'b> {
     Named(&'a Locked, &'b Dentry),
     /// Nowhere yet, with the owner that this directory gives it.
     Unnamed(&'a Inode),
+}
+
+/// Returns the inode that has got into the cache under the number of a new file.
+///
+/// It is that file's if the handle of an earlier file at its address was looked up just now.
+fn already_cached<'a>(sb: &'a SuperBlock, new: &InodeData) -> error::Result<InodeRef<'a>> {
+    let inode = inode::get(sb, new.address, Origin::Live)?;
+    match inode.data().shared.is(&new.shared) {
+        true => Ok(inode),
+        false => Err(error::Error::corrupt("a block in use was marked as free").at(new.address)),
+    }
 }
 
 /// Makes a file. `target` is that of a symbolic link, and otherwise empty.
@@ -96,14 +107,10 @@ pub(super) fn create<'a>(
     )?;
 
     let data = KBox::write(room, InodeData::new(shared, Origin::Live));
-    let address = data.address;
-    let Ok(inode) = unhashed.insert(mount.volume().inode_number(address)) else {
-        return mount.check(Err(error::Error::corrupt(
-            "a block in use was marked as free",
-        )
-        .at(address)));
+    let inode = match unhashed.insert(mount.volume().inode_number(data.address)) {
+        Ok(inode) => inode::init(inode, data, link, |_| attributes),
+        Err(_) => mount.check(already_cached(dir.super_block(), &data))?,
     };
-    let inode = inode::init(inode, data, link, |_| attributes);
     namei::sync_names(dir);
     Ok(inode)
 }

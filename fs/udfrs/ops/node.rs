@@ -55,6 +55,10 @@ impl Room {
 }
 
 impl Shared {
+    pub(super) fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
     /// Locks it. Only the holder of the ledger may lock several, and `depth` counts the others.
     pub(super) fn lock(&self, depth: u32) -> Guard<NestedGuard<'_, State>> {
         Guard::new(|| self.0.lock(depth))
