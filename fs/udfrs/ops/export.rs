@@ -3,6 +3,7 @@
 //! File handles, in `udf`'s layout, so that NFS clients survive a change of driver.
 
 use super::{
+    change::LedgerGuard,
     file,
     inode::{self, Origin},
     log, Inode, InodeRef, SuperBlock, Udfrs,
@@ -29,11 +30,17 @@ fn unpack(partitions: u32) -> (u16, u16) {
 
 /// Finds an inode, of any generation if `generation` is 0.
 fn find(sb: &SuperBlock, partition: u16, block: u32, generation: u32) -> Result<InodeRef<'_>> {
-    if block == 0 {
+    let address = BlockAddress { partition, block };
+    let is_free = || {
+        LedgerGuard::lock(sb.data())
+            .writer()
+            .and_then(|writer| writer.ledger.is_free(writer.volume, address))
+    };
+    if block == 0 || is_free() == Ok(true) {
         return Err(ESTALE);
     }
     // A handle may outlive its file, so whatever is at its address is no sign of damage.
-    match inode::get(sb, BlockAddress { partition, block }, Origin::Live) {
+    match inode::get(sb, address, Origin::Live) {
         Ok(inode) if generation == 0 || inode.generation() == generation => Ok(inode),
         Err(error) if error.is_transient() => Err(log::errno(&error)),
         _ => Err(ESTALE),

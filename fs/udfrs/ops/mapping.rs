@@ -45,7 +45,9 @@ fn map(inode: &Inode, node: &mut Node, offset: u64, intent: Intent) -> error::Re
         match run.location {
             Location::Hole => (Backing::Hole, run.blocks),
             Location::Delayed => (Backing::Delayed, run.blocks),
-            Location::Unwritten(sector) => place(Backing::Unwritten, sector),
+            Location::Preallocated(sector) | Location::Unwritten(sector) => {
+                place(Backing::Unwritten, sector)
+            }
             Location::Written(sector) => place(Backing::Mapped, sector),
         }
     };
@@ -186,7 +188,12 @@ impl Operations for Udfrs {
     fn map_writeback(inode: &Inode, range: Range<u64>, folio: &Folio<'_>) -> Result<Mapping> {
         change_node(inode, Cause::Upkeep, |writer, node| {
             // All of the reserved run is placed at once, which keeps it together.
-            let mapping = place(inode, writer, node, range.start, u64::MAX)?;
+            let mut mapping = place(inode, writer, node, range.start, u64::MAX)?;
+            // A fault dirties a whole folio, but blocks that it did not reserve hold only zeros.
+            let block = writer.volume.medium.block_size.block_of(range.start);
+            if let Location::Preallocated(_) = node.map(writer.volume, block)?.location {
+                mapping.backing = Backing::Hole;
+            }
             if mapping.backing == Backing::Inline {
                 write_embedded(inode, writer.volume, node, folio)?;
             }

@@ -24,6 +24,8 @@ pub enum Location {
     Hole,
     /// Space is reserved, and the data is still in the host's cache.
     Delayed,
+    /// At this sector, but it reads as zeros, and no data has been reserved for it.
+    Preallocated(Sector),
     /// At this sector, but it reads as zeros until its data has arrived.
     Unwritten(Sector),
     /// At this sector.
@@ -172,7 +174,8 @@ impl Node {
         };
         let (location, run) = match extent.state {
             State::Delayed => (Location::Delayed, u64::MAX),
-            State::Unwritten | State::Claimed | State::Placed => place(Location::Unwritten)?,
+            State::Unwritten => place(Location::Preallocated)?,
+            State::Claimed | State::Placed => place(Location::Unwritten)?,
             State::Written => place(Location::Written)?,
         };
         let blocks = extent.length.min(run);

@@ -263,6 +263,12 @@ impl Space {
         self.assign(run.blocks(), free)
     }
 
+    pub(super) fn is_free(&mut self, volume: &Volume, address: BlockAddress) -> Result<bool> {
+        let blocks = Run::block(address).blocks();
+        self.survey(volume, self.free.groups_of(&blocks))?;
+        Ok(self.free.first(blocks, true).is_some())
+    }
+
     /// Takes the first free run in `blocks` that has `shortest` blocks, or a piece of it.
     pub(super) fn take_within(
         &mut self,

@@ -206,6 +206,12 @@ impl Ledger {
                 .is_some_and(|mapping| mapping.file.has_changes())
     }
 
+    /// Tells whether the block at `address` is free. After a power cut, it may still look like
+    /// the entry of a file.
+    pub fn is_free(&mut self, volume: &Volume, address: BlockAddress) -> Result<bool> {
+        self.space_of(address.partition).is_free(volume, address)
+    }
+
     /// Tells whether so much has changed that writers should wait for a commit.
     pub fn has_backlog(&self) -> bool {
         self.names.count >= BACKLOG || self.freed.len() >= BACKLOG as usize

@@ -172,7 +172,7 @@ impl<'a> Writer<'a> {
         let volume = self.volume;
         self.mend(directory, |node| {
             // A deleted entry may have been cut off already.
-            if u64::from(offset) >= node.entry.size() {
+            if offset >= node.directory_size(volume)? {
                 return Ok(());
             }
             let entry = node.existing(volume, offset, None)?;

@@ -13,8 +13,9 @@ use udfrs_core::{
     format::{
         address::{BlockAddress, FileBlock},
         error::ErrorKind,
-        integrity::Integrity,
+        integrity::{Integrity, IntegrityUse},
         name::Utf8,
+        note::{Note, Step},
         put,
         tag::{id, Tag},
         view, view_mut, U32,
@@ -304,4 +305,57 @@ fn the_label_changes_everywhere() {
     host.rest();
     assert_eq!(&*host.volume().label(&Utf8, 255).unwrap(), label.as_bytes());
     assert_spotless(&disk);
+}
+
+#[test]
+fn an_intent_that_names_no_directory_is_refused() {
+    let (disk, mut host, root) = mounted(layout(512, ""), 200);
+    let huge = file(&mut host, root, "huge");
+    host.set_size(huge, 5 << 30).unwrap();
+    host.commit();
+    patch_integrity(&disk, |block| {
+        let integrity: &mut Integrity = view_mut(block, 0).unwrap();
+        integrity.implementation_length += size_of::<Step>() as u32;
+        integrity.tag.crc_length += size_of::<Step>() as u16;
+        let note = integrity.use_offset() + size_of::<IntegrityUse>();
+        view_mut::<Note>(block, note).unwrap().steps = 1.into();
+        let step: &mut Step = view_mut(block, note + size_of::<Note>()).unwrap();
+        (step.directory_block, step.offset) = (huge.block.into(), u32::MAX.into());
+    });
+    let error = Host::mount(&disk, Policy::default()).err().unwrap();
+    assert_eq!(
+        (error.kind, error.cause),
+        (ErrorKind::ReadOnly, "not a directory")
+    );
+}
+
+#[test]
+fn the_entry_of_a_file_that_recovery_freed_counts_as_free() {
+    let (disk, mut host, root) = mounted(layout(512, ""), 200);
+    let (kept, orphan) = (
+        file(&mut host, root, "kept"),
+        host.create_unnamed().unwrap(),
+    );
+    host.commit();
+    let mut host = Host::mount(&disk, Policy::default()).unwrap();
+    let writer = host.writer();
+    assert_eq!(
+        [kept, orphan].map(|at| writer.ledger.is_free(writer.volume, at).unwrap()),
+        [false, true]
+    );
+}
+
+#[test]
+fn only_reserved_blocks_expect_data() {
+    let (_, mut host, root) = mounted(layout(512, ""), 200);
+    let made = file(&mut host, root, "file");
+    host.preallocate(made, 0..2048).unwrap();
+    host.write(made, 512, b"data").unwrap();
+    let found = host.with(&[made], |w, n| {
+        [0, 1].map(|b| n[0].map(w.volume, FileBlock(b)).unwrap().location)
+    });
+    assert!(matches!(
+        found,
+        [Location::Preallocated(_), Location::Unwritten(_)]
+    ));
 }

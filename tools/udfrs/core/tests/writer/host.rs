@@ -422,7 +422,9 @@ impl Host {
                         Location::Written(at) | Location::Unwritten(at) => {
                             break at + (block - from)
                         }
-                        Location::Hole => panic!("dirty block {block} has no reservation"),
+                        Location::Hole | Location::Preallocated(_) => {
+                            panic!("dirty block {block} has no reservation")
+                        }
                     }
                 };
                 w.volume.medium.write([(sector, &*bytes)].into_iter())?;
