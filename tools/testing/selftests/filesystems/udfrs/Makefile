@@ -1,6 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 
 TEST_PROGS := run.py
-TEST_FILES := craft harness read
+TEST_FILES := craft harness read write utilities
 
 include ../../lib.mk

@@ -71,6 +71,11 @@ class Context:
         disk.strict = bool(medium)
         return disk
 
+    def mkfs(self, options, blocks=8192):
+        disk = self.disk(lambda path: run("mkfs.udfrs", *options.split(), path, blocks))
+        disk.strict = True
+        return disk
+
     def craft(self, root, anchors=None, **layout):
         """Builds a tree or a `Volume` into a disk, which keeps the latter as `volume`."""
         volume = root if isinstance(root, Volume) else Volume(root, **layout)

@@ -107,10 +107,10 @@ class Mapped:
         size = self.disk.image.block_size
         self.switch(self.table([(sector * size, size) for sector in sectors]))
 
-    def fail_writes(self, ranges=None):
+    def fail_writes(self):
         load_module("dm-flakey")
         everything = [(0, self.sectors * 512)]
-        self.switch(self.table(ranges or everything, "flakey {} {} 0 1 1 error_writes"))
+        self.switch(self.table(everything, "flakey {} {} 0 1 1 error_writes"))
 
     def vanish(self):
         self.switch(self.table([(0, self.sectors * 512)]))

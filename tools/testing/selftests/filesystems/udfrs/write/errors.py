@@ -1,0 +1,160 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Devices that fail or vanish, and damage met while writing."""
+
+import concurrent.futures
+import contextlib
+import errno
+import glob
+import os
+import pathlib
+import threading
+
+from harness import syscalls
+from harness.checks import equal, eventually, fails
+from harness.programs import load_module, run
+from harness.runner import cases, test
+from harness.samples import DAMAGE, small_tree
+from harness.syscalls import opened
+from harness.trees import noise, read
+
+CREATE = os.O_RDWR | os.O_CREAT
+
+
+def with_a_safe_file(t, options="rw"):
+    device = t.mapped(t.mkudffs())
+    mount = t.mount(device, options)
+    (mount / "safe").write_bytes(noise(50_000))
+    syscalls.fsync(mount / "safe")
+    return device, mount
+
+
+def recovers(t, device, mount):
+    """Once the device works again, the volume must need no outside tool."""
+    mount.unmount()
+    device.heal()
+    with t.mount(device, "rw") as mount:
+        equal(read(mount / "safe"), noise(50_000))
+        (mount / "later").write_bytes(noise(50_000, 1))
+
+
+@cases({"new-data": ("new", 9000), "overwrite": ("old", 9000), "embedded": ("new", 10)})
+def write_error_reaches_fsync(t, case):
+    name, length = case
+    device, mount = with_a_safe_file(t)
+    (mount / "old").write_bytes(noise(20_000))
+    os.sync()
+    with opened(mount / name, CREATE) as fd:
+        device.fail_writes()
+        # A commit in the background may have met the error first.
+        with fails(errno.EIO, errno.EROFS):
+            os.write(fd, noise(length))
+            os.fsync(fd)
+    recovers(t, device, mount)
+
+
+@test
+def failed_data_is_not_replaced_by_old_blocks(t):
+    t.beyond_udf()
+    device, mount = with_a_safe_file(t, "errors=continue")
+    with opened(mount / "file", CREATE) as fd:
+        syscalls.fallocate(fd, 0, 0, 65536)
+        os.fsync(fd)
+        ranges = [(extent.physical, extent.length) for extent in syscalls.fiemap(mount / "file")]
+        for offset, length in ranges:
+            device.disk.image.write(offset, b"\xee" * length)
+        device.switch(device.table(ranges))
+        os.write(fd, noise(65536))
+        with fails(errno.EIO):
+            os.fsync(fd)
+        with fails(errno.EIO):
+            syscalls.write_direct(mount / "file", 0, noise(4096))
+    (mount / "elsewhere").write_bytes(noise(9000))
+    syscalls.fsync(mount / "elsewhere")
+    recovers(t, device, mount)
+    equal(read(t.mount(device) / "file"), bytes(65536))
+
+
+@test
+def metadata_write_error_makes_the_volume_read_only(t):
+    t.beyond_udf()
+    device, mount = with_a_safe_file(t)
+    device.fail_writes()
+    with fails(errno.EIO):
+        os.mkdir(mount / "dir")
+        syscalls.syncfs(mount)
+    device.heal()
+    with fails(errno.EROFS):
+        os.mkdir(mount / "another")
+    equal(read(mount / "safe"), noise(50_000))
+    recovers(t, device, mount)
+
+
+@cases(["rw", "errors=remount-ro", "errors=continue"])
+def damage_met_while_writable(t, options):
+    t.beyond_udf()
+    disk = t.craft(small_tree())
+    disk.damaged = True
+    disk.image.entry("dir/big").break_crc()
+    mount = t.mount(disk, options)
+    goes_on = options == "errors=continue"
+    equal("errors=continue" in mount.options, goes_on, "shown")
+    with fails(*DAMAGE):
+        os.unlink(mount / "dir/big")
+    with contextlib.nullcontext() if goes_on else fails(errno.EROFS):
+        (mount / "new").write_bytes(noise(9000))
+    mount.unmount()
+    mount = t.mount(disk)
+    equal((read(mount / "file"), os.path.exists(mount / "new")), (b"hello", goes_on))
+
+
+@test
+def bad_errors_option(t):
+    t.refused(t.mkudffs(), "errors=explode", errno.EINVAL)
+
+
+@cases(["errors=remount-ro", "errors=continue"])
+def device_vanishes_under_load(t, options):
+    t.beyond_udf()
+    device, mount = with_a_safe_file(t, options)
+    started = threading.Barrier(4)
+
+    def work(worker):
+        with fails(errno.EIO, errno.EROFS):
+            for turn in range(1_000_000):
+                with opened(mount / f"{worker}-{turn % 5}", CREATE | os.O_TRUNC) as fd:
+                    os.write(fd, noise(100_000))
+                    os.fsync(fd)
+                if turn == 2:
+                    started.wait(300)
+
+    with concurrent.futures.ThreadPoolExecutor(3) as pool:
+        workers = [pool.submit(work, worker) for worker in range(3)]
+        started.wait(300)
+        device.vanish()
+        for worker in workers:
+            worker.result()
+    os.sync()
+    recovers(t, device, mount)
+
+
+@test
+def disk_is_removed(t):
+    """Unlike a failing device, a removed one is announced to the filesystem."""
+    t.beyond_udf()
+    load_module("scsi_debug", "dev_size_mb=16", "delay=0")
+    pattern = "/sys/bus/pseudo/drivers/scsi_debug/adapter*/host*/target*/*/block/*"
+    eventually(lambda: glob.glob(pattern), "the disk appearing")
+    (block,) = glob.glob(pattern)
+    node = f"/dev/{os.path.basename(block)}"
+    try:
+        run("mkudffs", node)
+        with t.mount(node, "rw") as mount, opened(mount / "file", CREATE) as fd:
+            os.write(fd, noise(500_000))
+            os.fsync(fd)
+            os.write(fd, noise(500_000))
+            pathlib.Path(block, "device/delete").write_text("1")
+            with fails(errno.EIO, errno.EROFS):
+                os.write(fd, b"more")
+                os.fsync(fd)
+    finally:
+        run("rmmod", "scsi_debug")

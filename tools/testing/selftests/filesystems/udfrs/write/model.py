@@ -1,0 +1,171 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Seeded random operations must have the results and the effects that they have on tmpfs."""
+
+import errno
+import itertools
+import mmap
+import os
+import random
+import stat
+
+from harness import settings, syscalls
+from harness.checks import equal
+from harness.context import Context
+from harness.runner import cases
+from harness.samples import BLOCK_SIZES, FORMS
+from harness.syscalls import KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE, opened
+from harness.trees import COPIED, noise, remove_contents, same_tree, snapshot
+
+NAMES = ("a", "b", "é", "日本", "n" * 70, "m" * 250, *(f"{n}{'x' * n * 13}" for n in range(10)))
+WRITE = os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW
+
+
+class Operations:
+    """Each method takes a root and two relative paths, and draws the rest from `chance`."""
+
+    def __init__(self, seed, on_tmpfs):
+        self.chance = random.Random(seed)
+        self.on_tmpfs = on_tmpfs
+
+    def length(self):
+        return self.chance.randrange(1, self.chance.choice((60, 600, 5000, 70_000)))
+
+    def write(self, path, _):
+        with opened(path, WRITE) as fd:
+            return os.pwrite(fd, noise(self.length(), "write"), self.length() - 1)
+
+    def append(self, path, _):
+        with opened(path, WRITE | os.O_APPEND) as fd:
+            return os.write(fd, noise(self.length()))
+
+    def read(self, path, _):
+        with opened(path, WRITE) as fd:
+            if self.chance.random() < 0.5:
+                os.fsync(fd)
+                os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
+            return os.pread(fd, self.length(), self.length() - 1)
+
+    def truncate(self, path, _):
+        with opened(path, WRITE) as fd:
+            os.ftruncate(fd, self.length() - 1)
+
+    def write_mapped(self, path, _):
+        with opened(path, WRITE) as fd:
+            if size := os.fstat(fd).st_size:
+                start = self.chance.randrange(size)
+                data = noise(min(self.length(), size - start))
+                with mmap.mmap(fd, size) as mapping:
+                    mapping[start : start + len(data)] = data
+
+    def write_direct(self, path, _):
+        offset, data = self.length() // 512 * 512, noise(self.length() // 512 * 512 + 512)
+        with opened(path, WRITE) as fd:
+            if self.on_tmpfs:
+                os.pwrite(fd, data, offset)
+            else:
+                syscalls.write_direct(path, offset, data)
+
+    def fallocate(self, path, _):
+        mode = self.chance.choice((0, KEEP_SIZE, PUNCH_HOLE | KEEP_SIZE, ZERO_RANGE))
+        offset, length = self.length() - 1, self.length()
+        with opened(path, WRITE) as fd:
+            if mode == ZERO_RANGE and self.on_tmpfs:
+                os.pwrite(fd, bytes(length), offset)
+            else:
+                syscalls.fallocate(fd, mode, offset, length)
+
+    def mkdir(self, path, _):
+        os.mkdir(path)
+
+    def rmdir(self, path, _):
+        os.rmdir(path)
+
+    def unlink(self, path, _):
+        os.unlink(path)
+
+    def symlink(self, path, _):
+        os.symlink(f"nowhere/{self.chance.choice(NAMES)}", path)
+
+    def link(self, path, other):
+        os.link(path, other, follow_symlinks=False)
+
+    def rename(self, path, other):
+        syscalls.rename(path, other, self.chance.choice((0, 0, syscalls.RENAME_NOREPLACE)))
+
+    def exchange(self, path, other):
+        syscalls.rename(path, other, syscalls.RENAME_EXCHANGE)
+
+    def chmod(self, path, _):
+        os.chmod(path, self.chance.randrange(0o10000))
+
+    def chown(self, path, _):
+        os.lchown(path, self.chance.randrange(3), self.chance.randrange(3))
+
+    def stat(self, path, _):
+        status = os.lstat(path)
+        return status.st_mode, status.st_nlink, stat.S_ISDIR(status.st_mode) or status.st_size
+
+
+WEIGHTS = {
+    **{"write": 5, "append": 3, "read": 3, "truncate": 3, "write_mapped": 2, "write_direct": 1},
+    **{"mkdir": 2, "rmdir": 1, "unlink": 2, "symlink": 1, "link": 2, "rename": 3},
+    **{"chmod": 1, "chown": 1, "stat": 1},
+}
+BEYOND_UDF = {"fallocate": 3, "exchange": 2}
+
+
+def outcome(name, seed, on_tmpfs, root, paths):
+    try:
+        return getattr(Operations(seed, on_tmpfs), name)(*(f"{root}/{path}" for path in paths))
+    except OSError as error:
+        return errno.errorcode[error.errno]
+
+
+def choose_path(chance, model):
+    """Walks down from the root, and mostly ends on a name that exists."""
+    path = "."
+    while True:
+        present = sorted(os.listdir(f"{model}/{path}"))
+        path += "/" + chance.choice(present if present and chance.random() < 0.7 else NAMES)
+        if not os.path.isdir(f"{model}/{path}") or chance.random() < 0.3 or len(path) > 900:
+            return path
+
+
+def by_mkudffs(block_size, form):
+    space = "unalloctable" if block_size == 1024 else "unallocbitmap"
+    return Context.mkudffs, f"-b {block_size} --ad={FORMS[form][0]} --space={space}", form
+
+
+# The formatter, its options, and the form of descriptors to mount with.
+VOLUMES = {
+    f"{size}-{form}": by_mkudffs(size, form) for size, form in itertools.product(BLOCK_SIZES, FORMS)
+}
+
+
+@cases(VOLUMES)
+def against_tmpfs(t, case):
+    formatter, options, form = case
+    if form == "embedded":
+        # Some of these sequences make udf show a file's entry as its data.
+        t.beyond_udf()
+    disk = formatter(t, options, 200_000)
+    free, model = disk.image.integrity.free, t.directory()
+    chance = random.Random(f"{settings.seed} {options} {form}")
+    weights = WEIGHTS | (BEYOND_UDF if t.udfrs else {})
+    for turn in range(settings.scale(3, 20)):
+        with t.mount(disk, FORMS[form][1]) as mount:
+            same_tree(snapshot(mount), snapshot(model, COPIED), ignore=["mtime"])
+            for name in chance.choices(list(weights), list(weights.values()), k=100):
+                seed, paths = chance.random(), [choose_path(chance, model) for _ in range(2)]
+                equal(
+                    outcome(name, seed, False, mount, paths),
+                    outcome(name, seed, True, model, paths),
+                    f"{name} {paths} in mount {turn}",
+                )
+    for driver in None, "udf":
+        same_tree(t.snapshot(disk, driver=driver), snapshot(model, COPIED), ignore=["mtime"])
+    t.fsck(disk)
+    with t.mount(disk, FORMS[form][1]) as mount:
+        remove_contents(mount)
+    if t.udfrs:
+        equal(disk.image.integrity.free, free, "free blocks after deleting everything")
