@@ -86,21 +86,24 @@ impl Volume {
         for bytes in rest.chunks_exact(size_of::<Step>()).take(count) {
             steps.push(*view::<Step>(bytes, 0)?)?;
         }
-        if let (Some(first), true) = (steps.first(), note.flags.get() & Note::GUARDED != 0) {
+        let guarded = note.flags.get() & Note::GUARDED != 0;
+        self.layout.aftermath.wary = true;
+        if let (Some(first), true) = (steps.first(), guarded) {
             if self.has_happened(first).or_damage()? != Ok(true) {
                 steps.truncate(0);
             }
         }
-        self.layout.aftermath = Aftermath {
-            wary: true,
-            steps,
-            replayed: AtomicBool::new(false),
-        };
+        self.layout.aftermath.steps = steps;
         Ok(())
     }
 
     fn has_happened(&self, step: &Step) -> Result<bool> {
         let mut directory = Node::load(self, step.directory())?;
+        // A tear anywhere in the entry's block decides which copy of the block counts.
+        let mut cursor = Cursor::new(0);
+        while self.is_mirrored(step.directory().partition)
+            && cursor.next_slot(&mut directory, self)?.is_some()
+        {}
         let mut cursor = Cursor::new(0);
         let fid = cursor.slot_at(&mut directory, self, step.offset.get())?.fid;
         Ok(!fid.is(Fid::DELETED) && fid.icb.address() == step.icb.address())

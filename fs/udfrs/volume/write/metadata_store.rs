@@ -45,7 +45,7 @@ pub(super) struct MetadataStore {
     duplicate: bool,
     /// The blocks that the metadata file has on the disc. The bitmap must never have fewer.
     recorded_blocks: u64,
-    /// Whether it has more, since the last commit shortened the metadata file.
+    /// Whether it may have more: after a commit that shortened the file, or a power cut.
     bitmap_overlong: bool,
 }
 
@@ -98,7 +98,7 @@ impl MetadataStore {
         let mut store = Box::new(Self {
             partition,
             recorded_blocks: 0,
-            bitmap_overlong: false,
+            bitmap_overlong: disposable,
             files,
             bitmap: HeldFile::load(
                 volume,
