@@ -55,13 +55,11 @@ clippy-module:
 
 # Cargo allows no dot in a program's name.
 tools:
-ifneq ($(wildcard tools/udfrs/Cargo.toml),)
 	$(toolchain) cargo build --release --locked --target-dir build/cargo
 	@mkdir -p build/bin
 	@for tool in mkfs-udfrs fsck-udfrs udfrsctl; do \
 		[ ! -e build/cargo/release/$$tool ] || cp -uf build/cargo/release/$$tool build/bin/$$(echo $$tool | tr - .) || exit; \
 	done
-endif
 
 install: tools
 	install -D -m 755 -t "$(DESTDIR)$(PREFIX)/sbin" build/bin/*

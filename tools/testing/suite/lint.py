@@ -100,8 +100,6 @@ def spdx() -> Complaints:
 
 def manual() -> Complaints:
     strict = ("--quiet", "--fail-on-warning", "--fresh-env", "--isolated", "--builder", "dummy")
-    if not Path("Documentation/filesystems/udfrs/index.rst").exists():
-        return
     yield from run("sphinx-build", *strict, "Documentation/filesystems/udfrs", "build/sphinx")
 
 
