@@ -85,6 +85,14 @@ pub(super) fn mount(inode: &Inode) -> &Mount {
     inode.super_block().data()
 }
 
+/// Converts a result of reading a file. What has become of a deleted one is no damage to the volume.
+pub(super) fn check<T>(mount: &Mount, origin: Origin, result: error::Result<T>) -> Result<T> {
+    match origin {
+        Origin::Live => mount.check(result),
+        Origin::Deleted => result.map_err(|error| mount.disk().log.report(error)),
+    }
+}
+
 impl From<Kind> for Type {
     fn from(kind: Kind) -> Self {
         match kind {

@@ -159,7 +159,7 @@ impl Operations for Udfrs {
         let cause = match intent {
             Intent::Read | Intent::Report => {
                 let mapping = map(inode, &mut inode.data().lock().node, range.start, intent);
-                return inode::mount(inode).check(mapping);
+                return inode::check(inode::mount(inode), inode.data().origin, mapping);
             }
             Intent::Fault => Cause::Fault,
             Intent::Write | Intent::DirectWrite => Cause::Request,

@@ -94,21 +94,18 @@ impl Operations for Directory {
             .lock()
             .node
             .lookup(mount.volume(), mount.naming(), name);
-        let Some(target) = mount.check(found)? else {
+        let Some(target) = inode::check(mount, dir.data().origin, found)? else {
             return match Name::encode(name, mount.charset()) {
                 Err(error) if error.kind == ErrorKind::NameTooLong => Err(ENAMETOOLONG),
                 _ => Ok(None),
             };
         };
-        let sb = dir.super_block();
-        if target.is_deleted || dir.data().origin == Origin::Deleted {
-            // Whatever has become of a deleted file is no damage to the volume.
-            let inode = inode::get(sb, target.address, Origin::Deleted);
-            return inode
-                .map(Some)
-                .map_err(|error| mount.disk().log.report(error));
-        }
-        mount.check(inode::get(sb, target.address, Origin::Live).map(Some))
+        let origin = match target.is_deleted {
+            true => Origin::Deleted,
+            false => dir.data().origin,
+        };
+        let inode = inode::get(dir.super_block(), target.address, origin);
+        inode::check(mount, origin, inode.map(Some))
     }
 
     fn create<'a>(

@@ -57,19 +57,30 @@ fn grow(inode: &InvalidateGuard<'_>, size: u64) -> Result {
     Ok(())
 }
 
-fn shrink(inode: &InvalidateGuard<'_>, size: u64) -> Result {
-    let old_size = inode.size();
-    // The page cache goes first, so that no write is on its way to a block that is freed.
-    inode.set_size(size);
-    let result = change_node(inode, Cause::Request, |writer, node| {
+fn truncate_node(inode: &InvalidateGuard<'_>, size: u64) -> Result {
+    change_node(inode, Cause::Request, |writer, node| {
         inode.data().outdate_mappings();
         writer.truncate(node, size)
-    });
-    if result.is_err() {
+    })
+}
+
+/// Empties a file, without writing back what is about to go.
+fn empty(inode: &InvalidateGuard<'_>) -> Result {
+    // The page cache goes first, so that no write is on its way to a block that is freed.
+    inode.set_size(0);
+    truncate_node(inode, 0).inspect_err(|_| {
         let recorded = inode.data().lock().node.attributes().size;
-        inode.set_size(size.max(recorded));
-        return result;
-    }
+        inode.set_size(recorded);
+    })
+}
+
+fn shrink(inode: &InvalidateGuard<'_>, size: u64) -> Result {
+    let old_size = inode.size();
+    // The core may refuse, so the page cache stays until it has agreed. Clean and behind both
+    // locks, it cannot be written to a block that is freed.
+    inode.write_and_wait(size..old_size)?;
+    truncate_node(inode, size)?;
+    inode.set_size(size);
     if size == old_size {
         return Ok(());
     }
@@ -77,14 +88,18 @@ fn shrink(inode: &InvalidateGuard<'_>, size: u64) -> Result {
     iomap::zero_range(inode, tail(inode, size))
 }
 
+fn resize(inode: &InvalidateGuard<'_>, size: u64) -> Result {
+    match size {
+        0 => empty(inode),
+        _ if size > inode.size() => grow(inode, size),
+        _ => shrink(inode, size),
+    }
+}
+
 pub(super) fn truncate(inode: &Locked, size: u64) -> Result {
     inode::mount(inode).check_writable()?;
     inode.wait_for_direct_io();
-    let inode = inode.lock_invalidate();
-    match size > inode.size() {
-        true => grow(&inode, size),
-        false => shrink(&inode, size),
-    }
+    resize(&inode.lock_invalidate(), size)
 }
 
 /// Makes `range` read as zeros, and frees the blocks that it covers whole.
@@ -104,6 +119,27 @@ fn punch(inode: &InvalidateGuard<'_>, range: Range<u64>) -> Result {
     inode.truncate_page_cache(whole.clone());
     zero(range.start..whole.start)?;
     zero(whole.end..range.end)
+}
+
+fn allocate(inode: &InvalidateGuard<'_>, range: &Range<u64>) -> Result {
+    change_node(inode, Cause::Request, |writer, node| {
+        mapping::make_room(inode, writer, node, range.end)?;
+        inode.data().outdate_mappings();
+        writer.preallocate(node, range.clone())
+    })
+}
+
+fn allocate_and_grow(inode: &InvalidateGuard<'_>, range: Range<u64>) -> Result {
+    let old_size = inode.size();
+    // UDF has no holes past the end of a file, so a gap has to be inside it to stay one.
+    if range.start > old_size {
+        grow(inode, range.start)?;
+    }
+    let result = allocate(inode, &range).and_then(|()| grow(inode, range.end));
+    if result.is_err() && inode.size() != old_size {
+        resize(inode, old_size)?;
+    }
+    result
 }
 
 pub(super) fn fallocate(
@@ -127,15 +163,10 @@ pub(super) fn fallocate(
     if mode != Fallocate::Allocate {
         punch(&inode, range.clone())?;
     }
-    if mode != Fallocate::Punch {
-        change_node(&inode, Cause::Request, |writer, node| {
-            mapping::make_room(&inode, writer, node, range.end)?;
-            inode.data().outdate_mappings();
-            writer.preallocate(node, range.clone())
-        })?;
-    }
     if grows {
-        grow(&inode, range.end)?;
+        allocate_and_grow(&inode, range)?;
+    } else if mode != Fallocate::Punch {
+        allocate(&inode, &range)?;
     }
     setattr::sync_if_asked(&inode)
 }

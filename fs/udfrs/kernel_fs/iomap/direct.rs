@@ -146,6 +146,14 @@ impl<T: Operations> Table<T> {
         let old_size = inode.size();
         // A plain overwrite may complete in an interrupt, and changes nothing that is recorded.
         let overwrite = flags & bindings::IOMAP_DIO_UNWRITTEN == 0 && end <= old_size;
+        // SAFETY: The request is valid.
+        let queued = unsafe { (*iocb).ki_complete.is_some() };
+        if error != 0 && queued && flags & bindings::IOMAP_DIO_UNWRITTEN != 0 {
+            // The caller cannot give these blocks back, and here another write may be using them.
+            // Eviction can, so have that follow the last close.
+            // SAFETY: The inode is valid, and a failure completes in a task.
+            unsafe { bindings::d_mark_dontcache(inode.as_raw()) };
+        }
         if error != 0 || size == 0 || overwrite {
             return error;
         }

@@ -58,7 +58,8 @@ impl Mapping {
         iomap.type_ = kind as u16;
         iomap.addr = address;
         iomap.offset = to_loff(start);
-        iomap.length = (to_loff(end) - iomap.offset) as u64;
+        // The last block that a file can have ends one byte past the largest offset.
+        iomap.length = end.min(1 << 63).saturating_sub(start);
         // Every write may leave metadata to commit, so `O_DSYNC` cannot do with FUA alone.
         iomap.flags = bindings::IOMAP_F_DIRTY as u16;
         iomap.validity_cookie = self.sequence;
