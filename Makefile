@@ -58,7 +58,7 @@ tools:
 	$(toolchain) cargo build --release --locked --target-dir build/cargo
 	@mkdir -p build/bin
 	@for tool in mkfs-udfrs fsck-udfrs udfrsctl; do \
-		[ ! -e build/cargo/release/$$tool ] || cp -uf build/cargo/release/$$tool build/bin/$$(echo $$tool | tr - .) || exit; \
+		cp -uf build/cargo/release/$$tool build/bin/$$(echo $$tool | tr - .) || exit; \
 	done
 
 install: tools
