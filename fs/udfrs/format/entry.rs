@@ -158,10 +158,7 @@ impl Entry {
             checkpoint: 1.into(),
             ..ExtendedFileEntry::new_zeroed()
         };
-        fields.base.tag.id = match extended {
-            true => id::EXTENDED_FILE_ENTRY.into(),
-            false => id::FILE_ENTRY.into(),
-        };
+        fields.base.tag.id = tag_id(extended).into();
         fields.base.icb = IcbTag::new(file_type, form);
         fields.base.permissions = (MAY_CHANGE_ATTRIBUTES << CLASSES[2]).into();
         Self {
@@ -224,6 +221,11 @@ impl Entry {
     /// Tells whether this is an extended file entry.
     pub fn is_extended(&self) -> bool {
         self.fields.base.tag.id.get() == id::EXTENDED_FILE_ENTRY
+    }
+
+    /// Says which form is to be recorded. A plain entry has more room, and loses the other fields.
+    pub fn set_extended(&mut self, extended: bool) {
+        self.fields.base.tag.id = tag_id(extended).into();
     }
 
     /// The bytes that a block of `block_size` bytes has left for the content.
@@ -308,6 +310,13 @@ impl IcbTag {
             flags: (form as u16).into(),
             ..Self::new_zeroed()
         }
+    }
+}
+
+fn tag_id(extended: bool) -> u16 {
+    match extended {
+        true => id::EXTENDED_FILE_ENTRY,
+        false => id::FILE_ENTRY,
     }
 }
 

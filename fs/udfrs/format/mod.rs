@@ -47,6 +47,7 @@ pub mod space;
 pub mod symlink;
 pub mod tag;
 pub mod time;
+pub mod xattr;
 
 use error::{Error, Result};
 pub use zerocopy::{

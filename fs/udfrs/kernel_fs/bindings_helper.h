@@ -16,6 +16,8 @@
 #include <linux/highuid.h>
 #include <linux/iomap.h>
 #include <linux/nls.h>
+#include <linux/posix_acl.h>
+#include <linux/posix_acl_xattr.h>
 #include <linux/sort.h>
 #include <linux/statfs.h>
 #include <linux/writeback.h>
@@ -30,6 +32,7 @@ const int FS_CONST_HELPER_IOCB_DIRECT = IOCB_DIRECT;
 const loff_t FS_CONST_HELPER_MAX_LFS_FILESIZE = MAX_LFS_FILESIZE;
 const blk_opf_t FS_CONST_HELPER_REQ_META = REQ_META;
 const blk_opf_t FS_CONST_HELPER_REQ_SYNC = REQ_SYNC;
+const unsigned long FS_CONST_HELPER_SB_POSIXACL = SB_POSIXACL;
 const unsigned long FS_CONST_HELPER_SB_RDONLY = SB_RDONLY;
 const unsigned long FS_CONST_HELPER_SB_SILENT = SB_SILENT;
 #endif

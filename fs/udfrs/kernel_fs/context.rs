@@ -8,7 +8,7 @@
 use crate::{
     bindings, export, inode,
     super_block::{self, SuperBlock},
-    to_errno,
+    to_errno, xattr,
 };
 use core::{fmt, marker::PhantomData, mem, ptr};
 use kernel::{
@@ -18,7 +18,7 @@ use kernel::{
 };
 
 /// The operations of a file system context, `struct fs_context_operations`.
-pub trait Operations: super_block::Operations + export::Operations {
+pub trait Operations: super_block::Operations + export::Operations + xattr::Operations {
     /// The options gathered for one mount or remount.
     type Options: Send + 'static;
 

@@ -27,11 +27,16 @@ impl<T: FileSystem> Dentry<T> {
         unsafe { &*dentry.cast() }
     }
 
+    pub(crate) fn raw_name(&self) -> *const bindings::qstr {
+        // SAFETY: The dentry is valid.
+        unsafe { &raw const (*self.0.get()).__bindgen_anon_1.d_name }
+    }
+
     /// Returns the name.
     pub fn name(&self) -> &[u8] {
         // SAFETY: The name is stable, by the invariant, and has the recorded length.
         unsafe {
-            let name = (*self.0.get()).__bindgen_anon_1.d_name;
+            let name = *self.raw_name();
             slice::from_raw_parts(
                 name.name,
                 name.__bindgen_anon_1.__bindgen_anon_1.len as usize,

@@ -5,6 +5,18 @@
 
 #include "bindings_helper.h"
 
+/* ACLs */
+
+void fs_helper_cache_no_acl(struct inode *inode)
+{
+	cache_no_acl(inode);
+}
+
+void fs_helper_posix_acl_release(struct posix_acl *acl)
+{
+	posix_acl_release(acl);
+}
+
 /* Block devices, bios and buffers */
 
 u64 fs_helper_bdev_nr_bytes(struct block_device *bdev)

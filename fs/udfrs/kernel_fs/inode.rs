@@ -26,6 +26,7 @@ use kernel::{
     types::{ForeignOwnable, Opaque},
 };
 
+pub(crate) use attributes::PERMISSIONS;
 pub use attributes::{Attributes, Change, Stat, Type};
 pub use lock::{Guard, InvalidateGuard, Locked, SharedGuard};
 pub use new::{Found, LinkTarget, New, Parameters, Unhashed};

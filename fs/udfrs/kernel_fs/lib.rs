@@ -8,6 +8,7 @@
 //! - [`context::Operations`] parses options, mounts and remounts;
 //! - [`super_block::Operations`] serves the mounted file system as a whole;
 //! - [`export::Operations`] turns inodes into file handles and back;
+//! - [`xattr::Operations`] keeps extended attributes and ACLs;
 //! - [`iomap::Operations`] says where file data lives, which drives the page cache.
 //!
 //! [`inode::Operations`] and [`file::Operations`] are chosen per inode, when an [`inode::New`] is
@@ -45,6 +46,7 @@ pub mod sort;
 pub mod super_block;
 pub mod sync;
 pub mod time;
+pub mod xattr;
 
 pub use registration::Registration;
 

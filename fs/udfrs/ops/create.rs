@@ -9,7 +9,10 @@ use super::{
 };
 use crate::{
     format::{error, symlink},
-    volume::{node::Kind, write::NewFile},
+    volume::{
+        node::Kind,
+        write::{NewFile, Xattr},
+    },
 };
 use kernel::prelude::*;
 use kernel_fs::inode::{LinkTarget, Type, Unhashed};
@@ -58,9 +61,9 @@ pub(super) fn create<'a>(
     permissions: u16,
     target: &[u8],
 ) -> Result<InodeRef<'a>> {
-    let dir: &Inode = match place {
-        Place::Named(dir, _) => dir,
-        Place::Unnamed(dir) => dir,
+    let (dir, name): (&Inode, _) = match place {
+        Place::Named(dir, name) => (dir, Some(name)),
+        Place::Unnamed(dir) => (dir, None),
     };
     let mount = inode::mount(dir);
     let link = match kind {
@@ -79,7 +82,11 @@ pub(super) fn create<'a>(
     };
 
     let settings = mount.settings();
-    let (unhashed, mut attributes) = Unhashed::new(dir, kind, permissions)?;
+    let (unhashed, mut attributes, initial) = Unhashed::new(dir, name, kind, permissions)?;
+    let mut xattrs = KVec::new();
+    for (name, value) in initial.iter() {
+        xattrs.push(Xattr { name, value }, GFP_KERNEL)?;
+    }
     attributes.uid = settings.uid.forced.unwrap_or(attributes.uid);
     attributes.gid = settings.gid.forced.unwrap_or(attributes.gid);
     let new = NewFile {
@@ -89,6 +96,7 @@ pub(super) fn create<'a>(
         gid: settings.gid.recorded(attributes.gid),
         now: attributes.ctime.into(),
         target,
+        xattrs: &xattrs,
     };
     let room = KBox::new_uninit(GFP_KERNEL)?;
     let shared = change(

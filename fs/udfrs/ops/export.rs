@@ -41,6 +41,7 @@ fn find(sb: &SuperBlock, partition: u16, block: u32, generation: u32) -> Result<
     }
     // A handle may outlive its file, so whatever is at its address is no sign of damage.
     match inode::get(sb, address, Origin::Live) {
+        Ok(inode) if inode.data().lock().node.is_stream() => Err(ESTALE),
         Ok(inode) if generation == 0 || inode.generation() == generation => Ok(inode),
         Err(error) if error.is_transient() => Err(log::errno(&error)),
         _ => Err(ESTALE),

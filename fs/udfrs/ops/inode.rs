@@ -218,9 +218,9 @@ pub(super) fn init<'a>(
     target: Option<LinkTarget>,
     attributes: impl FnOnce(&node::Attributes) -> Attributes,
 ) -> InodeRef<'a> {
-    let (recorded, immutable) = {
+    let (recorded, immutable, may_have_acls) = {
         let node = &data.lock().node;
-        (node.attributes(), node.is_immutable())
+        (node.attributes(), node.is_immutable(), node.has_streams())
     };
     let parameters = Parameters {
         attributes: attributes(&recorded),
@@ -228,6 +228,7 @@ pub(super) fn init<'a>(
         nlink: nlink(&recorded),
         generation: recorded.unique_id as u32,
         immutable: immutable || data.origin == Origin::Deleted,
+        may_have_acls,
         data: data.into(),
     };
     match (recorded.kind, target) {

@@ -37,6 +37,7 @@ mod setattr;
 mod super_block;
 mod trim;
 mod write;
+mod xattr;
 
 use kernel::prelude::*;
 

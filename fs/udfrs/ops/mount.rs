@@ -199,6 +199,9 @@ impl context::Operations for Udfrs {
         let block_size = volume.medium.block_size;
         sb.set_block_size(block_size.get())?;
         sb.set_magic(MAGIC);
+        if (&volume as &Volume).has_streams() {
+            sb.enable_xattrs();
+        }
         sb.set_limits(u64::MAX, u16::MAX.into());
         sb.set_time_limits(Time::MIN_SECONDS..=Time::MAX_SECONDS, Time::GRANULARITY);
 

@@ -47,6 +47,8 @@ pub struct Target {
     pub is_directory: bool,
     /// Whether the entry is a deleted one, whose file's blocks may be anyone's by now.
     pub is_deleted: bool,
+    /// Whether the entry names a stream that belongs to the file system.
+    pub is_metadata: bool,
 }
 
 impl From<&Fid> for Target {
@@ -55,6 +57,7 @@ impl From<&Fid> for Target {
             address: fid.icb.address(),
             is_directory: fid.is(Fid::DIRECTORY | Fid::PARENT),
             is_deleted: fid.is(Fid::DELETED),
+            is_metadata: fid.is(Fid::METADATA),
         }
     }
 }

@@ -22,6 +22,7 @@ pub mod node;
 pub mod partition;
 mod sequence;
 mod space;
+mod streams;
 mod vat;
 pub mod write;
 

@@ -2,7 +2,10 @@
 
 //! A file of any kind: its entry, and what is built from it on demand.
 
-use super::{data::Extents, extents::State, index::Index, limit, write::changes::Changes, Volume};
+use super::{
+    data::Extents, extents::State, index::Index, limit, streams::Streams, write::changes::Changes,
+    Volume,
+};
 use crate::{
     format::{
         address::{BlockAddress, BlockSize},
@@ -78,6 +81,7 @@ pub struct Node {
     pub(super) entry: Entry,
     pub(super) extents: Option<Extents>,
     pub(super) index: Option<Index>,
+    pub(super) streams: Option<Streams>,
     pub(super) changes: Changes,
 }
 
@@ -103,6 +107,7 @@ impl Node {
             entry,
             extents: None,
             index: None,
+            streams: None,
             changes: Changes::default(),
         })?;
         node.mark_recorded();

@@ -7,7 +7,7 @@ use crate::{bindings, time::Timespec, to_loff, FileSystem};
 use kernel::{error::to_result, prelude::*};
 
 /// The bits of a mode that are not its type.
-pub(super) const PERMISSIONS: u16 = 0o7777;
+pub(crate) const PERMISSIONS: u16 = 0o7777;
 
 /// The type of an inode.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -233,6 +233,9 @@ impl<'a, T: FileSystem> Change<'a, T> {
         let idmap = &raw mut bindings::nop_mnt_idmap;
         // SAFETY: The inode is locked, and `attr` was checked for it.
         unsafe { bindings::setattr_copy(idmap, self.inode.as_raw(), self.attr) };
+        if self.sets_permissions() {
+            self.inode.forget_access_acl();
+        }
     }
 }
 

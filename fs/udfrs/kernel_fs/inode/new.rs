@@ -3,8 +3,14 @@
 //! Bringing inodes into memory.
 
 use super::{operations::Table, Attributes, Inode, Operations, Ref, Type};
-use crate::{bindings, file, iomap, super_block::SuperBlock, to_loff, FileSystem};
-use core::{marker::PhantomData, mem::ManuallyDrop, ptr::NonNull};
+use crate::{
+    bindings, dentry::Dentry, file, iomap, super_block::SuperBlock, to_loff, xattr, FileSystem,
+};
+use core::{
+    marker::PhantomData,
+    mem::ManuallyDrop,
+    ptr::{self, NonNull},
+};
 use kernel::{error::to_result, prelude::*, types::ForeignOwnable};
 
 /// The result of looking for an inode in memory.
@@ -39,22 +45,29 @@ impl<T: FileSystem> SuperBlock<T> {
 pub struct Unhashed<'a, T: FileSystem>(NonNull<bindings::inode>, PhantomData<&'a SuperBlock<T>>);
 
 impl<'a, T: FileSystem> Unhashed<'a, T> {
-    /// Allocates an inode, and works out the attributes of a new file in `dir`.
-    pub fn new(dir: &'a Inode<T>, kind: Type, permissions: u16) -> Result<(Self, Attributes)> {
+    /// Allocates an inode, and works out the attributes of a new file in `dir`, extended ones too.
+    pub fn new(
+        dir: &'a Inode<T>,
+        name: Option<&Dentry<T>>,
+        kind: Type,
+        permissions: u16,
+    ) -> Result<(Self, Attributes, xattr::Initial)> {
         // SAFETY: The superblock is valid.
         let inode = unsafe { bindings::new_inode(dir.super_block().as_raw()) };
         // INVARIANT: Nothing else refers to a new inode.
         let this = Self(NonNull::new(inode).ok_or(ENOMEM)?, PhantomData);
         let idmap = &raw mut bindings::nop_mnt_idmap;
+        let name = name.map_or(ptr::null(), Dentry::raw_name);
         // SAFETY: The inode is ours. It is left without a type until it is initialised.
-        let attributes = unsafe {
+        let (attributes, xattrs) = unsafe {
             bindings::inode_init_owner(idmap, inode, dir.as_raw(), kind.mode() | permissions);
             bindings::simple_inode_init_ts(inode);
+            let xattrs = xattr::Initial::new(inode, dir, name);
             let attributes = Attributes::load(inode);
             (*inode).i_mode = 0;
-            attributes
+            (attributes, xattrs)
         };
-        Ok((this, attributes))
+        Ok((this, attributes, xattrs?))
     }
 
     /// Gives it its number. This fails if another inode in memory has that number.
@@ -108,6 +121,8 @@ pub struct Parameters<T: FileSystem> {
     pub generation: u32,
     /// Whether nothing may change it, not even its access time.
     pub immutable: bool,
+    /// Whether it may have ACLs. If not, the VFS never asks for them.
+    pub may_have_acls: bool,
     /// The file system's own state.
     pub data: Pin<KBox<T::InodeData>>,
 }
@@ -201,6 +216,9 @@ impl<'a, T: iomap::Operations> New<'a, T> {
             (*inode).i_generation = parameters.generation;
             if parameters.immutable {
                 (*inode).i_flags |= bindings::S_IMMUTABLE | bindings::S_NOATIME;
+            }
+            if !parameters.may_have_acls {
+                bindings::cache_no_acl(inode);
             }
             parameters.attributes.store(inode);
             bindings::set_nlink(inode, parameters.nlink);

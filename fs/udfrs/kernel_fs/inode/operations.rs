@@ -3,7 +3,7 @@
 //! Inode operations.
 
 use super::{attributes::PERMISSIONS, Change, Inode, Locked, Ref, Stat, Type};
-use crate::{bindings, dentry::Dentry, to_errno, FileSystem};
+use crate::{bindings, dentry::Dentry, to_errno, xattr, FileSystem};
 use core::{marker::PhantomData, ptr};
 use kernel::{error::VTABLE_DEFAULT_ERROR, prelude::*};
 
@@ -53,7 +53,7 @@ type Fs<O> = <O as Operations>::FileSystem;
 #[vtable]
 pub trait Operations: Sized + 'static {
     /// The file system that the inode belongs to.
-    type FileSystem: FileSystem;
+    type FileSystem: xattr::Operations;
 
     /// Adds to what statx(2) reports.
     fn getattr(inode: &Inode<Fs<Self>>, stat: &mut Stat<'_>);
@@ -132,6 +132,9 @@ impl<O: Operations> Table<O> {
     pub(super) const TABLE: &'static bindings::inode_operations = &bindings::inode_operations {
         getattr: Some(Self::getattr),
         setattr: Some(Self::setattr),
+        listxattr: Some(xattr::Table::<Fs<O>>::list),
+        get_inode_acl: Some(xattr::acl::get::<Fs<O>>),
+        set_acl: Some(xattr::acl::set::<Fs<O>>),
         fiemap: optional!(O::HAS_FIEMAP, Self::fiemap),
         lookup: optional!(O::HAS_LOOKUP, Self::lookup),
         create: optional!(O::HAS_CREATE, Self::create),

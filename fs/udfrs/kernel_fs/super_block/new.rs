@@ -6,7 +6,7 @@ use super::{operations::Table, Info, SuperBlock};
 use crate::{
     bindings, block,
     context::{self, Context},
-    export, to_loff, FileSystem,
+    export, to_loff, xattr, FileSystem,
 };
 use core::{marker::PhantomData, ops::RangeInclusive};
 use kernel::{
@@ -22,6 +22,7 @@ use kernel::{
 /// For `'a`, `sb` is valid, has its device open, has no inodes, and is used by no other task.
 pub struct New<'a> {
     sb: *mut bindings::super_block,
+    has_xattrs: bool,
     _lifetime: PhantomData<&'a mut bindings::super_block>,
 }
 
@@ -72,6 +73,11 @@ impl New<'_> {
         }
     }
 
+    /// Has extended attributes and POSIX ACLs supported. Otherwise they get `EOPNOTSUPP`.
+    pub fn enable_xattrs(&mut self) {
+        self.has_xattrs = true;
+    }
+
     /// Empties the device's cache, where an earlier mount may have left its own state bits.
     fn reset_cache(&mut self) -> Result {
         // SAFETY: The device is open, by the invariant.
@@ -98,6 +104,7 @@ pub(crate) unsafe fn fill<T: context::Operations>(
     // INVARIANT: The caller promises it.
     let mut new = New {
         sb,
+        has_xattrs: false,
         _lifetime: PhantomData,
     };
     new.reset_cache()
@@ -119,6 +126,10 @@ pub(crate) unsafe fn fill<T: context::Operations>(
         (*sb).s_fs_info = info.into_foreign();
         (*sb).s_op = Table::<T>::TABLE;
         (*sb).s_export_op = core::ptr::from_ref(export::Table::<T>::TABLE).cast();
+        if new.has_xattrs {
+            (*sb).s_xattr = xattr::Table::<T>::HANDLERS.as_ptr();
+            (*sb).s_flags |= bindings::SB_POSIXACL;
+        }
         SuperBlock::<T>::from_raw(sb)
     };
     let root = T::init_root(mounted, context)?;

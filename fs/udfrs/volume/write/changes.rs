@@ -112,6 +112,9 @@ impl Node {
     /// Takes note that the commit that had the node has been written.
     pub fn settle(&mut self) {
         self.changes.committing = false;
+        if let Some(streams) = &mut self.streams {
+            streams.settle();
+        }
         let blocks = &mut self.changes.blocks;
         let mut from = FileBlock(0);
         while let Some(block) = blocks.ceiling(&from) {

@@ -28,6 +28,8 @@ mod rename;
 mod reservation;
 pub(super) mod slots;
 mod state;
+mod streams;
+mod widen;
 mod writable;
 
 use super::Volume;
@@ -37,6 +39,7 @@ pub use file::LARGEST_FILE;
 pub use ledger::{Ledger, Loan, Policy};
 pub use namespace::NewFile;
 pub use rename::Directories;
+pub use streams::{Expect, Xattr};
 
 /// What every change that needs space or unique IDs is made through.
 pub struct Writer<'a> {

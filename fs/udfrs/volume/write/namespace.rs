@@ -5,7 +5,7 @@
 use super::{
     changes::{Changes, Update},
     edit::{Existing, Vacancy},
-    Writer,
+    Writer, Xattr,
 };
 use crate::{
     format::{
@@ -48,6 +48,8 @@ pub struct NewFile<'a> {
     pub now: Time,
     /// The target, if it is a symbolic link.
     pub target: &'a [u8],
+    /// The xattrs that it has from the start. Their names are ASCII.
+    pub xattrs: &'a [Xattr<'a>],
 }
 
 /// Where a name will go.
@@ -290,19 +292,27 @@ impl Writer<'_> {
 
     /// Makes a file that holds `content`. A failure changes nothing.
     pub(super) fn make(&mut self, new: &NewFile<'_>, content: Vec<u8>) -> Result<Box<Node>> {
+        self.plan_endowment(new.xattrs)?;
+        let mut node = self.make_unnumbered(new, content)?;
+        self.endow(&mut node, new.xattrs)?;
+        let state = &mut self.ledger.state;
+        state.use_unique_id(state.next_unique_id());
+        Ok(node)
+    }
+
+    /// Like [`Writer::make`], but without xattrs, and the next unique ID is not used up.
+    pub(super) fn make_unnumbered(
+        &mut self,
+        new: &NewFile<'_>,
+        content: Vec<u8>,
+    ) -> Result<Box<Node>> {
         let partition = self.ledger.home();
         self.ensure(partition, 1)?;
         let address = self.ledger.space_of(partition).take_descriptor()?;
         let made = self.make_at(address, new, content);
-        match &made {
-            Ok(_) => self
-                .ledger
-                .state
-                .use_unique_id(self.ledger.state.next_unique_id()),
-            Err(_) => self
-                .ledger
-                .space_of(partition)
-                .put_back(Run::block(address)),
+        if made.is_err() {
+            let space = self.ledger.space_of(partition);
+            space.put_back(Run::block(address));
         }
         made
     }
@@ -343,6 +353,7 @@ impl Writer<'_> {
             entry,
             extents: Some(Extents::default()),
             index: None,
+            streams: None,
             changes: Changes::default(),
         })?;
         let update = Update {

@@ -13,14 +13,17 @@ use crate::{
         fid::Fid,
     },
     host::{Map, Vec},
-    volume::{data::Extents, directory::Cursor, extents::State, node::Node, space::Run, Volume},
+    volume::{
+        data::Extents, directory::Cursor, extents::State, node::Node, space::Run, streams::Streams,
+        Volume,
+    },
 };
 
 type Visit<'a> = &'a mut dyn FnMut(Run) -> Result;
 
 impl Node {
     /// Shows `visit` the blocks of the entry, its descriptors and its data.
-    fn own_blocks(&mut self, volume: &Volume, visit: Visit<'_>) -> Result {
+    pub(super) fn own_blocks(&mut self, volume: &Volume, visit: Visit<'_>) -> Result {
         match self.entry.fields.base.icb.strategy.get() {
             STRATEGY_DIRECT if self.address == self.location => {
                 visit(Run::block(self.address))?;
@@ -47,8 +50,8 @@ impl Node {
             }
             attributes.own_blocks(volume, visit)?;
         }
-        let streams = self.entry.fields.stream_directory.target();
-        streams.map_or(Ok(()), |streams| volume.stream_blocks(streams, visit))
+        let streams = self.streams(volume)?;
+        streams.map_or(Ok(()), |streams| streams.blocks(volume, visit))
     }
 }
 
@@ -63,17 +66,20 @@ impl Volume {
 
     /// Shows `visit` the blocks of the stream directory at `address`, and of its streams.
     pub(super) fn stream_blocks(&self, address: BlockAddress, visit: Visit<'_>) -> Result {
-        let mut directory = Node::load_system(self, address)?;
-        if directory.entry.file_type() != file_type::STREAM_DIRECTORY {
-            return Err(Error::corrupt("not a stream directory").at(address));
-        }
-        directory.own_blocks(self, visit)?;
+        Streams::load(self, address)?.blocks(self, visit)
+    }
+}
+
+impl Streams {
+    /// Shows `visit` the blocks of the directory and of each stream.
+    fn blocks(&mut self, volume: &Volume, visit: Visit<'_>) -> Result {
+        self.directory.own_blocks(volume, visit)?;
         let (mut cursor, mut seen) = (Cursor::new(0), Map::new());
-        while let Some(slot) = cursor.next_slot(&mut directory, self)? {
+        while let Some(slot) = cursor.next_slot(&mut self.directory, volume)? {
             let stream = slot.fid.icb.address();
             if !slot.fid.is(Fid::PARENT | Fid::DELETED) && seen.get(&stream).is_none() {
                 seen.insert(stream, ())?;
-                Node::load_system(self, stream)?.own_blocks(self, visit)?;
+                self.with_stream(volume, stream, |stream| stream.own_blocks(volume, visit))?;
             }
         }
         cursor.damage.map_or(Ok(()), Err)
@@ -169,6 +175,7 @@ impl Writer<'_> {
         self.ledger.freed.reserve(runs.len())?;
         runs.iter().try_for_each(|&run| self.ledger.free(run))?;
 
+        self.forget_streams(node);
         (node.extents, node.index) = (Some(Extents::default()), None);
         node.entry.content = Vec::new();
         node.entry.set_form(Form::Embedded);

@@ -47,8 +47,16 @@ struct Outcome {
 }
 
 impl Writer<'_> {
-    /// Adds the changes of `node` to `commit`. A failure changes nothing.
+    /// Adds the changes of `node` and its streams to `commit`. After a failure, it can go on.
     pub fn record(&mut self, node: &mut Node, commit: &mut Commit) -> Result {
+        if let Some(streams) = node.streams.as_mut().filter(|_| node.changes.dirty) {
+            self.record_streams(streams, commit)?;
+        }
+        self.record_node(node, commit)
+    }
+
+    /// Adds the changes of `node` alone to `commit`. A failure changes nothing.
+    pub(super) fn record_node(&mut self, node: &mut Node, commit: &mut Commit) -> Result {
         if !node.changes.dirty {
             return Ok(());
         }
@@ -246,6 +254,11 @@ impl Writer<'_> {
     /// The size of `directory` without the deleted entries at its end.
     fn trimmed_size(&mut self, directory: &mut Node) -> Result<u32> {
         let whole = directory.entry.size() as u32;
+        // What no longer fits a widened entry moves to a block first, and shrinks only later.
+        let room = directory.entry.room(self.volume.medium.block_size.length());
+        if (directory.changes.recorded).is_some_and(|old| old.embedded && old.size > room as u64) {
+            return Ok(whole);
+        }
         let mut size = whole;
         while let Some(index) = directory
             .index
@@ -348,6 +361,10 @@ impl Writer<'_> {
             if in_blocks && node.changes.raised {
                 let mut entry = node.entry.with_content(&node.entry.content)?;
                 entry.set_size(old_size);
+                // The old descriptors may fit only the plain entry that this one was.
+                if entry.content.len() > entry.room(block_size.length()) {
+                    entry.set_extended(false);
+                }
                 self.put_entry(node, &mut entry, Stage::Describe, commit)?;
             }
         }

@@ -6,13 +6,17 @@ use crate::{
     disk::{Disk, Event, SECTOR},
     host::Host,
     judge::{self, Reading},
-    model::{mark, Id, Tree},
+    model::{mark, Id, Tree, Xattrs},
     random::{has_foreign_start, Operation, Session},
     seeds,
     volumes::{self, Layout},
 };
 use fastrand::Rng;
-use std::{collections::BTreeSet, panic::AssertUnwindSafe, rc::Rc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    panic::AssertUnwindSafe,
+    rc::Rc,
+};
 use udfrs::{
     check::Report,
     finding::{Finding, Problem, Severity},
@@ -30,6 +34,8 @@ struct Moment {
     operation: Operation,
     tree: Tree,
     unwritten: BTreeSet<Id>,
+    /// Those of files without a name too, whose last name the disk may still have.
+    xattrs: BTreeMap<Id, Xattrs>,
     /// The events on the disk so far.
     events: usize,
 }
@@ -58,6 +64,7 @@ impl History {
             session.step();
         }
         session.apply(&Operation::Remount).unwrap();
+        session.narrow_entries();
         let start = disk.fork();
         disk.0.trace.borrow_mut().clear();
 
@@ -65,6 +72,9 @@ impl History {
             operation,
             tree: session.tree.named(),
             unwritten: session.unwritten.clone(),
+            xattrs: (session.tree.files.iter())
+                .map(|(&id, file)| (id, file.xattrs.clone()))
+                .collect(),
             events: disk.events(),
         };
         let mut moments = vec![moment(&session, Operation::Remount)];
@@ -232,6 +242,14 @@ fn keeps_promises(reading: &Reading, window: &[Moment]) -> Verdict {
         require(synced.is_none_or(|data| data == file.data), || {
             format!("file {id} lost data")
         })?;
+
+        // Each xattr is whole, as it was at some moment.
+        let versions = || window.iter().filter_map(|moment| moment.xattrs.get(&id));
+        let names = versions().chain([&file.xattrs]).flat_map(Xattrs::keys);
+        for name in names.filter(|_| !reading.without_xattrs.contains(&id)) {
+            let known = versions().any(|xattrs| xattrs.get(name) == file.xattrs.get(name));
+            require(known, || format!("{name} of file {id} is lost or wrong"))?;
+        }
     }
 
     // A file that has replaced another one is whole.

@@ -2,7 +2,7 @@
 
 //! A host for the core that does what the kernel does, with a page cache and delayed writeback.
 
-use crate::disk::Disk;
+use crate::{disk::Disk, model::Xattrs};
 use std::{collections::BTreeMap, ops::Range};
 use udfrs_core::{
     format::{
@@ -42,6 +42,18 @@ pub fn stored_block(volume: &Volume, node: &mut Node, block: u64) -> Result<Vec<
         _ => (),
     }
     Ok(bytes)
+}
+
+pub fn xattrs(volume: &Volume, node: &mut Node) -> Result<Xattrs> {
+    let mut names = Vec::new();
+    node.list_xattrs(volume, &Utf8, &mut |name| names.push(name.concat()))?;
+    let mut xattrs = Xattrs::new();
+    for name in names {
+        let value = node.xattr(volume, &Utf8, &name)?.unwrap().to_vec();
+        let twice = xattrs.insert(String::from_utf8(name).unwrap(), value.into());
+        assert!(twice.is_none(), "an xattr is listed twice");
+    }
+    Ok(xattrs)
 }
 
 struct Inode {
@@ -178,6 +190,7 @@ impl Host {
             gid: Some(2),
             now: self.disk.now(),
             target: target.as_bytes(),
+            xattrs: &[],
         }
     }
 
@@ -188,7 +201,21 @@ impl Host {
         kind: Kind,
         target: &str,
     ) -> Result<BlockAddress> {
-        let new = self.new_file(kind, target);
+        self.create_with(directory, name, kind, target, &[])
+    }
+
+    pub fn create_with(
+        &mut self,
+        directory: BlockAddress,
+        name: &str,
+        kind: Kind,
+        target: &str,
+        xattrs: &[Xattr<'_>],
+    ) -> Result<BlockAddress> {
+        let new = NewFile {
+            xattrs,
+            ..self.new_file(kind, target)
+        };
         let node = self.change(&[directory], |w, n| {
             w.create(n[0], NAMING, name.as_bytes(), &new)
         })?;
@@ -284,6 +311,23 @@ impl Host {
         })?;
         other.inspect(|&other| self.evict_if_dead(other));
         Ok(())
+    }
+
+    pub fn xattrs(&mut self, file: BlockAddress) -> Xattrs {
+        self.with(&[file], |w, n| insist(|| xattrs(w.volume, n[0])))
+            .unwrap()
+    }
+
+    pub fn set_xattr(&mut self, file: BlockAddress, name: &str, value: &[u8]) -> Result {
+        self.flush_embedded(file);
+        let name = name.as_bytes();
+        self.change(&[file], |w, n| {
+            w.set_xattr(n[0], &Utf8, Xattr { name, value }, Expect::Anything)
+        })
+    }
+
+    pub fn remove_xattr(&mut self, file: BlockAddress, name: &str) -> Result {
+        self.with(&[file], |w, n| w.remove_xattr(n[0], &Utf8, name.as_bytes()))
     }
 
     fn block_size(&self) -> u64 {

@@ -4,7 +4,7 @@
 
 use crate::{
     disk::Disk,
-    host::{stored_block, NAMING},
+    host::{stored_block, xattrs, NAMING},
     model::{File, Id, Tree},
 };
 use std::collections::BTreeMap;
@@ -12,7 +12,9 @@ use udfrs::{check::Report, finding::Finding};
 use udfrs_core::{
     format::{
         address::{BlockAddress, FileBlock, Sector},
+        entry::Entry,
         error::Result,
+        extent::Form,
         name::Utf8,
     },
     volume::{data::Location, directory::Cursor, node::*, Options, Volume},
@@ -27,6 +29,8 @@ pub struct Reading {
     pub damaged: Vec<Vec<Sector>>,
     /// The directories with a damaged entry, or that name a damaged file.
     pub incomplete: Vec<Id>,
+    /// The files whose streams are damaged.
+    pub without_xattrs: Vec<Id>,
 }
 
 fn read_data(volume: &Volume, node: &mut Node) -> Result<Vec<u8>> {
@@ -56,6 +60,28 @@ pub fn sectors(volume: &Volume, node: &mut Node) -> Vec<Sector> {
     mappings
         .filter_map(|mapping| sector(mapping.location))
         .collect()
+}
+
+pub fn entry_at(volume: &Volume, address: BlockAddress) -> Result<Entry> {
+    let mut block = vec![0; volume.medium.block_size.length()];
+    volume.medium.read(volume.resolve(address)?.0, &mut block)?;
+    Entry::decode(&block, address.block)
+}
+
+/// The sectors of the stream directory of the file at `owner`.
+fn stream_directory(volume: &Volume, owner: BlockAddress) -> Vec<Sector> {
+    let fields = entry_at(volume, owner).unwrap().fields;
+    let address = fields.stream_directory.target().unwrap();
+    let mut blocks = vec![address];
+    let entry = entry_at(volume, address).ok();
+    if let Some(entry) = entry.filter(|entry| entry.form() != Form::Embedded) {
+        for extent in entry.form().decode(&entry.content, address.partition) {
+            let length = volume.medium.block_size.blocks(extent.bytes.into());
+            blocks.extend((0..length).map(|index| extent.address + index));
+        }
+    }
+    let sector = |block| volume.resolve(block).unwrap().0;
+    blocks.into_iter().map(sector).collect()
 }
 
 impl Reading {
@@ -95,7 +121,14 @@ impl Reading {
                 block: (sector.0 - first.start.0) as u32,
             });
         self.blocks.extend(data.chain([address]));
-        let file = File::new(node.kind(), &read_data(volume, &mut node).unwrap());
+        let mut file = File::new(node.kind(), &read_data(volume, &mut node).unwrap());
+        match xattrs(volume, &mut node) {
+            Ok(xattrs) => file.xattrs = xattrs,
+            Err(_) => {
+                self.damaged.push(stream_directory(volume, address));
+                self.without_xattrs.push(id);
+            }
+        }
         assert!(
             self.tree.files.insert(id, file).is_none(),
             "unique ID {id} is shared"

@@ -11,6 +11,7 @@ mod metadata;
 mod model;
 mod mutation;
 mod random;
+mod streams;
 mod volumes;
 
 /// How many seeds a test tries.

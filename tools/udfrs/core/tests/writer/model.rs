@@ -8,12 +8,15 @@ use udfrs_core::volume::node::Kind;
 /// Files go by their unique ID. The root's is 0.
 pub type Id = u64;
 
+pub type Xattrs = BTreeMap<String, Rc<Vec<u8>>>;
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct File {
     pub kind: Kind,
     /// The data, or the target of a symbolic link.
     pub data: Rc<Vec<u8>>,
     pub names: BTreeMap<String, Id>,
+    pub xattrs: Xattrs,
 }
 
 impl File {
@@ -22,6 +25,7 @@ impl File {
             kind,
             data: Rc::new(data.to_vec()),
             names: BTreeMap::new(),
+            xattrs: Xattrs::new(),
         }
     }
 }
@@ -62,6 +66,10 @@ impl Tree {
         &mut self.files.get_mut(&directory).unwrap().names
     }
 
+    pub fn xattrs(&mut self, file: Id) -> &mut Xattrs {
+        &mut self.files.get_mut(&file).unwrap().xattrs
+    }
+
     pub fn data(&mut self, file: Id) -> &mut Vec<u8> {
         Rc::make_mut(&mut self.files.get_mut(&file).unwrap().data)
     }
@@ -87,10 +95,11 @@ impl Tree {
         let id = ids.find(|id| self.files.get(id) != expected.files.get(id))?;
         let brief = |file: &File| {
             format!(
-                "{:?}, {} bytes, {:?}",
+                "{:?}, {} bytes, {:?}, xattrs {:?}",
                 file.kind,
                 file.data.len(),
-                file.names
+                file.names,
+                file.xattrs.keys()
             )
         };
         let [found, wanted] = [self, expected].map(|tree| tree.files.get(id).map(brief));

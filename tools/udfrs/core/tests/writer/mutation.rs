@@ -67,8 +67,15 @@ fn change(writer: &mut Writer<'_>, directory: &mut Node, name: &[u8], node: &mut
         gid: None,
         now: Default::default(),
         target: b"",
+        xattrs: &[],
     };
     let mut made = writer.create(directory, NAMING, &[name, b"+"].concat(), &new)?;
+    let xattr = Xattr {
+        name: b"user.0",
+        value: &[7; 700],
+    };
+    let _ = writer.set_xattr(node, &Utf8, xattr, Expect::Anything);
+    let _ = writer.remove_xattr(node, &Utf8, b"user.1");
     if node.kind() == Kind::Regular {
         writer.reserve(node, 3000..9000)?;
         let _ = writer

@@ -6,8 +6,9 @@ use crate::{
     disk::Disk,
     host::Host,
     judge::{self, assert_holds, Reading},
-    model::{mark, File, Id, Tree},
+    model::{mark, File, Id, Tree, Xattrs},
     seeds,
+    streams::narrow,
     volumes::{self, Layout},
 };
 use fastrand::Rng;
@@ -23,7 +24,7 @@ use udfrs_core::{
     },
     host::fail_allocation,
     media::Device,
-    volume::node::Kind,
+    volume::{node::Kind, write::Xattr},
 };
 
 /// A name in a directory.
@@ -31,7 +32,7 @@ type Place = (Id, String);
 
 #[derive(Clone, Debug)]
 pub enum Operation {
-    Create(Place, Kind, String),
+    Create(Place, Kind, String, Xattrs),
     CreateUnnamed,
     Link(Place, Id),
     Unlink(Place),
@@ -41,6 +42,8 @@ pub enum Operation {
     SetSize(Id, usize),
     Preallocate(Id, u64, u64),
     Punch(Id, usize, usize),
+    SetXattr(Id, String, Vec<u8>),
+    RemoveXattr(Id, String),
     Open(Id),
     Close(Id),
     WriteBack(Id),
@@ -103,7 +106,8 @@ impl Session {
         for _ in 0..self.layout.block_size / 50 {
             let place = (0, self.name());
             if self.tree.child(0, &place.1).is_none() {
-                let _ = self.apply(&Operation::Create(place, Kind::Regular, String::new()));
+                let create = Operation::Create(place, Kind::Regular, String::new(), Xattrs::new());
+                let _ = self.apply(&create);
             }
         }
         self.host.rest();
@@ -157,6 +161,42 @@ impl Session {
             "{number}{}",
             letter.repeat(number * number * 7 % 97 * (number % 3) % 120)
         )
+    }
+
+    /// Gives the files without xattrs plain entries, as some systems do. It follows a remount.
+    pub fn narrow_entries(&mut self) {
+        for (id, file) in &self.tree.files {
+            if file.xattrs.is_empty() && id % 2 == 0 {
+                narrow(&self.host, self.addresses[id]);
+            }
+        }
+        self.host = Host::mount(&self.host.disk, self.layout.policy).unwrap();
+    }
+
+    fn xattr(&mut self) -> (String, Vec<u8>) {
+        let number = self.rng.usize(..8);
+        let space = ["user", "trusted"][number / 4];
+        let longest = [1, 40, self.layout.block_size, 3 * self.layout.block_size];
+        let longest = longest[self.rng.usize(..4)];
+        let length = self.rng.usize(..longest);
+        (
+            format!("{space}.{number}{}", "x".repeat(number / 2 * 60)),
+            vec![self.rng.u8(..); length],
+        )
+    }
+
+    /// Changes an xattr, mostly of a file that has some.
+    fn choose_xattr(&mut self) -> Option<Operation> {
+        let any = self.rng.u32(..3) == 0;
+        let files = self.tree.files.iter();
+        let files: Vec<_> = files.filter(|(_, f)| any || !f.xattrs.is_empty()).collect();
+        let (&id, file) = self.rng.choice(files)?;
+        if self.rng.u32(..3) == 0 {
+            let name = self.rng.choice(file.xattrs.keys())?;
+            return Some(Operation::RemoveXattr(id, name.clone()));
+        }
+        let (name, value) = self.xattr();
+        Some(Operation::SetXattr(id, name, value))
     }
 
     pub fn choose(&mut self) -> Operation {
@@ -220,6 +260,10 @@ impl Session {
                 return Some(Preallocate(file, end - 1, end));
             }
         }
+        let streams = self.host.volume().has_streams();
+        if streams && self.rng.u32(..5) == 0 {
+            return self.choose_xattr();
+        }
         let choice = match self.data_heavy && self.rng.u32(..5) != 0 {
             true => self.rng.u32(70..96),
             false => self.rng.u32(..100),
@@ -237,7 +281,10 @@ impl Session {
                     Kind::BlockDevice(8, 300),
                 ];
                 let target = vec!["step"; 1 + self.rng.usize(..50)].join("/");
-                Create(new, self.rng.choice(kinds)?, target)
+                let count = self.rng.usize(..12).saturating_sub(9) * usize::from(streams);
+                let xattrs = (0..count).map(|_| self.xattr()).map(|(n, v)| (n, v.into()));
+                let xattrs = xattrs.collect();
+                Create(new, self.rng.choice(kinds)?, target, xattrs)
             }
             27 => CreateUnnamed,
             28..=32 if taken.is_none() => {
@@ -280,14 +327,21 @@ impl Session {
         use Operation::*;
         let at = |id: &Id| self.addresses[id];
         match operation {
-            Create((directory, name), kind, target) => {
-                let address = self.host.create(at(directory), name, *kind, target)?;
+            Create((directory, name), kind, target, xattrs) => {
+                let initial = xattrs.iter().map(|(name, value)| Xattr {
+                    name: name.as_bytes(),
+                    value,
+                });
+                let initial: Vec<_> = initial.collect();
+                let address =
+                    (self.host).create_with(at(directory), name, *kind, target, &initial)?;
                 let data = if *kind == Kind::Symlink {
                     target.as_bytes()
                 } else {
                     &[]
                 };
                 let id = self.add(address, File::new(*kind, data));
+                self.tree.xattrs(id).clone_from(xattrs);
                 self.tree.names(*directory).insert(name.clone(), id);
             }
             CreateUnnamed => {
@@ -343,6 +397,18 @@ impl Session {
                     .skip(start)
                     .for_each(|byte| *byte = 0);
                 self.unwritten.insert(id);
+            }
+            SetXattr(id, name, value) => {
+                self.host.set_xattr(at(id), name, value)?;
+                self.tree
+                    .xattrs(*id)
+                    .insert(name.clone(), value.clone().into());
+            }
+            RemoveXattr(id, name) => {
+                let removed = self.host.remove_xattr(at(id), name);
+                assert!(!removed.is_err_and(|error| error.kind == ErrorKind::NoSpace));
+                removed?;
+                self.tree.xattrs(*id).remove(name);
             }
             Open(id) => {
                 self.host.open(at(id));
@@ -411,6 +477,10 @@ impl Session {
                 links,
                 "{path:?}"
             );
+            assert!(
+                self.host.xattrs(address) == file.xattrs,
+                "{path:?} has the wrong xattrs"
+            );
             if file.kind == Kind::Regular {
                 assert!(
                     self.host.read(address) == *file.data,
@@ -422,6 +492,9 @@ impl Session {
     }
 
     fn delete_everything(&mut self) {
+        for name in self.tree.xattrs(0).clone().into_keys() {
+            self.apply(&Operation::RemoveXattr(0, name)).unwrap();
+        }
         for (path, _) in self.tree.paths().into_iter().skip(1).rev() {
             let (name, parent) = path.split_last().unwrap();
             let place = (self.tree.at(parent).unwrap(), name.clone());
@@ -447,6 +520,7 @@ fn run(layout: Layout, blank: &Disk, seed: u64, tight: bool) -> usize {
         }
         if matches!(operation, Operation::Remount) {
             assert_holds(&disk, &first, &session.tree);
+            session.narrow_entries();
         }
     }
     session.delete_everything();
