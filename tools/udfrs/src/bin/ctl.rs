@@ -22,6 +22,7 @@ use udfrs::{
         grow::grow,
         info,
         settings::{self, Protection},
+        streams,
     },
     disc::{Disc, Locator},
     finding::Findings,
@@ -95,6 +96,20 @@ enum Command {
         #[arg(default_value = "/", help_heading = None)]
         paths: Vec<OsString>,
     },
+    /// List the named streams of a file, or copy one to standard output
+    #[command(
+        after_help = "Example:\n  udfrsctl streams disc.iso photo.tif preview > preview.jpg"
+    )]
+    Streams {
+        #[command(flatten)]
+        target: Target,
+        /// A file or directory on the volume
+        #[arg(help_heading = None)]
+        path: OsString,
+        /// The stream to copy
+        #[arg(help_heading = None, conflicts_with = "json")]
+        name: Option<OsString>,
+    },
     /// Show or change the label
     #[command(after_help = "Example:\n  udfrsctl label /dev/sdX Holidays")]
     Label {
@@ -164,6 +179,7 @@ impl Command {
             Self::Info { target }
             | Self::Ls { target, .. }
             | Self::Extract { target, .. }
+            | Self::Streams { target, .. }
             | Self::Label { target, .. }
             | Self::Protect { target, .. }
             | Self::Grow { target, .. } => target,
@@ -213,6 +229,14 @@ impl Command {
                     .try_for_each(|path| extractor.extract(path.as_bytes()))?;
                 if target.json {
                     writeln!(out, "{}", json!({"complete": !browser.incomplete}))?;
+                }
+                return Ok(browser.incomplete);
+            }
+            Self::Streams { path, name, .. } => {
+                let (mut browser, path) = (Browser::open(device, locator)?, path.as_bytes());
+                match name {
+                    Some(name) => streams::copy(&mut browser, path, name.as_bytes(), out)?,
+                    None => streams::list(&mut browser, path, target.json, out)?,
                 }
                 return Ok(browser.incomplete);
             }

@@ -53,7 +53,7 @@ fn warn(problem: &Error) {
 
 /// An open volume.
 pub struct Browser {
-    volume: Box<Volume>,
+    pub(super) volume: Box<Volume>,
     drive: Drive,
     /// The directories that have been listed. A damaged volume may lead to one again.
     listed: BTreeSet<BlockAddress>,

@@ -7,3 +7,4 @@ pub mod extract;
 pub mod grow;
 pub mod info;
 pub mod settings;
+pub mod streams;

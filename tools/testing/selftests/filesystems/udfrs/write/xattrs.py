@@ -2,6 +2,7 @@
 """Extended attributes and POSIX ACLs, which are named streams."""
 
 import errno
+import json
 import os
 import stat
 import struct
@@ -262,6 +263,20 @@ def other_streams_stay_intact(t):
     for name in "Zone.Identifier", "sparse", f"{PRIVATE}trusted.a":
         del kept[name]
     equal(streams_by_udf(t, disk, "file"), kept)
+
+
+@test
+def udfrsctl_copies_streams(t):
+    t.beyond_udf()
+    root, _ = foreign_tree()
+    image, streams, copy = t.craft(root).path, root["file"].streams, t.path()
+    listed = json.loads(run("udfrsctl", "streams", "--json", image, "file"))
+    sizes = {name: stream.size for name, stream in streams.items()}
+    equal({stream["name"]: stream["size"] for stream in listed}, sizes)
+    for name in "large", "sparse":
+        run("sh", "-ec", f"udfrsctl streams {image} file {name} > {copy}")
+        equal(read(copy), streams[name].content, name)
+    assert "no such stream" in run("udfrsctl", "streams", image, "file", "absent", status=(1,))
 
 
 @test

@@ -1,0 +1,58 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The named streams of a file, including those that are too large for an xattr.
+
+use super::browse::{Browser, Found};
+use crate::text::escape;
+use anyhow::{Context, Result};
+use serde_json::{json, Value};
+use std::io::{self, Read, Write};
+
+/// Shows `visit` each stream of the file at `path` that can be read.
+fn each(browser: &mut Browser, path: &[u8], mut visit: impl FnMut(Found)) -> Result<()> {
+    let Found { path, node } = browser.find(path)?;
+    if let Some(node) = node.stream_directory(&browser.volume)? {
+        for listed in browser.list(&mut Found { path, node }) {
+            if let Some(stream) = browser.load(listed) {
+                visit(stream);
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Prints the size and name of each stream of the file at `path`.
+pub fn list(browser: &mut Browser, path: &[u8], json: bool, out: &mut dyn Write) -> Result<()> {
+    let mut streams = Vec::new();
+    each(browser, path, |stream| {
+        streams.push((escape(stream.name()), stream.node.attributes().size));
+    })?;
+    if json {
+        let described = streams.iter();
+        let described = described.map(|(name, size)| json!({"name": name, "size": size}));
+        return Ok(writeln!(out, "{:#}", Value::from_iter(described))?);
+    }
+    for (name, size) in streams {
+        writeln!(out, "{size:>12} {name}")?;
+    }
+    Ok(())
+}
+
+/// Writes the data of the stream called `name` of the file at `path`.
+pub fn copy(browser: &mut Browser, path: &[u8], name: &[u8], out: &mut dyn Write) -> Result<()> {
+    let mut found = None;
+    each(browser, path, |stream| {
+        if stream.name() == name {
+            found.get_or_insert(stream.node);
+        }
+    })?;
+    let mut stream = found.with_context(|| format!("{}: no such stream", escape(name)))?;
+    let (size, mut written) = (stream.attributes().size, 0);
+    let mut write = |offset: u64, piece: &[u8]| {
+        io::copy(&mut io::repeat(0).take(offset - written), out)?;
+        written = offset + piece.len() as u64;
+        out.write_all(piece)
+    };
+    browser.read(&mut stream, &mut write)?;
+    Ok(write(size, &[])?)
+}
