@@ -127,7 +127,9 @@ class Context:
         tree = snapshot(mount, (*COPIED, "ctime", "ino"))
         mount.unmount()
         for driver in {settings.driver, "udf"}:
-            same_tree(self.snapshot(disk, options, driver), tree)
+            # Under a metadata partition, udf numbers inodes in another way.
+            ignore = () if driver == settings.driver else ("ino",)
+            same_tree(self.snapshot(disk, options, driver), tree, ignore)
         return tree
 
     def copy(self, disk):

@@ -65,3 +65,6 @@ FORMS = {
     "short": ("short", "noadinicb,shortad"),
     "long": ("long", "noadinicb,longad"),
 }
+
+# Options of mkfs.udfrs for the overwritable metadata partitions.
+METADATA = {"shared": "-r 2.50 --metadata=shared", "duplicate": "-r 2.60 --metadata=duplicate"}

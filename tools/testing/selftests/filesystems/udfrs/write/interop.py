@@ -96,16 +96,14 @@ def taking_turns_with_udfclient(t):
 
 
 def writable(name):
-    chosen = settings.scale(("win7", "udfclient-0.7.7", "mkudffs-1.0.0-1", "archive2-1"), ("",))
-    return name == "absent" or (
-        any(word in name for word in chosen)
-        and any(word in name for word in ("hdd", "sevenzip"))
-        and "macosx" not in name
-    )
+    usual = ("win7", "macosx", "udfclient-0.7.7", "mkudffs-1.0.0-1", "archive2-1")
+    return any(word in name for word in ("absent", *settings.scale(usual, ("hdd", "sevenzip"))))
 
 
 @cases({name: image for name, image in IMAGES.items() if writable(name)})
 def writing_on_real_volumes(t, image):
+    if "macosx" in image.name or "win7" in image.name:
+        t.beyond_udf()
     disk = image.disk(t)
     before = t.snapshot(disk, facts=COPIED)
     mount = t.mount(disk, "rw")

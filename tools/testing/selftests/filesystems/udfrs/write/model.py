@@ -12,7 +12,7 @@ from harness import settings, syscalls
 from harness.checks import equal
 from harness.context import Context
 from harness.runner import cases
-from harness.samples import BLOCK_SIZES, FORMS
+from harness.samples import BLOCK_SIZES, FORMS, METADATA
 from harness.syscalls import KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE, opened
 from harness.trees import COPIED, noise, remove_contents, same_tree, snapshot
 
@@ -140,13 +140,15 @@ def by_mkudffs(block_size, form):
 VOLUMES = {
     f"{size}-{form}": by_mkudffs(size, form) for size, form in itertools.product(BLOCK_SIZES, FORMS)
 }
+VOLUMES["metadata-shared"] = Context.mkfs, f"-b 512 {METADATA['shared']}", "short"
+VOLUMES["metadata-duplicate"] = Context.mkfs, f"-b 2048 {METADATA['duplicate']}", "embedded"
 
 
 @cases(VOLUMES)
 def against_tmpfs(t, case):
     formatter, options, form = case
-    if form == "embedded":
-        # Some of these sequences make udf show a file's entry as its data.
+    if form == "embedded" or formatter is Context.mkfs:
+        # udf writes no metadata partition, and can show an embedded file's entry as its data.
         t.beyond_udf()
     disk = formatter(t, options, 200_000)
     free, model = disk.image.integrity.free, t.directory()

@@ -15,7 +15,7 @@ from harness.checks import equal
 from harness.context import Context
 from harness.programs import run
 from harness.runner import cases
-from harness.samples import DAMAGE
+from harness.samples import DAMAGE, METADATA
 from harness.syscalls import fsync, opened
 from harness.trees import read, snapshot
 from harness.write_log import WriteLog
@@ -254,6 +254,7 @@ RUNS = {
         settings.scale(12, 170),
     ),
     "4096": (Context.mkudffs, 4096, "--ad=short", False, settings.scale(12, 170)),
+    "metadata": (Context.mkfs, 2048, METADATA["duplicate"], False, settings.scale(10, 100)),
     "2048-torn": (Context.mkudffs, 2048, "", True, settings.scale(16, 120)),
 }
 

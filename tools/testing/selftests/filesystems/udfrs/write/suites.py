@@ -4,13 +4,11 @@
 import re
 
 from harness import settings
-from harness.checks import equal
 from harness.programs import run
 from harness.runner import cases
-from harness.samples import BLOCK_SIZES
+from harness.samples import BLOCK_SIZES, METADATA
 
-# Each is a limit of the format.
-PJDFSTEST_EXCEPTIONS = {}
+PARTITIONS = settings.scale(["plain"], ["plain", "metadata"])
 
 PJDFSTEST_CONFIGURATION = """
 [features]
@@ -26,17 +24,25 @@ entries = [["nobody", "nogroup"], ["daemon", "daemon"], ["bin", "bin"]]
 """
 
 
+def fresh(t, partition, block_size, blocks):
+    if partition == "plain":
+        return t.fresh(f"-b {block_size}", blocks)
+    t.beyond_udf()
+    disk = t.mkfs(f"-b {block_size} {METADATA['duplicate']}", blocks)
+    return disk, t.mount(disk, "rw")
+
+
 # The tests that remount read-only disturb the others, so they run apart.
-@cases({"main": [], "erofs": ["erofs"]})
-def pjdfstest(t, patterns):
-    _, mount = t.fresh("-b 4096", 65536)
+@cases({f"{p}-{part}": (p, part) for p in PARTITIONS for part in ("main", "erofs")})
+def pjdfstest(t, case):
+    patterns = ["erofs"] if case[1] == "erofs" else []
+    _, mount = fresh(t, case[0], 4096, 65536)
     configuration = t.path()
     configuration.write_text(PJDFSTEST_CONFIGURATION % ("true" if patterns else "false"))
     arguments = "-c", configuration, "-p", mount, "-s", t.directory(), *patterns
-    output = run("pjdfstest", *arguments, status=(0, 1))
+    output = run("pjdfstest", *arguments)
     t.note(output.strip().splitlines()[-1])
-    failed = set(re.findall(r"^(\S+) +FAILED", output, re.MULTILINE))
-    equal(failed - set(PJDFSTEST_EXCEPTIONS), set(), f"failures\n{output}\n")
+    assert "Summary: 0 failed" in output, output
     assert int(re.search(r"(\d+) passed", output)[1]) >= (10 if patterns else 300), output
 
 
@@ -57,16 +63,20 @@ posix_fallocate = %d
 punch_hole = %d
 """
 
-# Block size, largest file and largest operation. The small file keeps leaving its entry.
-FSX = [(512, 262144, 65536), (2048, 262144, 65536), (4096, 6000, 1500)]
+# Partition, block size, largest file and largest operation. The small file keeps leaving its entry.
+FSX = [
+    ("plain", 512, 262144, 65536),
+    ("metadata", 2048, 262144, 65536),
+    ("plain", 4096, 6000, 1500),
+]
 if settings.soak:
-    FSX += [(size, 4 << 20, 262144) for size in BLOCK_SIZES]
+    FSX += [("plain", size, 4 << 20, 262144) for size in BLOCK_SIZES]
 
 
-@cases({f"{case[0]}-{case[1]}": case for case in FSX})
+@cases({f"{case[0]}-{case[1]}-{case[2]}": case for case in FSX})
 def fsx(t, case):
-    block_size, length, operation = case
-    disk, mount = t.fresh(f"-b {block_size}", 32768)
+    partition, block_size, length, operation = case
+    disk, mount = fresh(t, partition, block_size, 32768)
     configuration = t.path()
     configuration.write_text(FSX_CONFIGURATION % (length, operation, t.udfrs, 2 * t.udfrs))
     count = settings.scale(2000, 50_000)
@@ -88,11 +98,12 @@ STRESSORS = {
 }
 
 
-@cases(list(STRESSORS))
-def stress_ng(t, name):
+@cases({f"{p}-{name}": (p, name) for p in PARTITIONS for name in STRESSORS})
+def stress_ng(t, case):
     """Counts of operations, not times, bound the runs, so a slow machine tests no less."""
+    partition, name = case
     count, options = STRESSORS[name]
-    _, mount = t.fresh("-b 2048", 262144)
+    _, mount = fresh(t, partition, 2048, 262144)
     output = run(
         "stress-ng",
         *(f"--{name}", 2, f"--{name}-ops", count * settings.scale(1, 20), *options.split()),
