@@ -5,7 +5,7 @@
 use super::Disc;
 use udfrs_core::format::{
     address::Sector,
-    descriptor::{ANCHOR_DISTANCE, RECOGNITION_START},
+    descriptor::ANCHOR_DISTANCE,
     tag::{id, Tag},
 };
 
@@ -14,7 +14,7 @@ const SCAN_SECTORS: u64 = 512;
 impl Disc<'_> {
     /// The first sector of each session that follows this one.
     ///
-    /// That takes a scan of the medium, unless this session evidently is the last.
+    /// That takes a scan of the rest of the medium, unless this session evidently is the last.
     pub fn later_sessions(&self) -> Vec<Sector> {
         let reaches_end = match &self.vat {
             Some(vat) => vat.is_last,
@@ -24,7 +24,11 @@ impl Disc<'_> {
             return Vec::new();
         }
         let mut starts: Vec<Sector> = Vec::new();
-        let first = self.session.0 + ANCHOR_DISTANCE + self.size.blocks(RECOGNITION_START);
+        let end = match &self.vat {
+            Some(vat) => vat.sector.0,
+            None => self.occupied().iter().last().map_or(0, |run| run.end),
+        };
+        let first = end.max(self.session.0 + 1) + ANCHOR_DISTANCE;
         for first in (first..=self.last.0).step_by(SCAN_SECTORS as usize) {
             let count = SCAN_SECTORS.min(self.last.0 + 1 - first);
             let bytes = self.read_sectors(Sector(first), count).unwrap_or_default();
