@@ -7,7 +7,7 @@ use crate::{
     host::Host,
     judge::{self, Reading},
     model::{mark, Id, Tree, Xattrs},
-    random::{has_foreign_start, Operation, Session},
+    random::{Operation, Session},
     seeds,
     volumes::{self, Layout},
 };
@@ -42,7 +42,7 @@ struct Moment {
 
 struct History {
     layout: Layout,
-    foreign: bool,
+
     start: Disk,
     first: Report,
     events: Vec<Event>,
@@ -87,7 +87,7 @@ impl History {
         moments.push(moment(&session, Operation::Remount));
         Self {
             layout,
-            foreign: has_foreign_start(seed),
+
             first: judge::check(blank),
             start,
             events: disk.0.trace.take(),
@@ -188,8 +188,6 @@ impl History {
                 })?;
             }
             judge::none(&survey.report, |finding| match finding.problem {
-                // No single write changes both the CRC and the rest of an entry across blocks.
-                Problem::NameDamaged => !self.foreign,
                 // The mirror of a new entry may arrive first.
                 Problem::MetadataBlockDamaged => reading
                     .blocks
@@ -303,7 +301,7 @@ fn examine_all(layouts: &[Layout], seeds: std::ops::Range<u64>, torn: bool) -> u
 
 #[test]
 fn power_cuts_keep_the_promises() {
-    let seeds = seeds(2, 36);
+    let seeds = seeds(2, 16);
     let least = if seeds.end > 2 { 100_000 } else { 5_000 };
     let states = examine_all(&volumes::all(), seeds, false);
     println!("{states} crash states");

@@ -72,11 +72,6 @@ pub struct Session {
     pub tight: bool,
 }
 
-/// Tells whether a session with this seed starts with entries that cross blocks.
-pub fn has_foreign_start(seed: u64) -> bool {
-    seed % 2 == 1
-}
-
 impl Session {
     pub fn new(layout: Layout, disk: &Disk, seed: u64) -> Self {
         let host = Host::mount(disk, layout.policy).unwrap();
@@ -95,7 +90,7 @@ impl Session {
             layout,
             rng,
         };
-        if has_foreign_start(seed) {
+        if seed % 2 == 1 {
             session.start_as_others_do();
         }
         session
