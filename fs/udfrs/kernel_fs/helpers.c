@@ -377,6 +377,16 @@ bool fs_helper_queue_delayed_work(struct workqueue_struct *wq,
 	return queue_delayed_work(wq, work, delay);
 }
 
+/* Security labels. Without CONFIG_SECURITY this is an inline function. */
+
+int fs_helper_security_inode_init_security(struct inode *inode,
+					   struct inode *dir,
+					   const struct qstr *name,
+					   initxattrs add, void *data)
+{
+	return security_inode_init_security(inode, dir, name, add, data);
+}
+
 /* Superblocks */
 
 void fs_helper_sb_start_pagefault(struct super_block *sb)
