@@ -184,3 +184,33 @@ def large_download_to_a_2_tb_disk(t):
     with t.mount(disk, "rw") as mount:
         remove_contents(mount)
     equal(disk.image.integrity.free, free, "free blocks")
+
+
+@test
+def a_truncation_that_is_refused_changes_nothing(t):
+    t.beyond_udf()
+    disk, mount = t.fresh("-b 512", 3000)
+    with opened(mount / "scattered", CREATE) as fd:
+        for index in range(200):
+            os.pwrite(fd, noise(512), index * 1024)
+        os.fsync(fd)
+        fill(mount / "filler")
+        with fails(errno.ENOSPC):
+            for count in itertools.count():
+                os.mknod(mount / f"{count}")
+        os.pwrite(fd, b"not yet written", 190 * 1024 + 100)
+        before = read(mount / "scattered")
+        with fails(errno.ENOSPC):
+            os.ftruncate(fd, 190 * 1024 + 50)
+    equal(read(mount / "scattered"), before)
+    equal(t.persists(disk, mount)["./scattered"]["content"], before)
+
+
+@test
+def allocating_far_past_the_end_leaves_a_hole(t):
+    t.beyond_udf()
+    _, mount = t.fresh("-b 2048", 1000)
+    with opened(mount / "file", CREATE) as fd:
+        free = mount.free
+        syscalls.fallocate(fd, 0, 20 * GIB, 4096)
+        equal((os.fstat(fd).st_size, free - mount.free), (20 * GIB + 4096, 2))
