@@ -11,7 +11,7 @@ use crate::{
     },
     host::{Map, Vec},
     volume::{
-        directory::Cursor,
+        directory::{Cursor, Slot},
         node::Node,
         space::{set::BlockSet, Run},
         Volume,
@@ -100,6 +100,9 @@ impl<'a> Census<'a> {
             node.all_blocks(self.volume, &mut |run| claim(&mut self.unowned, run))?;
             let id = node.entry.fields.end.unique_id.get();
             self.highest_unique_id = self.highest_unique_id.max(id);
+            if let Some(streams) = node.entry.fields.stream_directory.target() {
+                self.find_flawed_streams(streams)?;
+            }
         }
         self.count_links(address, 1 - if first { node.names().into() } else { 0 })?;
         if !node.is_directory() {
@@ -115,12 +118,27 @@ impl<'a> Census<'a> {
         Ok(false)
     }
 
+    fn find_flawed_streams(&mut self, address: BlockAddress) -> Result {
+        let mut directory = Node::load_system(self.volume, address)?;
+        let mut cursor = Cursor::new(0);
+        while let Some(slot) = cursor.next_slot(&mut directory, self.volume)? {
+            if self.is_unsealed(&slot) {
+                self.flawed.push((address, slot.offset))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn is_unsealed(&self, slot: &Slot<'_>) -> bool {
+        self.volume.layout.aftermath.wary && Tag::intact(slot.bytes).is_err()
+    }
+
     fn read_directory(&mut self, address: BlockAddress) -> Result {
         let mut directory = Node::load(self.volume, address)?;
         let mut cursor = Cursor::new(0);
         while let Some(slot) = cursor.next_slot(&mut directory, self.volume)? {
             let wary = self.volume.layout.aftermath.wary;
-            let mut flawed = wary && Tag::intact(slot.bytes).is_err();
+            let mut flawed = self.is_unsealed(&slot);
             if !slot.fid.is(Fid::DELETED | Fid::PARENT) {
                 let link = (slot.fid.icb.address(), slot.fid.icb.unique_id.get());
                 if self.volume.has_extended_entries() {

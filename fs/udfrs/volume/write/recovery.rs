@@ -146,7 +146,7 @@ impl<'a> Writer<'a> {
         medium.device.flush()
     }
 
-    /// Seals an entry anew. Unless it is deleted, it gets a unique ID that no other has.
+    /// Seals an entry anew. A live one gets a unique ID that is right for it.
     fn renew_entry(&mut self, directory: BlockAddress, offset: u32) -> Result {
         let volume = self.volume;
         let fresh = self.ledger.state.next_unique_id();
@@ -157,7 +157,14 @@ impl<'a> Writer<'a> {
             } else {
                 let file = Node::load(volume, fid.icb.address())?;
                 let own = file.entry.fields.end.unique_id.get();
-                fid.icb = file.icb(volume, if file.is_directory() { own } else { fresh });
+                fid.icb = file.icb(
+                    volume,
+                    if file.is_directory() || file.is_stream() {
+                        own
+                    } else {
+                        fresh
+                    },
+                );
             }
             Ok((fid.characteristics, fid.icb))
         })
@@ -183,9 +190,11 @@ impl<'a> Writer<'a> {
     }
 
     fn mend(&mut self, address: BlockAddress, change: impl FnOnce(&mut Node) -> Result) -> Result {
-        let mut node = Node::load(self.volume, address)?;
+        let mut node = Node::load_system(self.volume, address)?;
         change(&mut node)?;
-        self.ledger.repaired.push(address)?;
+        if !node.is_stream() {
+            self.ledger.repaired.push(address)?;
+        }
         self.commit(&mut [&mut node])
     }
 
