@@ -201,7 +201,13 @@ impl Writer<'_> {
             ));
         }
         let recorded = self.encode_name(naming, name)?;
-        match directory.find(self.volume, naming, name)? {
+        let found = directory.find(self.volume, naming, name)?;
+        // A commit cuts an emptied directory short, but only down to its last name.
+        let long = directory.entry.size() > self.volume.medium.block_size.get().into();
+        if long && directory.changes.dirty && directory.index(self.volume, naming)?.live == 0 {
+            return Err(COMMIT_FIRST);
+        }
+        match found {
             None => self
                 .plan_insert(directory, name, recorded)
                 .map(Destination::Vacant),

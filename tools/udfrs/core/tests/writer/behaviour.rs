@@ -359,3 +359,17 @@ fn only_reserved_blocks_expect_data() {
         [Location::Preallocated(_), Location::Unwritten(_)]
     ));
 }
+
+#[test]
+fn an_emptied_directory_is_short_again_before_it_takes_a_name() {
+    for committed in [false, true] {
+        let (_, mut host, root) = mounted(layout(512, ""), 500);
+        (0..200).for_each(|n| _ = file(&mut host, root, &format!("{n}")));
+        if committed {
+            host.commit();
+        }
+        (0..200).for_each(|n| host.unlink(root, &format!("{n}")).unwrap());
+        file(&mut host, root, "a name that fits no gap");
+        assert!(host.with(&[root], |_, nodes| nodes[0].embedded().is_some()));
+    }
+}
