@@ -260,7 +260,12 @@ impl Cursor {
                 .zip(replicas)
                 .filter(|(_, replica)| *replica == Mirror)
             {
-                volume.note_mirror_use(node.written_at(volume, FileBlock(block))?.address)?;
+                let address = node.written_at(volume, FileBlock(block))?.address;
+                // The entries can be pieced together, but neither copy is fit to build on.
+                if !volume.note_mirror_use(address)? {
+                    let both = Error::corrupt("both copies of a directory's block are damaged");
+                    self.damage.get_or_insert(both.at(address));
+                }
                 // The replicas of that block have changed places.
                 self.held = [None; 2];
             }
@@ -376,6 +381,22 @@ impl Node {
         let extent = self.written_at(volume, block)?;
         volume.read_ahead(&extent, block.0);
         volume.read_replica(extent.address, replica, buffer)
+    }
+
+    /// After a power cut, finds the torn blocks of a directory that has a mirror.
+    ///
+    /// The two copies may be of different ages, so a block has to come from one of them as a
+    /// whole, and not only from the tear on.
+    #[inline(never)]
+    pub(super) fn choose_replicas(&mut self, volume: &Volume) -> Result {
+        if self.kind == Kind::Directory
+            && volume.layout.aftermath.wary
+            && volume.is_mirrored(self.location.partition)
+        {
+            let mut cursor = Cursor::new(0);
+            while let Ok(Some(_)) = cursor.next_slot(self, volume).or_damage()? {}
+        }
+        Ok(())
     }
 
     /// The address of the directory that holds this one.

@@ -99,11 +99,6 @@ impl Volume {
 
     fn has_happened(&self, step: &Step) -> Result<bool> {
         let mut directory = Node::load(self, step.directory())?;
-        // A tear anywhere in the entry's block decides which copy of the block counts.
-        let mut cursor = Cursor::new(0);
-        while self.is_mirrored(step.directory().partition)
-            && cursor.next_slot(&mut directory, self)?.is_some()
-        {}
         let mut cursor = Cursor::new(0);
         let fid = cursor.slot_at(&mut directory, self, step.offset.get())?.fid;
         Ok(!fid.is(Fid::DELETED) && fid.icb.address() == step.icb.address())

@@ -111,6 +111,7 @@ impl Node {
             changes: Changes::default(),
         })?;
         node.mark_recorded();
+        node.choose_replicas(volume)?;
         Ok(node)
     }
 

@@ -188,13 +188,16 @@ impl Volume {
     }
 
     /// Has `address` come from the mirror from now on, and be healed if the volume is written.
-    pub(super) fn note_mirror_use(&self, address: BlockAddress) -> Result {
+    ///
+    /// Returns whether that is news.
+    pub(super) fn note_mirror_use(&self, address: BlockAddress) -> Result<bool> {
         let files = self.metadata(address.partition);
-        if files.map_or(Ok(false), |files| files.condemn(address.block))? {
+        let news = files.map_or(Ok(false), |files| files.condemn(address.block))?;
+        if news {
             let damage = Error::corrupt("bad block in the metadata file, read from the mirror");
             self.medium.device.warn(&damage.at(address));
         }
-        Ok(())
+        Ok(news)
     }
 
     /// The inode number of the entry that directories know as `address`. It is never 0.
