@@ -214,6 +214,8 @@ fn run(sb: &SuperBlock, cause: Cause, apply: Apply<'_>) -> Result {
         // Data that has not been written back reserves descriptors for the worst case.
         sb.try_sync_inodes();
         commit::commit_changes(sb)?;
+        // A metadata partition gives that room back with one more commit.
+        commit::commit_changes(sb)?;
         result = attempt(&mut LedgerGuard::lock(mount));
     }
     if is(&result, ErrorKind::CommitFirst) {

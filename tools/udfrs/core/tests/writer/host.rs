@@ -158,6 +158,7 @@ impl Host {
                 Err(error) if error.kind == ErrorKind::NoSpace && !synced => {
                     synced = true;
                     self.sync();
+                    self.commit();
                 }
                 result => return result,
             }

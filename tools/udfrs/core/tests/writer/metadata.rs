@@ -26,7 +26,9 @@ fn largest_file(host: &mut Host) -> u64 {
 fn the_room_of_deleted_entries_goes_back_to_data() {
     for mirror in ["shared", "duplicate"] {
         let (disk, mut host, root) = mounted(layout(512, mirror), 8000);
+        let free = host.usage().free;
         let fresh = largest_file(&mut host);
+        assert!(fresh * 100 >= free * 98, "{fresh} of {free} blocks");
         let count = (0..)
             .take_while(|n| {
                 host.create(root, &format!("{n}"), Kind::Regular, "")
