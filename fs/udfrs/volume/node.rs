@@ -88,7 +88,8 @@ pub struct Node {
 impl Node {
     /// Loads the file that directories know as `address`.
     pub fn load(volume: &Volume, address: BlockAddress) -> Result<Box<Self>> {
-        let node = Self::load_system(volume, address)?;
+        let mut node = Self::load_system(volume, address)?;
+        node.choose_replicas(volume)?;
         match node.entry.fields.base.link_count.get() {
             0 => Err(Error::new(ErrorKind::Stale, "file without links").at(address)),
             _ => Ok(node),
@@ -111,7 +112,6 @@ impl Node {
             changes: Changes::default(),
         })?;
         node.mark_recorded();
-        node.choose_replicas(volume)?;
         Ok(node)
     }
 

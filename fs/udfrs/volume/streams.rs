@@ -53,7 +53,8 @@ impl Streams {
 
     /// Loads the stream directory at `address`.
     pub(super) fn load(volume: &Volume, address: BlockAddress) -> Result<Self> {
-        let directory = Node::load_system(volume, address)?;
+        let mut directory = Node::load_system(volume, address)?;
+        directory.choose_replicas(volume)?;
         match directory.entry.file_type() {
             file_type::STREAM_DIRECTORY => Ok(Self::new(directory)),
             _ => Err(Error::corrupt("not a stream directory").at(address)),
