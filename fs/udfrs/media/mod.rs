@@ -4,6 +4,7 @@
 
 #![forbid(unsafe_code)]
 
+pub mod mmc;
 pub mod sparing;
 
 use crate::{
@@ -26,10 +27,16 @@ pub trait Device {
     /// The bytes in the least that the device can read.
     fn sector_size(&self) -> u32;
 
-    /// Announces the block size of the reads that follow.
-    fn set_block_size(&self, _size: BlockSize) -> Result {
-        Ok(())
+    /// The optical drive, if the device is one. Its commands bypass any cache.
+    fn drive(&self) -> Option<mmc::Drive<'_>> {
+        None
     }
+
+    /// Announces that a disc has been recorded up to `bytes`, so that it can be read that far.
+    fn grow(&self, _bytes: u64) {}
+
+    /// Tells the cache of a block that was written through [`Self::drive`]. It does no I/O.
+    fn remember(&self, _offset: u64, _block: &[u8]) {}
 
     /// Reads one block, which may come from a cache.
     fn read(&self, offset: u64, block: &mut [u8]) -> Result;

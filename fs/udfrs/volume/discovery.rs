@@ -91,8 +91,7 @@ impl Volume {
         Err(failure)
     }
 
-    fn start_over(&mut self, size: BlockSize, options: &Options) -> Result {
-        self.medium.device.set_block_size(size)?;
+    fn start_over(&mut self, size: BlockSize, options: &Options) {
         self.medium.block_size = size;
         self.medium.sparing = Sparing::default();
         let sector_size = u64::from(self.medium.device.sector_size());
@@ -105,12 +104,11 @@ impl Volume {
                 .unwrap_or(Sector(self.medium.sectors().saturating_sub(1))),
             ..Layout::default()
         };
-        Ok(())
     }
 
     /// Loads everything up to the file set, on the guess that blocks have this `size`.
     fn load(&mut self, size: BlockSize, options: &Options) -> Result<Descriptors> {
-        self.start_over(size, options)?;
+        self.start_over(size, options);
         if !options.skip_recognition {
             self.recognise()?;
         }
@@ -207,7 +205,7 @@ impl Volume {
         let Some(size) = BlockSize::new(sector_size) else {
             return Ok(());
         };
-        self.start_over(size, options)?;
+        self.start_over(size, options);
         let mut block = self.medium.new_block()?;
         for small in BlockSize::ALL.into_iter().filter(|small| *small < size) {
             let sector = self.layout.session + size.block_of(small.bytes(ANCHOR_DISTANCE)).0;

@@ -1,0 +1,294 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What kind of disc is in the drive, and whether and how the drive can write it.
+
+use super::{command, number, Drive, Fault, FaultKind};
+use crate::format::error::{self, Error, ErrorKind};
+
+const GET_CONFIGURATION: u8 = 0x46;
+const READ_DISC_INFORMATION: u8 = 0x51;
+
+const RANDOM_WRITABLE: u16 = 0x20;
+const INCREMENTAL_WRITABLE: u16 = 0x21;
+const DEFECT_MANAGEMENT: u16 = 0x24;
+const RESTRICTED_OVERWRITE: u16 = 0x26;
+const MOUNT_RAINIER: u16 = 0x28;
+const DVD_PLUS_RW: u16 = 0x2a;
+const DVD_PLUS_R: u16 = 0x2b;
+const RIGID_RESTRICTED_OVERWRITE: u16 = 0x2c;
+const PSEUDO_OVERWRITE: u16 = 0x38;
+const DVD_PLUS_R_DL: u16 = 0x3b;
+const BD_WRITE: u16 = 0x41;
+
+/// The sectors between two packets of a CD: two of run-out, a link, and four of run-in.
+pub(super) const CD_LINK: u32 = 7;
+
+/// The kind of a disc.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Profile {
+    /// A pressed disc, or any disc in a drive that cannot tell the difference.
+    Rom,
+    /// CD-R.
+    CdR,
+    /// CD-RW.
+    CdRw,
+    /// DVD-R, of one or two layers.
+    DvdR,
+    /// DVD-R DL, recorded by layer jump.
+    DvdRLayerJump,
+    /// DVD-RW that is blank, or recorded like a DVD-R.
+    DvdRwSequential,
+    /// DVD-RW that is formatted for restricted overwrite.
+    DvdRw,
+    /// DVD-RAM.
+    DvdRam,
+    /// DVD+R.
+    DvdPlusR,
+    /// DVD+R DL.
+    DvdPlusRDl,
+    /// DVD+RW.
+    DvdPlusRw,
+    /// BD-R in sequential recording mode.
+    BdR,
+    /// BD-RE.
+    BdRe,
+    /// Any other.
+    Unknown,
+}
+
+impl Profile {
+    fn from_code(code: u32) -> Self {
+        match code {
+            0x08 | 0x10 | 0x40 | 0x50 => Self::Rom,
+            0x09 => Self::CdR,
+            0x0a => Self::CdRw,
+            0x11 | 0x15 => Self::DvdR,
+            0x12 => Self::DvdRam,
+            0x13 => Self::DvdRw,
+            0x14 => Self::DvdRwSequential,
+            0x16 => Self::DvdRLayerJump,
+            0x1a => Self::DvdPlusRw,
+            0x1b => Self::DvdPlusR,
+            0x2b => Self::DvdPlusRDl,
+            0x41 => Self::BdR,
+            0x43 => Self::BdRe,
+            _ => Self::Unknown,
+        }
+    }
+
+    /// Tells whether the disc is a recordable CD.
+    pub fn is_cd(self) -> bool {
+        matches!(self, Self::CdR | Self::CdRw)
+    }
+}
+
+/// How a disc is written, as it is formatted now.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Recording {
+    /// Not at all, by udfrs.
+    None,
+    /// Once, at the next writable address.
+    Sequential,
+    /// At the next writable address of a track, or over a recorded sector, which uses up another.
+    PseudoOverwrite,
+    /// Anywhere, in whole packets.
+    Packets,
+    /// Anywhere, by the sector.
+    Random,
+}
+
+/// How far a disc or a session has been recorded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Status {
+    /// It holds nothing.
+    Blank,
+    /// It can take more.
+    Open,
+    /// A session is closed; a disc is finalised, or formatted for rewriting.
+    Complete,
+}
+
+impl Status {
+    fn from_bits(bits: u8) -> Self {
+        match bits & 3 {
+            0 => Self::Blank,
+            1 => Self::Open,
+            _ => Self::Complete,
+        }
+    }
+}
+
+/// The disc in a drive, as it was when the drive was asked.
+#[derive(Clone, Copy, Debug)]
+pub struct Disc {
+    /// Its kind.
+    pub profile: Profile,
+    /// How it is written.
+    pub recording: Recording,
+    /// The sectors in an ECC block or fixed packet: never 0, and 1 on a CD of variable packets.
+    pub packet: u32,
+    /// The sectors lost each time that [`Drive::synchronize`] ends a packet.
+    pub link: u32,
+    /// Whether the drive replaces bad sectors by itself.
+    pub manages_defects: bool,
+    /// Whether it is formatted as Mount Rainier.
+    pub mount_rainier: bool,
+    /// Whether the drive is formatting it in the background.
+    pub formatting: bool,
+    /// How far it has been recorded.
+    pub status: Status,
+    /// How far its last session has.
+    pub session_status: Status,
+    /// The number of the first track of the last session, which may be blank.
+    pub session_track: u16,
+    /// The number of the last track, which may be blank.
+    pub last_track: u16,
+    /// Whether the drive has what it takes to write it.
+    drive_writes: bool,
+}
+
+impl Disc {
+    /// Tells whether each write uses up part of the disc.
+    pub fn is_write_once(&self) -> bool {
+        matches!(
+            self.recording,
+            Recording::Sequential | Recording::PseudoOverwrite
+        )
+    }
+
+    /// Fails with [`ErrorKind::ReadOnly`] and the reason, unless the drive can write it.
+    pub fn check_writable(&self) -> error::Result {
+        let cause = match (self.profile, self.status) {
+            (Profile::Rom, _) => "the disc is pressed, or the drive cannot record",
+            (Profile::DvdRLayerJump, _) => "layer-jump discs cannot be written",
+            (Profile::Unknown, _) => "this kind of disc cannot be written",
+            (_, Status::Complete) if self.is_write_once() => "the disc is finalised",
+            (_, Status::Blank) if !self.is_write_once() => "the disc is not formatted",
+            _ if !self.drive_writes => "the drive cannot write this disc",
+            _ => return Ok(()),
+        };
+        Err(Error::new(ErrorKind::ReadOnly, cause))
+    }
+}
+
+impl Drive<'_> {
+    /// Returns the header of the drive's configuration, and the start of one feature.
+    fn configuration(&self, feature: u16) -> Result<[u8; 16], Fault> {
+        const ONE_FEATURE: u8 = 2;
+        let mut reply = [0; 16];
+        let cdb = command(GET_CONFIGURATION, ONE_FEATURE, u32::from(feature) << 16, 16);
+        self.ask(&cdb, &mut reply, 8).map(|()| reply)
+    }
+
+    /// If `feature` applies to the disc, returns the first byte of its data.
+    fn feature(&self, feature: u16) -> Result<Option<u8>, Fault> {
+        let reply = self.configuration(feature)?;
+        let listed = number(&reply, 0, 4) >= 8 && number(&reply, 8, 2) == feature.into();
+        Ok((listed && reply[10] & 1 != 0).then_some(reply[12]))
+    }
+
+    fn has(&self, feature: u16) -> Result<bool, Fault> {
+        Ok(self.feature(feature)?.is_some())
+    }
+
+    /// Tests a feature that readers list too, with a bit that tells writers apart.
+    fn has_for_writing(&self, feature: u16) -> Result<bool, Fault> {
+        Ok(self.feature(feature)?.is_some_and(|bits| bits & 1 != 0))
+    }
+
+    fn writes(&self, disc: &Disc) -> Result<bool, Fault> {
+        match (disc.profile, disc.recording) {
+            (_, Recording::None) => Ok(false),
+            _ if disc.mount_rainier => self.has_for_writing(MOUNT_RAINIER),
+            (Profile::DvdPlusR, _) => self.has_for_writing(DVD_PLUS_R),
+            (Profile::DvdPlusRDl, _) => self.has_for_writing(DVD_PLUS_R_DL),
+            (Profile::DvdPlusRw, _) => self.has_for_writing(DVD_PLUS_RW),
+            (Profile::BdR, _) => Ok(self.has(INCREMENTAL_WRITABLE)? || self.has(BD_WRITE)?),
+            (Profile::CdRw, Recording::Packets) => self.has(RESTRICTED_OVERWRITE),
+            (_, Recording::Packets) => self.has(RIGID_RESTRICTED_OVERWRITE),
+            (_, Recording::Random) => self.has(RANDOM_WRITABLE),
+            _ => self.has(INCREMENTAL_WRITABLE),
+        }
+    }
+
+    /// Works out how the disc is written, and in units of how many sectors.
+    fn recording(&self, disc: &Disc) -> Result<(Recording, u32), Fault> {
+        use Profile::*;
+        Ok(match disc.profile {
+            Rom | Unknown | DvdRLayerJump => (Recording::None, 1),
+            CdRw if disc.mount_rainier => (Recording::Random, 32),
+            CdRw if disc.status != Status::Blank => match self.fixed_packets(disc)? {
+                Some(packet) => (Recording::Packets, packet),
+                None => (Recording::Sequential, 1),
+            },
+            CdR | CdRw => (Recording::Sequential, 1),
+            DvdR | DvdRwSequential | DvdPlusR | DvdPlusRDl => (Recording::Sequential, 16),
+            DvdRw => (Recording::Packets, 16),
+            DvdRam | DvdPlusRw => (Recording::Random, 16),
+            BdR if self.has(PSEUDO_OVERWRITE)? => (Recording::PseudoOverwrite, 32),
+            BdR => (Recording::Sequential, 32),
+            BdRe => (Recording::Random, 32),
+        })
+    }
+
+    /// The packet length of a CD whose last track is formatted in fixed packets.
+    fn fixed_packets(&self, disc: &Disc) -> Result<Option<u32>, Fault> {
+        const LONGEST: u32 = 1024;
+        match self
+            .last_used_track(disc)?
+            .and_then(|track| track.fixed_packet)
+        {
+            Some(packet) if packet == 0 || packet > LONGEST => Err(Fault::new(FaultKind::Garbled)),
+            packet => Ok(packet),
+        }
+    }
+
+    /// Asks about the disc. Nothing changes.
+    pub fn disc(&self) -> Result<Disc, Fault> {
+        let profile = match self.configuration(0) {
+            Ok(reply) => Profile::from_code(number(&reply, 6, 2)),
+            // The oldest readers do not know the command.
+            Err(fault) if fault.kind == FaultKind::Refused => Profile::Rom,
+            Err(fault) => return Err(fault),
+        };
+        let mut disc = Disc {
+            profile,
+            recording: Recording::None,
+            packet: 1,
+            link: 0,
+            manages_defects: false,
+            mount_rainier: false,
+            formatting: false,
+            status: Status::Complete,
+            session_status: Status::Complete,
+            session_track: 1,
+            last_track: 1,
+            drive_writes: false,
+        };
+        if matches!(profile, Profile::Rom | Profile::Unknown) {
+            return Ok(disc);
+        }
+
+        let mut reply = [0; 34];
+        self.ask(&command(READ_DISC_INFORMATION, 0, 0, 34), &mut reply, 12)?;
+        disc.status = Status::from_bits(reply[2]);
+        disc.session_status = Status::from_bits(reply[2] >> 2);
+        disc.session_track = u16::from_be_bytes([reply[10], reply[5]]);
+        disc.last_track = u16::from_be_bytes([reply[11], reply[6]]);
+        disc.formatting = reply[7] & 3 == 2;
+        if disc.session_track > disc.last_track {
+            return Err(Fault::new(FaultKind::Garbled));
+        }
+
+        disc.mount_rainier = matches!(profile, Profile::CdRw | Profile::DvdPlusRw)
+            && disc.status != Status::Blank
+            && self.has(MOUNT_RAINIER)?;
+        (disc.recording, disc.packet) = self.recording(&disc)?;
+        if profile.is_cd() && disc.recording == Recording::Sequential {
+            disc.link = CD_LINK;
+        }
+        disc.manages_defects = disc.mount_rainier || self.has(DEFECT_MANAGEMENT)?;
+        disc.drive_writes = self.writes(&disc)?;
+        Ok(disc)
+    }
+}

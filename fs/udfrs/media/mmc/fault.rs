@@ -1,0 +1,174 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Commands that failed, and what the drive's sense data say of them (SPC-4, 4.5).
+
+use super::number;
+use crate::format::{
+    address::Sector,
+    error::{Error, ErrorKind},
+};
+use core::fmt;
+
+/// The bytes of sense data that are looked at.
+pub const SENSE_LENGTH: usize = 32;
+
+const RECOVERED_ERROR: u8 = 1;
+const NOT_READY: u8 = 2;
+const MEDIUM_ERROR: u8 = 3;
+const ILLEGAL_REQUEST: u8 = 5;
+const UNIT_ATTENTION: u8 = 6;
+const DATA_PROTECT: u8 = 7;
+const BLANK_CHECK: u8 = 8;
+
+/// Why a command failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FaultKind {
+    /// The drive stayed busy for too long.
+    Busy,
+    /// The drive was reset or the disc changed. Its cache and write parameters may be gone.
+    Attention,
+    /// There is no disc.
+    NoDisc,
+    /// A sector could not be read or written: the disc is bad there.
+    Medium,
+    /// Nothing is recorded in the sector.
+    Blank,
+    /// The disc is write-protected.
+    Protected,
+    /// The command, or its address, does not suit the drive or the disc.
+    Refused,
+    /// The reply makes no sense.
+    Garbled,
+    /// There was no reply.
+    Lost,
+    /// The drive itself is at fault.
+    Hardware,
+}
+
+/// The drive's own code for a failure.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Sense {
+    /// The sense key.
+    pub key: u8,
+    /// The additional sense code.
+    pub code: u8,
+    /// Its qualifier.
+    pub qualifier: u8,
+}
+
+/// A failed command.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Fault {
+    /// Why it failed.
+    pub kind: FaultKind,
+    /// Whether it was an earlier write that failed, after the drive had accepted it. The command
+    /// that brought the news has not been carried out.
+    pub deferred: bool,
+    /// The sector that failed or, if the drive names none, the first of the failed transfer.
+    pub sector: Option<Sector>,
+    /// What the drive said.
+    pub sense: Sense,
+}
+
+impl Fault {
+    pub(super) fn new(kind: FaultKind) -> Self {
+        Self {
+            kind,
+            deferred: false,
+            sector: None,
+            sense: Sense::default(),
+        }
+    }
+
+    /// Blames `sector`, unless the drive knows better.
+    pub(super) fn at(mut self, sector: Sector) -> Self {
+        if !self.deferred {
+            self.sector = self.sector.or(Some(sector));
+        }
+        self
+    }
+
+    /// Decodes sense data. Returns nothing if the command succeeded after all.
+    pub(super) fn from_sense(bytes: &[u8; SENSE_LENGTH]) -> Option<Self> {
+        const VALID: u8 = 0x80;
+        let (key, code, qualifier, information) = match bytes[0] & !VALID {
+            0x70 | 0x71 => {
+                let information = (bytes[0] & VALID != 0).then(|| number(bytes, 3, 4));
+                (bytes[2] & 0xf, bytes[12], bytes[13], information)
+            }
+            0x72 | 0x73 => {
+                // The information descriptor has type 0, and so comes first.
+                let valid = bytes[7] >= 12 && bytes[8] == 0 && bytes[10] & VALID != 0;
+                let information = valid.then(|| number(bytes, 16, 4));
+                (bytes[1] & 0xf, bytes[2], bytes[3], information)
+            }
+            _ => return Some(Self::new(FaultKind::Garbled)),
+        };
+        let deferred = bytes[0] & 1 != 0;
+        let kind = match (key, code, qualifier) {
+            (RECOVERED_ERROR, ..) if !deferred => return None,
+            // The earlier write is safe, and this command has to be sent again.
+            (RECOVERED_ERROR, ..) => FaultKind::Busy,
+            // Becoming ready, or a format, an operation or a long write in progress.
+            (NOT_READY, 0x04, 0x01 | 0x04 | 0x07 | 0x08) if !deferred => FaultKind::Busy,
+            (NOT_READY, 0x3a, _) => FaultKind::NoDisc,
+            (NOT_READY, 0x30, _) | (ILLEGAL_REQUEST, ..) => FaultKind::Refused,
+            (MEDIUM_ERROR, ..) => FaultKind::Medium,
+            (UNIT_ATTENTION, ..) => FaultKind::Attention,
+            (DATA_PROTECT, ..) => FaultKind::Protected,
+            (BLANK_CHECK, ..) => FaultKind::Blank,
+            _ => FaultKind::Hardware,
+        };
+        Some(Self {
+            kind,
+            deferred,
+            sector: information.map(Sector::from),
+            sense: Sense {
+                key,
+                code,
+                qualifier,
+            },
+        })
+    }
+
+    fn cause(&self) -> &'static str {
+        match self.kind {
+            FaultKind::Busy => "the drive stays busy",
+            _ if self.deferred => "the drive reports that an earlier write failed",
+            FaultKind::Attention => "the drive was reset, or the disc changed",
+            FaultKind::NoDisc => "no disc in the drive",
+            FaultKind::Medium if self.sense.code == 0x11 => "read error",
+            FaultKind::Medium if self.sense.code == 0x0c => "write error",
+            FaultKind::Medium => "bad disc",
+            FaultKind::Blank => "blank sector",
+            FaultKind::Protected => "the disc is write-protected",
+            FaultKind::Refused => "the drive refused a command",
+            FaultKind::Garbled => "the drive's reply makes no sense",
+            FaultKind::Lost => "the drive does not answer",
+            FaultKind::Hardware => "the drive has failed",
+        }
+    }
+}
+
+impl From<Fault> for Error {
+    fn from(fault: Fault) -> Self {
+        let error = Self::new(ErrorKind::Io, fault.cause());
+        fault.sector.map_or(error, |sector| error.at(sector))
+    }
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Error::from(*self).fmt(f)?;
+        match self.sense {
+            Sense { key: 0, .. } => Ok(()),
+            Sense {
+                key,
+                code,
+                qualifier,
+            } => write!(f, ", sense {key:x}/{code:02x}/{qualifier:02x}"),
+        }
+    }
+}
+
+impl core::error::Error for Fault {}

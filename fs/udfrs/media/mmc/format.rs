@@ -1,0 +1,96 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Blanking and formatting. Both destroy what the disc holds.
+
+use super::{
+    command, number, record::Parameters, Data, Drive, Fault, FaultKind, Profile, SLOW, WHOLE_DISC,
+};
+use crate::format::error::{self, Error, ErrorKind};
+
+const FORMAT_UNIT: u8 = 0x04;
+const READ_FORMAT_CAPACITIES: u8 = 0x23;
+const BLANK: u8 = 0xa1;
+
+/// What a disc is formatted for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    /// Rewriting, in the way that is usual for its kind.
+    Rewritable,
+    /// Mount Rainier.
+    MountRainier,
+    /// Pseudo-overwrite, on a blank BD-R. It cannot be undone.
+    PseudoOverwrite,
+}
+
+impl Drive<'_> {
+    /// Blanks a CD-RW or DVD-RW: all of it, or only what says that it is in use.
+    pub fn blank(&self, whole: bool) -> Result<(), Fault> {
+        const IMMEDIATE: u8 = 0x10;
+        let mut cdb = [0; 12];
+        (cdb[0], cdb[1]) = (BLANK, IMMEDIATE | u8::from(!whole));
+        self.send(&cdb, Data::None, SLOW)?;
+        self.settle()
+    }
+
+    /// Returns the first of the drive's format descriptors that has this type.
+    fn offered_format(&self, kind: u8) -> Result<Option<[u8; 8]>, Fault> {
+        let mut reply = [0; 252];
+        self.ask(&command(READ_FORMAT_CAPACITIES, 0, 0, 252), &mut reply, 12)?;
+        // The first descriptor is that of the disc as it is.
+        let descriptors = reply[4..].chunks_exact(8).take(usize::from(reply[3]) / 8);
+        let found = descriptors.skip(1).find(|found| found[4] >> 2 == kind);
+        Ok(found.and_then(|found| found.try_into().ok()))
+    }
+
+    /// Formats the whole disc. On DVD+RW and Mount Rainier that goes on in the background.
+    pub fn format(&self, format: Format) -> error::Result {
+        const FULL: u8 = 0x00;
+        const PACKETS: u8 = 0x10;
+        const MOUNT_RAINIER: u8 = 0x24;
+        const DVD_PLUS_RW: u8 = 0x26;
+        const HAS_PARAMETERS: u8 = 0x11;
+        const IMMEDIATE: u8 = 0x02;
+        const CD_PACKET: u32 = 32;
+        const NOT_OFFERED: Error = Error::new(
+            ErrorKind::Unsupported,
+            "the drive cannot give this disc that format",
+        );
+
+        use Profile::*;
+        let profile = self.disc()?.profile;
+        // Without a parameter of its own, a format takes the one that the drive offers.
+        let (kind, parameter) = match (format, profile) {
+            (Format::Rewritable, CdRw) => (PACKETS, Some(CD_PACKET)),
+            (Format::Rewritable, DvdPlusRw) => (DVD_PLUS_RW, Some(0)),
+            (Format::Rewritable, DvdRw | DvdRwSequential | DvdRam | BdRe) => (FULL, None),
+            (Format::MountRainier, CdRw | DvdPlusRw) => (MOUNT_RAINIER, Some(0)),
+            (Format::PseudoOverwrite, BdR) => (FULL, None),
+            _ => return Err(NOT_OFFERED),
+        };
+        if kind == PACKETS {
+            let parameters = Parameters {
+                fixed_packet: parameter,
+                mode_2: false,
+                more_sessions: false,
+            };
+            self.set_parameters(profile, parameters)?;
+        }
+        let offered = self.offered_format(kind)?.ok_or(NOT_OFFERED)?;
+        let sectors = match (kind, number(&offered, 0, 4)) {
+            (MOUNT_RAINIER, _) => u32::MAX,
+            (PACKETS, sectors) => sectors - sectors % CD_PACKET,
+            (_, sectors) => sectors,
+        };
+        if sectors == 0 {
+            return Err(Fault::new(FaultKind::Garbled).into());
+        }
+        // Subtype 0, in the low bits of the type's byte, is pseudo-overwrite on BD-R.
+        let parameter = parameter.unwrap_or(number(&offered, 5, 3));
+        let mut list = [0, IMMEDIATE, 0, 8, 0, 0, 0, 0, 0, 0, 0, 0];
+        list[4..8].copy_from_slice(&sectors.to_be_bytes());
+        list[8..].copy_from_slice(&((u32::from(kind) << 26) | parameter).to_be_bytes());
+        let cdb = [FORMAT_UNIT, HAS_PARAMETERS, 0, 0, 0, 0];
+        self.send(&cdb, Data::Out(&list), WHOLE_DISC)?;
+        Ok(self.settle()?)
+    }
+}

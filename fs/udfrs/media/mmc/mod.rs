@@ -1,0 +1,241 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Optical drives, through the SCSI Multi-Media Commands (MMC-6).
+//!
+//! A drive's replies are trusted no more than a disc is. Nothing here allocates memory or keeps
+//! state, so it is all safe to call during writeback. The exception is [`Drive::open_tracks`].
+
+mod disc;
+mod fault;
+mod format;
+mod record;
+mod track;
+
+pub use disc::{Disc, Profile, Recording, Status};
+pub use fault::{Fault, FaultKind, Sense, SENSE_LENGTH};
+pub use format::Format;
+pub use track::Track;
+
+use crate::format::address::Sector;
+use core::{num::NonZeroU64, time::Duration};
+
+/// The bytes in a sector of any disc.
+pub const SECTOR_SIZE: usize = 2048;
+
+/// The time allowed for a query or a transfer, in which a drive may have to spin up and calibrate.
+const PROMPT: Duration = Duration::from_secs(100);
+/// The time allowed for emptying the drive's cache.
+const SLOW: Duration = Duration::from_secs(10 * 60);
+/// The time allowed for closing, blanking or formatting, which can pass over the whole disc.
+const WHOLE_DISC: Duration = Duration::from_secs(5 * 60 * 60);
+
+const TEST_UNIT_READY: u8 = 0x00;
+const PREVENT_ALLOW_MEDIUM_REMOVAL: u8 = 0x1e;
+const READ_CAPACITY: u8 = 0x25;
+const READ: u8 = 0x28;
+const WRITE: u8 = 0x2a;
+const SYNCHRONIZE_CACHE: u8 = 0x35;
+
+const FORCE_UNIT_ACCESS: u8 = 0x08;
+
+/// The data of a command.
+pub enum Data<'a> {
+    /// It has none.
+    None,
+    /// The drive fills this.
+    In(&'a mut [u8]),
+    /// The drive takes this.
+    Out(&'a [u8]),
+}
+
+/// How a command ended.
+pub enum Reply {
+    /// It succeeded, and moved this many bytes.
+    Good(usize),
+    /// The drive has something to report. Sense data that it did not send are zero.
+    Check([u8; SENSE_LENGTH]),
+    /// The drive did not take the command, and may later.
+    Busy,
+    /// The command timed out, or never reached the drive.
+    Lost,
+}
+
+/// The way to a drive.
+pub trait Transport {
+    /// Sends a command once, and waits for its end.
+    fn execute(&self, cdb: &[u8], data: Data<'_>, timeout: Duration) -> Reply;
+
+    /// The most bytes that a command can move.
+    fn max_transfer(&self) -> usize;
+
+    /// Waits, while the drive is busy.
+    fn sleep(&self, time: Duration);
+}
+
+/// An optical drive.
+#[derive(Clone, Copy)]
+pub struct Drive<'a>(&'a dyn Transport);
+
+/// Lays out a ten-byte command. Most have these fields in these places.
+fn command(operation: u8, flags: u8, address: u32, length: u16) -> [u8; 10] {
+    let ([a, b, c, d], [high, low]) = (address.to_be_bytes(), length.to_be_bytes());
+    [operation, flags, a, b, c, d, 0, high, low, 0]
+}
+
+/// The big-endian number of `length` bytes at `offset`. Bytes past the end count as zero.
+fn number(bytes: &[u8], offset: usize, length: usize) -> u32 {
+    (offset..offset + length).fold(0, |value, at| {
+        (value << 8) | u32::from(bytes.get(at).copied().unwrap_or(0))
+    })
+}
+
+/// A sector's number, as a command carries it.
+fn address(sector: Sector) -> Result<u32, Fault> {
+    u32::try_from(sector.0).map_err(|_| Fault::new(FaultKind::Refused).at(sector))
+}
+
+impl<'a> Drive<'a> {
+    /// The drive at the end of `transport`.
+    pub fn new(transport: &'a dyn Transport) -> Self {
+        Self(transport)
+    }
+
+    /// Sends a command, and repeats it for as long as `patience` while the drive is busy.
+    fn send(&self, cdb: &[u8], mut data: Data<'_>, patience: Duration) -> Result<usize, Fault> {
+        let mut waited = 0;
+        loop {
+            let (lent, length) = match &mut data {
+                Data::None => (Data::None, 0),
+                Data::In(bytes) => {
+                    let length = bytes.len();
+                    (Data::In(bytes), length)
+                }
+                Data::Out(bytes) => (Data::Out(bytes), bytes.len()),
+            };
+            let fault = match self.0.execute(cdb, lent, patience.min(SLOW)) {
+                Reply::Good(moved) => return Ok(moved.min(length)),
+                Reply::Check(sense) => match Fault::from_sense(&sense) {
+                    Some(fault) => fault,
+                    None => return Ok(length),
+                },
+                Reply::Busy => Fault::new(FaultKind::Busy),
+                Reply::Lost => Fault::new(FaultKind::Lost),
+            };
+            if fault.kind != FaultKind::Busy || u128::from(waited) >= patience.as_millis() {
+                return Err(fault);
+            }
+            // A full buffer has room again within milliseconds, but a format takes an hour.
+            let pause: u64 = (waited / 8).clamp(2, 1000);
+            self.0.sleep(Duration::from_millis(pause));
+            waited += pause;
+        }
+    }
+
+    /// Sends a command that fills at least `least` bytes of `reply`. The rest become zero.
+    fn ask(&self, cdb: &[u8], reply: &mut [u8], least: usize) -> Result<(), Fault> {
+        reply.fill(0);
+        let moved = self.send(cdb, Data::In(reply), PROMPT)?;
+        reply[moved..].fill(0);
+        match moved >= least {
+            true => Ok(()),
+            false => Err(Fault::new(FaultKind::Garbled)),
+        }
+    }
+
+    /// Waits until the drive has finished what it is doing.
+    fn wait(&self, patience: Duration) -> Result<(), Fault> {
+        self.send(&[TEST_UNIT_READY, 0, 0, 0, 0, 0], Data::None, patience)
+            .map(drop)
+    }
+
+    /// Waits until the drive is idle, and discards its news of a new disc or a reset.
+    ///
+    /// That is safe only before anything is known of the disc.
+    pub fn settle(&self) -> Result<(), Fault> {
+        const MOST_NEWS: usize = 8;
+        for _ in 0..MOST_NEWS {
+            match self.wait(WHOLE_DISC) {
+                Err(fault) if fault.kind == FaultKind::Attention => (),
+                result => return result,
+            }
+        }
+        self.wait(PROMPT)
+    }
+
+    /// Locks or unlocks the door.
+    pub fn lock_door(&self, locked: bool) -> Result<(), Fault> {
+        let cdb = [PREVENT_ALLOW_MEDIUM_REMOVAL, 0, 0, 0, locked.into(), 0];
+        self.send(&cdb, Data::None, PROMPT).map(drop)
+    }
+
+    /// The sectors of a formatted disc. Of others, it may leave out the open session.
+    pub fn capacity(&self) -> Result<u64, Fault> {
+        let mut reply = [0; 8];
+        self.ask(&command(READ_CAPACITY, 0, 0, 0), &mut reply, 8)?;
+        Ok(u64::from(number(&reply, 0, 4)) + 1)
+    }
+
+    /// Cuts the sectors in `length` bytes from `first` on into commands, and gives each to `send`
+    /// with its part of the bytes. Where it can, it cuts between ECC blocks.
+    fn transfer(
+        &self,
+        [operation, flags]: [u8; 2],
+        first: Sector,
+        length: usize,
+        mut send: impl FnMut(&[u8], core::ops::Range<usize>) -> Result<(), Fault>,
+    ) -> Result<(), Fault> {
+        let most = (self.0.max_transfer() / SECTOR_SIZE).min(u16::MAX.into()) as u64;
+        let unit = [32, 16, 1].into_iter().find(|&unit| unit <= most);
+        let (Some(unit), 0) = (unit.and_then(NonZeroU64::new), length % SECTOR_SIZE) else {
+            return Err(Fault::new(FaultKind::Refused).at(first));
+        };
+        address(first)?;
+        let mut done = 0;
+        while done < length {
+            let sector = first + (done / SECTOR_SIZE) as u64;
+            let left = ((length - done) / SECTOR_SIZE) as u64;
+            let count = match left <= most {
+                true => left,
+                false => most - (sector.0 + most) % unit,
+            };
+            let end = done + count as usize * SECTOR_SIZE;
+            let cdb = command(operation, flags, address(sector)?, count as u16);
+            send(&cdb, done..end).map_err(|fault| fault.at(sector))?;
+            done = end;
+        }
+        Ok(())
+    }
+
+    fn read_with(&self, flags: u8, first: Sector, bytes: &mut [u8]) -> Result<(), Fault> {
+        self.transfer([READ, flags], first, bytes.len(), |cdb, part| {
+            let length = part.len();
+            match self.send(cdb, Data::In(&mut bytes[part]), PROMPT)? == length {
+                true => Ok(()),
+                false => Err(Fault::new(FaultKind::Garbled)),
+            }
+        })
+    }
+
+    /// Reads whole sectors. They may come from the drive's cache.
+    pub fn read(&self, first: Sector, bytes: &mut [u8]) -> Result<(), Fault> {
+        self.read_with(0, first, bytes)
+    }
+
+    /// Reads whole sectors from the disc itself, to see what it holds.
+    pub fn read_back(&self, first: Sector, bytes: &mut [u8]) -> Result<(), Fault> {
+        self.read_with(FORCE_UNIT_ACCESS, first, bytes)
+    }
+
+    /// Hands whole sectors to the drive. They are safe only once [`Self::synchronize`] succeeds.
+    pub fn write(&self, first: Sector, bytes: &[u8]) -> Result<(), Fault> {
+        self.transfer([WRITE, 0], first, bytes.len(), |cdb, part| {
+            self.send(cdb, Data::Out(&bytes[part]), PROMPT).map(drop)
+        })
+    }
+
+    /// Has the drive record what it holds. That ends a packet, or pads an ECC block.
+    pub fn synchronize(&self) -> Result<(), Fault> {
+        self.send(&command(SYNCHRONIZE_CACHE, 0, 0, 0), Data::None, SLOW)
+            .map(drop)
+    }
+}

@@ -1,0 +1,194 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Getting the drive ready to write, and reserving and closing tracks and sessions.
+
+use super::{
+    address, command, number, Data, Disc, Drive, Fault, FaultKind, Profile, Recording, Status,
+    Track, PROMPT, SLOW, WHOLE_DISC,
+};
+use crate::format::{
+    address::Sector,
+    error::{self, Error, ErrorKind},
+};
+
+const RESERVE_TRACK: u8 = 0x53;
+const MODE_SELECT: u8 = 0x55;
+const MODE_SENSE: u8 = 0x5a;
+const CLOSE_TRACK_SESSION: u8 = 0x5b;
+
+const CLOSE_TRACK: u8 = 1;
+const CLOSE_SESSION: u8 = 2;
+const FINALISE_DVD_PLUS_R: u8 = 5;
+const FINALISE_BD_R: u8 = 6;
+
+/// What the write parameters page (MMC-6, 7.5) is to say.
+#[derive(Clone, Copy)]
+pub(super) struct Parameters {
+    pub(super) fixed_packet: Option<u32>,
+    pub(super) mode_2: bool,
+    pub(super) more_sessions: bool,
+}
+
+impl Drive<'_> {
+    /// Sets the write parameters, on the discs that have them: CD and the DVD-R family.
+    pub(super) fn set_parameters(&self, profile: Profile, to: Parameters) -> Result<(), Fault> {
+        const PAGE: u8 = 0x05;
+        const HEADER: usize = 8;
+        const SHORTEST: usize = 52;
+        const NO_BLOCK_DESCRIPTORS: u8 = 0x08;
+        const PAGE_FORMAT: u8 = 0x10;
+        const UNDERRUN_PROTECTION: u8 = 0x40;
+        const LINK_SIZE_VALID: u8 = 0x20;
+        const NEXT_SESSION_ALLOWED: u8 = 0xc0;
+        const FIXED_PACKETS: u8 = 0x20;
+        const INCREMENTAL_DATA: u8 = 5;
+        const MODE_1: u8 = 8;
+        const MODE_2_FORM_1: u8 = 10;
+        const XA_DISC: u8 = 0x20;
+
+        if !profile.is_cd() && !matches!(profile, Profile::DvdR | Profile::DvdRwSequential) {
+            return Ok(());
+        }
+        let mut list = [0; 72];
+        let page = u32::from(PAGE) << 24;
+        let cdb = command(MODE_SENSE, NO_BLOCK_DESCRIPTORS, page, list.len() as u16);
+        self.ask(&cdb, &mut list, HEADER + SHORTEST)?;
+        // Some drives send a block descriptor all the same.
+        let start = HEADER + number(&list, 6, 2) as usize;
+        let end = start + 2 + number(&list, start + 1, 1) as usize;
+        let page = (list.get_mut(start..end)).and_then(|page| page.first_chunk_mut::<SHORTEST>());
+        let page = page.filter(|page| page[0] & 0x3f == PAGE);
+        let page = page.ok_or(Fault::new(FaultKind::Garbled))?;
+
+        // The write type, which is 0 for packets, is in the low bits of byte 2.
+        page[2..].fill(0);
+        page[0] = PAGE;
+        page[2] = UNDERRUN_PROTECTION;
+        page[3] = INCREMENTAL_DATA;
+        page[4] = MODE_1;
+        page[15] = 150;
+        if to.more_sessions {
+            page[3] |= NEXT_SESSION_ALLOWED;
+        }
+        if to.mode_2 && profile.is_cd() {
+            (page[4], page[8], page[50]) = (MODE_2_FORM_1, XA_DISC, 0x08);
+        }
+        let mut fixed_packet = to.fixed_packet;
+        if !profile.is_cd() {
+            // A whole ECC block for each link keeps the data aligned.
+            page[2] |= LINK_SIZE_VALID;
+            page[5] = 16;
+            fixed_packet = Some(16);
+        }
+        if let Some(packet) = fixed_packet {
+            page[3] |= FIXED_PACKETS;
+            page[10..14].copy_from_slice(&packet.to_be_bytes());
+        }
+
+        list[..6].fill(0);
+        let cdb = command(MODE_SELECT, PAGE_FORMAT, 0, end as u16);
+        match self.send(&cdb, Data::Out(&list[..end]), PROMPT) {
+            // The oldest recorders have no protection from underruns.
+            Err(fault) if fault.kind == FaultKind::Refused && profile.is_cd() => {
+                list[start + 2] &= !UNDERRUN_PROTECTION;
+                self.send(&cdb, Data::Out(&list[..end]), PROMPT)
+            }
+            result => result,
+        }
+        .map(drop)
+    }
+
+    /// Sets the write parameters to go on as the disc was begun.
+    fn continue_disc(&self, disc: &Disc, more_sessions: bool) -> Result<(), Fault> {
+        let last = match disc.profile.is_cd() {
+            _ if disc.mount_rainier => return Ok(()),
+            true => self.last_used_track(disc)?,
+            false => None,
+        };
+        let parameters = Parameters {
+            fixed_packet: (disc.recording == Recording::Packets).then_some(disc.packet),
+            mode_2: last.is_some_and(|track| track.mode_2),
+            more_sessions,
+        };
+        self.set_parameters(disc.profile, parameters)
+    }
+
+    /// Gets the drive ready to write the disc, however that is recorded. The disc is not changed.
+    ///
+    /// Fails with [`ErrorKind::ReadOnly`] and the reason if it cannot be written.
+    pub fn prepare(&self) -> error::Result<Disc> {
+        let disc = self.disc()?;
+        disc.check_writable()?;
+        self.continue_disc(&disc, disc.is_write_once())?;
+        Ok(disc)
+    }
+
+    /// Does as [`Self::prepare`], and returns the track to append to, which is the last.
+    pub fn open_track(&self) -> error::Result<Track> {
+        let disc = self.prepare()?;
+        let cause = match disc.is_write_once() {
+            true => match self.track(disc.last_track)? {
+                track if track.open => return Ok(track),
+                track if track.damaged => "the last track is damaged, and can take no more",
+                _ => "the disc has no writable address",
+            },
+            false => "the disc is formatted for rewriting, not for appending",
+        };
+        Err(Error::new(ErrorKind::ReadOnly, cause))
+    }
+
+    /// Splits the open track that holds `sector`, so that a new one starts there (BD-R).
+    ///
+    /// `sector` starts an ECC block and is unrecorded. Later tracks get new numbers.
+    pub fn split_track(&self, sector: Sector) -> Result<(), Fault> {
+        const BY_ADDRESS: u8 = 1;
+        let cdb = command(RESERVE_TRACK, BY_ADDRESS, address(sector)?, 0);
+        let result = self.send(&cdb, Data::None, SLOW);
+        result.map(drop).map_err(|fault| fault.at(sector))
+    }
+
+    fn close(&self, function: u8, track: u16) -> Result<(), Fault> {
+        const IMMEDIATE: u8 = 1;
+        let operand = (u32::from(function) << 24) | u32::from(track);
+        let cdb = command(CLOSE_TRACK_SESSION, IMMEDIATE, operand, 0);
+        self.send(&cdb, Data::None, SLOW)?;
+        self.wait(WHOLE_DISC)
+    }
+
+    /// Closes the tracks of the open session, and then the session. With `finalise`, no other can
+    /// follow it.
+    ///
+    /// The session has to hold data, as not every kind of disc can be finalised otherwise.
+    pub fn close_session(&self, finalise: bool) -> error::Result {
+        self.synchronize()?;
+        let disc = self.disc()?;
+        disc.check_writable()?;
+        if disc.recording != Recording::Sequential || disc.session_status != Status::Open {
+            return Err(Error::new(ErrorKind::Invalid, "no session is open"));
+        }
+        self.continue_disc(&disc, !finalise)?;
+        for number in disc.session_track..=disc.last_track {
+            let track = self.track(number)?;
+            // The blank track at the end stands for the rest of the disc.
+            if (track.open || track.damaged) && !(track.blank && number == disc.last_track) {
+                self.close(CLOSE_TRACK, number)?;
+            }
+        }
+        let function = match disc.profile {
+            Profile::DvdPlusR | Profile::DvdPlusRDl if finalise => FINALISE_DVD_PLUS_R,
+            Profile::BdR if finalise => FINALISE_BD_R,
+            _ => CLOSE_SESSION,
+        };
+        Ok(self.close(function, 0)?)
+    }
+
+    /// Leaves a disc that has been written fit to eject. A background format is suspended, and
+    /// the drive resumes it when a write needs it.
+    pub fn finish(&self) -> Result<(), Fault> {
+        self.synchronize()?;
+        match self.disc()?.formatting {
+            true => self.close(CLOSE_SESSION, 0),
+            false => Ok(()),
+        }
+    }
+}
