@@ -11,6 +11,7 @@ import initramfs
 
 VM_DIR = Path(__file__).resolve().parent
 CHECKOUT = VM_DIR.parents[2]
+RECORDER = CHECKOUT / "build/cargo/release/udfrs-recorder"
 
 KERNEL_ARGUMENTS = (
     "console=ttyS0 loglevel=5 printk.devkmsg=on panic=-1 oops=panic hung_task_panic=1",
@@ -29,6 +30,14 @@ class Disk:
 
 
 @dataclass(frozen=True)
+class Disc:
+    """The disc of an emulated recorder. The guest gets its file as a disk."""
+
+    profile: str
+    path: Path
+
+
+@dataclass(frozen=True)
 class Share:
     tag: str
     host: Path
@@ -41,6 +50,7 @@ class Machine:
     command: list[str]
     disks: list[Disk]
     cdroms: list[Path]
+    discs: list[Disc]
     share: Path | None
     memory: int
     cpus: int
@@ -93,6 +103,7 @@ class Machine:
             "overlay/vm/busybox": root / "usr/bin/busybox",
             "overlay/vm/session": VM_DIR / "guest/session",
             "overlay/vm/load-udfrs": VM_DIR / "guest/load-udfrs",
+            "overlay/usr/local/sbin/udfrs-recorder": RECORDER,
             "overlay/etc/modprobe.d/vm.conf": VM_DIR / "guest/modprobe.conf",
             "overlay/vm/udfrs.ko": build / self.flavour / "udfrs.ko",
         }
@@ -113,6 +124,7 @@ class Machine:
         ]
         if self.cdroms:
             lines.append(["/usr/sbin/modprobe", "virtio_scsi"])
+        lines += [["attach_recorder", str(index)] for index in range(len(self.discs))]
         if self.terminal:
             lines += [["terminal=true"], ["export", f"TERM={os.environ.get('TERM', 'dumb')}"]]
         return lines
@@ -136,6 +148,10 @@ class Machine:
             arguments += _drive(f"disk{index}", disk.path, disk.read_only)
             sizes = f"logical_block_size={size},physical_block_size={size}"
             arguments += ["-device", f"virtio-blk-pci,drive=disk{index},{sizes}"]
+        for index, disc in enumerate(self.discs):
+            name = f"recorder{index}"
+            arguments += _drive(name, disc.path, read_only=False)
+            arguments += ["-device", f"virtio-blk-pci,drive={name},serial={name}"]
         if self.cdroms:
             arguments += ["-device", "virtio-scsi-pci"]
         for index, path in enumerate(self.cdroms):

@@ -14,7 +14,7 @@ import time
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from machine import CHECKOUT, VM_DIR, Disk, Machine
+from machine import CHECKOUT, RECORDER, VM_DIR, Disc, Disk, Machine
 
 TIMED_OUT = 124
 MACHINE_FAILED = 125
@@ -48,6 +48,13 @@ def image(name: str) -> Path:
     if not (path.is_file() or path.is_block_device()) or not os.access(path, os.R_OK):
         raise argparse.ArgumentTypeError(f"{name} is not a readable file or block device")
     return path
+
+
+def disc(text: str) -> Disc:
+    profile, _, name = text.partition(":")
+    if not name:
+        raise argparse.ArgumentTypeError(f"{text} is not of the form PROFILE:FILE")
+    return Disc(profile, Path(name).resolve())
 
 
 def directory(name: str) -> Path:
@@ -90,6 +97,14 @@ def parse_arguments() -> argparse.Namespace:
         type=image,
         help="attach as the next of /dev/sr0, /dev/sr1, ...",
     )
+    add(
+        "--recorder",
+        metavar="PROFILE:FILE",
+        action="append",
+        default=[],
+        type=disc,
+        help="attach an emulated recorder as the next /dev/srN; a new FILE is a blank disc",
+    )
     add("--share", metavar="DIR", type=directory, help="make DIR writable at /share")
     add("--memory", metavar="MIB", type=positive, default=2048, help="guest memory (2048)")
     add("--cpus", metavar="N", type=positive, default=2, help="guest processors (2)")
@@ -124,6 +139,10 @@ def prepare(machine: Machine, scratch: Path) -> list[str]:
         if build.returncode:
             sys.stderr.buffer.write(build.stdout)
             raise RunError("the build failed")
+        for medium in machine.discs:
+            new = [VM_DIR / "toolchain", RECORDER, "new", "--keep", medium.profile, medium.path]
+            if subprocess.call(list(map(str, new)), stdin=subprocess.DEVNULL):
+                raise RunError(f"cannot use {medium.path} as a disc")
         return machine.prepare(scratch)
 
 
@@ -179,6 +198,7 @@ def run(options: argparse.Namespace, scratch: Path) -> int:
         command=options.command,
         disks=options.disks,
         cdroms=options.cdrom,
+        discs=options.recorder,
         share=options.share,
         memory=options.memory,
         cpus=options.cpus,

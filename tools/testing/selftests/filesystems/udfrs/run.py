@@ -11,7 +11,7 @@ import sys
 
 from harness import fixtures, runner, settings
 
-GROUPS = ("read", "write", "utilities")
+GROUPS = ("read", "write", "utilities", "recorder")
 KSFT_SKIP = 4
 
 

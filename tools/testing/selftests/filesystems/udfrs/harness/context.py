@@ -18,6 +18,7 @@ from .checks import Skip, equal
 from .devices import Disk, Mapped
 from .mounts import Mount, Refused
 from .programs import locate, run
+from .recorder import Disc, Drive
 from .trees import COPIED, same_tree, snapshot
 
 MNT_DETACH = 2
@@ -34,6 +35,7 @@ class Context:
         self.scratch.chmod(0o755)
         self.numbers = itertools.count()
         self.disks, self.mapped_devices, self.mounts = [], [], []
+        self.drives, self.discs = [], []
         self.notes, self.messages = [], []
         self.kmsg = os.open("/dev/kmsg", os.O_RDONLY | os.O_NONBLOCK)
         os.lseek(self.kmsg, 0, os.SEEK_END)
@@ -83,12 +85,26 @@ class Context:
         disk.volume = volume
         return disk
 
+    def disc(self, profile, sectors=32768, **recipe):
+        """A disc for `drive`: blank, or as `Disc.create` describes. None is the real size."""
+        self.discs.append(Disc(self.path()))
+        return self.discs[-1].create(profile, sectors, **recipe)
+
+    def drive(self, disc=None, model="writer", **settings):
+        """An emulated drive that holds `disc`, or a new disc of the profile that it names."""
+        drive = Drive.borrow(model, self)
+        self.drives.append(drive)
+        drive.configure(**settings)
+        if disc:
+            drive.insert(self.disc(disc) if isinstance(disc, str) else disc)
+        return drive
+
     def mapped(self, disk, table=None):
         self.mapped_devices.append(Mapped(disk, table))
         return self.mapped_devices[-1]
 
     def mount(self, device, options="ro", driver=None):
-        """Mounts a disk, a mapped device or a device node."""
+        """Mounts a disk, a mapped device, a drive or a device node."""
         driver = driver or settings.driver
         source = device if isinstance(device, str) else device.node
         mount = Mount(self.directory(), driver, source, options)
@@ -139,7 +155,8 @@ class Context:
     def fsck(self, disk):
         if self.udfrs:
             assert locate("fsck.udfrs"), "fsck.udfrs is not on the path"
-            run("fsck.udfrs", "-n", *["--strict"] * disk.strict, disk.path)
+            path = disk.export() if isinstance(disk, Disc) else disk.path
+            run("fsck.udfrs", "-n", *["--strict"] * disk.strict, path)
         disk.written = False
 
     def kernel_log(self):
@@ -162,7 +179,10 @@ class Context:
             mount.unmount()
         for device in self.mapped_devices:
             device.remove()
-        for disk in self.disks:
+        for drive in self.drives:
+            equal(drive.refused(), [], "commands that the drive refused")
+            drive.remove()
+        for disk in [*self.disks, *self.discs]:
             if disk.written and not disk.damaged:
                 self.fsck(disk)
         equal([line for line in self.kernel_log() if SPLAT.search(line)], [], "kernel warnings")
@@ -176,5 +196,7 @@ class Context:
                 steps.callback(disk.detach)
             for device in self.mapped_devices:
                 steps.callback(device.remove)
+            for drive in self.drives:
+                steps.callback(drive.give_back)
             for mount in self.mounts:
                 steps.callback(mount.unmount, MNT_DETACH)
