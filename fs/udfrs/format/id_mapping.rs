@@ -2,7 +2,7 @@
 
 //! The Unique ID Mapping stream (UDF 3.3.7.1).
 
-use super::{address::BlockAddress, ident::EntityId, IntoBytes, U16, U32};
+use super::{address::BlockAddress, ident::EntityId, FromZeros, IntoBytes, U16, U32};
 
 /// The name of the stream, in the system stream directory.
 pub const NAME: &str = "*UDF Unique ID Mapping Data";
@@ -23,6 +23,23 @@ on_disc! {
         object_block: U32,
         parent_partition: U16,
         object_partition: U16,
+    }
+}
+
+/// Where the entry at `index` starts, which is the length of a stream that has so many.
+pub fn offset_of(index: usize) -> usize {
+    size_of::<MappingHeader>() + index * size_of::<MappingEntry>()
+}
+
+impl MappingHeader {
+    /// Makes the header for `count` entries.
+    pub fn new(count: usize) -> Self {
+        // The IDs that files without a name use up would leave gaps, so there is no index mode.
+        Self {
+            implementation: EntityId::UDFRS,
+            count: (count as u32).into(),
+            ..Self::new_zeroed()
+        }
     }
 }
 

@@ -40,6 +40,7 @@ pub mod fid;
 pub mod id_mapping;
 pub mod ident;
 pub mod integrity;
+pub mod label;
 pub mod name;
 pub mod note;
 pub mod partition;

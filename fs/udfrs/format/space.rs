@@ -19,3 +19,8 @@ on_disc! {
         descriptors_length: U32,
     }
 }
+
+/// The name of the system stream that owns the blocks that are known to be bad (UDF 3.3.7.2).
+pub const NON_ALLOCATABLE_STREAM: &str = "*UDF Non-Allocatable Space";
+/// The name of the file in the root that does so under UDF 1.50.
+pub const NON_ALLOCATABLE_FILE: &str = "Non-Allocatable Space";

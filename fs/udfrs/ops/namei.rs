@@ -10,10 +10,10 @@ use super::{
     setattr, Dentry, Inode, InodeRef, Locked, Udfrs,
 };
 use crate::{
-    format::{address::FileBlock, error::ErrorKind, name::Name},
+    format::{address::FileBlock, error::{self, ErrorKind}, name::Name},
     volume::{
         node::{Kind, Node},
-        write::Directories,
+        directory::Naming, write::{Directories, Writer},
     },
 };
 use kernel::prelude::*;
@@ -48,6 +48,24 @@ pub(super) fn sync_names(dir: &Inode) {
     if dir.is_dirsync() {
         let _ = commit::commit(dir.super_block());
     }
+}
+
+/// Runs `apply`, which gives `inode` a name in `dir` or takes one, on their nodes.
+fn relink(
+    dir: &Locked,
+    inode: &Locked,
+    apply: impl Fn(&mut Writer<'_>, &mut Node, Naming<'_>, &mut Node) -> error::Result,
+) -> Result {
+    let (naming, now) = (inode::mount(dir).naming(), dir.current_time());
+    change(dir.super_block(), Cause::Request, |writer, nodes| {
+        let (mut parent, mut node) = (nodes.lock(dir.data())?, nodes.lock(inode.data())?);
+        apply(writer, &mut parent, naming, &mut node)?;
+        directory_changed(dir, &mut parent, now);
+        relinked(inode, &mut node, now);
+        Ok(())
+    })?;
+    sync_names(dir);
+    Ok(())
 }
 
 /// Reads what removing `inode` needs, so that other writers do not wait for that.
@@ -126,30 +144,16 @@ impl Operations for Directory {
     }
 
     fn link(dir: &Locked, dentry: &Dentry, inode: &Locked) -> Result {
-        let (naming, now) = (inode::mount(dir).naming(), dir.current_time());
-        change(dir.super_block(), Cause::Request, |writer, nodes| {
-            let (mut parent, mut node) = (nodes.lock(dir.data())?, nodes.lock(inode.data())?);
-            writer.link(&mut parent, naming, dentry.name(), &mut node)?;
-            directory_changed(dir, &mut parent, now);
-            relinked(inode, &mut node, now);
-            Ok(())
-        })?;
-        sync_names(dir);
-        Ok(())
+        relink(dir, inode, |writer, parent, naming, node| {
+            writer.link(parent, naming, dentry.name(), node)
+        })
     }
 
     fn unlink(dir: &Locked, dentry: &Dentry, inode: &Locked) -> Result {
         prepare_to_remove(inode);
-        let (naming, now) = (inode::mount(dir).naming(), dir.current_time());
-        change(dir.super_block(), Cause::Request, |writer, nodes| {
-            let (mut parent, mut node) = (nodes.lock(dir.data())?, nodes.lock(inode.data())?);
-            writer.unlink(&mut parent, naming, dentry.name(), &mut node)?;
-            directory_changed(dir, &mut parent, now);
-            relinked(inode, &mut node, now);
-            Ok(())
-        })?;
-        sync_names(dir);
-        Ok(())
+        relink(dir, inode, |writer, parent, naming, node| {
+            writer.unlink(parent, naming, dentry.name(), node)
+        })
     }
 
     fn rename(rename: &Rename<'_, Udfrs>) -> Result {

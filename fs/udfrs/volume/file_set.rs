@@ -19,6 +19,8 @@ use crate::host::{Box, Vec};
 pub(super) struct FileSetInfo {
     pub(super) address: BlockAddress,
     pub(super) root: BlockAddress,
+    /// The file that owns the bad blocks, under UDF 1.50.
+    pub(super) non_allocatable: Option<BlockAddress>,
     /// The extents of the whole sequence.
     pub(super) blocks: Vec<Run>,
 }
@@ -27,7 +29,9 @@ impl Volume {
     pub(super) fn load_file_set(&mut self, descriptors: &Descriptors) -> Result {
         self.check_revision()?;
         self.layout.file_set = self.find_file_set(descriptors.logical()?.file_set)?;
-        self.load_aftermath()
+        self.load_aftermath()?;
+        self.layout.file_set.non_allocatable = self.find_non_allocatable_file()?;
+        Ok(())
     }
 
     /// Reads the sequence at `extent`. The highest file set number prevails (UDF 2.3.2).

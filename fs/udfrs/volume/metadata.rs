@@ -17,6 +17,7 @@ use crate::{
     },
     host::{Lock, Map},
 };
+use core::sync::atomic::{AtomicBool, Ordering};
 
 /// What changes while the volume is mounted.
 #[derive(Default)]
@@ -32,7 +33,7 @@ pub(super) struct Placement {
 pub(super) struct MetadataFiles {
     pub(super) map: MetadataMap,
     pub(super) placement: Lock<Placement>,
-    duplicated: bool,
+    duplicated: AtomicBool,
 }
 
 impl MetadataFiles {
@@ -47,37 +48,38 @@ impl MetadataFiles {
         };
         let main = load(map.file.get()).or_damage()?;
         let mirror = load(map.mirror.get()).or_damage()?;
-        let (maps, duplicated) = match (main, mirror) {
-            (Ok(main), Ok(mirror)) => {
-                let elsewhere = |e: Extent| {
-                    mirror
-                        .at(e.start)
-                        .is_some_and(|twin| twin.address != e.address)
-                };
-                let duplicated = main.iter().any(elsewhere);
-                ([main, mirror], duplicated)
-            }
+        let maps = match (main, mirror) {
+            (Ok(main), Ok(mirror)) => [main, mirror],
             (Ok(only), Err(damage)) | (Err(damage), Ok(only)) => {
                 volume.medium.device.warn(&damage);
-                ([only, ExtentMap::default()], false)
+                [only, ExtentMap::default()]
             }
             (Err(damage), Err(_)) => {
                 let both = Error::new(ErrorKind::Io, "the metadata file and its mirror are bad");
                 return Err(both.at(damage.place));
             }
         };
-        Ok(Self {
+        let files = Self {
             map: *map,
-            placement: Lock::new(Placement {
-                maps,
-                ..Placement::default()
-            })?,
-            duplicated,
-        })
+            placement: Lock::new(Placement::default())?,
+            duplicated: AtomicBool::new(false),
+        };
+        files.set_maps(maps);
+        Ok(files)
+    }
+
+    pub(super) fn set_maps(&self, maps: [ExtentMap; 2]) {
+        let elsewhere = |extent: Extent| {
+            let twin = maps[1].at(extent.start);
+            twin.is_some_and(|twin| twin.address != extent.address)
+        };
+        let duplicated = maps[0].iter().any(elsewhere);
+        self.placement.with(|placement| placement.maps = maps);
+        self.duplicated.store(duplicated, Ordering::Relaxed);
     }
 
     pub(super) fn is_duplicated(&self) -> bool {
-        self.duplicated
+        self.duplicated.load(Ordering::Relaxed)
     }
 
     /// The block of the host partition that holds `block`, and the run from there on.
@@ -106,5 +108,11 @@ impl MetadataFiles {
             placement.bad.insert(block, ())?;
             Ok(true)
         })
+    }
+
+    /// Takes note that every block has been healed.
+    pub(super) fn absolve(&self) {
+        self.placement
+            .with(|placement| (placement.bad, placement.unhealed) = Default::default());
     }
 }

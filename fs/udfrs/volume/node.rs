@@ -90,6 +90,7 @@ impl Node {
     pub fn load(volume: &Volume, address: BlockAddress) -> Result<Box<Self>> {
         let mut node = Self::load_system(volume, address)?;
         node.choose_replicas(volume)?;
+        node.find_fixed_blocks(volume)?;
         match node.entry.fields.base.link_count.get() {
             0 => Err(Error::new(ErrorKind::Stale, "file without links").at(address)),
             _ => Ok(node),

@@ -6,6 +6,7 @@ use super::{metadata::MetadataFiles, sequence::Descriptors, Volume};
 use crate::{
     format::{
         address::{BlockAddress, Sector},
+        descriptor::access,
         error::{Error, ErrorKind, Result, ResultExt},
         partition::{PartitionMap, NO_BLOCK},
     },
@@ -43,6 +44,8 @@ pub struct Partition {
     pub length: u32,
     /// The plain or sparable partition that this one lies in, or is.
     pub host: u16,
+    /// The access type that its descriptor gives.
+    pub(super) access: u32,
     /// Where the partition descriptor is.
     pub(super) descriptor: Sector,
     pub(super) remap: Remap,
@@ -229,6 +232,7 @@ fn describe(map: PartitionMap<'_>, index: usize, descriptors: &Descriptors) -> R
         start: Sector(0),
         length: 0,
         host: index as u16,
+        access: access::READ_ONLY,
         descriptor: Sector(0),
         remap: Remap::None,
     };
@@ -241,6 +245,7 @@ fn describe(map: PartitionMap<'_>, index: usize, descriptors: &Descriptors) -> R
         return Err(Error::corrupt("partition reaches past the last possible block").at(sector));
     }
     (partition.start, partition.length, partition.descriptor) = (start.into(), length, sector);
+    partition.access = descriptor.access.get();
     partition.kind = match map {
         PartitionMap::Plain(_) => PartitionKind::Plain,
         PartitionMap::Sparable(_) => PartitionKind::Sparable,

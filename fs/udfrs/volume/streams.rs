@@ -15,7 +15,7 @@ use crate::{
         entry::{file_type, flag},
         error::{Error, ErrorKind, Result, ResultExt},
         fid::Fid,
-        name::Charset,
+        name::{Charset, Utf8},
         xattr::{xattr_in, StreamName, VALUE_MAX},
     },
     host::{Box, Map, Vec},
@@ -85,6 +85,24 @@ impl Volume {
     /// Tells whether files can have streams, as they can from UDF 2.00 on.
     pub fn has_streams(&self) -> bool {
         self.has_extended_entries()
+    }
+
+    /// The system stream directory. Before UDF 2.00, its field was reserved.
+    pub(super) fn system_streams(&self) -> Result<Option<BlockAddress>> {
+        let file_set = self.read_file_set(self.layout.file_set.address)?;
+        Ok((file_set.system_streams.target()).filter(|_| self.has_streams()))
+    }
+
+    /// The system stream directory and the stream called `name`, if there is one.
+    pub(super) fn find_system_stream(&self, name: &str) -> Result<Option<[Box<Node>; 2]>> {
+        let Some(address) = self.system_streams()? else {
+            return Ok(None);
+        };
+        let mut directory = Node::load_system(self, address)?;
+        let found = directory.lookup(self, naming(&Utf8), name.as_bytes())?;
+        found
+            .map(|found| Ok([directory, Node::load(self, found.address)?]))
+            .transpose()
     }
 }
 

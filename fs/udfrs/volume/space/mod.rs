@@ -3,6 +3,7 @@
 //! The free space of a partition: who may count on it, and which blocks they get.
 
 mod bitmap;
+mod freed;
 pub(super) mod set;
 mod table;
 mod units;
@@ -13,11 +14,13 @@ use crate::{
         address::BlockAddress,
         descriptor::PartitionHeader,
         error::{Error, ErrorKind, Result, ResultExt},
+        extent::ShortAd,
     },
     host::Vec,
 };
 use bitmap::Bitmap;
-use core::ops::Range;
+use core::{ops::Range, slice};
+use freed::Divided;
 use set::{BlockSet, GROUP_BYTES};
 use table::Table;
 
@@ -53,6 +56,8 @@ enum Record {
     Table(Table),
     /// The bitmap of a metadata partition, which its owner records; and whether it has changed.
     Held(bool),
+    /// An unallocated set and a freed one.
+    Divided(Divided),
 }
 
 pub(super) struct Space {
@@ -80,21 +85,34 @@ impl Space {
         claimed: Option<u32>,
         disposable: bool,
     ) -> Result<Self> {
+        let load = |places, claimed| Self::load_set(volume, partition, places, claimed, disposable);
+        let unallocated = [header.unallocated_bitmap, header.unallocated_table];
+        let freed = [header.freed_bitmap, header.freed_table];
+        match [unallocated, freed].map(|set| set.iter().any(|place| place.bytes() != 0)) {
+            [true, true] => Self::divided(volume, partition, [unallocated, freed], disposable),
+            [false, true] => load(freed, claimed),
+            [_, false] => load(unallocated, claimed),
+        }
+    }
+
+    /// Starts to read one set of blocks, from its bitmap or else its table.
+    fn load_set(
+        volume: &Volume,
+        partition: u16,
+        [bitmap, table]: [ShortAd; 2],
+        claimed: Option<u32>,
+        disposable: bool,
+    ) -> Result<Self> {
         let mut free = BlockSet::new(volume.partition(partition)?.length)?;
-        let record = match header.unallocated_bitmap.bytes() {
+        let record = match bitmap.bytes() {
             0 => {
-                let mut table = Table::new(partition, header.unallocated_table);
+                let mut table = Table::new(partition, table);
                 match table.load(volume, &mut free).or_damage()? {
                     Err(damage) if !disposable => return Err(damage),
                     _ => Record::Table(table),
                 }
             }
-            _ => Record::Bitmap(Bitmap::new(
-                volume,
-                partition,
-                header.unallocated_bitmap,
-                &free,
-            )?),
+            _ => Record::Bitmap(Bitmap::new(volume, partition, bitmap, &free)?),
         };
         let mut space = Self {
             record,
@@ -132,13 +150,31 @@ impl Space {
         Ok(())
     }
 
+    /// What has a record on the disc: this space, or the two sets that it is divided into.
+    fn sets(&self) -> &[Self] {
+        match &self.record {
+            Record::Divided(divided) => &divided.sets,
+            _ => slice::from_ref(self),
+        }
+    }
+
+    fn sets_mut(&mut self) -> &mut [Self] {
+        match self {
+            Self {
+                record: Record::Divided(divided),
+                ..
+            } => &mut divided.sets,
+            whole => slice::from_mut(whole),
+        }
+    }
+
     /// The blocks that the record itself takes.
     pub(super) fn own_blocks(&self, visit: &mut dyn FnMut(Run) -> Result) -> Result {
-        match &self.record {
+        self.sets().iter().try_for_each(|set| match &set.record {
             Record::Bitmap(bitmap) => visit(bitmap.run()),
             Record::Table(table) => table.own_blocks(visit),
-            Record::Held(_) => Ok(()),
-        }
+            Record::Held(_) | Record::Divided(_) => Ok(()),
+        })
     }
 
     /// The free blocks, promised ones included.
@@ -247,6 +283,7 @@ impl Space {
     fn touch(&mut self, blocks: Range<u64>) {
         match &mut self.record {
             Record::Bitmap(bitmap) => bitmap.touch(blocks),
+            Record::Divided(divided) => divided.touch(blocks),
             Record::Table(Table { changed, .. }) | Record::Held(changed) => *changed = true,
         }
     }
@@ -324,7 +361,20 @@ impl Space {
     }
 
     /// The blocks that the record needs only while the volume is closed.
-    pub(super) fn spare_blocks(&mut self) -> Option<&mut Vec<BlockAddress>> {
+    pub(super) fn spare_blocks(&self) -> impl Iterator<Item = BlockAddress> + '_ {
+        self.sets().iter().flat_map(|set| match &set.record {
+            Record::Table(table) => table.chain.iter().copied(),
+            _ => [].iter().copied(),
+        })
+    }
+
+    pub(super) fn take_spare_block(&mut self) -> Option<BlockAddress> {
+        self.sets_mut()
+            .iter_mut()
+            .find_map(|set| set.chain()?.pop())
+    }
+
+    fn chain(&mut self) -> Option<&mut Vec<BlockAddress>> {
         match &mut self.record {
             Record::Table(table) => Some(&mut table.chain),
             _ => None,
@@ -333,18 +383,28 @@ impl Space {
 
     /// Adds the changes to `commit`. A table is recorded whole only if `closing`.
     pub(super) fn record(&mut self, volume: &Volume, commit: &mut Commit, closing: bool) -> Result {
+        match self.record {
+            Record::Divided(_) => self.record_divided(volume, commit, closing),
+            _ => self.record_set(volume, commit, closing),
+        }
+    }
+
+    fn record_set(&mut self, volume: &Volume, commit: &mut Commit, closing: bool) -> Result {
         match &self.record {
             Record::Bitmap(bitmap) => bitmap.record(volume, &self.free, commit),
             Record::Table(_) => table::record(self, volume, commit, closing),
-            Record::Held(_) => Ok(()),
+            Record::Held(_) | Record::Divided(_) => Ok(()),
         }
     }
 
     /// Notes that a commit has taken the changes.
     pub(super) fn recorded(&mut self) {
-        match &mut self.record {
-            Record::Bitmap(bitmap) => bitmap.recorded(&mut self.free),
-            Record::Table(Table { changed, .. }) | Record::Held(changed) => *changed = false,
+        for set in self.sets_mut() {
+            match &mut set.record {
+                Record::Bitmap(bitmap) => bitmap.recorded(&mut set.free),
+                Record::Table(Table { changed, .. }) | Record::Held(changed) => *changed = false,
+                Record::Divided(_) => (),
+            }
         }
     }
 }

@@ -5,10 +5,10 @@
 //! A long table needs blocks of its own, which a full volume lacks. So while the volume is open,
 //! the table lists only as much free space as fits in its entry. That is safe for any writer.
 
-use super::{set::BlockSet, Record, Run, Space};
+use super::{set::BlockSet, Record, Run, Space, FULL};
 use crate::{
     format::{
-        address::BlockAddress,
+        address::{BlockAddress, BlockSize},
         entry::{file_type, IcbTag, STRATEGY_CHAINED},
         error::{Error, Result},
         extent::{Allocation, ExtentKind, Form, ShortAd},
@@ -24,6 +24,7 @@ use crate::{
         Volume,
     },
 };
+use core::ops::Range;
 
 pub(super) struct Table {
     address: BlockAddress,
@@ -92,6 +93,34 @@ impl Table {
     }
 }
 
+fn layout(size: BlockSize) -> Result<ChainLayout> {
+    ChainLayout::new(Form::Short, size.length() - size_of::<SpaceEntry>(), size)
+}
+
+/// Takes the blocks that the whole table of `space` needs. `approve` hears of each first.
+pub(super) fn grow_chain(
+    space: &mut Space,
+    volume: &Volume,
+    approve: &mut dyn FnMut(Range<u64>) -> Result,
+) -> Result {
+    let size = volume.medium.block_size;
+    let Some(recorded) = space.chain().map(|chain| chain.len() as u64) else {
+        return Ok(());
+    };
+    // Taking the first block of a run never adds a run.
+    let runs = space.free.runs(size.longest_extent()).count() as u64;
+    for _ in recorded..layout(size)?.blocks(runs) {
+        space.ensure(volume, 1)?;
+        space.chain().map_or(Ok(()), |chain| chain.reserve(1))?;
+        let first = space.free.run(0..space.free.length(), 1).ok_or(FULL)?;
+        space.free.prepare(&first)?;
+        approve(first.clone())?;
+        let block = space.take(first)?.address;
+        space.chain().map_or(Ok(()), |chain| chain.push(block))?;
+    }
+    Ok(())
+}
+
 /// Adds the table of `space` to `commit`.
 pub(super) fn record(
     space: &mut Space,
@@ -100,29 +129,10 @@ pub(super) fn record(
     closing: bool,
 ) -> Result {
     let size = volume.medium.block_size;
-    let layout = ChainLayout::new(Form::Short, size.length() - size_of::<SpaceEntry>(), size)?;
-    let count = |space: &Space| space.free.runs(size.longest_extent()).count() as u64;
+    let layout = layout(size)?;
     let mut listed = layout.in_entry();
     if closing {
-        // Taking the first block of a run never adds a run.
-        let wanted = layout.blocks(count(space));
-        while space
-            .spare_blocks()
-            .is_some_and(|chain| (chain.len() as u64) < wanted)
-        {
-            space.ensure(volume, 1)?;
-            space
-                .spare_blocks()
-                .map_or(Ok(()), |chain| chain.reserve(1))?;
-            let first = space
-                .free
-                .run(0..space.free.length(), 1)
-                .ok_or(super::FULL)?;
-            let block = space.take(first)?.address;
-            space
-                .spare_blocks()
-                .map_or(Ok(()), |chain| chain.push(block))?;
-        }
+        grow_chain(space, volume, &mut |_| Ok(()))?;
         listed = u64::MAX;
     }
     let Record::Table(table) = &space.record else {

@@ -7,6 +7,7 @@ use crate::{
         address::BlockAddress,
         error::{Error, Result},
         fid::Fid,
+        id_mapping::MappingEntry,
         tag::Tag,
     },
     host::{Map, Vec},
@@ -32,6 +33,8 @@ pub(super) struct Census<'a> {
     /// The directory entries that a power cut has left with a bad CRC, or with the unique ID of
     /// the name that was being moved.
     pub(super) flawed: Vec<(BlockAddress, u32)>,
+    /// The names that are not flawed, if they were asked for.
+    pub(super) names: Option<Vec<MappingEntry>>,
     /// The directories that have yet to be read.
     waiting: Vec<BlockAddress>,
     pub(super) files: u32,
@@ -45,8 +48,10 @@ pub(super) fn assign(sets: &mut [BlockSet], run: Run, member: bool) -> Result<u6
     set.map_or(Ok(0), |set| set.assign(run.blocks(), member))
 }
 
-fn claim(unowned: &mut [BlockSet], run: Run) -> Result {
-    match assign(unowned, run, false)? == run.length {
+fn claim(volume: &Volume, unowned: &mut [BlockSet], run: Run) -> Result {
+    // Files may share what is never written.
+    let shared = volume.is_read_only_half(run.address.partition);
+    match shared || assign(unowned, run, false)? == run.length {
         true => Ok(()),
         false => Err(Error::corrupt("a block has two owners").at(run.address)),
     }
@@ -54,7 +59,11 @@ fn claim(unowned: &mut [BlockSet], run: Run) -> Result {
 
 impl<'a> Census<'a> {
     /// Walks the tree. `unowned` has every block that there is, for each partition.
-    pub(super) fn take(volume: &'a Volume, unowned: Vec<BlockSet>) -> Result<Self> {
+    pub(super) fn take(
+        volume: &'a Volume,
+        unowned: Vec<BlockSet>,
+        list_names: bool,
+    ) -> Result<Self> {
         let mut entries = Vec::new();
         for set in unowned.iter() {
             entries.push(BlockSet::new(set.length() as u32)?)?;
@@ -66,15 +75,15 @@ impl<'a> Census<'a> {
             surplus: Map::new(),
             link_ids: Map::new(),
             flawed: Vec::new(),
+            names: list_names.then(Vec::new),
             waiting: Vec::new(),
             files: 0,
             directories: 0,
             highest_unique_id: 0,
         };
 
-        let file_set = volume.read_file_set(volume.layout.file_set.address)?;
-        if let Some(streams) = volume.system_streams(&file_set) {
-            volume.stream_blocks(streams, &mut |run| claim(&mut census.unowned, run))?;
+        if let Some(streams) = volume.system_streams()? {
+            volume.stream_blocks(streams, &mut |run| claim(volume, &mut census.unowned, run))?;
         }
         // The root's parent entry stands for its name.
         census.meet(volume.root(), None)?;
@@ -97,7 +106,9 @@ impl<'a> Census<'a> {
         let mut node = Node::load(self.volume, address)?;
         let first = assign(&mut self.entries, Run::block(address), true)? != 0;
         if first {
-            node.all_blocks(self.volume, &mut |run| claim(&mut self.unowned, run))?;
+            node.all_blocks(self.volume, &mut |run| {
+                claim(self.volume, &mut self.unowned, run)
+            })?;
             let id = node.entry.fields.end.unique_id.get();
             self.highest_unique_id = self.highest_unique_id.max(id);
             if let Some(streams) = node.entry.fields.stream_directory.target() {
@@ -147,6 +158,9 @@ impl<'a> Census<'a> {
                 if self.meet(link.0, Some(address))? && wary {
                     flawed |= self.link_ids.get(&link).is_some();
                     self.link_ids.insert(link, ())?;
+                }
+                if let Some(names) = self.names.as_mut().filter(|_| !flawed) {
+                    names.push(MappingEntry::new(link.1, address, link.0))?;
                 }
             }
             if flawed {

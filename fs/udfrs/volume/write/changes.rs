@@ -54,6 +54,8 @@ pub(in crate::volume) struct Changes {
     pub(super) remapped: bool,
     /// Whether a commit that has the node is being written.
     pub(super) committing: bool,
+    /// Whether it has blocks that must be neither written nor freed.
+    pub(super) fixed: bool,
     /// Whether its blocks have been freed.
     pub(super) deleted: bool,
     /// The links that were removed, and that the disc still has.
@@ -134,7 +136,7 @@ impl Node {
     /// types belong to the volume.
     pub fn is_immutable(&self) -> bool {
         let kind = self.entry.file_type();
-        kind >= file_type::VAT || kind == file_type::ATTRIBUTES
+        self.changes.fixed || kind >= file_type::VAT || kind == file_type::ATTRIBUTES
     }
 
     pub(super) fn check_mutable(&self) -> Result {
@@ -144,7 +146,7 @@ impl Node {
         match self.is_immutable() {
             true => Err(Error::new(
                 ErrorKind::NotPermitted,
-                "the file's type forbids changes",
+                "the file's type or place forbids changes",
             )),
             false => Ok(()),
         }

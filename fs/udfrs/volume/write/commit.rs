@@ -93,6 +93,7 @@ impl Commit {
         address: BlockAddress,
         block: Vec<u8>,
     ) -> Result {
+        volume.check_not_fixed(address)?;
         let (sector, _) = volume.resolve(address)?;
         let (mirror, _) = volume.resolve_replica(address, Replica::Mirror)?;
         if mirror != sector {

@@ -8,19 +8,12 @@ use crate::{
         address::BlockAddress,
         error::{Error, Result, ResultExt},
         extent::LongAd,
-        id_mapping::{MappingEntry, MappingHeader, NAME},
-        ident::EntityId,
+        id_mapping::{offset_of, MappingEntry, MappingHeader, NAME},
         name::Utf8,
-        view, FromBytes, FromZeros, IntoBytes,
+        view, FromBytes, IntoBytes,
     },
-    host::Box,
-    volume::{directory::Naming, limit, node::Node, Volume},
-};
-
-const NAMING: Naming<'static> = Naming {
-    charset: &Utf8,
-    unhide: true,
-    undelete: false,
+    host::{Box, Vec},
+    volume::{limit, node::Node, streams::naming, Volume},
 };
 
 pub(super) struct IdMapping {
@@ -30,30 +23,18 @@ pub(super) struct IdMapping {
     invalid: usize,
 }
 
-fn offset_of(index: usize) -> usize {
-    size_of::<MappingHeader>() + index * size_of::<MappingEntry>()
-}
-
 impl Volume {
-    /// The system stream directory and the mapping stream, if there is one.
-    fn find_id_mapping(&self) -> Result<Option<[Box<Node>; 2]>> {
-        let file_set = self.read_file_set(self.layout.file_set.address)?;
-        let Some(address) = self.system_streams(&file_set) else {
-            return Ok(None);
-        };
-        let mut directory = Node::load_system(self, address)?;
-        let found = directory.lookup(self, NAMING, NAME.as_bytes())?;
-        found
-            .map(|found| Ok([directory, Node::load(self, found.address)?]))
-            .transpose()
+    pub(super) fn has_id_mapping(&self) -> Result<bool> {
+        Ok(self.find_system_stream(NAME)?.is_some())
     }
 }
 
 impl IdMapping {
     pub(super) fn load(volume: &Volume) -> Result<Option<Box<Self>>> {
-        let Some([_, node]) = volume.find_id_mapping()? else {
+        let Some([_, node]) = volume.find_system_stream(NAME)? else {
             return Ok(None);
         };
+        node.check_mutable()?;
         let bad = Error::corrupt("bad Unique ID Mapping stream").at(node.address);
         let file = HeldFile::load(volume, node, limit::ID_MAPPING_BYTES)?;
         let count = view::<MappingHeader>(file.bytes(), 0)
@@ -93,14 +74,8 @@ impl IdMapping {
     }
 
     fn set_count(&mut self, count: usize) {
-        // The IDs that files without a name use up would leave gaps, so there is no index mode.
-        let header = MappingHeader {
-            implementation: EntityId::UDFRS,
-            count: (count as u32).into(),
-            ..MappingHeader::new_zeroed()
-        };
         self.count = count;
-        self.file.store(0, header.as_bytes());
+        self.file.store(0, MappingHeader::new(count).as_bytes());
     }
 
     /// Drops the invalid entries.
@@ -188,13 +163,40 @@ impl Writer<'_> {
         })
     }
 
-    /// Deletes the stream of a volume that was left open, as it may be out of date.
-    pub(super) fn drop_id_mapping(&mut self) -> Result {
-        let Some([mut directory, mut stream]) = self.volume.find_id_mapping()? else {
+    /// Has the stream of a volume that was left open list `names`, which are all that there are.
+    ///
+    /// If it cannot, it is deleted, as UDF allows on such a volume.
+    pub(super) fn rebuild_id_mapping(&mut self, names: &mut Vec<MappingEntry>) -> Result {
+        let Some([mut directory, stream]) = self.volume.find_system_stream(NAME)? else {
             return Ok(());
         };
+        names.sort_unstable_by_key(|entry| entry.unique_id.get());
+        let size = offset_of(names.len());
+        let possible = self.ledger.state.next_unique_id() <= u32::MAX.into()
+            && size as u64 <= limit::ID_MAPPING_BYTES
+            && names.is_sorted_by(|a, b| a.unique_id.get() < b.unique_id.get());
+        let address = stream.address;
+        stream.check_mutable()?;
+        let mut stream =
+            match HeldFile::load(self.volume, stream, limit::ID_MAPPING_BYTES).or_damage()? {
+                Ok(mut file) => {
+                    if possible && self.resize_held(&mut file, size).or_damage()?.is_ok() {
+                        file.store(offset_of(0), names.as_bytes());
+                        let mut mapping = Box::new(IdMapping {
+                            file,
+                            count: 0,
+                            invalid: 0,
+                        })?;
+                        mapping.set_count(names.len());
+                        self.ledger.id_mapping = Some(mapping);
+                        return Ok(());
+                    }
+                    file.node
+                }
+                Err(_) => Node::load(self.volume, address)?,
+            };
         let summary = self.ledger.state.summary;
-        self.unlink(&mut directory, NAMING, NAME.as_bytes(), &mut stream)?;
+        self.unlink(&mut directory, naming(&Utf8), NAME.as_bytes(), &mut stream)?;
         self.ledger.state.summary = summary;
         self.delete(&mut stream)?;
         self.commit(&mut [&mut directory, &mut stream])

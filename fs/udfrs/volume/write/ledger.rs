@@ -102,7 +102,8 @@ pub struct Ledger {
 }
 
 impl Ledger {
-    /// Prepares to write `volume`, and rebuilds its bookkeeping if it was left open.
+    /// Prepares to write `volume`, and rebuilds its bookkeeping if it was left open, or if a
+    /// copy of its metadata file is bad.
     ///
     /// Nothing else is written until there is a change to commit. Unless the host is at fault,
     /// an error is of kind [`ErrorKind::ReadOnly`].
@@ -152,7 +153,7 @@ impl Ledger {
             volume,
             ledger: &mut ledger,
         };
-        match open {
+        match open || writer.needs_healing()? {
             true => writer.recover()?,
             false => {
                 writer.protect_structures()?;
@@ -177,7 +178,7 @@ impl Ledger {
         let metadata = metadata.map_or(0, |(space, store)| {
             store.copies() * free(space, self.freed_blocks[1])
         });
-        let blocks = volume.partitions().first().map_or(0, |p| p.length.into());
+        let blocks = (volume.partition(self.space.partition)).map_or(0, |p| p.length.into());
         Usage {
             blocks,
             free: (free(&self.space, self.freed_blocks[0]) + metadata).min(blocks),
@@ -209,17 +210,13 @@ impl Ledger {
     /// Tells whether the block at `address` is free. After a power cut, it may still look like
     /// the entry of a file.
     pub fn is_free(&mut self, volume: &Volume, address: BlockAddress) -> Result<bool> {
-        self.space_of(address.partition).is_free(volume, address)
+        Ok(!volume.is_read_only_half(address.partition)
+            && self.space_of(address.partition).is_free(volume, address)?)
     }
 
     /// Tells whether so much has changed that writers should wait for a commit.
     pub fn has_backlog(&self) -> bool {
         self.names.count >= BACKLOG || self.freed.len() >= BACKLOG as usize
-    }
-
-    /// Tells whether there is nothing for [`Ledger::close`] to do.
-    pub fn is_at_rest(&self) -> bool {
-        !self.active
     }
 
     /// The partition of new entries.
@@ -286,7 +283,7 @@ impl Ledger {
             return Ok(());
         }
         self.record_own_files(volume, commit)?;
-        let spare = self.space.spare_blocks().map_or(0, |chain| chain.len());
+        let spare = self.space.spare_blocks().count();
         self.freed.reserve(spare)?;
         self.cooling.reserve(self.freed.len() + spare)?;
         commit.atomically(|commit| {
@@ -302,7 +299,7 @@ impl Ledger {
         })?;
 
         self.space.recorded();
-        while let Some(block) = self.space.spare_blocks().and_then(|chain| chain.pop()) {
+        while let Some(block) = self.space.take_spare_block() {
             self.free(Run::block(block))?;
         }
         self.cooling.extend_from_slice(&self.freed)?;

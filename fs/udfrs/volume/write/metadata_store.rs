@@ -2,15 +2,11 @@
 
 //! The files behind a metadata partition, which grow and shrink with it (UDF 2.2.13).
 
-use super::{
-    commit::{Commit, Stage},
-    held_file::HeldFile,
-    Writer,
-};
+use super::{commit::Commit, held_file::HeldFile, Writer};
 use crate::{
     format::{
         address::{BlockAddress, FileBlock},
-        entry::file_type,
+        entry::{file_type, Entry},
         error::{Error, Result, ResultExt},
         extent::Form,
         partition::MetadataMap,
@@ -19,7 +15,7 @@ use crate::{
         tag::{id, Tag},
         FromZeros,
     },
-    host::Box,
+    host::{Box, Vec},
     volume::{
         data::BEYOND,
         extents::{Extent, ExtentMap, State},
@@ -36,13 +32,15 @@ use core::{cmp::Ordering, num::NonZeroU64, ops::Range};
 const LARGEST_STEP: u64 = 16_384;
 
 pub(super) struct MetadataStore {
-    partition: u16,
+    pub(super) partition: u16,
     /// The metadata file and its mirror.
-    files: [Box<Node>; 2],
+    pub(super) files: [Box<Node>; 2],
+    /// The file whose entry is bad. Until it is healed, it has the extents of the other.
+    pub(super) lost: Option<Replica>,
     bitmap: HeldFile,
-    unit: NonZeroU64,
-    alignment: NonZeroU64,
-    duplicate: bool,
+    pub(super) unit: NonZeroU64,
+    pub(super) alignment: NonZeroU64,
+    pub(super) duplicate: bool,
     /// The blocks that the metadata file has on the disc. The bitmap must never have fewer.
     recorded_blocks: u64,
     /// Whether it may have more: after a commit that shortened the file, or a power cut.
@@ -53,11 +51,26 @@ fn bitmap_size(blocks: u64) -> usize {
     size_of::<SpaceBitmap>() + blocks.div_ceil(8) as usize
 }
 
-fn map_of(node: &mut Node) -> Result<&mut ExtentMap> {
+pub(super) fn map_of(node: &mut Node) -> Result<&mut ExtentMap> {
     let extents = node.extents.as_mut();
     Ok(&mut extents
         .ok_or(Error::corrupt("metadata file without its extents"))?
         .map)
+}
+
+/// Turns `node`, the good one of the two files, into the other one, whose entry is at `block`.
+#[inline(never)]
+fn make_twin(volume: &Volume, node: &mut Node, block: u32, kind: u8) -> Result {
+    node.extents(volume)?.chain = Vec::new();
+    let (size, now) = (
+        node.entry.size(),
+        volume.timestamp(volume.medium.device.now()),
+    );
+    node.entry = Entry::new(node.entry.is_extended(), kind, Form::Short, now);
+    node.entry.set_size(size);
+    node.address.block = block;
+    node.location = node.address;
+    Ok(())
 }
 
 impl MetadataStore {
@@ -90,16 +103,29 @@ impl MetadataStore {
             let unit = NonZeroU64::new(blocks).filter(|unit| unit.get() <= LARGEST_STEP);
             unit.ok_or(Error::corrupt("bad unit in the metadata partition's map"))
         };
-        let files = [
-            load(map.file.get(), file_type::METADATA)?,
-            load(map.mirror.get(), file_type::METADATA_MIRROR)?,
-        ];
+        let main = (map.file.get(), file_type::METADATA);
+        let mirror = (map.mirror.get(), file_type::METADATA_MIRROR);
+        let twin = |good: (u32, u8), bad: (u32, u8)| {
+            let mut node = load(good.0, good.1)?;
+            make_twin(volume, &mut node, bad.0, bad.1).map(|()| node)
+        };
+        let found = (
+            load(main.0, main.1).or_damage()?,
+            load(mirror.0, mirror.1).or_damage()?,
+        );
+        let (files, lost) = match found {
+            (Ok(one), Ok(other)) => ([one, other], None),
+            (Ok(good), Err(_)) => ([good, twin(main, mirror)?], Some(Replica::Mirror)),
+            (Err(_), Ok(good)) => ([twin(mirror, main)?, good], Some(Replica::Main)),
+            (Err(damage), Err(_)) => return Err(damage),
+        };
         let bitmap = load(map.bitmap.get(), file_type::METADATA_BITMAP)?;
         let mut store = Box::new(Self {
             partition,
             recorded_blocks: 0,
             bitmap_overlong: disposable,
             files,
+            lost,
             bitmap: HeldFile::load(
                 volume,
                 bitmap,
@@ -136,6 +162,7 @@ impl MetadataStore {
     fn reconcile(&mut self, disposable: bool) -> Result {
         let differ = Error::corrupt("the metadata file and its mirror do not match");
         let size = self.files[0].entry.size().min(self.files[1].entry.size());
+        let apart = self.duplicate && self.lost.is_none();
         for _ in 0..2 {
             self.files.reverse();
             let [one, other] = &mut self.files;
@@ -145,7 +172,7 @@ impl MetadataStore {
                 match twin.filter(|twin| twin.start == extent.start) {
                     Some(twin)
                         if twin.state != State::Written
-                            || (twin.address != extent.address) != self.duplicate =>
+                            || (twin.address != extent.address) != apart =>
                     {
                         return Err(differ)
                     }
@@ -376,45 +403,16 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// Has readers see the files as [`MetadataStore::load`] has reconciled them.
+    /// Has readers see the files as [`MetadataStore::load`] has reconciled them, or as healed.
     pub(super) fn publish_metadata(&mut self, store: &mut MetadataStore) -> Result {
         let files = self.volume.metadata(store.partition).ok_or(FULL)?;
-        for (replica, node) in store.files.iter_mut().enumerate() {
-            let mut copy = ExtentMap::default();
+        let mut maps: [ExtentMap; 2] = Default::default();
+        for (copy, node) in maps.iter_mut().zip(&mut store.files) {
             map_of(node)?
                 .within(FileBlock(0)..BEYOND)
                 .try_for_each(|extent| copy.set(extent))?;
-            files
-                .placement
-                .with(|placement| placement.maps[replica] = copy);
         }
-        Ok(())
-    }
-
-    /// Adds to `commit` the good copy of each block that has been found bad.
-    fn heal(&mut self, partition: u16, commit: &mut Commit) -> Result {
-        let (volume, files) = (self.volume, self.volume.metadata(partition).ok_or(FULL)?);
-        while let Some(block) = files
-            .placement
-            .with(|placement| placement.unhealed.ceiling(&0))
-        {
-            let (address, mut bytes) = (
-                BlockAddress { partition, block },
-                volume.medium.new_block()?,
-            );
-            // It goes first, since the same commit may change the block.
-            if volume
-                .read_replica(address, Replica::Main, &mut bytes)
-                .or_damage()?
-                .is_ok()
-            {
-                let (sector, _) = volume.resolve_replica(address, Replica::Mirror)?;
-                commit.put_sector(Stage::Open, sector, bytes)?;
-            }
-            files
-                .placement
-                .with(|placement| placement.unhealed.remove(&block));
-        }
+        files.set_maps(maps);
         Ok(())
     }
 
@@ -424,7 +422,7 @@ impl Writer<'_> {
         store: &mut MetadataStore,
         commit: &mut Commit,
     ) -> Result {
-        self.heal(store.partition, commit)?;
+        self.heal_blocks(store.partition, commit)?;
         let blocks = store.blocks().max(store.recorded_blocks);
         match store.bitmap.bytes().len().cmp(&bitmap_size(blocks)) {
             Ordering::Less => self.resize_held(&mut store.bitmap, bitmap_size(blocks))?,

@@ -15,6 +15,8 @@ pub(super) mod changes;
 pub(super) mod commit;
 mod edit;
 mod file;
+mod fixed;
+mod healing;
 mod held_file;
 mod id_mapping;
 mod label;

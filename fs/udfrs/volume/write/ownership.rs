@@ -6,7 +6,7 @@ use super::Writer;
 use crate::{
     format::{
         address::{BlockAddress, Sector},
-        descriptor::{FileSet, ANCHOR_DISTANCE},
+        descriptor::ANCHOR_DISTANCE,
         entry::{file_type, STRATEGY_DIRECT},
         error::{Error, ErrorKind, Result},
         extent::Form,
@@ -19,7 +19,7 @@ use crate::{
     },
 };
 
-type Visit<'a> = &'a mut dyn FnMut(Run) -> Result;
+pub(super) type Visit<'a> = &'a mut dyn FnMut(Run) -> Result;
 
 impl Node {
     /// Shows `visit` the blocks of the entry, its descriptors and its data.
@@ -56,14 +56,6 @@ impl Node {
 }
 
 impl Volume {
-    /// The system stream directory. Before UDF 2.00, its field was reserved.
-    pub(super) fn system_streams(&self, file_set: &FileSet) -> Option<BlockAddress> {
-        file_set
-            .system_streams
-            .target()
-            .filter(|_| self.has_extended_entries())
-    }
-
     /// Shows `visit` the blocks of the stream directory at `address`, and of its streams.
     pub(super) fn stream_blocks(&self, address: BlockAddress, visit: Visit<'_>) -> Result {
         Streams::load(self, address)?.blocks(self, visit)
@@ -140,16 +132,17 @@ impl Writer<'_> {
         Ok(runs)
     }
 
-    /// Makes sure that a wrong record of free space cannot give away the volume's structures.
+    /// Makes sure that a wrong record of free space cannot give away the volume's structures,
+    /// or blocks that are known to be bad.
     pub(super) fn protect_structures(&mut self) -> Result {
-        for &run in self
-            .structures()?
-            .iter()
-            .chain([&Run::block(self.volume.root())])
-        {
-            self.ledger
-                .space_of(run.address.partition)
-                .mark(self.volume, run, false)?;
+        let (volume, mut runs) = (self.volume, self.structures()?);
+        runs.push(Run::block(volume.root()))?;
+        volume.non_allocatable_blocks(&mut |run| Ok(runs.push(run)?))?;
+        for &run in runs.iter() {
+            let partition = run.address.partition;
+            if !volume.is_read_only_half(partition) {
+                self.ledger.space_of(partition).mark(volume, run, false)?;
+            }
         }
         Ok(())
     }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Rebuilding the bookkeeping of a volume that was left open, from its tree.
+//! Rebuilding the bookkeeping of a volume that was left open or needs healing, from its tree.
 
 use super::{
     census::{assign, Census},
@@ -10,13 +10,14 @@ use super::{
 use crate::{
     format::{
         address::BlockAddress,
-        error::{Error, ErrorKind, Result, ResultExt},
+        error::{Error, ErrorKind, Result},
         extent::LongAd,
         fid::Fid,
+        id_mapping::MappingEntry,
         FromZeros,
     },
     host::Vec,
-    volume::{node::Node, partition::Replica, space::set::BlockSet},
+    volume::{node::Node, space::set::BlockSet},
 };
 
 impl<'a> Writer<'a> {
@@ -31,26 +32,9 @@ impl<'a> Writer<'a> {
                  the volume; otherwise run fsck.udfrs",
             ));
         }
+        self.with_store(Self::publish_metadata)?;
         let mut census = self.take_census()?;
-        for &run in self.structures()?.iter() {
-            assign(&mut census.unowned, run, false)?;
-        }
-        let mut exact = true;
-        for (unowned, partition) in census.unowned.iter().zip(0..) {
-            exact &= self
-                .ledger
-                .space_of(partition)
-                .rebuild(volume, unowned, !inherited)?;
-        }
-        self.with_store(|writer, store| {
-            writer.publish_metadata(store)?;
-            let partition = writer.ledger.home();
-            writer.synchronise_mirror(
-                partition,
-                &store.mapped(volume.partition(partition)?.length)?,
-                &census.unowned[usize::from(partition)],
-            )
-        })?;
+        let mut exact = self.rebuild_space(&mut census.unowned, inherited)?;
         let state = &mut self.ledger.state;
         state.summary.files = census.files.into();
         state.summary.directories = census.directories.into();
@@ -66,9 +50,19 @@ impl<'a> Writer<'a> {
         volume.layout.aftermath.set_replayed();
         self.ledger.active = false;
         for &(directory, offset) in census.flawed.iter() {
-            self.renew_entry(directory, offset)?;
+            let icb = self.renew_entry(directory, offset)?;
+            if let (Some(names), Some(icb)) = (&mut census.names, icb) {
+                names.push(MappingEntry::new(
+                    icb.unique_id.get(),
+                    directory,
+                    icb.address(),
+                ))?;
+            }
         }
         for (&address, &surplus) in census.surplus.iter() {
+            if volume.is_read_only_half(address.partition) {
+                continue;
+            }
             if inherited && surplus < 0 {
                 exact = false;
                 continue;
@@ -80,7 +74,9 @@ impl<'a> Writer<'a> {
             })?;
         }
 
-        self.drop_id_mapping()?;
+        if let Some(names) = &mut census.names {
+            self.rebuild_id_mapping(names)?;
+        }
         self.ledger.state.inherited = !exact;
         self.ledger.forced = true;
         self.close()
@@ -88,67 +84,48 @@ impl<'a> Writer<'a> {
 
     fn take_census(&mut self) -> Result<Census<'a>> {
         let volume = self.volume;
-        let files = volume.metadata(self.ledger.home());
-        let bad_blocks = || {
-            files.map(|files| {
-                files
-                    .placement
-                    .with(|placement| placement.bad.iter().count())
-            })
-        };
-        loop {
-            let mut all = Vec::new();
-            for (partition, index) in volume.partitions().iter().zip(0..) {
-                let mut blocks = BlockSet::new(partition.length)?;
-                match &mut self.ledger.store {
-                    Some(store) if index != partition.host => {
-                        blocks = store.mapped(partition.length)?
-                    }
-                    _ => _ = blocks.assign(0..partition.length.into(), true)?,
+        let mut all = Vec::new();
+        for (partition, index) in volume.partitions().iter().zip(0..) {
+            let mut blocks = BlockSet::new(partition.length)?;
+            match &mut self.ledger.store {
+                Some(store) if index == store.partition => {
+                    blocks = store.mapped(partition.length)?
                 }
-                all.push(blocks)?;
+                _ => _ = blocks.assign(0..partition.length.into(), true)?,
             }
-            // The start of a torn block may have been believed before the mirror took its place.
-            let before = bad_blocks();
-            let census = Census::take(volume, all).or_damage()?;
-            if bad_blocks() == before {
-                return census;
-            }
+            all.push(blocks)?;
         }
+        Census::take(volume, all, volume.has_id_mapping()?)
     }
 
-    /// Makes the two copies of each used block of a metadata partition the same. Either is sound,
-    /// but what was read has to stay.
-    fn synchronise_mirror(&self, partition: u16, mapped: &BlockSet, unowned: &BlockSet) -> Result {
-        let (volume, medium) = (self.volume, &self.volume.medium);
-        let (mut main, mut mirror) = (medium.new_block()?, medium.new_block()?);
-        let used = mapped
-            .runs(u64::MAX)
-            .flatten()
-            .filter(|&block| unowned.first(block..block + 1, true).is_none());
-        for block in used.take_while(|_| volume.is_mirrored(partition)) {
-            medium.device.pause()?;
-            let address = BlockAddress {
-                partition,
-                block: block as u32,
-            };
-            volume.read_replica(address, Replica::Main, &mut main)?;
-            if volume
-                .read_replica(address, Replica::Mirror, &mut mirror)
-                .or_damage()?
-                .is_err()
-                || *main != *mirror
-            {
-                let (sector, _) = volume.resolve_replica(address, Replica::Mirror)?;
-                medium.write([(sector, &*main)].into_iter())?;
+    /// Frees what the tree does not own, unless that is `inherited`, and heals the metadata file.
+    ///
+    /// Returns whether the free space is then exact.
+    fn rebuild_space(&mut self, unowned: &mut [BlockSet], inherited: bool) -> Result<bool> {
+        let (volume, structures) = (self.volume, self.structures()?);
+        let (host, home) = (self.ledger.space.partition, self.ledger.home());
+        self.with_store(|_, store| {
+            store.check_lost_place(&unowned[usize::from(host)], &structures)
+        })?;
+        for &run in structures.iter() {
+            assign(unowned, run, false)?;
+        }
+        let mut exact = true;
+        for (unowned, partition) in unowned.iter().zip(0..) {
+            if !volume.is_read_only_half(partition) {
+                let space = self.ledger.space_of(partition);
+                exact &= space.rebuild(volume, unowned, !inherited)?;
             }
         }
-        medium.device.flush()
+        self.with_store(|writer, store| writer.heal_metadata(store, &unowned[usize::from(home)]))?;
+        Ok(exact)
     }
 
     /// Seals an entry anew. A live one gets a unique ID that is right for it.
-    fn renew_entry(&mut self, directory: BlockAddress, offset: u32) -> Result {
-        let volume = self.volume;
+    ///
+    /// Returns its ICB field, if it is a name in the tree.
+    fn renew_entry(&mut self, directory: BlockAddress, offset: u32) -> Result<Option<LongAd>> {
+        let (volume, mut name) = (self.volume, None);
         let fresh = self.ledger.state.next_unique_id();
         self.ledger.state.use_unique_id(fresh);
         self.mend_entry(directory, offset, |mut fid| {
@@ -165,9 +142,12 @@ impl<'a> Writer<'a> {
                         fresh
                     },
                 );
+                let in_tree = !fid.is(Fid::PARENT) && !file.is_stream();
+                name = in_tree.then_some(fid.icb);
             }
             Ok((fid.characteristics, fid.icb))
-        })
+        })?;
+        Ok(name)
     }
 
     fn mend_entry(

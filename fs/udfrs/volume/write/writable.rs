@@ -4,7 +4,7 @@
 
 use crate::{
     format::{
-        descriptor::{access, LogicalVolume, PartitionDescriptor},
+        descriptor::{access, LogicalVolume, PartitionDescriptor, PrimaryVolume},
         error::{Error, ErrorKind, Place, Result},
         ident::{known, EntityId},
         integrity::IntegrityUse,
@@ -12,7 +12,11 @@ use crate::{
         partition::NO_BLOCK,
         view,
     },
-    volume::{integrity::NEWEST_REVISION, partition::PartitionKind, Volume},
+    volume::{
+        integrity::NEWEST_REVISION,
+        partition::{Partition, PartitionKind},
+        Volume,
+    },
 };
 
 fn require(condition: bool, cause: &'static str, place: impl Into<Place>) -> Result {
@@ -37,6 +41,7 @@ impl Volume {
     /// Tells why the volume cannot be written, with an error of kind [`ErrorKind::ReadOnly`].
     pub fn check_writable(&self) -> Result {
         let checks = || {
+            self.check_volume_set()?;
             self.check_partitions()?;
             self.check_integrity()?;
             self.check_file_set()
@@ -58,10 +63,8 @@ impl Volume {
     pub(super) fn written_partitions(&self) -> (u16, Option<u16>) {
         let metadata =
             (0..self.partitions().len() as u16).find(|&index| self.metadata(index).is_some());
-        (
-            self.partitions().first().map_or(0, |first| first.host),
-            metadata,
-        )
+        let written = (self.partitions().iter()).find(|one| !self.is_read_only_half(one.host));
+        (written.map_or(0, |written| written.host), metadata)
     }
 
     fn check_partitions(&self) -> Result {
@@ -77,18 +80,17 @@ impl Volume {
             require(false, cause, logical)?;
         }
         let (host, metadata) = self.written_partitions();
-        let single = self.partitions().len() == 1 + usize::from(metadata.is_some());
-        require(
-            single,
-            "volumes with several partitions cannot be written",
-            logical,
-        )?;
+        self.check_other_partitions(host, metadata)?;
 
         let (partition, descriptor) = (self.partition(host)?, self.partition_descriptor(host)?);
         let PartitionDescriptor {
             contents, header, ..
         } = &descriptor;
         let check = |condition, cause| require(condition, cause, partition.descriptor);
+        check(
+            descriptor.access.get() != access::WRITE_ONCE,
+            "a write-once partition without a VAT cannot be written",
+        )?;
         check(
             matches!(
                 descriptor.access.get(),
@@ -100,12 +102,15 @@ impl Volume {
             contents.is(known::NSR02) || contents.is(known::NSR03),
             "the partition's contents are not UDF",
         )?;
+        let sets = [
+            [header.unallocated_bitmap, header.unallocated_table],
+            [header.freed_bitmap, header.freed_table],
+        ];
         check(
-            header.freed_bitmap.bytes() == 0 && header.freed_table.bytes() == 0,
-            "partitions with a freed-space set cannot be written",
-        )?;
-        check(
-            (header.unallocated_bitmap.bytes() == 0) != (header.unallocated_table.bytes() == 0),
+            matches!(
+                sets.map(|set| set.iter().filter(|place| place.bytes() != 0).count()),
+                [1, 0] | [0, 1] | [1, 1]
+            ),
             "the partition needs either a space bitmap or a space table",
         )?;
         let files = metadata.and_then(|index| self.metadata(index));
@@ -116,6 +121,36 @@ impl Volume {
         check(
             partition.start.0 + u64::from(partition.length) <= self.medium.sectors(),
             "the partition reaches past the end of the device",
+        )
+    }
+
+    /// Allows one other partition, which is read-only and lies apart (UDF 2, DCN-5061).
+    fn check_other_partitions(&self, host: u16, metadata: Option<u16>) -> Result {
+        let written = self.partition(host)?;
+        let sectors = |one: &Partition| one.start..one.start + one.length.into();
+        let allowed = |(other, index): (&Partition, u16)| match index {
+            _ if index == host => true,
+            _ if Some(index) == metadata => other.host == host,
+            _ => {
+                let (one, other) = (sectors(written), sectors(other));
+                self.is_read_only_half(index) && (one.end <= other.start || other.end <= one.start)
+            }
+        };
+        require(
+            self.partitions().iter().zip(0..).all(allowed),
+            "of several partitions, one has to be read-only and apart from the other",
+            self.layout.logical,
+        )
+    }
+
+    fn check_volume_set(&self) -> Result {
+        let mut block = self.medium.new_block()?;
+        self.medium.read(self.layout.primary, &mut block)?;
+        let primary: &PrimaryVolume = view(&block, 0)?;
+        require(
+            primary.maximum_volume_number.get() <= 1,
+            "a set of several volumes cannot be written",
+            self.layout.primary,
         )
     }
 

@@ -4,19 +4,22 @@
 
 use super::walk::{Path, Walk};
 use crate::{
-    disc::{file::File, is_blank},
+    disc::file::File,
     finding::{Finding, Problem},
     fix::Fix,
-    record::{id_mapping_entry, ID_MAPPING, ID_MAPPING_COUNT, ID_MAPPING_ENTRY, ID_MAPPING_HEADER},
 };
-use udfrs_core::format::{address::BlockAddress, slice, view, U32};
+use udfrs_core::format::{
+    address::BlockAddress,
+    id_mapping::{MappingEntry, MappingHeader, NAME},
+    FromBytes, IntoBytes,
+};
 
 const MOST_BYTES: u64 = 1 << 30;
 
 pub(super) struct IdMapping {
     address: BlockAddress,
     /// The valid entries, in the order of their bytes. None if the stream is unreadable.
-    entries: Option<Vec<[u8; ID_MAPPING_ENTRY]>>,
+    entries: Option<Vec<MappingEntry>>,
     matched: usize,
     missing: usize,
     removal: Fix,
@@ -25,32 +28,29 @@ pub(super) struct IdMapping {
 impl IdMapping {
     /// Looks for the entry of a name in `parent` that has this `id` and leads to `object`.
     pub(super) fn expect(&mut self, id: u32, parent: BlockAddress, object: BlockAddress) {
-        let wanted = id_mapping_entry(id, parent, object);
-        match self
-            .entries
-            .as_ref()
-            .is_some_and(|all| all.binary_search(&wanted).is_ok())
-        {
+        let wanted = MappingEntry::new(id, parent, object);
+        match self.entries.as_ref().is_some_and(|all| {
+            all.binary_search_by_key(&wanted.as_bytes(), IntoBytes::as_bytes)
+                .is_ok()
+        }) {
             true => self.matched += 1,
             false => self.missing += 1,
         }
     }
 }
 
-fn valid_entries(data: &[u8]) -> Option<Vec<[u8; ID_MAPPING_ENTRY]>> {
-    let count = view::<U32>(data, ID_MAPPING_COUNT).ok()?.get() as usize;
-    let all = slice(data, ID_MAPPING_HEADER, count * ID_MAPPING_ENTRY).ok()?;
-    let valid = all
-        .chunks(ID_MAPPING_ENTRY)
-        .filter(|entry| !is_blank(&entry[size_of::<U32>()..]));
-    let mut entries: Vec<_> = valid.filter_map(|entry| entry.try_into().ok()).collect();
-    entries.sort_unstable();
+fn valid_entries(data: &[u8]) -> Option<Vec<MappingEntry>> {
+    let (header, rest) = MappingHeader::ref_from_prefix(data).ok()?;
+    let count = header.count.get() as usize;
+    let (all, _) = <[MappingEntry]>::ref_from_prefix_with_elems(rest, count).ok()?;
+    let mut entries: Vec<_> = all.iter().copied().filter(MappingEntry::is_valid).collect();
+    entries.sort_unstable_by(|a, b| a.as_bytes().cmp(b.as_bytes()));
     Some(entries)
 }
 
 impl Walk<'_> {
     pub(super) fn note_system_stream(&mut self, file: &File, name: &[u8], removal: Fix) {
-        if name == ID_MAPPING.as_bytes() {
+        if name == NAME.as_bytes() {
             let data = self.disc.read_data(file, MOST_BYTES).ok();
             let entries = data.as_deref().and_then(valid_entries);
             self.id_mapping = Some(IdMapping {
@@ -79,7 +79,7 @@ impl Walk<'_> {
             None => "it cannot be read".into(),
         };
         let finding = Finding::new(Problem::IdMappingStale, mapping.address, detail);
-        let name = format!("(system):{ID_MAPPING}");
+        let name = format!("(system):{NAME}");
         self.report(Path::top(name.as_bytes()), finding.fix(mapping.removal));
     }
 }

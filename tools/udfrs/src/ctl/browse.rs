@@ -5,7 +5,6 @@
 use crate::{
     disc::{Disc, Locator},
     finding::Findings,
-    record::NON_ALLOCATABLE,
     store::{Drive, Source},
     text::escape,
 };
@@ -21,6 +20,7 @@ use udfrs_core::{
         address::{BlockAddress, FileBlock},
         error::Error,
         name::Utf8,
+        space::NON_ALLOCATABLE_FILE,
         time::{Time, Timestamp},
     },
     host,
@@ -159,7 +159,7 @@ impl Browser {
         }
         self.incomplete |= WARNED.get();
         let parent = join(&directory.path, b"..");
-        let bad_blocks = NON_ALLOCATABLE.trim_start_matches("*UDF ").as_bytes();
+        let bad_blocks = NON_ALLOCATABLE_FILE.as_bytes();
         names.retain(|(path, _)| {
             *path != parent && (path != bad_blocks || self.volume.revision() != 0x150)
         });

@@ -11,12 +11,14 @@ use crate::{
 };
 use anyhow::{ensure, Context, Result};
 use udfrs_core::format::{
-    descriptor::{access, FileSet, LogicalVolume, PrimaryVolume, VolumeInformation},
+    descriptor::{access, FileSet, LogicalVolume},
     error,
     extent::ExtentAd,
     ident::EntityId,
+    label::Label,
+    name::Utf8,
     tag::{id, Tag},
-    view_mut, IntoBytes,
+    view_mut,
 };
 
 /// Whether a volume may be written.
@@ -72,27 +74,14 @@ fn change_all(
     let disc = &editor.disc;
     let (address, mut set) = disc.file_set.context("there is no file set")?;
     file_set(&mut set);
-    editor.write(
-        address,
-        &record::sealed(
-            set.as_bytes(),
-            id::FILE_SET,
-            address.block,
-            disc.size,
-            disc.sealer(),
-        )?,
-    )?;
+    editor.write_file_set(address, &set)?;
     change_sequence(editor, &disc.anchor.reserve, descriptor)?;
     change_sequence(editor, &disc.anchor.main, descriptor)
 }
 
 /// Changes the label, in every descriptor that repeats it.
 pub fn set_label(store: &impl Store, locator: Locator, text: &str) -> Result<()> {
-    ensure!(!text.is_empty(), "the label cannot be empty");
-    let (label, short) = (
-        record::dstring(text).context("the label")?,
-        record::shortened(text)?,
-    );
+    let label = Label::new(text.as_bytes(), &Utf8)?;
     let editor = edit(
         store,
         Options {
@@ -101,24 +90,10 @@ pub fn set_label(store: &impl Store, locator: Locator, text: &str) -> Result<()>
         },
     )?;
     require_unprotected(&editor.disc)?;
-    change_all(&editor, |set| set.label = label, &|descriptor| {
-        let is_information = descriptor.is_volume_information();
-        match descriptor.id {
-            id::PRIMARY_VOLUME => {
-                let primary: &mut PrimaryVolume = view_mut(&mut descriptor.block, 0)?;
-                (primary.identifier, primary.implementation) = (short, EntityId::UDFRS);
-            }
-            id::LOGICAL_VOLUME => {
-                let logical: &mut LogicalVolume = view_mut(&mut descriptor.block, 0)?;
-                (logical.label, logical.implementation) = (label, EntityId::UDFRS);
-            }
-            _ if is_information => {
-                let information: &mut VolumeInformation = view_mut(&mut descriptor.block, 0)?;
-                (information.label, information.implementation) = (label, EntityId::UDFRS);
-            }
-            _ => (),
-        }
-        Ok(())
+    change_all(&editor, |set| label.put_in_file_set(set), &|descriptor| {
+        label
+            .put_in_descriptor(descriptor.id, &mut descriptor.block)
+            .map(drop)
     })
 }
 

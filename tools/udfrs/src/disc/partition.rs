@@ -51,6 +51,11 @@ pub const SCAN_BLOCKS: u64 = 256;
 const OUTSIDE: Error = Error::corrupt("block outside its partition");
 
 impl Partition {
+    /// Tells whether its access type lets blocks be written again.
+    pub fn is_overwritable(&self) -> bool {
+        matches!(self.access(), access::REWRITABLE | access::OVERWRITABLE)
+    }
+
     /// The sectors of the partition, or of its host.
     pub fn sectors(&self) -> Run {
         let start = u64::from(self.descriptor.start.get());
@@ -195,9 +200,10 @@ impl Disc<'_> {
 
     /// Tells whether the volume's sectors can be written again.
     pub fn is_overwritable(&self) -> bool {
-        let overwritable =
-            |p: &Partition| matches!(p.access(), access::REWRITABLE | access::OVERWRITABLE);
-        self.vat.is_none() && self.partitions.iter().all(overwritable)
+        let mut others = self.partitions.iter().filter(|p| !p.is_overwritable());
+        self.vat.is_none()
+            && self.partitions.iter().any(Partition::is_overwritable)
+            && others.all(|p| p.access() == access::READ_ONLY)
     }
 
     /// Tells whether the volume was made in one go, never to be changed.

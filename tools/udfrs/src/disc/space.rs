@@ -109,7 +109,7 @@ impl Disc<'_> {
                 .collect(),
                 _ => Vec::new(),
             };
-            if places.is_empty() && self.is_overwritable() {
+            if places.is_empty() && self.is_overwritable() && found.is_overwritable() {
                 let place = BlockAddress {
                     partition,
                     block: 0,

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     disc::UDF_2_00,
-    record::{self, Link, List, ID_MAPPING, NON_ALLOCATABLE},
+    record::{self, Link, List},
     text::escape_path,
 };
 use anyhow::{ensure, Context, Result};
@@ -26,8 +26,9 @@ use udfrs_core::format::{
     entry::{file_type, flag, Entry},
     extent::{Form, LongAd},
     fid::Fid,
-    ident::EntityId,
+    id_mapping::{self, MappingEntry, MappingHeader},
     name::{Name, Utf8},
+    space::{NON_ALLOCATABLE_FILE, NON_ALLOCATABLE_STREAM},
     tag::{id, Sealer},
     time::{Time, Timestamp},
     IntoBytes,
@@ -69,7 +70,7 @@ pub fn add_system_files(tree: &mut Tree, layout: &Layout, now: Time) -> Result<O
     let nothing = || Content::Bytes(Vec::new());
     if layout.revision < UDF_2_00 {
         if layout.tables != 0 {
-            let name = NON_ALLOCATABLE.trim_start_matches("*UDF ").as_bytes();
+            let name = NON_ALLOCATABLE_FILE.as_bytes();
             let recorded = Name::encode(name, &Utf8)?;
             ensure!(
                 tree.nodes[0]
@@ -85,9 +86,10 @@ pub fn add_system_files(tree: &mut Tree, layout: &Layout, now: Time) -> Result<O
     }
 
     let mut streams = Vec::new();
-    streams.extend((layout.tables != 0).then(|| (NON_ALLOCATABLE, nothing())));
-    streams
-        .extend((layout.access == access::READ_ONLY).then_some((ID_MAPPING, Content::IdMapping)));
+    streams.extend((layout.tables != 0).then(|| (NON_ALLOCATABLE_STREAM, nothing())));
+    streams.extend(
+        (layout.access == access::READ_ONLY).then_some((id_mapping::NAME, Content::IdMapping)),
+    );
     if streams.is_empty() {
         return Ok(None);
     }
@@ -152,7 +154,7 @@ pub fn place(tree: &Tree, layout: &Layout) -> Result<(Vec<Place>, Demand)> {
             Content::Device(..) => 0,
             Content::IdMapping => {
                 let names = (tree.files + tree.directories - 1) as usize;
-                (record::ID_MAPPING_HEADER + record::ID_MAPPING_ENTRY * names) as u64
+                id_mapping::offset_of(names) as u64
             }
             Content::Directory(children) => {
                 let names = [0]
@@ -280,14 +282,15 @@ impl Plan {
             );
         }
         names.sort_unstable();
-        let mut data = EntityId::UDFRS.as_bytes().to_vec();
-        data.resize(record::ID_MAPPING_COUNT, 0);
-        data.extend((names.len() as u32).to_le_bytes());
-        data.resize(record::ID_MAPPING_HEADER, 0);
-        data.extend(names.into_iter().flat_map(|(id, parent, node)| {
-            record::id_mapping_entry(id as u32, address(parent), address(node))
-        }));
-        data
+        let entry = |&(id, parent, node): &(u64, usize, usize)| {
+            MappingEntry::new(id as u32, address(parent), address(node))
+        };
+        let entries: Vec<_> = names.iter().map(entry).collect();
+        [
+            MappingHeader::new(names.len()).as_bytes(),
+            entries.as_bytes(),
+        ]
+        .concat()
     }
 
     fn write_file_set(&self, out: &mut Output<'_>) -> Result<()> {

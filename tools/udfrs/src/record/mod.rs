@@ -2,16 +2,16 @@
 
 //! Encoding the structures that both making and repairing a volume write.
 
+mod attribute;
 mod directory;
 mod file;
 mod identity;
 mod space;
-mod stream;
 mod volume;
 
+pub use attribute::*;
 pub use directory::*;
 pub use file::*;
 pub use identity::*;
 pub use space::*;
-pub use stream::*;
 pub use volume::*;

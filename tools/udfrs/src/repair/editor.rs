@@ -5,6 +5,7 @@
 use crate::{
     check::{Census, Survey},
     disc::{
+        partition::Partition,
         space::{free_in, SpaceMap},
         Disc, UDF_2_00,
     },
@@ -74,6 +75,13 @@ impl<'a> Editor<'a> {
         anyhow::ensure!(
             end <= self.disc.sectors(),
             "block {} is past the end of the device",
+            sector.0
+        );
+        let forbids = |p: &Partition| !p.is_overwritable() && p.sectors().contains(&sector.0);
+        let mut physical = self.disc.partitions.iter().filter(|p| p.is_physical());
+        anyhow::ensure!(
+            !(self.disc.is_overwritable() && physical.any(forbids)),
+            "block {} is in a read-only partition",
             sector.0
         );
         self.store

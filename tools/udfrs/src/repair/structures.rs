@@ -17,6 +17,7 @@ use crate::{
 use anyhow::{ensure, Context, Result};
 use udfrs_core::format::{
     address::BlockAddress,
+    descriptor::FileSet,
     entry::{file_type, Entry},
     extent::{ExtentKind, LongAd},
     partition::MetadataMap,
@@ -262,15 +263,13 @@ impl Editor<'_> {
             set.root = root.map_or(set.root, |root| self.icb(root, 0));
             set.system_streams = streams.map_or(set.system_streams, |streams| self.icb(streams, 0));
         }
-        self.write(
-            address,
-            &record::sealed(
-                set.as_bytes(),
-                id::FILE_SET,
-                address.block,
-                disc.size,
-                disc.sealer(),
-            )?,
-        )
+        self.write_file_set(address, &set)
+    }
+
+    /// Seals the file set descriptor `set`, and writes it to `address`.
+    pub fn write_file_set(&self, address: BlockAddress, set: &FileSet) -> Result<()> {
+        let (size, sealer) = (self.disc.size, self.disc.sealer());
+        let block = record::sealed(set.as_bytes(), id::FILE_SET, address.block, size, sealer)?;
+        self.write(address, &block)
     }
 }

@@ -40,10 +40,11 @@ def parse_arguments():
 
 def import_tests(names):
     """Imports only the files that `names` can match, since imports are slow under emulation."""
+    starts = [name.partition("*")[0] for name in names or ["*"]]
     for group in GROUPS:
         for module in pkgutil.iter_modules([str(pathlib.Path(__file__).parent / group)]):
             name = f"{group}.{module.name}"
-            if not names or any("*" in n or n == group or n.startswith(name) for n in names):
+            if any(name.startswith(start) or start.startswith(name) for start in starts):
                 importlib.import_module(name)
 
 

@@ -552,6 +552,5 @@ impl Host {
             self.close(address);
         }
         self.rest();
-        assert!(self.ledger.is_at_rest());
     }
 }

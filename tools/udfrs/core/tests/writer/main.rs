@@ -7,6 +7,7 @@ mod crash;
 mod disk;
 mod host;
 mod judge;
+mod layouts;
 mod metadata;
 mod model;
 mod mutation;

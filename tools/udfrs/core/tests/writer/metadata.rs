@@ -4,12 +4,17 @@
 
 use crate::{
     behaviour::{assert_spotless, file, mounted},
-    disk::Disk,
+    disk::{Disk, Event},
     host::Host,
     judge::{self, Reading},
+    model::Tree,
     volumes::layout,
 };
-use udfrs_core::volume::{node::Kind, write::Policy};
+use fastrand::Rng;
+use udfrs_core::{
+    format::error::ErrorKind,
+    volume::{node::Kind, write::Policy},
+};
 
 /// The blocks that one file gets, if it asks for all.
 fn largest_file(host: &mut Host) -> u64 {
@@ -64,8 +69,8 @@ fn erase(disk: &Disk, replica: usize) {
         .for_each(|sector| disk.put(sector.0 * 512, &[0; 512]));
 }
 
-fn filled() -> Disk {
-    let (disk, mut host, root) = mounted(layout(512, "duplicate"), 2000);
+fn filled(mirror: &'static str) -> Disk {
+    let (disk, mut host, root) = mounted(layout(512, mirror), 2000);
     for n in 0..100 {
         let made = file(&mut host, root, &format!("{n:030}"));
         (0..n % 3 * 30).for_each(|block| host.write(made, block * 1024, &[n as u8; 100]).unwrap());
@@ -80,7 +85,7 @@ fn filled() -> Disk {
 
 #[test]
 fn either_copy_is_enough() {
-    let whole = filled();
+    let whole = filled("duplicate");
     let tree = Reading::of(&whole).tree;
     for replica in 0..2 {
         let disk = whole.fork();
@@ -91,10 +96,10 @@ fn either_copy_is_enough() {
 
 #[test]
 fn bad_blocks_are_healed_when_they_are_met() {
-    let disk = filled();
+    let disk = filled("duplicate");
     let mut tree = Reading::of(&disk).tree;
-    erase(&disk, 0);
     let mut host = Host::mount(&disk, Policy::default()).unwrap();
+    erase(&disk, 0);
     for (path, id) in tree.paths().into_iter().skip(1) {
         let found = host.find(&path);
         assert!(host.read(found) == *tree.files[&id].data);
@@ -105,12 +110,115 @@ fn bad_blocks_are_healed_when_they_are_met() {
     tree.names(0).remove(&name);
     host.unmount();
 
-    // Nothing has had a reason to read the terminator after the file set descriptor.
-    assert!(
-        judge::check(&disk).findings.len() <= 1,
-        "{:?}",
-        judge::check(&disk).findings
-    );
+    // Nothing has had a reason to read the file set descriptor again, or its terminator.
+    let findings = judge::check(&disk).findings;
+    assert!(findings.len() <= 2, "{findings:?}");
+    Host::mount(&disk, Policy::default()).unwrap();
     erase(&disk, 1);
     assert_eq!(Reading::of(&disk).tree.differs(&tree.named()), None);
+}
+
+/// The byte at which the entry of one of the two metadata files is.
+fn entry_of(disk: &Disk, replica: usize) -> u64 {
+    let disc = udfrs::check::survey(disk, Default::default()).unwrap().disc;
+    let files = &disc.partitions[1].metadata().unwrap().files;
+    disc.sector(files[replica].as_ref().unwrap().address, 0)
+        .unwrap()
+        .0
+        * 512
+}
+
+/// Mounts `damaged`, and then again after a power cut at each point of that.
+fn assert_heals(damaged: &Disk, tree: &Tree, free: u64) {
+    let heal = |disk: &Disk| {
+        assert_eq!(Reading::of(disk).tree.differs(tree), None);
+        assert_eq!(
+            Host::mount(disk, Policy::default()).unwrap().usage().free,
+            free
+        );
+        assert_spotless(disk);
+    };
+    let whole = damaged.fork();
+    heal(&whole);
+    let (mut rng, durable) = (Rng::with_seed(0), damaged.fork());
+    let trace = whole.0.trace.take();
+    for stage in trace.split(|event| matches!(event, Event::Flush)) {
+        let arrive = |disk: &Disk, arrives: &mut dyn FnMut() -> bool| {
+            for event in stage {
+                match event {
+                    Event::Write(offset, block) if arrives() => disk.put(*offset, block),
+                    _ => (),
+                }
+            }
+        };
+        for _ in 0..(2 * stage.len()).min(4) {
+            let cut = durable.fork();
+            arrive(&cut, &mut || rng.bool());
+            heal(&cut);
+        }
+        arrive(&durable, &mut || true);
+    }
+}
+
+#[test]
+fn a_mount_heals_either_copy_wherever_it_is_cut_off() {
+    for (mirror, replica) in [
+        ("duplicate", 0),
+        ("duplicate", 1),
+        ("shared", 0),
+        ("shared", 1),
+    ] {
+        let whole = filled(mirror);
+        let (tree, entry) = (Reading::of(&whole).tree, entry_of(&whole, replica));
+        let free = Host::mount(&whole, Policy::default()).unwrap().usage().free;
+        let disk = whole.fork();
+        if mirror == "duplicate" {
+            let disc = udfrs::check::survey(&whole, Default::default())
+                .unwrap()
+                .disc;
+            let root = disc.sector(disc.file_set.unwrap().1.root.address(), replica);
+            disk.put(root.unwrap().0 * 512, &[0xee; 512]);
+            assert_heals(&disk, &tree, free);
+            erase(&disk, replica);
+            assert_heals(&disk, &tree, free);
+        }
+        disk.put(entry, &[0; 512]);
+        assert_heals(&disk, &tree, free);
+    }
+}
+
+#[test]
+fn a_large_copy_is_healed_even_if_only_its_start_is_left_bad() {
+    let (disk, mut host, root) = mounted(layout(512, "duplicate"), 16_000);
+    (0..5000).for_each(|n| _ = file(&mut host, root, &format!("{n}")));
+    host.unmount();
+    let reads = disk.0.reads.get();
+    let free = Host::mount(&disk, Policy::default()).unwrap().usage().free;
+    assert!(disk.0.reads.get() - reads < 10_000, "all was compared");
+    erase(&disk, 1);
+    for allowed in [100, 2000, 2000] {
+        disk.0.writes_left.set(Some(allowed));
+        assert!(Host::mount(&disk, Policy::default()).is_err());
+    }
+    disk.0.writes_left.set(None);
+    assert_eq!(
+        Host::mount(&disk, Policy::default()).unwrap().usage().free,
+        free
+    );
+    assert_spotless(&disk);
+}
+
+#[test]
+fn nothing_is_healed_from_a_copy_that_is_bad_too() {
+    let disk = filled("duplicate");
+    let entry = entry_of(&disk, 0);
+    let disc = udfrs::check::survey(&disk, Default::default())
+        .unwrap()
+        .disc;
+    let root = disc.sector(disc.file_set.unwrap().1.root.address(), 1);
+    disk.put(root.unwrap().0 * 512, &[0; 512]);
+    disk.put(entry, &[0; 512]);
+    let disk = disk.fork();
+    let refusal = Host::mount(&disk, Policy::default()).err().unwrap();
+    assert_eq!((refusal.kind, disk.events()), (ErrorKind::ReadOnly, 0));
 }

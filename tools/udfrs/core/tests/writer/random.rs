@@ -429,8 +429,13 @@ impl Session {
                     self.host.close(at(id));
                 }
                 self.apply(&Rest)?;
-                assert!(self.host.ledger.is_at_rest());
+                let events = self.host.disk.events();
                 self.host = Host::mount(&self.host.disk, self.layout.policy)?;
+                assert_eq!(
+                    self.host.disk.events(),
+                    events,
+                    "the volume needed recovery"
+                );
             }
         }
         let named = self.tree.named();

@@ -7,7 +7,7 @@ use std::process::Command;
 use udfrs::mkfs::{
     self,
     boot::BootArea,
-    layout::{Choices, Descriptors, Mirror},
+    layout::{Choices, Descriptors, Media, Mirror, Space},
     names::{Names, Naming},
     tree::Tree,
 };
@@ -67,6 +67,8 @@ pub fn all() -> Vec<Layout> {
         layout(4096, "shared"),
         layout(1024, "shared mapped"),
         layout(512, "mapped"),
+        layout(512, "rewritable table"),
+        layout(1024, "rewritable"),
     ]);
     layouts
 }
@@ -102,13 +104,16 @@ impl Layout {
 
     /// Makes a volume whose partition has at least about `blocks` blocks.
     pub fn make(&self, blocks: usize) -> Disk {
+        let rewritable = self.flags.contains("rewritable");
         let mut bytes = match self.mirror() {
-            None if !self.is_mapped() => self.mkudffs(blocks),
+            None if !self.is_mapped() && !rewritable => self.mkudffs(blocks),
             metadata => {
                 let choices = Choices {
                     udfrev: Some(if metadata.is_some() { 0x250 } else { 0x201 }),
                     blocksize: BlockSize::new(self.block_size as u32),
                     metadata,
+                    media_type: rewritable.then_some(Media::Mo),
+                    space: self.flags.contains("table").then_some(Space::Table),
                     ad: (!self.policy.embed).then_some(Descriptors::Long),
                     ..Choices::default()
                 };

@@ -67,6 +67,7 @@ class Flag(enum.IntFlag):
     DIRECTORY = 2
     DELETED = 4
     PARENT = 8
+    METADATA = 16
 
 
 def u16(*values):

@@ -21,7 +21,7 @@ FILE_TYPES = {
 }
 ATTRIBUTE_FILE = 8
 STREAM_DIRECTORY = 13
-STREAM_FLAG = 1 << 13
+SYSTEM_FLAG, STREAM_FLAG = 1 << 10, 1 << 13
 
 Run = collections.namedtuple("Run", "kind length address")
 
@@ -57,7 +57,8 @@ class Recorder:
 
     def place(self, node, unique_id):
         blocks = 1 if node.history is None else 2
-        self.places[node] = Placement(self.volume.descriptors.allocate(blocks), unique_id)
+        space = self.volume.second if "entry" in node.read_only else self.volume.descriptors
+        self.places[node] = Placement(space.allocate(blocks), unique_id)
         return self.places[node]
 
     def identifier(self, name, node, flags, unique_id):
@@ -113,7 +114,7 @@ class Recorder:
             offset += run.length
 
     def record_pieces(self, node):
-        space = self.volume.physical
+        space = self.volume.second if "data" in node.read_only else self.volume.physical
         runs = []
         tail = [Unrecorded(node.tail * self.block_size)] if node.tail else []
         for piece in [*node.pieces, *tail]:
@@ -197,6 +198,14 @@ class Recorder:
         self.record(companion, owner)
         return fields.long_ad(self.block_size, place.entry)
 
+    def record_system_streams(self, streams):
+        """Records the system stream directory, which is its own parent, and returns the pointer."""
+        top = directory(streams, file_type=STREAM_DIRECTORY)
+        place = self.place(top, 0)
+        self.names.update([top, *streams.values()])
+        self.record(top, top)
+        return fields.long_ad(self.block_size, place.entry)
+
     def record(self, node, parent):
         volume, place = self.volume, self.places[node]
         if place.recorded:
@@ -227,12 +236,12 @@ class Recorder:
             self.record(child, node)
         streams = directory(node.streams, file_type=STREAM_DIRECTORY)
         external = file(file_type=ATTRIBUTE_FILE)
-        is_stream = parent is not None and parent.file_type == STREAM_DIRECTORY
+        is_stream = parent not in (None, node) and parent.file_type == STREAM_DIRECTORY
         subdirectories = sum(child.is_directory for child in node.children.values())
         entry = file_entry(
             node,
             extended=extended,
-            flags=form | (STREAM_FLAG if is_stream else 0),
+            flags=form | node.icb_flags | (STREAM_FLAG if is_stream else 0),
             links=self.names[node] + subdirectories + bool(node.streams),
             size=size,
             blocks=sum(

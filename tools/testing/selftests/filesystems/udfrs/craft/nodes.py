@@ -38,6 +38,10 @@ class Node:
     extended: bool = None
     file_type: int = None
     flags: Flag = 0
+    # Further flags for the ICB tag.
+    icb_flags: int = 0
+    # Whether its "entry" or its "data" lie in the read-only one of two partitions.
+    read_only: tuple = ()
     # One extent per block, no two of them adjacent.
     scattered: bool = False
     # The most descriptors to put in one block before continuing in another.

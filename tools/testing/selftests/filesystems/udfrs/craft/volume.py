@@ -28,6 +28,7 @@ MAIN_SEQUENCE = 96
 RESERVE_SEQUENCE = 128
 INTEGRITY = 160
 SPARING_TABLES = (192, 224)
+SECOND_START, SECOND_LENGTH = 288, 256
 PARTITION_START = 544
 SEQUENCE_LENGTH = 16
 
@@ -80,6 +81,8 @@ class Volume:
         metadata=None,
         vat=False,
         session=0,
+        system_streams=None,
+        two_partitions=False,
     ):
         self.block_size = block_size
         self.revision = revision or (0x250 if metadata else 0x201)
@@ -93,7 +96,10 @@ class Volume:
         self.access = Access.OVERWRITABLE
         if vat or metadata:
             self.access = Access.WRITE_ONCE if vat else Access.READ_ONLY
-        self.physical = Space(0)
+        self.system_streams = system_streams
+        # A read-only partition, whose map comes first, beside a plain overwritable one.
+        self.second = Space(0) if two_partitions else None
+        self.physical = Space(int(two_partitions))
         self.descriptors = Space(1) if vat or metadata else self.physical
         self.bitmap = None
         if self.access == Access.OVERWRITABLE:
@@ -127,10 +133,10 @@ class Volume:
 
     def form_for(self, node):
         in_own_partition = self.descriptors is self.physical or self.metadata and node.is_directory
-        return Form.SHORT if in_own_partition else Form.LONG
+        return Form.SHORT if in_own_partition and not node.read_only else Form.LONG
 
     def put(self, address, data):
-        space = self.descriptors if address.partition else self.physical
+        space = self.descriptors if address.partition else self.second or self.physical
         for index in range(blocks_for(len(data), self.block_size)):
             offset = index * self.block_size
             space.blocks[address.block + index] = bytes(data[offset : offset + self.block_size])
@@ -148,7 +154,7 @@ class Volume:
     def sectors(self, address):
         """Every sector that holds a block, the main copy first."""
         blocks = [address.block]
-        if address.partition:
+        if address.partition and self.translations:
             blocks = [translation[address.block] for translation in self.translations]
         return [self.physical_sector(block) for block in blocks]
 
@@ -187,6 +193,8 @@ class Volume:
             400: fields.long_ad(self.block_size, self.place(self.root).entry),
             416: self.udf_entity("*OSTA UDF Compliant"),
         }
+        if self.system_streams:
+            parts[464] = self.recorder.record_system_streams(self.system_streams)
         self.put(self.file_set, self.seal(lay_out(512, parts), Tag.FILE_SET, block))
         terminator = self.seal(bytearray(512), Tag.TERMINATOR, block + 1)
         self.put(self.file_set._replace(block=block + 1), terminator)
@@ -269,6 +277,8 @@ class Volume:
             return (head + body).ljust(64, b"\0")
 
         maps = [b"\x01\x06" + u16(1, 0)]
+        if self.second:
+            maps.insert(0, b"\x01\x06" + u16(1, 1))
         if self.sparing:
             tables = [self.session + sector for sector in SPARING_TABLES]
             body = u16(PACKET, len(tables)) + u32(len(self.sparing_table(0)), *tables)
@@ -296,6 +306,10 @@ class Volume:
             64: fields.short_ad(self.bitmap_size, self.bitmap.block) if self.bitmap else b"",
             184: u32(self.access, self.start, self.length) + IMPLEMENTATION,
         }
+        second = {
+            20: u16(1, 1) + partition[20][4:],
+            184: u32(Access.READ_ONLY, self.session + SECOND_START, SECOND_LENGTH) + IMPLEMENTATION,
+        }
         logical = {
             20: CHARSPEC + label + u32(self.block_size) + self.udf_entity("*OSTA UDF Compliant"),
             248: fields.long_ad(self.block_size * (1 if self.vat else 2), self.file_set),
@@ -306,6 +320,7 @@ class Volume:
             (Tag.PRIMARY, lay_out(512, primary)),
             (Tag.IMPLEMENTATION_USE, lay_out(512, information)),
             (Tag.PARTITION, lay_out(512, partition)),
+            *([(Tag.PARTITION, lay_out(512, second))] if self.second else []),
             (Tag.LOGICAL_VOLUME, lay_out(440, logical)),
             (Tag.UNALLOCATED_SPACE, bytearray(24)),
             (Tag.TERMINATOR, bytearray(512)),
@@ -317,6 +332,8 @@ class Volume:
             free, sizes = [UNSET, UNSET], [self.length, UNSET]
         elif self.metadata:
             free, sizes = [0, 0], [self.length, len(self.translations[0])]
+        elif self.second:
+            free, sizes = [0, *free], [SECOND_LENGTH, *sizes]
         use = IMPLEMENTATION + self.counts_and_revisions()
         data = bytearray(16) + fields.timestamp(TIME) + u32(not self.vat, 0, 0)
         data += u64(self.recorder.next_id, 0, 0, 0) + u32(len(free), len(use), *free, *sizes)
@@ -356,6 +373,8 @@ class Volume:
             yield sector, self.anchor(sector)
         if self.bitmap:
             self.record_bitmap()
+        for block, data in self.second.blocks.items() if self.second else ():
+            yield self.session + SECOND_START + block, data
         for block, data in self.physical.blocks.items():
             sector = self.physical_sector(block)
             if sector != self.start + block:

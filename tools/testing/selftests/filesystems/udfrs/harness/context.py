@@ -152,6 +152,14 @@ class Context:
         """The medium as it is now: what pulling out a stick would leave."""
         return self.disk(lambda path: shutil.copyfile(disk.path, path), disk.block_size)
 
+    def pulled(self, disk):
+        """Copies a mounted volume, again if the driver wrote meanwhile."""
+        while True:
+            before = disk.sectors_changed()
+            copy = self.copy(disk)
+            if disk.sectors_changed() == before:
+                return copy
+
     def fsck(self, disk):
         if self.udfrs:
             assert locate("fsck.udfrs"), "fsck.udfrs is not on the path"

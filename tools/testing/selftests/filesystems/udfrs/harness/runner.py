@@ -11,7 +11,7 @@ from . import settings
 from .checks import Skip
 from .context import Context
 
-Test = collections.namedtuple("Test", "name function arguments")
+Test = collections.namedtuple("Test", "name function arguments rare", defaults=[False])
 registry = []
 
 
@@ -25,27 +25,32 @@ def test(function):
     return function
 
 
-def cases(table):
-    """Registers `function(t, value)` for each {name: value}; a list names its own values."""
+def cases(table, rare=()):
+    """Registers `function(t, value)` for each {name: value}; a list names its own values.
+
+    The cases in `rare` run only in a soak, or for a pattern that speaks of cases.
+    """
 
     def register(function):
         named = table if isinstance(table, dict) else {str(value): value for value in table}
         for name, value in named.items():
-            name = name.replace(" ", "")
-            registry.append(Test(f"{name_of(function)}:{name}", function, (value,)))
+            whole = f"{name_of(function)}:{name.replace(' ', '')}"
+            registry.append(Test(whole, function, (value,), name in rare))
         return function
 
     return register
 
 
 def select(patterns):
-    def matches(name, pattern):
-        return any(fnmatch.fnmatchcase(name, pattern + rest) for rest in ("", "[.:]*"))
+    def matches(test, pattern):
+        if test.rare and not settings.soak and ":" not in pattern:
+            return False
+        return any(fnmatch.fnmatchcase(test.name, pattern + rest) for rest in ("", "[.:]*"))
 
     for pattern in patterns:
-        if not any(matches(test.name, pattern) for test in registry):
+        if not any(matches(test, pattern) for test in registry):
             raise SystemExit(f"no test matches {pattern}; see --list")
-    return [test for test in registry if any(matches(test.name, p) for p in patterns or ["*"])]
+    return [test for test in registry if any(matches(test, p) for p in patterns or ["*"])]
 
 
 def time_out(*_):

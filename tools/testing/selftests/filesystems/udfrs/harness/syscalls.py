@@ -137,6 +137,23 @@ def write_direct(path, offset, data):
             assert os.pwritev(fd, [buffer], offset) == len(data), "short direct write"
 
 
+def write_queued(fd, offset, data):
+    """Writes through Linux AIO, waits, and returns the result: a count or a negative errno."""
+    io_setup, io_destroy, io_getevents, io_submit, pwrite = 206, 207, 208, 209, 1
+    context, event = ctypes.c_ulong(), ctypes.create_string_buffer(32)
+    call("syscall", io_setup, 1, ctypes.byref(context))
+    with mmap.mmap(-1, len(data)) as buffer:
+        buffer[:] = data
+        address = ctypes.addressof(ctypes.c_char.from_buffer(buffer))
+        request = struct.pack("16xH2xIQQq16x", pwrite, fd, address, len(data), offset)
+        try:
+            call("syscall", io_submit, context, 1, (ctypes.c_char_p * 1)(request))
+            call("syscall", io_getevents, context, 1, 1, event, None)
+        finally:
+            call("syscall", io_destroy, context)
+    return struct.unpack_from("16xq", event)[0]
+
+
 @contextlib.contextmanager
 def as_user(uid):
     os.setegid(uid)

@@ -10,7 +10,7 @@ import os
 import struct
 
 from craft import fields
-from craft.fields import u16, u32
+from craft.fields import u16, u32, u64
 from craft.nodes import Hole, Unrecorded, directory, file
 from harness import syscalls
 from harness.checks import equal, fails
@@ -185,6 +185,26 @@ def file_handles_survive_a_remount(t, layout):
         equal(os.readlink(f"/proc/self/fd/{fd}"), str(mount / "dir"), "the reconnected path")
     finally:
         os.close(fd)
+
+
+@test
+def the_end_of_the_largest_file(t):
+    """Its last block ends at 2^63, which no offset reaches."""
+    t.beyond_udf()
+    size = 2**63 - 1
+    disk = t.craft(directory({"file": file(noise(4096))}))
+    disk.image.entry("file").patch(56, u64(size))
+    path = t.mount(disk) / "file"
+    equal(os.stat(path).st_size, size)
+    with opened(path) as fd:
+        equal(os.pread(fd, 5000, size - 5000), bytes(5000))
+        equal(os.lseek(fd, size - 1, os.SEEK_HOLE), size - 1)
+        for offset in 4096, size - 1:
+            with fails(errno.ENXIO):
+                os.lseek(fd, offset, os.SEEK_DATA)
+    equal(syscalls.read_direct(path, 2**63 - 4096, 3584), bytes(3584))
+    equal([(found.logical, found.length) for found in syscalls.fiemap(path)], [(0, 4096)])
+    equal(syscalls.fiemap(path, size - 100), [])
 
 
 @test

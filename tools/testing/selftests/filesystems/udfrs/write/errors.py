@@ -9,6 +9,8 @@ import os
 import pathlib
 import threading
 
+from craft.fields import Flag, Form, u16, u32
+from craft.nodes import directory, file
 from harness import syscalls
 from harness.checks import equal, eventually, fails
 from harness.programs import load_module, run
@@ -75,6 +77,30 @@ def failed_data_is_not_replaced_by_old_blocks(t):
 
 
 @test
+def failed_queued_direct_write_gives_its_blocks_back(t):
+    t.beyond_udf()
+    device, mount = with_a_safe_file(t, "errors=continue")
+    with opened(mount / "file", CREATE | os.O_DIRECT) as fd:
+        # Only a write that does not extend the file is queued.
+        os.ftruncate(fd, 1 << 20)
+        equal(syscalls.write_queued(fd, 0, noise(4096)), 4096)
+        os.fsync(fd)
+        free, image = mount.free, device.disk.image
+        (written,) = syscalls.fiemap(mount / "file")
+        unused = written.physical + written.length, 4 << 20
+        image.write(unused[0], b"\xee" * unused[1])
+        device.switch(device.table([unused]))
+        equal(syscalls.write_queued(fd, 65536, noise(65536)), -errno.EIO)
+        device.heal()
+        equal(read(mount / "file"), noise(4096).ljust(1 << 20, b"\0"))
+    os.sync()
+    equal(mount.free, free, "free blocks")
+    tree = t.persists(device, mount)
+    equal(tree["./file"]["content"], noise(4096).ljust(1 << 20, b"\0"))
+    equal(image.integrity.is_open, False, "open")
+
+
+@test
 def metadata_write_error_makes_the_volume_read_only(t):
     t.beyond_udf()
     device, mount = with_a_safe_file(t)
@@ -105,6 +131,37 @@ def damage_met_while_writable(t, options):
     mount.unmount()
     mount = t.mount(disk)
     equal((read(mount / "file"), os.path.exists(mount / "new")), (b"hello", goes_on))
+
+
+@test
+def what_deleted_names_lead_to_is_no_damage(t):
+    """The blocks of a deleted file may be anyone's by now."""
+    t.beyond_udf()
+    gone = {
+        "entry": file(),
+        "extents": file(noise(9000)),
+        "dir": directory({"child": file()}),
+        "names": directory({"child": file()}, form=Form.SHORT),
+    }
+    for node in gone.values():
+        node.flags = Flag.DELETED
+    disk = t.craft(directory(gone))
+    image, disk.damaged = disk.image, True
+    entries = {n: image.entry_at(disk.volume.place(node).entry.block) for n, node in gone.items()}
+    for entry in entries.values():
+        entry.patch(48, u16(1))
+    entries["entry"].break_crc()
+    entries["extents"].patch(entries["extents"].body_offset + 4, u32(1 << 30))
+    entries["dir"].child("child").break_crc()
+    image.write(entries["names"].spans()[0][0], noise(2048))
+    mount = t.mount(disk, "rw,undelete")
+    for name in "entry", "extents", "dir/child", "names/child":
+        with fails(*DAMAGE, errno.EIO):
+            read(mount / name)
+    with fails(*DAMAGE):
+        os.listdir(mount / "names")
+    (mount / "new").write_bytes(noise(9000))
+    syscalls.fsync(mount / "new")
 
 
 @test

@@ -10,9 +10,9 @@ import stat
 
 from harness import settings, syscalls
 from harness.checks import equal
-from harness.context import Context
+from harness.kinds import ByMkudffs, on_every_kind
 from harness.runner import cases
-from harness.samples import BLOCK_SIZES, FORMS, METADATA
+from harness.samples import BLOCK_SIZES, FORMS
 from harness.syscalls import KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE, opened
 from harness.trees import COPIED, noise, remove_contents, same_tree, snapshot
 
@@ -133,29 +133,31 @@ def choose_path(chance, model):
 
 def by_mkudffs(block_size, form):
     space = "unalloctable" if block_size == 1024 else "unallocbitmap"
-    return Context.mkudffs, f"-b {block_size} --ad={FORMS[form][0]} --space={space}", form
+    return ByMkudffs(f"--ad={FORMS[form][0]} --space={space}"), block_size, form
 
 
-# The formatter, its options, and the form of descriptors to mount with.
-VOLUMES = {
+# The kind, the block size, and the form of descriptors to mount with.
+VOLUMES, RARE = on_every_kind("model", {"short": (512, "short"), "embedded": (2048, "embedded")})
+VOLUMES |= {
     f"{size}-{form}": by_mkudffs(size, form) for size, form in itertools.product(BLOCK_SIZES, FORMS)
 }
-VOLUMES["metadata-shared"] = Context.mkfs, f"-b 512 {METADATA['shared']}", "short"
-VOLUMES["metadata-duplicate"] = Context.mkfs, f"-b 2048 {METADATA['duplicate']}", "embedded"
 
 
-@cases(VOLUMES)
+@cases(VOLUMES, RARE)
 def against_tmpfs(t, case):
-    formatter, options, form = case
-    if form == "embedded" or formatter is Context.mkfs:
-        # udf writes no metadata partition, and can show an embedded file's entry as its data.
+    kind, block_size, form = case
+    if form == "embedded":
+        # udf can show an embedded file's entry as its data.
         t.beyond_udf()
-    disk = formatter(t, options, 200_000)
-    free, model = disk.image.integrity.free, t.directory()
-    chance = random.Random(f"{settings.seed} {options} {form}")
+    disk, model = kind.make(t, block_size, 200_000 * block_size), t.directory()
+    with kind.mount(t, disk) as mount:
+        free = mount.free
+        os.chown(mount, 0, 0)
+        os.chmod(mount, 0o755)
+    chance = random.Random(f"{settings.seed} {kind.options} {block_size} {form}")
     weights = WEIGHTS | (BEYOND_UDF if t.udfrs else {})
     for turn in range(settings.scale(3, 20)):
-        with t.mount(disk, FORMS[form][1]) as mount:
+        with kind.mount(t, disk, FORMS[form][1]) as mount:
             same_tree(snapshot(mount), snapshot(model, COPIED), ignore=["mtime"])
             for name in chance.choices(list(weights), list(weights.values()), k=100):
                 seed, paths = chance.random(), [choose_path(chance, model) for _ in range(2)]
@@ -167,7 +169,7 @@ def against_tmpfs(t, case):
     for driver in None, "udf":
         same_tree(t.snapshot(disk, driver=driver), snapshot(model, COPIED), ignore=["mtime"])
     t.fsck(disk)
-    with t.mount(disk, FORMS[form][1]) as mount:
+    with kind.mount(t, disk, FORMS[form][1]) as mount:
         remove_contents(mount)
     if t.udfrs:
-        equal(disk.image.integrity.free, free, "free blocks after deleting everything")
+        equal(kind.mount(t, disk).free, free, "free blocks after deleting everything")

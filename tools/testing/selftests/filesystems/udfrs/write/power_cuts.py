@@ -12,10 +12,10 @@ import random
 
 from harness import settings, syscalls
 from harness.checks import equal
-from harness.context import Context
+from harness.kinds import ByMkudffs, on_every_kind
 from harness.programs import run
 from harness.runner import cases
-from harness.samples import DAMAGE, METADATA
+from harness.samples import DAMAGE
 from harness.syscalls import fsync, opened
 from harness.trees import read, snapshot
 from harness.write_log import WriteLog
@@ -168,10 +168,10 @@ def check_loose(root):
         equal(set(read(root / name)) - {0, int(name)}, set(), f"foreign bytes in {name}")
 
 
-def check_whole(t, disk, step, bystanders):
+def check_whole(t, kind, disk, step, bystanders):
     report = run("fsck.udfrs", "-n", "--json", disk.path, status=(0, 4))
     assert json.loads(report)["verdict"] in ("clean", "unclean"), report
-    with t.mount(disk, "noatime") as mount:
+    with kind.mount(t, disk, "noatime") as mount:
         # New data would land on any block that recovery wrongly took for free.
         (mount / "after-the-cut").write_bytes(JUNK * 150_000)
     t.fsck(disk)
@@ -181,7 +181,7 @@ def check_whole(t, disk, step, bystanders):
         equal(contents(mount / "bystanders"), bystanders, "bystanders")
 
 
-def check_torn(t, disk, step, bystanders):
+def check_torn(t, _, disk, step, bystanders):
     """A torn descriptor may cost its own file or directory, but must not pass for a good one."""
     with t.mount(disk) as mount:
         equal(contents(mount / "bystanders"), bystanders, "bystanders")
@@ -205,9 +205,9 @@ def check_torn(t, disk, step, bystanders):
         )
 
 
-def record(t, disk, chance):
+def record(t, kind, disk, chance):
     """Returns the volume as it was at first, what was written to it, and the steps taken."""
-    mount = t.mount(disk, "rw")
+    mount = kind.mount(t, disk)
     for name in "synced/left/rover/inner", "synced/right", "loose", "bystanders":
         os.makedirs(mount / name)
     for size in 10, 5000:
@@ -219,7 +219,7 @@ def record(t, disk, chance):
     mount.unmount()
     base = disk.path.read_bytes()
     log = WriteLog(t, disk)
-    with t.mount(log.device, "noatime") as mount:
+    with kind.mount(t, log.device, "noatime") as mount:
         workload = Workload(mount, chance)
         workload.run(log, settings.scale(1, 4))
     return base, log.epochs(), workload.steps, bystanders
@@ -243,29 +243,24 @@ def survivors(writes, block_size, chance, torn):
     return kept
 
 
-# The formatter, block size and further options, whether blocks tear, and the number of states.
-RUNS = {
-    "512": (Context.mkudffs, 512, "", False, settings.scale(20, 200)),
-    "2048-table": (
-        Context.mkudffs,
-        2048,
-        "--space=unalloctable -r 1.02",
-        False,
-        settings.scale(12, 170),
-    ),
-    "4096": (Context.mkudffs, 4096, "--ad=short", False, settings.scale(12, 170)),
-    "metadata": (Context.mkfs, 2048, METADATA["duplicate"], False, settings.scale(10, 100)),
-    "2048-torn": (Context.mkudffs, 2048, "", True, settings.scale(16, 120)),
+# The kind, the block size, whether blocks tear, and the number of states.
+RUNS, RARE = on_every_kind("replay", {"2048": (2048, False, settings.scale(10, 100))})
+RUNS |= {
+    "512": (ByMkudffs(), 512, False, settings.scale(20, 200)),
+    "2048-table": (ByMkudffs("--space=unalloctable -r 1.02"), 2048, False, settings.scale(12, 170)),
+    "4096": (ByMkudffs("--ad=short"), 4096, False, settings.scale(12, 170)),
+    "2048-torn": (ByMkudffs(), 2048, True, settings.scale(16, 120)),
 }
 
 
-@cases(RUNS)
+@cases(RUNS, RARE)
 def replay(t, case):
     t.beyond_udf()
-    formatter, block_size, options, torn, count = case
-    chance = random.Random(f"{settings.seed} {block_size} {options} {torn}")
-    disk = formatter(t, f"-b {block_size} {options}", (3 << 20) // block_size + 600)
-    base, epochs, steps, bystanders = record(t, disk, chance)
+    kind, block_size, torn, count = case
+    chance = random.Random(f"{settings.seed} {block_size} {kind.options} {torn}")
+    disk = kind.make(t, block_size, (3 << 20) + 600 * block_size)
+    block_size = disk.image.block_size
+    base, epochs, steps, bystanders = record(t, kind, disk, chance)
     assert len(epochs) > len(steps), "the log has too few flushes"
     # Spread evenly, so that a soak cuts every epoch.
     start = chance.random()
@@ -277,7 +272,7 @@ def replay(t, case):
                 for offset, data in [(0, durable), *survivors(writes, block_size, chance, torn)]:
                     os.pwrite(fd, data, offset)
             try:
-                (check_torn if torn else check_whole)(t, disk, steps[marks], bystanders)
+                (check_torn if torn else check_whole)(t, kind, disk, steps[marks], bystanders)
             except Exception:
                 t.note(f"cut in epoch {index}, during step {marks}: {steps[marks].name}")
                 raise

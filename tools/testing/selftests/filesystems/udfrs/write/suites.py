@@ -1,14 +1,15 @@
 # SPDX-License-Identifier: GPL-2.0
 """Outside test suites."""
 
+import os
 import re
 
 from harness import settings
+from harness.checks import Skip
+from harness.kinds import KINDS, on_every_kind
 from harness.programs import run
 from harness.runner import cases
-from harness.samples import BLOCK_SIZES, METADATA
-
-PARTITIONS = settings.scale(["plain"], ["plain", "metadata"])
+from harness.samples import BLOCK_SIZES
 
 PJDFSTEST_CONFIGURATION = """
 [features]
@@ -24,19 +25,11 @@ entries = [["nobody", "nogroup"], ["daemon", "daemon"], ["bin", "bin"]]
 """
 
 
-def fresh(t, partition, block_size, blocks):
-    if partition == "plain":
-        return t.fresh(f"-b {block_size}", blocks)
-    t.beyond_udf()
-    disk = t.mkfs(f"-b {block_size} {METADATA['duplicate']}", blocks)
-    return disk, t.mount(disk, "rw")
-
-
 # The tests that remount read-only disturb the others, so they run apart.
-@cases({f"{p}-{part}": (p, part) for p in PARTITIONS for part in ("main", "erofs")})
+@cases(*on_every_kind("pjdfstest", {"main": (), "erofs": ("erofs",)}))
 def pjdfstest(t, case):
-    patterns = ["erofs"] if case[1] == "erofs" else []
-    _, mount = fresh(t, case[0], 4096, 65536)
+    kind, *patterns = case
+    _, mount = kind.fresh(t, 4096, 256 << 20)
     configuration = t.path()
     configuration.write_text(PJDFSTEST_CONFIGURATION % ("true" if patterns else "false"))
     arguments = "-c", configuration, "-p", mount, "-s", t.directory(), *patterns
@@ -63,20 +56,16 @@ posix_fallocate = %d
 punch_hole = %d
 """
 
-# Partition, block size, largest file and largest operation. The small file keeps leaving its entry.
-FSX = [
-    ("plain", 512, 262144, 65536),
-    ("metadata", 2048, 262144, 65536),
-    ("plain", 4096, 6000, 1500),
-]
+# Block size, largest file and largest operation. The small file keeps leaving its entry.
+FSX, RARE = on_every_kind("fsx", {"large": (512, 262144, 65536), "small": (4096, 6000, 1500)})
 if settings.soak:
-    FSX += [("plain", size, 4 << 20, 262144) for size in BLOCK_SIZES]
+    FSX |= {f"plain/huge-{size}": (KINDS["plain"], size, 4 << 20, 262144) for size in BLOCK_SIZES}
 
 
-@cases({f"{case[0]}-{case[1]}-{case[2]}": case for case in FSX})
+@cases(FSX, RARE)
 def fsx(t, case):
-    partition, block_size, length, operation = case
-    disk, mount = fresh(t, partition, block_size, 32768)
+    kind, block_size, length, operation = case
+    disk, mount = kind.fresh(t, block_size, 32768 * block_size)
     configuration = t.path()
     configuration.write_text(FSX_CONFIGURATION % (length, operation, t.udfrs, 2 * t.udfrs))
     count = settings.scale(2000, 50_000)
@@ -98,12 +87,14 @@ STRESSORS = {
 }
 
 
-@cases({f"{p}-{name}": (p, name) for p in PARTITIONS for name in STRESSORS})
+@cases(*on_every_kind("stress_ng", {name: (name,) for name in STRESSORS}))
 def stress_ng(t, case):
     """Counts of operations, not times, bound the runs, so a slow machine tests no less."""
-    partition, name = case
+    kind, name = case
     count, options = STRESSORS[name]
-    _, mount = fresh(t, partition, 2048, 262144)
+    _, mount = kind.fresh(t, 2048, 512 << 20)
+    if name == "copy-file" and mount.free * os.statvfs(mount).f_bsize < 256 << 20:
+        raise Skip("the volume is too small for stress-ng's smallest copy")
     output = run(
         "stress-ng",
         *(f"--{name}", 2, f"--{name}-ops", count * settings.scale(1, 20), *options.split()),

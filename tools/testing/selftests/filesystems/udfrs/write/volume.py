@@ -26,16 +26,7 @@ def syncfs_reaches_the_medium(t):
     disk, mount = t.fresh(mount="noatime")
     populate(mount)
     syscalls.syncfs(mount)
-    same_tree(t.snapshot(pulled(t, disk), driver="udf"), snapshot(mount, COPIED))
-
-
-def pulled(t, disk):
-    """Copies a mounted volume, again if the driver wrote meanwhile."""
-    while True:
-        before = disk.sectors_changed()
-        copy = t.copy(disk)
-        if disk.sectors_changed() == before:
-            return copy
+    same_tree(t.snapshot(t.pulled(disk), driver="udf"), snapshot(mount, COPIED))
 
 
 @cases({"fsync": os.fsync, "fdatasync": os.fdatasync, "O_SYNC": None})
@@ -47,7 +38,7 @@ def synced_file_reaches_the_medium(t, sync):
         os.write(fd, noise(50_000))
         if sync:
             sync(fd)
-        equal(read(t.mount(pulled(t, disk), "rw") / "dir/file"), noise(50_000))
+        equal(read(t.mount(t.pulled(disk), "rw") / "dir/file"), noise(50_000))
 
 
 @test
@@ -164,7 +155,7 @@ def idle_volume_is_closed_unless_unlinked_files_are_open(t):
         eventually(lambda: other.sectors_changed() > 100, "the data being written", 30)
         eventually(lambda: not other.image.integrity.is_open, "closing", 30)
         t.note(f"closed {time.monotonic() - began:.1f} s after the last write")
-        stick = pulled(t, other)
+        stick = t.pulled(other)
         t.fsck(stick)
         equal(read(t.mount(stick, driver="udf") / "file"), noise(50_000))
 
@@ -184,7 +175,7 @@ def left_open_by_us(t):
     with opened(mount, os.O_TMPFILE | os.O_RDWR) as fd:
         os.write(fd, noise(500_000))
         os.fsync(fd)
-        stick = pulled(t, disk)
+        stick = t.pulled(disk)
     equal(stick.image.integrity.is_open, True, "open")
     return stick, free
 

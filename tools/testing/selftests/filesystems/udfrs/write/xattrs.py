@@ -7,19 +7,18 @@ import os
 import stat
 import struct
 
-from craft.fields import u16
+from craft.fields import Flag, u16, u32
 from craft.nodes import Hole, directory, file
 from harness.checks import equal, fails
 from harness.judges import read_by_7zip
 from harness.programs import load_module, run
 from harness.runner import cases, test
 from harness.samples import LAYOUTS
-from harness.syscalls import as_user, birth_time, opened
+from harness.syscalls import as_user, birth_time, file_handle, open_handle, opened
 from harness.trees import COPIED, noise, read, same_tree, snapshot
 
 ACCESS, DEFAULT = "system.posix_acl_access", "system.posix_acl_default"
 PRIVATE = "*Linux.1."
-METADATA = 16
 LARGEST = 65536
 # Revision 2, effective, with CAP_NET_RAW permitted.
 CAPABILITY = struct.pack("<5I", 0x02000001, 1 << 13, 0, 0, 0)
@@ -61,7 +60,7 @@ def survives(t, disk, mount):
 
 
 def streams_by_udf(t, disk, path):
-    """No other reader shows streams, so udf gets a copy whose root is the stream directory."""
+    """udf shows no streams, so it gets a copy whose root is the stream directory."""
     copy = t.copy(disk)
     owner = copy.image.entry(path)
     owner.streams.patch(27, bytes([4]))
@@ -226,10 +225,10 @@ def foreign_tree():
         "Zone.Identifier": file(b"[ZoneTransfer]"),
         "sparse": file(noise(2048), Hole(4096), b"end"),
         "large": file(noise(LARGEST + 1)),
-        "theirs": file(b"metadata", flags=METADATA),
-        f"{PRIVATE}trusted.a": file(b"private", flags=METADATA),
+        "theirs": file(b"metadata", flags=Flag.METADATA),
+        f"{PRIVATE}trusted.a": file(b"private", flags=Flag.METADATA),
         f"{PRIVATE}trusted.forged": file(b"without the bit"),
-        "*Linux.2.trusted.b": file(b"a later version", flags=METADATA),
+        "*Linux.2.trusted.b": file(b"a later version", flags=Flag.METADATA),
     }
     shown = {f"user.{name}": streams[name].content for name in ("Zone.Identifier", "sparse")}
     root = directory({"file": file(b"main data", streams=streams)})
@@ -287,6 +286,25 @@ def other_readers_agree(t):
     mount.unmount()
     equal(streams_by_udf(t, disk, "file"), values | {f"{PRIVATE}trusted.t": b"t"})
     equal(read_by_7zip(t, disk)["./file"]["content"], b"main data")
+    t.note(run("udfdump", "-t", "-b", 2048, disk.path)[-5000:])
+
+
+@test
+def streams_have_no_file_handles(t):
+    disk, mount, path = fresh(t)
+    os.setxattr(path, "trusted.secret", b"private")
+    kind, data = file_handle(path)
+    mount.unmount()
+    owner, mount = disk.image.entry("file"), t.mount(disk)
+
+    def handle(entry):
+        """Generation 0 matches any."""
+        return kind, u32(entry.sector - disk.image.start) + data[4:8] + u32(0)
+
+    os.close(open_handle(mount, handle(owner)))
+    for entry in owner.streams, owner.streams.child(f"{PRIVATE}trusted.secret"):
+        with fails(errno.ESTALE):
+            open_handle(mount, handle(entry))
 
 
 def may(path, flags, uid=1000):
@@ -343,7 +361,7 @@ def acls_are_inherited(t):
 @test
 def a_damaged_acl_grants_nothing(t):
     t.beyond_udf()
-    streams = {PRIVATE + ACCESS: file(b"junk", flags=METADATA)}
+    streams = {PRIVATE + ACCESS: file(b"junk", flags=Flag.METADATA)}
     path = t.mount(t.craft(directory({"file": file(b"data", uid=7, streams=streams)}))) / "file"
     assert not may(path, os.O_RDONLY) and may(path, os.O_RDONLY, 7)
     equal(read(path), b"data", "what root reads")

@@ -1,0 +1,276 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Healing a bad copy of the metadata file from the good one (UDF 2.2.13).
+//!
+//! The good copy is never written for that, so a power cut only leaves the rest to the next mount.
+
+use super::{
+    commit::{Commit, Stage},
+    metadata_store::{map_of, MetadataStore},
+    Writer,
+};
+use crate::{
+    format::{
+        address::{BlockAddress, FileBlock},
+        error::{Error, Result, ResultExt},
+        tag::Tag,
+    },
+    host::Vec,
+    volume::{
+        extents::{Extent, ExtentMap},
+        partition::Replica,
+        space::{set::BlockSet, Run, FULL},
+        Volume,
+    },
+};
+use core::num::NonZeroU64;
+
+/// The blocks that are read from one copy before turning to the other, which lies far away.
+const SLICE: u64 = 512;
+/// The blocks that a mount of a clean volume compares.
+const SAMPLE: u64 = 4096;
+
+/// The runs of `slice` that are `used`, and no holes.
+fn used_runs(
+    volume: &Volume,
+    slice: Run,
+    used: &mut dyn FnMut(BlockAddress) -> Result<bool>,
+) -> Result<Vec<Run>> {
+    volume.medium.device.pause()?;
+    let mut runs: Vec<Run> = Vec::new();
+    for address in (0..slice.length).map(|index| slice.address + index) {
+        if !used(address)? || volume.resolve(address).is_err() {
+            continue;
+        }
+        match runs.last_mut() {
+            Some(last) if last.address + last.length == address => last.length += 1,
+            _ => runs.push(Run::block(address))?,
+        }
+    }
+    Ok(runs)
+}
+
+fn blocks_of(runs: &[Run]) -> impl Iterator<Item = BlockAddress> + '_ {
+    runs.iter()
+        .flat_map(|run| (0..run.length).map(|index| run.address + index))
+}
+
+fn read_ahead(volume: &Volume, runs: &[Run], replica: Replica) {
+    for run in runs {
+        if let Ok((sector, length)) = volume.resolve_replica(run.address, replica) {
+            volume.medium.read_ahead(sector, length.min(run.length));
+        }
+    }
+}
+
+/// The writes that make the other copy of `runs` like the one that readers get.
+fn differences(volume: &Volume, runs: &[Run]) -> Result<Commit> {
+    read_ahead(volume, runs, Replica::Main);
+    read_ahead(volume, runs, Replica::Mirror);
+    let (mut main, mut mirror) = (volume.medium.new_block()?, volume.medium.new_block()?);
+    let mut commit = Commit::default();
+    for address in blocks_of(runs) {
+        volume.read_replica(address, Replica::Main, &mut main)?;
+        let read = volume.read_replica(address, Replica::Mirror, &mut mirror);
+        if read.or_damage()?.is_err() || *main != *mirror {
+            let (sector, _) = volume.resolve_replica(address, Replica::Mirror)?;
+            commit.put_sector(Stage::Fresh, sector, Vec::copy_of(&main)?)?;
+        }
+    }
+    Ok(commit)
+}
+
+impl MetadataStore {
+    fn slices(&self) -> u64 {
+        self.blocks().div_ceil(SLICE)
+    }
+
+    fn slice(&self, index: u64) -> Run {
+        let address = BlockAddress {
+            partition: self.partition,
+            block: (index * SLICE) as u32,
+        };
+        let length = SLICE.min(self.blocks() - index * SLICE);
+        Run { address, length }
+    }
+
+    fn owned_runs(&self, volume: &Volume, index: u64, unowned: &BlockSet) -> Result<Vec<Run>> {
+        used_runs(volume, self.slice(index), &mut |address| {
+            Ok(unowned.first(Run::block(address).blocks(), true).is_none())
+        })
+    }
+
+    /// Makes sure that the place of a lost entry is no one else's, since it will be written.
+    ///
+    /// `unowned` has the blocks of the host partition that the tree does not own.
+    pub(super) fn check_lost_place(&self, unowned: &BlockSet, structures: &[Run]) -> Result {
+        let Some(place) = self.lost.map(|lost| self.files[lost as usize].address) else {
+            return Ok(());
+        };
+        let covers = |run: &&Run| {
+            run.address.partition == place.partition && run.blocks().contains(&place.block.into())
+        };
+        let owners = structures.iter().filter(covers).count();
+        match unowned.first(Run::block(place).blocks(), true) {
+            Some(_) if owners == 1 => Ok(()),
+            _ => Err(Error::corrupt("the place of a metadata file's entry is taken").at(place)),
+        }
+    }
+}
+
+impl Writer<'_> {
+    /// Tells whether a copy of the metadata file is seen to be bad.
+    ///
+    /// Of a large file it compares the start, and a part that differs from mount to mount.
+    pub(super) fn needs_healing(&mut self) -> Result<bool> {
+        let (volume, ledger) = (self.volume, &mut *self.ledger);
+        let (Some(store), Some(space)) = (&ledger.store, &mut ledger.metadata_space) else {
+            return Ok(false);
+        };
+        let slices = NonZeroU64::new(store.slices());
+        let Some(slices) = slices.filter(|_| volume.is_mirrored(store.partition)) else {
+            return Ok(store.lost.is_some());
+        };
+        let start = volume.medium.device.now().seconds as u64 % slices;
+        let mut compared = 0;
+        for index in (0..1).chain(start.max(1)..slices.get()).chain(1..start) {
+            let runs = used_runs(volume, store.slice(index), &mut |address| {
+                Ok(!space.is_free(volume, address)?)
+            })?;
+            let found = differences(volume, &runs).or_damage()?;
+            if !found.is_ok_and(|writes| writes.is_empty()) {
+                let differ = Error::corrupt("the metadata file and its mirror differ");
+                (volume.medium.device).warn(&differ.at(store.slice(index).address));
+                return Ok(true);
+            }
+            compared += runs.iter().map(|run| run.length).sum::<u64>();
+            if compared >= SAMPLE {
+                break;
+            }
+        }
+        Ok(store.lost.is_some())
+    }
+
+    /// Makes both copies whole, after a walk through the tree has found the good one of each block.
+    pub(super) fn heal_metadata(
+        &mut self,
+        store: &mut MetadataStore,
+        unowned: &BlockSet,
+    ) -> Result {
+        match store.lost {
+            Some(lost) => self.replace_lost_file(store, lost, unowned),
+            None if self.volume.is_mirrored(store.partition) => self.synchronise(store, unowned),
+            None => Ok(()),
+        }
+    }
+
+    /// After a power cut either copy is sound, but what was read has to stay.
+    fn synchronise(&self, store: &MetadataStore, unowned: &BlockSet) -> Result {
+        let volume = self.volume;
+        // The walk had no reason to read what follows the file set descriptor.
+        for address in blocks_of(&volume.layout.file_set.blocks).take(SLICE as usize) {
+            let verify = |block: &[u8]| Tag::verify(block, address.block.into());
+            let _ = volume.read_descriptor(address, verify).or_damage()?;
+        }
+        // The start comes last, since that is where the next mount is sure to look.
+        for index in (0..store.slices()).rev() {
+            let mut writes = differences(volume, &store.owned_runs(volume, index, unowned)?)?;
+            if !writes.is_empty() {
+                writes.write(volume)?;
+            }
+        }
+        volume.metadata(store.partition).ok_or(FULL)?.absolve();
+        Ok(())
+    }
+
+    /// Has the next commit write the entry of the `lost` file, with a copy of its own if it had one.
+    fn replace_lost_file(
+        &mut self,
+        store: &mut MetadataStore,
+        lost: Replica,
+        unowned: &BlockSet,
+    ) -> Result {
+        let volume = self.volume;
+        if store.duplicate {
+            let copy = self.place_copy(store, lost)?;
+            // The old copy's blocks are free now, so its entry must never become readable again.
+            let mut writes = Commit::default();
+            let entry = store.files[lost as usize].address;
+            writes.put(volume, Stage::Fresh, entry, volume.medium.new_block()?)?;
+            writes.write(volume)?;
+            for index in 0..store.slices() {
+                let (runs, mut writes) =
+                    (store.owned_runs(volume, index, unowned)?, Commit::default());
+                read_ahead(volume, &runs, Replica::Main);
+                for address in blocks_of(&runs) {
+                    let mut block = volume.medium.new_block()?;
+                    volume.read_replica(address, Replica::Main, &mut block)?;
+                    let target = copy.at(FileBlock(address.block.into())).ok_or(FULL)?;
+                    writes.put(volume, Stage::Fresh, target.address, block)?;
+                }
+                if !writes.is_empty() {
+                    writes.write(volume)?;
+                }
+            }
+            *map_of(&mut store.files[lost as usize])? = copy;
+        }
+        store.lost = None;
+        store.files[lost as usize].remap();
+        self.rebalance(&mut store.files[lost as usize]);
+        self.publish_metadata(store)
+    }
+
+    /// Takes the blocks for a second copy, half a partition from the first.
+    fn place_copy(&mut self, store: &mut MetadataStore, lost: Replica) -> Result<ExtentMap> {
+        let (volume, space) = (self.volume, &mut self.ledger.space);
+        let (units, good) = (
+            (store.unit, store.alignment),
+            map_of(&mut store.files[lost as usize])?,
+        );
+        let half = u64::from(volume.partition(space.partition)?.length) / 2;
+        let first = good
+            .iter()
+            .next()
+            .map_or(0, |extent| extent.run().blocks().start);
+        let mut from = first.checked_sub(half).unwrap_or(first + half);
+        let (mut copy, mut start) = (ExtentMap::default(), FileBlock(0));
+        while let Some(extent) = good.from(start) {
+            let run = space.take_aligned(volume, from, extent.length, units)?;
+            let (address, length) = (run.address, run.length);
+            copy.set(Extent {
+                address,
+                length,
+                ..extent
+            })?;
+            (from, start) = (run.blocks().end, extent.start + length);
+        }
+        Ok(copy)
+    }
+
+    /// Adds to `commit` the good copy of each block that has been found bad.
+    pub(super) fn heal_blocks(&mut self, partition: u16, commit: &mut Commit) -> Result {
+        let (volume, files) = (self.volume, self.volume.metadata(partition).ok_or(FULL)?);
+        while let Some(block) = files
+            .placement
+            .with(|placement| placement.unhealed.ceiling(&0))
+        {
+            let (address, mut bytes) = (
+                BlockAddress { partition, block },
+                volume.medium.new_block()?,
+            );
+            // It goes first, since the same commit may change the block.
+            if volume
+                .read_replica(address, Replica::Main, &mut bytes)
+                .or_damage()?
+                .is_ok()
+            {
+                let (sector, _) = volume.resolve_replica(address, Replica::Mirror)?;
+                commit.put_sector(Stage::Open, sector, bytes)?;
+            }
+            files
+                .placement
+                .with(|placement| placement.unhealed.remove(&block));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,78 @@
+# SPDX-License-Identifier: GPL-2.0
+"""The kinds of writable volume.
+
+Each row of KINDS gets the whole write suite: pjdfstest, fsx, stress-ng, the model test and the
+crash states. To run it on one kind: run.py 'write.*:NAME/*'.
+"""
+
+import dataclasses
+
+from .corpus import IMAGES, Absent
+from .samples import METADATA
+from .trees import remove_contents
+
+
+@dataclasses.dataclass(frozen=True)
+class Kind:
+    """A volume that mkfs.udfrs makes in an image file. Other media override `make`."""
+
+    options: str = ""
+    mount_options: str = "rw"
+    # The only block size, if the medium leaves no choice.
+    block_size: int | None = None
+    # The suites that run without being asked for by name or by --soak.
+    usual: tuple[str, ...] = ()
+
+    def make(self, t, block_size, size):
+        """Returns a disk with an empty volume, of about `size` bytes if there is a choice."""
+        t.beyond_udf()
+        block_size = self.block_size or block_size
+        return t.mkfs(f"-b {block_size} {self.options}", size // block_size)
+
+    def mount(self, t, device, options="rw"):
+        """Mounts for writing."""
+        return t.mount(device, f"{self.mount_options},{options}")
+
+    def fresh(self, t, block_size, size):
+        disk = self.make(t, block_size, size)
+        return disk, self.mount(t, disk)
+
+
+class ByMkudffs(Kind):
+    """The only kind that udf writes too."""
+
+    def make(self, t, block_size, size):
+        return t.mkudffs(f"-b {block_size} {self.options}", size // block_size)
+
+
+class FromCorpus(Kind):
+    """The real volume that `options` names, emptied."""
+
+    def make(self, t, block_size, size):
+        t.beyond_udf()
+        disk = IMAGES.get(self.options, Absent()).disk(t)
+        with self.mount(t, disk) as mount:
+            remove_contents(mount)
+        return disk
+
+
+KINDS = {
+    "plain": ByMkudffs(usual=("pjdfstest", "fsx", "stress_ng")),
+    "2.50-shared": Kind(METADATA["shared"], usual=("model",)),
+    "2.50-duplicate": Kind("-r 2.50 --metadata=duplicate", usual=("fsx",)),
+    "2.60-shared": Kind("-r 2.60 --metadata=shared"),
+    "2.60-duplicate": Kind(METADATA["duplicate"], usual=("model", "replay")),
+    "rewritable": Kind("-m mo"),
+    "rewritable-table": Kind("-m mo --space=unalloctable"),
+    "macos": FromCorpus("util-linux-hdd-macosx-2.60-4096"),
+}
+
+
+def on_every_kind(suite, variants):
+    """Crosses KINDS with {name: tuple}. Returns the arguments for `runner.cases`."""
+    table = {
+        f"{name}/{variant}": (kind, *values)
+        for name, kind in KINDS.items()
+        for variant, values in variants.items()
+    }
+    return table, {name for name, (kind, *_) in table.items() if suite not in kind.usual}
