@@ -77,6 +77,24 @@ impl<T: Unpin> Lock<T> {
     }
 }
 
+/// The state of a medium, which stays locked during I/O. No other lock is taken under it.
+pub struct MediumLock<T>(Lock<T>);
+
+impl<T: Unpin> MediumLock<T> {
+    /// Puts `value` behind a lock.
+    pub fn new(value: T) -> Result<Self, OutOfMemory> {
+        // Each use of the macro makes a lock class.
+        KBox::pin_init(new_mutex!(value), flags())
+            .map(|mutex| Self(Lock(mutex)))
+            .or(Err(OutOfMemory))
+    }
+
+    /// Runs `work` on the value.
+    pub fn with<R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
+        self.0.with(work)
+    }
+}
+
 /// A growable array.
 #[derive(Debug)]
 pub struct Vec<T>(KVVec<T>);

@@ -4,10 +4,11 @@
 //!
 //! C header: [`include/linux/blkdev.h`](srctree/include/linux/blkdev.h)
 
-pub(crate) mod bio;
+mod bio;
 mod buffer;
 mod cache;
 mod cdrom;
+pub(crate) mod route;
 
 use crate::bindings;
 use core::ops::Range;

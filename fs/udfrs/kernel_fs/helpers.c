@@ -64,6 +64,26 @@ void fs_helper_bio_next_folio(struct folio_iter *fi, struct bio *bio)
 	bio_next_folio(fi, bio);
 }
 
+struct bio_vec fs_helper_bio_iovec(struct bio *bio)
+{
+	return bio_iovec(bio);
+}
+
+void fs_helper_bio_advance(struct bio *bio, unsigned int bytes)
+{
+	bio_advance(bio, bytes);
+}
+
+void fs_helper_bio_io_error(struct bio *bio)
+{
+	bio_io_error(bio);
+}
+
+bool fs_helper_op_is_write(blk_opf_t op)
+{
+	return op_is_write(op);
+}
+
 unsigned long fs_helper_bh_offset(const struct buffer_head *bh)
 {
 	return bh_offset(bh);
@@ -193,6 +213,18 @@ void fs_helper_memcpy_to_folio(struct folio *folio, size_t offset,
 			       const char *from, size_t len)
 {
 	memcpy_to_folio(folio, offset, from, len);
+}
+
+void fs_helper_memcpy_from_page(char *to, struct page *page, size_t offset,
+				size_t len)
+{
+	memcpy_from_page(to, page, offset, len);
+}
+
+void fs_helper_memcpy_to_page(struct page *page, size_t offset,
+			      const char *from, size_t len)
+{
+	memcpy_to_page(page, offset, from, len);
 }
 
 struct inode *fs_helper_readahead_inode(struct readahead_control *rac)

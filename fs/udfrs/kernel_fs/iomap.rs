@@ -24,6 +24,7 @@ use crate::{inode::Inode, super_block::SuperBlock, FileSystem};
 use core::ops::Range;
 use kernel::prelude::*;
 
+pub use crate::block::route::{Route, Sink, Source, Transfer};
 pub(crate) use address_space::AddressSpace;
 pub use buffered::{buffered_write, mmap_prepare, zero_range};
 pub use direct::{direct_read, direct_write, Direct};
@@ -82,8 +83,10 @@ pub trait Operations: FileSystem {
     /// the file.
     fn end_write(inode: &Inode<Self>, range: Range<u64>) -> Result;
 
-    /// Returns where the bytes at `address` really are, and how many of them follow there.
+    /// Says where the device has the start of `transfer`, which is aimed at `address`, or copies
+    /// it in the device's stead.
     ///
-    /// Every bio is split and redirected accordingly, just before it is submitted.
-    fn relocate(sb: &SuperBlock<Self>, address: u64) -> (u64, u64);
+    /// It is asked about every bio, by the task that submits it, and again about what is left.
+    /// It may sleep, but writeback waits for it, so it must not depend on free memory.
+    fn route(sb: &SuperBlock<Self>, address: u64, transfer: Transfer<'_>) -> Result<Route>;
 }

@@ -5,6 +5,7 @@
 #![forbid(unsafe_code)]
 
 pub mod mmc;
+mod data;
 pub mod sparing;
 
 use crate::{
@@ -15,6 +16,7 @@ use crate::{
     },
     host::Vec,
 };
+pub use data::Route;
 use sparing::Sparing;
 
 /// The device under a volume, and the few other things that the core asks of its host.
@@ -88,8 +90,13 @@ impl Medium {
         Ok(Vec::filled(self.block_size.length(), 0)?)
     }
 
+    /// Where `sector` really is, and how many sectors from there on stay together.
+    pub fn relocate(&self, sector: Sector) -> (Sector, u64) {
+        self.sparing.relocate(sector)
+    }
+
     fn offset(&self, sector: Sector) -> u64 {
-        self.block_size.bytes(self.sparing.relocate(sector).0 .0)
+        self.block_size.bytes(self.relocate(sector).0 .0)
     }
 
     /// Reads `sector` into `block`.
@@ -103,7 +110,7 @@ impl Medium {
 
     /// Hints that `count` sectors from `first` on will soon be read.
     pub fn read_ahead(&self, first: Sector, count: u64) {
-        let (first, run) = self.sparing.relocate(first);
+        let (first, run) = self.relocate(first);
         let count = count.min(run).min(self.sectors().saturating_sub(first.0));
         if count > 1 {
             let size = self.block_size;
@@ -116,5 +123,10 @@ impl Medium {
     pub fn write<'a>(&self, blocks: impl Iterator<Item = (Sector, &'a [u8])>) -> Result {
         self.device
             .write(&mut blocks.map(|(sector, block)| (self.offset(sector), block)))
+    }
+
+    /// Makes every finished write durable, those of file data included.
+    pub fn flush(&self) -> Result {
+        self.device.flush()
     }
 }

@@ -146,7 +146,7 @@ fn read_entries_around(mount: &Mount, address: BlockAddress) {
     let Ok((start, run)) = volume.resolve(first) else {
         return;
     };
-    let (entry, _) = volume.medium.sparing.relocate(start + within.into());
+    let (entry, _) = volume.medium.relocate(start + within.into());
     if run > within.into()
         && !mount
             .disk()

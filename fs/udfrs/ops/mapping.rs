@@ -7,16 +7,13 @@ use super::{
     inode, Inode, SuperBlock, Udfrs,
 };
 use crate::{
-    format::{
-        address::Sector,
-        error::{self, ErrorKind},
-    },
-    host,
+    format::error::{self, ErrorKind},
+    host, media,
     volume::{data::Location, node::Node, write::Writer, Volume},
 };
 use core::ops::Range;
 use kernel::prelude::*;
-use kernel_fs::iomap::{Backing, Folio, Intent, Mapping, Operations, Queue};
+use kernel_fs::iomap::{Backing, Folio, Intent, Mapping, Operations, Queue, Route, Transfer};
 
 /// Maps the longest run that starts with the block that holds the byte at `offset`.
 fn map(inode: &Inode, node: &mut Node, offset: u64, intent: Intent) -> error::Result<Mapping> {
@@ -37,7 +34,7 @@ fn map(inode: &Inode, node: &mut Node, offset: u64, intent: Intent) -> error::Re
         let run = node.map(volume, first)?;
         let place = |backing: fn(u64) -> Backing, sector| {
             let (sector, together) = match intent {
-                Intent::Report => volume.medium.sparing.relocate(sector),
+                Intent::Report => volume.medium.relocate(sector),
                 _ => (sector, u64::MAX),
             };
             (backing(size.bytes(sector.0)), run.blocks.min(together))
@@ -210,12 +207,18 @@ impl Operations for Udfrs {
         .map_err(lost)
     }
 
-    fn relocate(sb: &SuperBlock, address: u64) -> (u64, u64) {
+    fn route(sb: &SuperBlock, address: u64, transfer: Transfer<'_>) -> Result<Route> {
         let medium = &sb.data().volume().medium;
-        let size = medium.block_size;
-        let (sector, run) = medium.sparing.relocate(Sector(size.block_of(address).0));
-        // Direct I/O may start inside a block.
-        let within = size.within(address) as u64;
-        (size.bytes(sector.0) + within, size.bytes(run) - within)
+        let bytes = |length: usize| address..address + length as u64;
+        let route = match transfer {
+            Transfer::Read(to) => medium.read_data(bytes(to.left()), &mut |part| to.put(part)),
+            Transfer::Write(from) => {
+                medium.write_data(bytes(from.left()), &mut |part| from.get(part))
+            }
+        };
+        Ok(match sb.data().check(route)? {
+            media::Route::Device(bytes) => Route::Device(bytes),
+            media::Route::Served => Route::Served,
+        })
     }
 }

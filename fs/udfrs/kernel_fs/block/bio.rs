@@ -7,11 +7,7 @@
 use super::{Device, SECTOR_SHIFT};
 use crate::bindings;
 use core::{mem, ptr};
-use kernel::{
-    error::{from_err_ptr, to_result},
-    prelude::*,
-    types::Opaque,
-};
+use kernel::{error::to_result, prelude::*, types::Opaque};
 
 /// Runs `submit` with the current task's I/O held back, so that the block layer can merge it.
 pub(super) fn plugged<R>(submit: impl FnOnce() -> R) -> R {
@@ -93,79 +89,5 @@ impl<'a> Chain<'a> {
             bindings::bio_put(last);
             result
         }
-    }
-}
-
-/// A reserve of bios for splitting others, so that writeback always makes progress.
-///
-/// # Invariants
-///
-/// `set` is initialised.
-#[pin_data(PinnedDrop)]
-pub(crate) struct Splitter {
-    #[pin]
-    set: Opaque<bindings::bio_set>,
-}
-
-impl Splitter {
-    pub(crate) fn new() -> impl PinInit<Self, Error> {
-        try_pin_init!(Self {
-            // SAFETY: `slot` is valid for writes, and zeroed as `bioset_init` expects.
-            set <- Opaque::try_ffi_init(|slot: *mut bindings::bio_set| unsafe {
-                slot.write_bytes(0, 1);
-                to_result(bindings::bioset_init(slot, bindings::BIO_POOL_SIZE, 0, 0))
-            }),
-        })
-    }
-
-    /// Sends each part of `bio` where `relocate` says it belongs.
-    ///
-    /// All parts but the last are split off and submitted. `bio` is left holding the last, for the
-    /// caller to submit, and completes once they all have.
-    ///
-    /// # Safety
-    ///
-    /// The caller must own `bio`, which must be a read or write that has not been submitted.
-    pub(crate) unsafe fn redirect(
-        &self,
-        bio: *mut bindings::bio,
-        relocate: impl Fn(u64) -> (u64, u64),
-    ) {
-        loop {
-            // SAFETY: The caller owns `bio`. Parts in flight touch only its count and status.
-            let (sector, size) = unsafe { ((*bio).bi_iter.bi_sector, (*bio).bi_iter.bi_size) };
-            let (address, run) = relocate(sector << SECTOR_SHIFT);
-            let target = address >> SECTOR_SHIFT;
-            if run >= u64::from(size) {
-                // SAFETY: As above.
-                unsafe { (*bio).bi_iter.bi_sector = target };
-                return;
-            }
-            let sectors = (run >> SECTOR_SHIFT) as c_int;
-            // SAFETY: The caller owns `bio`, `set` is initialised, and `bio_split` checks the size.
-            let split =
-                unsafe { bindings::bio_split(bio, sectors, bindings::GFP_NOIO, self.set.get()) };
-            let Ok(part) = from_err_ptr(split) else {
-                // Only an empty run gets here. Aim past the end of the device, so that the bio
-                // fails instead of going to the wrong place.
-                // SAFETY: As above.
-                unsafe { (*bio).bi_iter.bi_sector = u64::MAX >> SECTOR_SHIFT };
-                return;
-            };
-            // SAFETY: We own `part`, which has no completion yet.
-            unsafe {
-                (*part).bi_iter.bi_sector = target;
-                bindings::bio_chain(part, bio);
-                bindings::submit_bio(part);
-            }
-        }
-    }
-}
-
-#[pinned_drop]
-impl PinnedDrop for Splitter {
-    fn drop(self: Pin<&mut Self>) {
-        // SAFETY: `set` is initialised. A part is freed before its parent completes.
-        unsafe { bindings::bioset_exit(self.set.get()) };
     }
 }

@@ -130,8 +130,9 @@ impl<T: Operations> AddressSpace<T> {
             let bio = (*context).read_ctx.cast::<bindings::bio>();
             let end = (*context).read_ctx_file_offset as u64 + u64::from((*bio).bi_iter.bi_size);
             (*bio).bi_private = ptr::without_provenance_mut(folio::past_end(inode, end));
-            Queue::redirect(inode.super_block(), bio);
-            bindings::iomap_bio_submit_read_endio(iter, context, Some(end_read));
+            (*bio).bi_end_io = Some(end_read);
+            (*context).read_ctx = ptr::null_mut();
+            Queue::submit(inode.super_block(), bio);
         }
     }
 
@@ -217,16 +218,17 @@ impl<T: Operations> AddressSpace<T> {
         error: c_int,
     ) -> c_int {
         // SAFETY: `wb_ctx` is the unsubmitted ioend that `iomap_add_to_ioend` built for an inode of
-        // ours, which is what `Queue::end_io` expects. iomap submits it, or fails it on an error.
+        // ours, which is what `Queue::end_io` expects. On an error, iomap fails it.
         unsafe {
             let sb = Inode::<T>::from_raw((*context).inode).super_block();
             let bio = &raw mut (*(*context).wb_ctx.cast::<bindings::iomap_ioend>()).io_bio;
             (*bio).bi_private = ptr::from_ref(T::queue(sb)).cast_mut().cast();
             (*bio).bi_end_io = Some(Queue::<T>::end_io);
-            if error == 0 {
-                Queue::redirect(sb, bio);
+            if error != 0 {
+                return bindings::iomap_ioend_writeback_submit(context, error);
             }
-            bindings::iomap_ioend_writeback_submit(context, error)
+            Queue::submit(sb, bio);
+            0
         }
     }
 }

@@ -123,8 +123,7 @@ impl<T: Operations> Table<T> {
             (*bio).bi_iter.bi_sector = address >> bindings::SECTOR_SHIFT;
             let offset = (position - bindings::folio_pos(folio)) as usize;
             bindings::bio_add_folio_nofail(bio, folio, len, offset);
-            super::Queue::redirect(sb, bio);
-            let error = bindings::submit_bio_wait(bio);
+            let error = super::Queue::submit_and_wait(sb, bio);
             bindings::bio_put(bio);
             bindings::folio_zero_range(folio, offset + len - zeros, zeros);
             error

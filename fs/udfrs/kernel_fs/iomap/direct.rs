@@ -124,10 +124,7 @@ impl<T: Operations> Table<T> {
         _offset: bindings::loff_t,
     ) {
         // SAFETY: The inode is ours, and iomap hands over the bio for submission.
-        unsafe {
-            Queue::redirect(Inode::<T>::from_raw((*iter).inode).super_block(), bio);
-            bindings::submit_bio(bio);
-        }
+        unsafe { Queue::submit(Inode::<T>::from_raw((*iter).inode).super_block(), bio) };
     }
 
     /// # Safety

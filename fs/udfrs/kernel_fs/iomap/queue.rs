@@ -5,7 +5,7 @@
 use super::Operations;
 use crate::{
     bindings,
-    block::bio::Splitter,
+    block::route::Router,
     inode::Inode,
     super_block::{self, SuperBlock},
     to_errno,
@@ -50,7 +50,7 @@ pub struct Queue<T: Operations> {
     work: Opaque<bindings::work_struct>,
     completed: Atomic<*mut bindings::iomap_ioend>,
     #[pin]
-    splitter: Splitter,
+    router: Router,
     _file_system: PhantomData<T>,
 }
 
@@ -74,25 +74,42 @@ impl<T: Operations> Queue<T> {
                 // SAFETY: `slot` is valid for writes, and is the field that `run` expects.
                 work <- Opaque::ffi_init(|slot| unsafe { bindings::init_work(slot, Some(Self::run)) }),
                 completed: Atomic::new(ptr::null_mut()),
-                splitter <- Splitter::new(),
+                router <- Router::new(),
                 _file_system: PhantomData,
             }),
             GFP_KERNEL,
         )
     }
 
-    /// Applies [`Operations::relocate`] to a bio, which the caller must then submit.
+    /// Submits a bio, as [`Operations::route`] says.
     ///
     /// # Safety
     ///
-    /// The caller must own `bio`, a read or write of file data of `sb` that is not yet submitted.
-    pub(super) unsafe fn redirect(sb: &SuperBlock<T>, bio: *mut bindings::bio) {
+    /// The caller must hand over `bio`, an unsubmitted read or write of file data of `sb`.
+    pub(super) unsafe fn submit(sb: &SuperBlock<T>, bio: *mut bindings::bio) {
+        let router = &T::queue(sb).router;
         // SAFETY: The caller promises it.
+        unsafe { router.submit(bio, |address, transfer| T::route(sb, address, transfer)) };
+    }
+
+    /// Submits a bio and waits for it. The caller keeps its reference.
+    ///
+    /// # Safety
+    ///
+    /// The caller must own `bio`, an unsubmitted read or write of file data of `sb`.
+    pub(super) unsafe fn submit_and_wait(sb: &SuperBlock<T>, bio: *mut bindings::bio) -> c_int {
+        /// # Safety
+        ///
+        /// `sb` must be a live `SuperBlock<T>`, and `bio` fit for [`Queue::submit`].
+        unsafe extern "C" fn submit<T: Operations>(bio: *mut bindings::bio, sb: *mut c_void) {
+            // SAFETY: The caller promises it.
+            unsafe { Queue::submit(&*sb.cast::<SuperBlock<T>>(), bio) };
+        }
+        // SAFETY: `bio_await` calls `submit` with these arguments, before it returns.
         unsafe {
-            T::queue(sb)
-                .splitter
-                .redirect(bio, |address| T::relocate(sb, address))
-        };
+            bindings::bio_await(bio, ptr::from_ref(sb).cast_mut().cast(), Some(submit::<T>));
+            bindings::blk_status_to_errno((*bio).bi_status)
+        }
     }
 
     /// Hands a completed writeback bio to the work queue. This runs in an interrupt.

@@ -129,11 +129,11 @@ impl Commit {
             .first()
             .is_none_or(|first| self.follows_data && first.stage > Stage::Fresh)
         {
-            medium.device.flush()?;
+            medium.flush()?;
         }
         for stage in left.chunk_by(|a, b| a.stage == b.stage) {
             medium.write(stage.iter().map(|write| (write.sector, &*write.block)))?;
-            medium.device.flush()?;
+            medium.flush()?;
             self.done += stage.len();
         }
         Ok(())

@@ -90,6 +90,9 @@ impl<T> Lock<T> {
     }
 }
 
+/// The state of a medium, which stays locked during I/O. No other lock is taken under it.
+pub type MediumLock<T> = Lock<T>;
+
 /// A growable array.
 #[derive(Debug)]
 pub struct Vec<T>(std::vec::Vec<T>);

@@ -197,7 +197,7 @@ impl Browser {
             let mapping = node.map(&self.volume, block)?;
             let mut blocks = mapping.blocks.min(size.block_from(length) - block);
             if let Location::Written(sector) = mapping.location {
-                let (sector, run) = medium.sparing.relocate(sector);
+                let (sector, run) = medium.relocate(sector);
                 blocks = blocks.min(run).min(size.blocks(PIECE));
                 let mut piece = vec![0; size.bytes(blocks) as usize];
                 self.drive
