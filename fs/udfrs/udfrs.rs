@@ -21,6 +21,12 @@ module! {
     description: "Universal Disk Format file system",
     license: "GPL",
     alias: ["fs-udfrs"],
+    params: {
+        record: bool {
+            default: false,
+            description: "Write to write-once volumes unless a mount says norecord",
+        },
+    },
 }
 
 #[pin_data]

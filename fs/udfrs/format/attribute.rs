@@ -8,7 +8,7 @@ use super::{
     put, slice,
     tag::{id, Sealer, Tag},
     time::Timestamp,
-    view, FromZeros, U32,
+    view, FromZeros, IntoBytes, U16, U32,
 };
 use crate::host::Vec;
 
@@ -64,6 +64,13 @@ const SUBTYPE: u8 = 1;
 const NO_SECTION: u32 = u32::MAX;
 /// The bit of [`FileTimes::present`] for the creation time, which comes first.
 const HAS_CREATION: u32 = 1;
+
+impl PrivateAttribute {
+    /// What the data of an attribute that UDF defines starts with (UDF 3.3.4.5).
+    pub fn checksum(&self) -> u16 {
+        self.as_bytes().iter().map(|&byte| u16::from(byte)).sum()
+    }
+}
 
 /// Goes through the attributes in `space`, up to the first one that does not fit.
 pub fn attributes(space: &[u8]) -> impl Iterator<Item = (&AttributeHeader, &[u8])> {
@@ -126,5 +133,38 @@ pub fn device_space((major, minor): (u32, u32), location: u32, sealer: &Sealer) 
     sealer.seal(&mut space[..end], id::ATTRIBUTE_HEADER, location)?;
     let end = put(&mut space, end, &numbers)?;
     put(&mut space, end, &EntityId::UDFRS)?;
+    Ok(space)
+}
+
+/// Makes a space with one attribute that UDF defines, for an entry that goes to `location`.
+pub fn defined_space(
+    identifier: EntityId,
+    data: &[u8],
+    location: u32,
+    sealer: &Sealer,
+) -> Result<Vec<u8>> {
+    let data_length = (size_of::<U16>() + data.len()).next_multiple_of(4);
+    let length = size_of::<PrivateAttribute>() + data_length;
+    let start = AttributeSpace {
+        tag: Tag::new_zeroed(),
+        implementation_start: (size_of::<AttributeSpace>() as u32).into(),
+        application_start: NO_SECTION.into(),
+    };
+    let attribute = PrivateAttribute {
+        header: AttributeHeader {
+            kind: kind::IMPLEMENTATION_USE.into(),
+            subtype: SUBTYPE,
+            reserved: [0; 3],
+            length: (length as u32).into(),
+        },
+        data_length: (data_length as u32).into(),
+        identifier,
+    };
+    let mut space = Vec::filled(size_of::<AttributeSpace>() + length, 0)?;
+    let end = put(&mut space, 0, &start)?;
+    sealer.seal(&mut space[..end], id::ATTRIBUTE_HEADER, location)?;
+    let end = put(&mut space, end, &attribute)?;
+    let end = put(&mut space, end, &U16::new(attribute.checksum()))?;
+    put(&mut space, end, data)?;
     Ok(space)
 }

@@ -65,6 +65,12 @@ impl EntityId {
         }
     }
 
+    /// Makes an identifier that UDF defines, as Linux writes it.
+    pub const fn defined(identifier: &str, revision: u16) -> Self {
+        let [low, high] = revision.to_le_bytes();
+        Self::new(identifier, [low, high, LINUX[0], LINUX[1], 0, 0, 0, 0])
+    }
+
     /// Tells whether this is `identifier`, whatever the suffix.
     pub fn is(&self, identifier: &str) -> bool {
         self.identifier == padded(identifier)

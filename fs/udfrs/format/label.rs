@@ -24,6 +24,11 @@ impl Label {
             .ok_or(Error::new(ErrorKind::Invalid, cause))
     }
 
+    /// Changes the `field` of a VAT, which overrides all the others.
+    pub fn put_in_vat(&self, field: &mut [u8; 128]) {
+        self.0.fill_dstring(field);
+    }
+
     /// Changes the volume descriptor in `block`, whose tag has `id`, and tells whether it has a
     /// label. The caller seals it.
     pub fn put_in_descriptor(&self, id: u16, block: &mut [u8]) -> Result<bool> {

@@ -48,6 +48,7 @@ pub mod space;
 pub mod symlink;
 pub mod tag;
 pub mod time;
+pub mod vat;
 pub mod xattr;
 
 use error::{Error, Result};

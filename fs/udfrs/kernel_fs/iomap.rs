@@ -74,7 +74,8 @@ pub trait Operations: FileSystem {
     /// Maps the start of `range`, which is dirty in `folio`, for writeback.
     ///
     /// A reservation must get blocks. Data that is kept with the inode must be copied from `folio`
-    /// and reported as [`Backing::Inline`]. A hole is skipped.
+    /// and reported as [`Backing::Inline`]. A hole is skipped, so any other data that has been
+    /// copied can be reported as one.
     fn map_writeback(inode: &Inode<Self>, range: Range<u64>, folio: &Folio<'_>) -> Result<Mapping>;
 
     /// Notes that the data of `range` has reached the device.

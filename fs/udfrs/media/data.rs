@@ -19,7 +19,10 @@ pub enum Route {
 
 impl Medium {
     /// Starts to read `bytes`. If the medium serves them, it gives them to `sink`, in order.
-    pub fn read_data(&self, bytes: Range<u64>, _sink: &mut dyn FnMut(&[u8])) -> Result<Route> {
+    pub fn read_data(&self, bytes: Range<u64>, sink: &mut dyn FnMut(&[u8])) -> Result<Route> {
+        if self.is_write_once() {
+            return Ok(self.read_appended(bytes, sink));
+        }
         Ok(self.redirect(bytes.start))
     }
 

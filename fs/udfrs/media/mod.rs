@@ -4,9 +4,11 @@
 
 #![forbid(unsafe_code)]
 
-pub mod mmc;
+pub mod append;
 mod data;
+pub mod mmc;
 pub mod sparing;
+pub mod tail;
 
 use crate::{
     format::{
@@ -16,6 +18,7 @@ use crate::{
     },
     host::Vec,
 };
+use append::Appender;
 pub use data::Route;
 use sparing::Sparing;
 
@@ -75,6 +78,8 @@ pub struct Medium<D: ?Sized = dyn Device> {
     pub block_size: BlockSize,
     /// The packets that have been moved.
     pub sparing: Sparing,
+    /// There is one if the volume is of a kind that is written once.
+    pub appender: Option<Appender>,
     /// The device.
     pub device: D,
 }
@@ -102,6 +107,9 @@ impl Medium {
     /// Reads `sector` into `block`.
     pub fn read(&self, sector: Sector, block: &mut [u8]) -> Result {
         let offset = self.offset(sector);
+        if self.read_waiting(offset, block) {
+            return Ok(());
+        }
         if offset.saturating_add(block.len() as u64) > self.device.size() {
             return Err(Error::new(ErrorKind::Io, "block past the end of the device").at(sector));
         }
@@ -111,7 +119,7 @@ impl Medium {
     /// Hints that `count` sectors from `first` on will soon be read.
     pub fn read_ahead(&self, first: Sector, count: u64) {
         let (first, run) = self.relocate(first);
-        let count = count.min(run).min(self.sectors().saturating_sub(first.0));
+        let count = count.min(run).min(self.until_waiting(first)).min(self.sectors().saturating_sub(first.0));
         if count > 1 {
             let size = self.block_size;
             self.device
@@ -121,12 +129,18 @@ impl Medium {
 
     /// Writes one block to each sector, in any order.
     pub fn write<'a>(&self, blocks: impl Iterator<Item = (Sector, &'a [u8])>) -> Result {
+        if self.is_write_once() {
+            return self.overwrite(&mut blocks.map(|(sector, block)| (sector, block)));
+        }
         self.device
             .write(&mut blocks.map(|(sector, block)| (self.offset(sector), block)))
     }
 
     /// Makes every finished write durable, those of file data included.
     pub fn flush(&self) -> Result {
+        if self.is_write_once() {
+            return self.record_tracks();
+        }
         self.device.flush()
     }
 }

@@ -205,7 +205,9 @@ fn run(sb: &SuperBlock, cause: Cause, apply: Apply<'_>) -> Result {
 
     let is = |result: &error::Result, kind| result.is_err_and(|error| error.kind == kind);
     let mut result = attempt(&mut LedgerGuard::lock(mount));
-    if is(&result, ErrorKind::CommitFirst) || is(&result, ErrorKind::NoSpace) {
+    // On a full write-once medium, a commit that leaves data behind may take the room of the last.
+    let may_commit = cause == Cause::Request || !mount.is_write_once();
+    if is(&result, ErrorKind::CommitFirst) || (is(&result, ErrorKind::NoSpace) && may_commit) {
         // Blocks that have been freed can be used only after a commit.
         commit::commit_changes(sb)?;
         result = attempt(&mut LedgerGuard::lock(mount));
@@ -224,7 +226,11 @@ fn run(sb: &SuperBlock, cause: Cause, apply: Apply<'_>) -> Result {
     }
     mount.check(result)?;
 
-    if backlog || mount.unsettled.count() >= BACKLOG {
+    if (backlog || mount.unsettled.count() >= BACKLOG) && may_commit {
+        if mount.is_write_once() {
+            // Entries that wait for their data would be recorded twice.
+            sb.try_sync_inodes();
+        }
         // The change has been made. A failure here reaches whoever synchronises it.
         let _ = commit::commit(sb);
     }

@@ -23,6 +23,8 @@ use kernel::{
 
 /// The time between commits, and for which a volume has to be idle to be closed.
 const INTERVAL: Msecs = 3000;
+/// The same on a write-once medium, of which each commit uses up a part.
+const WRITE_ONCE_INTERVAL: Msecs = 30_000;
 
 /// The commits that may have to follow the last change, before the volume can be closed.
 const FOLLOW_UPS: usize = 4;
@@ -193,9 +195,21 @@ fn in_turn(sb: &SuperBlock, steps: impl FnOnce(&mut Turn<'_>) -> Result) -> Resu
     Turn::take(sb.data())?.as_mut().map_or(Ok(()), steps)
 }
 
+/// Writes back all data, if a write-once medium may have no room for a commit after the next.
+fn prepare_for_last(sb: &SuperBlock) {
+    let is_tight = |ledger: &mut LedgerGuard<'_>| {
+        (ledger.writer()).is_ok_and(|writer| writer.ledger.is_tight(writer.volume))
+    };
+    let tight = sb.data().is_write_once() && is_tight(&mut LedgerGuard::lock(sb.data()));
+    if tight {
+        sb.try_sync_inodes();
+    }
+}
+
 /// Makes every change so far durable, and all file data that has been written back.
 pub(super) fn commit(sb: &SuperBlock) -> Result {
-    let begun = sb.data().committer.begun.fetch_add(0, Full);
+    prepare_for_last(sb);
+let begun = sb.data().committer.begun.fetch_add(0, Full);
     // A commit that began while this task was waiting has done the job.
     in_turn(sb, |turn| match turn.progress.durable > begun {
         true => Ok(()),
@@ -205,7 +219,8 @@ pub(super) fn commit(sb: &SuperBlock) -> Result {
 
 /// Commits, unless that would only flush the device's cache.
 pub(super) fn commit_changes(sb: &SuperBlock) -> Result {
-    in_turn(sb, |turn| turn.commit_changes())
+    prepare_for_last(sb);
+in_turn(sb, |turn| turn.commit_changes())
 }
 
 /// Commits and then runs `next`, letting no change happen in between.
@@ -258,7 +273,10 @@ pub(super) fn schedule(sb: &SuperBlock, busy: bool) {
     if busy {
         sb.data().committer.busy.store(true, Relaxed);
     }
-    sb.queue_delayed_work(INTERVAL);
+    sb.queue_delayed_work(match sb.data().is_write_once() {
+        true => WRITE_ONCE_INTERVAL,
+        false => INTERVAL,
+    });
 }
 
 /// Commits at the end of an interval. After an idle one, it leaves a volume that is safe to unplug.

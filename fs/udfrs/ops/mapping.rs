@@ -131,11 +131,33 @@ fn write_embedded(
         .map_or(0, <[u8]>::len)
         .max(inode.size() as usize);
     let mut data = host::Vec::filled(size, 0)?;
-    folio.read(&mut data).or(Err(error::Error::new(
+    folio.read(0, &mut data).or(Err(error::Error::new(
         ErrorKind::Io,
         "embedded data too long",
     )))?;
     node.write_embedded(volume, &data)
+}
+
+/// Copies the start of `range` from `folio` to the end of a write-once medium.
+///
+/// The medium gathers blocks into packets of its own, so no bio is made of them.
+fn append(inode: &Inode, range: Range<u64>, folio: &Folio<'_>) -> Result<Mapping> {
+    let mount = inode::mount(inode);
+    let size = mount.block_size();
+    let (first, blocks) = (size.block_of(range.start), size.blocks(range.end - range.start));
+    let data = mount.check(mount.volume().append_data(blocks, &mut |index, block| {
+        (folio.read(range.start + size.bytes(index), block))
+            .or(Err(error::Error::new(ErrorKind::Io, "data outside its folio")))
+    }))?;
+    change_node(inode, Cause::Upkeep, |writer, node| {
+        inode.data().outdate_mappings();
+        writer.appended(node, first, data, inode.size())
+    })?;
+    Ok(Mapping {
+        range: range.start..range.start + size.bytes(data.blocks()),
+        backing: Backing::Hole,
+        sequence: inode.data().sequence(),
+    })
 }
 
 /// Turns the refusal of a volume that is no longer written into the errno of lost data.
@@ -159,6 +181,8 @@ impl Operations for Udfrs {
                 return inode::check(inode::mount(inode), inode.data().origin, mapping);
             }
             Intent::Fault => Cause::Fault,
+            // The data has to go through the page cache, to get its place when it is appended.
+            Intent::DirectWrite if inode::mount(inode).is_write_once() => return Err(ENOTBLK),
             Intent::Write | Intent::DirectWrite => Cause::Request,
         };
         change_node(inode, cause, |writer, node| {
@@ -183,7 +207,7 @@ impl Operations for Udfrs {
     }
 
     fn map_writeback(inode: &Inode, range: Range<u64>, folio: &Folio<'_>) -> Result<Mapping> {
-        change_node(inode, Cause::Upkeep, |writer, node| {
+        let mapping = change_node(inode, Cause::Upkeep, |writer, node| {
             // All of the reserved run is placed at once, which keeps it together.
             let mut mapping = place(inode, writer, node, range.start, u64::MAX)?;
             // A fault dirties a whole folio, but blocks that it did not reserve hold only zeros.
@@ -196,7 +220,13 @@ impl Operations for Udfrs {
             }
             Ok(mapping)
         })
-        .map_err(lost)
+        .map_err(lost)?;
+        match mapping.backing {
+            Backing::Delayed | Backing::Mapped(_) if inode::mount(inode).is_write_once() => {
+                append(inode, range.start..range.end.min(mapping.range.end), folio).map_err(lost)
+            }
+            _ => Ok(mapping),
+        }
     }
 
     fn end_write(inode: &Inode, range: Range<u64>) -> Result {

@@ -21,7 +21,7 @@ use crate::{
         time::Time,
     },
     host::Box,
-    volume::{directory::Naming, write::Ledger, Usage, Volume},
+    volume::{directory::Naming, write::{Ledger, Policy}, Usage, Volume},
 };
 use kernel::{
     new_mutex, new_spinlock,
@@ -70,6 +70,10 @@ impl Mount {
 
     pub(super) fn block_size(&self) -> BlockSize {
         self.volume.medium.block_size
+    }
+
+    pub(super) fn is_write_once(&self) -> bool {
+        self.volume().medium.is_write_once()
     }
 
     pub(super) fn settings(&self) -> Settings {
@@ -143,9 +147,9 @@ fn refuse(context: &Context, error: error::Error) -> Error {
 }
 
 /// Makes the ledger, which repairs a volume that was left open.
-fn open_ledger(sb: &SuperBlock) -> error::Result {
+fn open_ledger(sb: &SuperBlock, policy: Policy) -> error::Result {
     let mount = sb.data();
-    let ledger = Ledger::open(mount.volume(), mount.settings().policy())?;
+    let ledger = Ledger::open(mount.volume(), policy)?;
     ledger
         .repaired()
         .iter()
@@ -155,7 +159,7 @@ fn open_ledger(sb: &SuperBlock) -> error::Result {
 }
 
 /// Makes the mount writable.
-fn start_writing(sb: &SuperBlock, context: &Context) -> Result {
+fn start_writing(sb: &SuperBlock, policy: Policy, context: &Context) -> Result {
     let mount = sb.data();
     if mount.health.mode() == Mode::Dead {
         return Err(context.fail(
@@ -166,8 +170,9 @@ fn start_writing(sb: &SuperBlock, context: &Context) -> Result {
     if mount.disk().block.cdrom().is_some() {
         return Err(context.fail(EACCES, format_args!("optical drives cannot be written")));
     }
-    if mount.ledger.lock().is_none() {
-        open_ledger(sb).map_err(|error| refuse(context, error))?;
+    (policy.check(mount.volume())).map_err(|error| refuse(context, error))?;
+if mount.ledger.lock().is_none() {
+        open_ledger(sb, policy).map_err(|error| refuse(context, error))?;
     }
     mount.health.change(Mode::ReadOnly, Mode::Writable);
     commit::schedule(sb, false);
@@ -235,8 +240,7 @@ impl context::Operations for Udfrs {
             let cause = error::Error::new(ErrorKind::Io, "the root is not a directory");
             return Err(refuse(context, cause.at(address)));
         }
-        if !sb.is_read_only() {
-            start_writing(sb, context)?;
+        if !sb.is_read_only() { start_writing(sb, sb.data().settings().policy(), context)?;
         }
         Ok(root)
     }
@@ -244,7 +248,7 @@ impl context::Operations for Udfrs {
     fn reconfigure(sb: &SuperBlock, options: &Options, context: &Context) -> Result {
         let mount = sb.data();
         match (sb.is_read_only(), context.read_only()) {
-            (true, Some(false)) => start_writing(sb, context)?,
+            (true, Some(false)) => start_writing(sb, options.settings.policy(), context)?,
             (false, Some(true)) => {
                 // A volume that can no longer be written is as read-only as it gets.
                 if commit::stop(sb).is_err() && mount.health.mode() != Mode::Dead {

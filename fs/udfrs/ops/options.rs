@@ -60,6 +60,8 @@ pub(super) struct Settings {
     pub(super) dmode: Option<u16>,
     pub(super) continue_on_errors: bool,
     windows_names: bool,
+/// Nothing leaves it to the module parameter.
+record: Option<bool>,
     shows_block_size: bool,
 }
 
@@ -70,6 +72,7 @@ impl Settings {
             short_descriptors: self.shortad,
             strict: !self.nostrict,
             windows_names: self.windows_names,
+record: self.record.unwrap_or(crate::module_parameters::record.value()),
         }
     }
 }
@@ -107,6 +110,8 @@ pub(super) const PARAMETERS: &[Parameter<Options>] = &[
     Flag(c"shortad", |o| o.settings.shortad = true),
     Flag(c"longad", |o| o.settings.shortad = false),
     Flag(c"windows_names", |o| o.settings.windows_names = true),
+    Flag(c"record", |o| o.settings.record = Some(true)),
+    Flag(c"norecord", |o| o.settings.record = Some(false)),
     // It is only ever shown, but mount(8) gives it back on a remount.
     Flag(c"emergency_ro", |_| ()),
     Flag(c"novrs", |o| o.search.volume.skip_recognition = true),
@@ -167,6 +172,10 @@ pub(super) const PARAMETERS: &[Parameter<Options>] = &[
         o.search.volume.anchor = (block != 0).then_some(block);
         Ok(())
     }),
+    U32(c"generation", |o, number, _| {
+        o.search.volume.generation = Some(number);
+        Ok(())
+    }),
     U32(c"volume", |_, _, _| Ok(())),
     U32(c"partition", |_, _, _| Ok(())),
     U32(c"fileset", |_, _, _| Ok(())),
@@ -213,9 +222,12 @@ pub(super) fn show(sb: &SuperBlock, out: &SeqFile) {
         "lastblock",
     );
     decimal(search.volume.anchor.map(u64::from), "anchor");
-    seq_print!(out, ",iocharset={}", mount.charset_name());
+    decimal(search.volume.generation.map(u64::from), "generation");
+seq_print!(out, ",iocharset={}", mount.charset_name());
     flag(settings.continue_on_errors, "errors=continue");
     flag(settings.windows_names, "windows_names");
+flag(settings.record == Some(true), "record");
+flag(settings.record == Some(false), "norecord");
     flag(
         !sb.is_read_only() && mount.health.mode() != Mode::Writable,
         "emergency_ro",

@@ -150,6 +150,9 @@ pub(super) fn fallocate(
 ) -> Result {
     let inode = file.inode().lock();
     inode::mount(&inode).check_writable()?;
+    if mode != Fallocate::Punch && inode::mount(&inode).is_write_once() {
+        return Err(EOPNOTSUPP);
+    }
     let grows = !keep_size && range.end > inode.size();
     if grows {
         inode.check_size(range.end)?;

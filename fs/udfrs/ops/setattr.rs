@@ -25,8 +25,9 @@ pub(super) fn copy_times(inode: &Inode, node: &mut Node) {
 /// Has the next commit record the times of `inode`.
 pub(super) fn record_times(inode: &Inode) {
     if inode::mount(inode).check_writable().is_ok() {
-        // It fails only if the volume has just stopped being writable.
-        let _ = change_node(inode, Cause::Upkeep, |_, node| {
+        // It fails if the volume has just stopped being writable, or a write-once one is full.
+        let _ = change_node(inode, Cause::Upkeep, |writer, node| {
+            writer.admit(node)?;
             copy_times(inode, node);
             Ok(())
         });
@@ -55,7 +56,8 @@ pub(super) fn setattr(change: &Change<'_, Udfrs>) -> Result {
     }
 
     change_node(inode, Cause::Request, |writer, node| {
-        change.apply();
+        writer.admit(node)?;
+change.apply();
         // An owner or mode that only a mount option imposes must not be recorded.
         let update = Update {
             mode: change

@@ -74,7 +74,8 @@ fn change(
     permissions: Option<(&Locked, u16)>,
 ) -> Result {
     change_node(inode, Cause::Request, |writer, node| {
-        apply(inode, writer, node, name, action)?;
+        writer.admit(node)?;
+apply(inode, writer, node, name, action)?;
         // A mode that only a mount option imposes must not be recorded.
         let changed = permissions.filter(|&(_, new)| new != inode.attributes().permissions);
         if let Some((inode, permissions)) = changed {

@@ -13,6 +13,7 @@ use crate::{
         address::{BlockAddress, FileBlock, Sector},
         error::{Error, Result, ResultExt},
         extent::{Allocation, ExtentKind, Form},
+slice,
     },
     host::Vec,
 };
@@ -176,7 +177,7 @@ impl Node {
             State::Delayed => (Location::Delayed, u64::MAX),
             State::Unwritten => place(Location::Preallocated)?,
             State::Claimed | State::Placed => place(Location::Unwritten)?,
-            State::Written => place(Location::Written)?,
+            State::Written | State::Outdated => place(Location::Written)?,
         };
         let blocks = extent.length.min(run);
         Ok(Mapping { blocks, location })
@@ -192,27 +193,40 @@ impl Node {
 
     /// Reads a small file that the core has to understand, of at most `limit` bytes.
     pub(super) fn read_all(&mut self, volume: &Volume, limit: u64) -> Result<Vec<u8>> {
-        if let Some(data) = self.embedded() {
-            return Ok(Vec::copy_of(data)?);
-        }
         let size = self.entry.size();
-        if size > limit {
+        if size > limit && self.embedded().is_none() {
             return Err(Error::corrupt("file too large for its kind").at(self.address));
         }
-        let block_size = volume.medium.block_size.length();
-        let mut data = Vec::filled((size as usize).next_multiple_of(block_size), 0)?;
-        for (index, block) in data.chunks_mut(block_size).enumerate() {
-            volume.medium.device.pause()?;
-            if let Some(held) = self.changes.blocks.get(&FileBlock(index as u64)) {
-                block.copy_from_slice(&held.bytes);
-                continue;
-            }
-            let extent = self.written_at(volume, FileBlock(index as u64))?;
-            volume.read_ahead(&extent, index as u64);
-            volume.read_replica(extent.address, Replica::Main, block)?;
+        let mut data = Vec::filled(size as usize, 0)?;
+        self.read_at(volume, 0, &mut data).map(|()| data)
+    }
+
+    /// Fills `out` from the byte `offset` on of such a file.
+    pub(super) fn read_at(&mut self, volume: &Volume, mut offset: u64, mut out: &mut [u8]) -> Result {
+        if let Some(data) = self.embedded() {
+            out.copy_from_slice(slice(data, offset as usize, out.len())?);
+            return Ok(());
         }
-        data.truncate(size as usize);
-        Ok(data)
+        let (size, mut buffer) = (volume.medium.block_size, volume.medium.new_block()?);
+        while !out.is_empty() {
+            volume.medium.device.pause()?;
+            let block = size.block_of(offset);
+            match self.changes.blocks.get(&block) {
+                Some(held) => buffer.copy_from_slice(&held.bytes),
+                None => {
+                    let wanted = size.block_from(offset + out.len() as u64);
+                    let extent = self.written_at(volume, block)?.before(wanted);
+                    volume.read_ahead(&extent, block.0);
+                    volume.read_replica(extent.address, Replica::Main, &mut buffer)?;
+                }
+            }
+            let rest = &buffer[size.within(offset)..];
+            let part;
+            (part, out) = out.split_at_mut(rest.len().min(out.len()));
+            part.copy_from_slice(&rest[..part.len()]);
+            offset += part.len() as u64;
+        }
+        Ok(())
     }
 }
 

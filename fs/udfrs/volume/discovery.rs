@@ -25,6 +25,8 @@ pub struct Options {
     pub last_block: Option<u32>,
     /// The block to try first for an anchor.
     pub anchor: Option<u32>,
+    /// The generation to open, of a volume with a VAT.
+    pub generation: Option<u32>,
     /// Whether to do without the recognition sequence.
     pub skip_recognition: bool,
     /// The first device sector of the last session, by the drive's word.
@@ -53,7 +55,8 @@ impl<D: Device + 'static> Volume<D> {
             medium: Medium {
                 block_size: BlockSize::ALL[0],
                 sparing: Sparing::default(),
-                device,
+ appender: None,
+ device,
             },
         };
         Volume::discover(&mut volume, options)?;
@@ -93,6 +96,7 @@ impl Volume {
 
     fn start_over(&mut self, size: BlockSize, options: &Options) {
         self.medium.block_size = size;
+self.medium.appender = None;
         self.medium.sparing = Sparing::default();
         let sector_size = u64::from(self.medium.device.sector_size());
         let from_drive = |sector: u64| Sector(size.block_of(sector.saturating_mul(sector_size)).0);
@@ -115,9 +119,7 @@ impl Volume {
         let descriptors = self.find_descriptors(options.anchor)?;
         self.load_partitions(&descriptors)?;
         self.load_integrity(descriptors.logical()?.integrity)?;
-        // Drives disagree on whether the last sector is one that is recorded.
-        let slack = u64::from(options.last_block.is_none());
-        self.load_vat(self.layout.last_sector + slack, descriptors.logical()?)?;
+        self.load_vat(options, descriptors.logical()?)?;
         Ok(descriptors)
     }
 

@@ -25,18 +25,21 @@ pub(super) enum State {
     Placed,
     /// Space is reserved for it, but it has no place yet.
     Delayed,
+    /// It holds data on a write-once medium, and space is reserved for newer data.
+    Outdated,
 }
 
 impl State {
-    pub(super) const ALL: [Self; 5] = [
+    pub(super) const ALL: [Self; 6] = [
         Self::Written,
         Self::Unwritten,
         Self::Claimed,
         Self::Placed,
         Self::Delayed,
-    ];
+Self::Outdated,
+];
     /// The states of a block whose data is in the host's cache.
-    pub(super) const EXPECTING: [Self; 3] = [Self::Claimed, Self::Placed, Self::Delayed];
+    pub(super) const EXPECTING: [Self; 4] = [Self::Claimed, Self::Placed, Self::Delayed, Self::Outdated];
 }
 
 /// A run of blocks in one state that lie in order.

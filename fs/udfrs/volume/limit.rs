@@ -18,6 +18,8 @@ pub const VAT_ENTRIES: u64 = 1 << 24;
 pub const VAT_UNREADABLE: u32 = 4096;
 /// Entries that look like a VAT and are none, in that search.
 pub const VAT_CANDIDATES: u32 = 64;
+/// Generations that another system has recorded, and that are counted.
+pub const GENERATIONS: u32 = 1 << 20;
 /// Indirect entries on the way to a file's entry.
 pub const INDIRECT_ENTRIES: usize = 1024;
 /// Allocation descriptors of one file.

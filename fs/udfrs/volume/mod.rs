@@ -13,6 +13,7 @@ pub mod directory;
 mod discovery;
 mod extents;
 mod file_set;
+mod history;
 mod index;
 mod integrity;
 mod intent;
@@ -42,9 +43,10 @@ use crate::{
 };
 pub use discovery::Options;
 use file_set::FileSetInfo;
+pub use history::Generation;
 use integrity::IntegrityRecord;
 use intent::Aftermath;
-use partition::{Partition, PartitionKind};
+use partition::Partition;
 
 /// An open volume. A `&Volume<D>` coerces to the `&Volume` that everything else takes.
 pub struct Volume<D: ?Sized = dyn Device> {
@@ -69,8 +71,10 @@ struct Layout {
     integrity: Option<IntegrityRecord>,
     summary: Option<Summary>,
     aftermath: Aftermath,
-    /// The label in the VAT, which overrides that of the descriptors.
-    vat_label: Option<[u8; 128]>,
+    /// What the search for the VAT came past, if it started at the end of the device.
+    passed: Option<vat::Passed>,
+    /// Whether the user has asked for a generation.
+    historic: bool,
 }
 
 /// What `statfs` reports.
@@ -121,7 +125,9 @@ impl Volume {
     /// The label of the logical volume, cut to `limit` bytes.
     pub fn label(&self, charset: &dyn Charset, limit: usize) -> Result<Name> {
         let mut block = self.medium.new_block()?;
-        let field = match &self.layout.vat_label {
+        // The label in a VAT overrides that of the descriptors.
+        let newer = self.with_vat(|vat| vat.frame.label).ok().flatten();
+        let field = match &newer {
             Some(field) => field,
             None => {
                 self.medium.read(self.layout.logical, &mut block)?;
@@ -144,7 +150,7 @@ impl Volume {
     pub fn usage(&self) -> Result<Usage> {
         let files = self.partition(self.layout.file_set.address.partition)?;
         let (mut free, mut summary) = (0, self.layout.summary);
-        if files.kind() != PartitionKind::Virtual {
+        if !self.medium.is_write_once() {
             let integrity = self.current_integrity().or_damage()?.ok();
             summary = integrity
                 .as_ref()

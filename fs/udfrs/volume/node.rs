@@ -113,6 +113,7 @@ impl Node {
             changes: Changes::default(),
         })?;
         node.mark_recorded();
+        node.changes.fixed = volume.virtual_partition().is_some_and(|p| p != location.partition);
         Ok(node)
     }
 

@@ -2,15 +2,16 @@
 
 //! Partitions, and the way from one of their blocks to a sector.
 
-use super::{metadata::MetadataFiles, sequence::Descriptors, Volume};
+use super::{metadata::MetadataFiles, sequence::Descriptors, vat::Vat, Volume};
 use crate::{
     format::{
         address::{BlockAddress, Sector},
         descriptor::access,
         error::{Error, ErrorKind, Result, ResultExt},
-        partition::{PartitionMap, NO_BLOCK},
+        partition::PartitionMap,
     },
-    host::Vec,
+    host::Lock,
+media::append::Appender,
 };
 
 /// The kinds of partition.
@@ -30,8 +31,7 @@ pub enum PartitionKind {
 
 pub(super) enum Remap {
     None,
-    /// For each virtual block, a block of the host partition.
-    Virtual(Vec<u32>),
+    Virtual(Lock<Vat>),
     Metadata(MetadataFiles),
 }
 
@@ -75,10 +75,7 @@ impl Partition {
         let (block, run) = match &self.remap {
             Remap::None if self.is_remapped() => return Err(OUTSIDE),
             Remap::None => (block, u64::MAX),
-            Remap::Virtual(table) => match table.get(block as usize) {
-                None | Some(&NO_BLOCK) => return Err(Error::corrupt("block not in the VAT")),
-                Some(&mapped) => (mapped, 1),
-            },
+            Remap::Virtual(vat) => vat.with(|vat| vat.resolve(block))?,
             Remap::Metadata(files) => files.resolve(block, replica)?,
         };
         match self.length.checked_sub(block) {
@@ -110,6 +107,9 @@ impl Volume {
                         .at(self.layout.logical)?,
                     PartitionMap::Metadata(map) => {
                         let files = MetadataFiles::load(self, map, partition.host)?;
+                        if partition.access == access::PSEUDO_OVERWRITABLE {
+                            self.medium.appender = Some(Appender::new()?);
+                        }
                         self.layout.partitions[index].remap = Remap::Metadata(files);
                     }
                     _ => (),

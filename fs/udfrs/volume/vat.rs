@@ -6,7 +6,7 @@ use super::{
     limit,
     node::Node,
     partition::{PartitionKind, Remap},
-    Volume,
+    Options, Volume,
 };
 use crate::{
     format::{
@@ -17,42 +17,137 @@ use crate::{
         error::{Error, ErrorKind, Result, ResultExt},
         ident::known,
         integrity::Summary,
-        partition::{OldVatExtension, OldVatTrailer, VatHeader},
+        partition::{OldVatExtension, OldVatTrailer, VatHeader, NO_BLOCK},
         tag::{id, Tag},
-        view, FromZeros, U32,
+        vat::{VatFrame, ENTRY_SIZE},
+        view, FromZeros, IntoBytes, U32,
     },
-    host::Vec,
+    host::{Box, Lock, Vec},
+    media::append::Appender,
 };
+use core::ops::Range;
 
 /// The sectors that are fetched at once, when the VAT is not right at the end.
 const SCAN_AHEAD: u64 = 256;
+/// The longest run that a look-up reports. Entries are read ahead by so many.
+const LONGEST_RUN: usize = 64;
 
-struct Vat {
-    table: Vec<u32>,
-    label: Option<[u8; 128]>,
-    summary: Option<Summary>,
+/// One recorded VAT, without its table.
+pub(super) struct VatFile {
+    pub(super) node: Box<Node>,
+    pub(super) frame: VatFrame,
+    /// The bytes of the file that are the table.
+    table: Range<u64>,
+}
+
+/// The VAT in use.
+pub(super) struct Vat {
+    /// For each virtual block, a block of the host partition.
+    pub(super) table: Vec<U32>,
+    pub(super) frame: VatFrame,
+    /// The entry of the VAT that was last recorded.
+    pub(super) address: BlockAddress,
+    /// Where each block of that file is, unless it has changed or is not known.
+    pub(super) places: Vec<u32>,
+}
+
+impl Vat {
+    /// The block of the host partition that holds `block`, and the run from there on.
+    pub(super) fn resolve(&self, block: u32) -> Result<(u32, u64)> {
+        let entries = self.table.get(block as usize..).unwrap_or(&[]);
+        match entries.first().map(|entry| entry.get()) {
+            None | Some(NO_BLOCK) => Err(Error::corrupt("block not in the VAT")),
+            Some(first) => {
+                let row = entries.iter().take(LONGEST_RUN).zip(first..NO_BLOCK);
+                let run = row.take_while(|(entry, next)| entry.get() == *next).count();
+                Ok((first, run as u64))
+            }
+        }
+    }
+}
+
+/// What a search has passed on its way back from the end.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Passed {
+    /// The last block that is not blank.
+    pub(super) used: Option<u32>,
+    /// The last block that looks like the entry of a VAT.
+    pub(super) candidate: Option<u32>,
+}
+
+/// Tells whether a search for the VAT would stop at `bytes`, if they were at `block`.
+pub(super) fn looks_like_vat(bytes: &[u8], block: u32) -> bool {
+    // The tag's location tells our own entries from those in a stored disc image.
+    view::<EntryBase>(bytes, 0).is_ok_and(|base| {
+        matches!(base.tag.id.get(), id::FILE_ENTRY | id::EXTENDED_FILE_ENTRY)
+            && matches!(base.icb.file_type, file_type::VAT | file_type::UNSPECIFIED)
+            && Tag::verify(bytes, block.into()).is_ok()
+    })
+}
+
+/// Tells whether `block` is as an unwritten image or erased flash has it.
+fn is_blank(block: &[u8]) -> bool {
+    matches!(block, [0 | u8::MAX, rest @ ..] if *rest == block[..rest.len()])
 }
 
 impl Volume {
-    /// If there is a virtual partition, loads the newest VAT at or before `last`.
-    pub(super) fn load_vat(&mut self, last: Sector, logical: &LogicalVolume) -> Result {
+    /// The index of the virtual partition, if there is one.
+    pub(super) fn virtual_partition(&self) -> Option<u16> {
         let mut kinds = self.partitions().iter().map(|partition| partition.kind());
-        let Some(index) = kinds.position(|kind| kind == PartitionKind::Virtual) else {
-            return Ok(());
-        };
-        let partition = &self.partitions()[index];
-        let (start, length, host) = (partition.start, partition.length, partition.host);
-        let blocks_before = |end: u64| end.saturating_sub(start.0).min(length.into()) as u32;
-        let on_device = blocks_before(self.medium.sectors());
-        let reported = blocks_before(last.0 + 1).min(on_device);
+        let index = kinds.position(|kind| kind == PartitionKind::Virtual)?;
+        Some(index as u16)
+    }
 
-        let mut failure = None;
+    /// Tells whether the volume has a VAT, so that each commit is whole or absent.
+    pub fn has_vat(&self) -> bool {
+        self.virtual_partition().is_some()
+    }
+
+    /// Runs `work`, which does no I/O, on the VAT.
+    pub(super) fn with_vat<T>(&self, work: impl FnOnce(&mut Vat) -> T) -> Result<T> {
+        let partition = self.virtual_partition().map(|index| self.partition(index));
+        match partition.transpose()?.map(|partition| &partition.remap) {
+            Some(Remap::Virtual(vat)) => Ok(vat.with(work)),
+            _ => Err(Error::new(ErrorKind::Invalid, "the volume has no VAT")),
+        }
+    }
+
+    /// The blocks of the partition `host` that lie before the sector `end` and on the device.
+    pub(super) fn blocks_before(&self, host: u16, end: u64) -> Result<u32> {
+        let partition = self.partition(host)?;
+        let blocks = (end.min(self.medium.sectors())).saturating_sub(partition.start.0);
+        Ok(blocks.min(partition.length.into()) as u32)
+    }
+
+    /// If there is a virtual partition, loads the newest VAT or the one that `options` ask for.
+    pub(super) fn load_vat(&mut self, options: &Options, logical: &LogicalVolume) -> Result {
+        if let Some(index) = self.virtual_partition() {
+            // Drives disagree on whether the last sector is one that is recorded.
+            let slack = u64::from(options.last_block.is_none());
+            self.load_newest_vat(index, self.layout.last_sector + slack, logical)?;
+            self.medium.appender = Some(Appender::new()?);
+        }
+        if let Some(number) = options.generation {
+            let address = self.find_generation(number)?;
+            self.adopt_vat(self.virtual_partition().unwrap_or(0), address, logical)?;
+            self.layout.historic = true;
+        }
+        Ok(())
+    }
+
+    fn load_newest_vat(&mut self, index: u16, last: Sector, logical: &LogicalVolume) -> Result {
+        let host = self.partition(index)?.host;
+        let on_device = self.blocks_before(host, u64::MAX)?;
+        let reported = self.blocks_before(host, last.0 + 1)?;
+
+        let (mut failure, mut passed) = (None, Passed::default());
         let mut candidates = 0..limit::VAT_CANDIDATES;
         for mut blocks in [0..reported, reported..on_device] {
-            while let Some(address) = self.previous_vat_entry(host, &mut blocks)? {
+            while let Some(address) = self.previous_vat_entry(host, &mut blocks, &mut passed)? {
                 match self.adopt_vat(index, address, logical).or_damage()? {
                     Ok(()) => {
                         failure.inspect(|torn| self.medium.device.warn(torn));
+                        self.layout.passed = (reported == on_device).then_some(passed);
                         return Ok(());
                     }
                     Err(damage) => failure = failure.or(Some(damage)),
@@ -66,10 +161,11 @@ impl Volume {
     }
 
     /// Takes blocks off the end of `blocks` until one holds what may be the entry of a VAT.
-    fn previous_vat_entry(
+    pub(super) fn previous_vat_entry(
         &self,
         partition: u16,
-        blocks: &mut core::ops::Range<u32>,
+        blocks: &mut Range<u32>,
+        passed: &mut Passed,
     ) -> Result<Option<BlockAddress>> {
         let mut buffer = self.medium.new_block()?;
         let (mut unreadable, mut readable) = (0, 0);
@@ -83,18 +179,22 @@ impl Volume {
             }
             if self.medium.read(sector, &mut buffer).or_damage()?.is_err() {
                 (unreadable, readable) = (unreadable + 1, 0);
+                // Thousands of sectors lie between two sessions, and a drive is slow to fail.
+                let drive = self.medium.device.drive();
+                if let Some(Ok(Some(last))) = drive.map(|d| d.last_recorded_before(sector)) {
+                    blocks.end = blocks.end.min(self.blocks_before(partition, last.0 + 1)?);
+                }
                 if unreadable == limit::VAT_UNREADABLE {
                     *blocks = 0..0;
                 }
                 continue;
             }
             (unreadable, readable) = (0, readable + 1);
-            // The tag's location tells our own entries from those in a stored disc image.
-            let base: &EntryBase = view(&buffer, 0)?;
-            if matches!(base.tag.id.get(), id::FILE_ENTRY | id::EXTENDED_FILE_ENTRY)
-                && matches!(base.icb.file_type, file_type::VAT | file_type::UNSPECIFIED)
-                && Tag::verify(&buffer, block.into()).is_ok()
-            {
+            if passed.used.is_none() && !is_blank(&buffer) {
+                passed.used = Some(block);
+            }
+            if looks_like_vat(&buffer, block) {
+                passed.candidate = passed.candidate.or(Some(block));
                 return Ok(Some(address));
             }
         }
@@ -102,66 +202,85 @@ impl Volume {
     }
 
     /// Puts the VAT at `address` to use, if it is whole and leads to a root directory.
-    fn adopt_vat(
-        &mut self,
-        index: usize,
-        address: BlockAddress,
-        logical: &LogicalVolume,
-    ) -> Result {
-        self.layout.partitions[index].remap = Remap::None;
-        let vat = self.read_vat(address).at(address)?;
-        self.layout.partitions[index].remap = Remap::Virtual(vat.table);
+    fn adopt_vat(&mut self, index: u16, address: BlockAddress, logical: &LogicalVolume) -> Result {
+        self.layout.partitions[usize::from(index)].remap = Remap::None;
+        let mut file = self.open_vat(address)?;
+        let table = self.read_table(&mut file).at(address)?;
+        self.layout.partitions[usize::from(index)].remap = Remap::Virtual(Lock::new(Vat {
+            table,
+            frame: file.frame,
+            address,
+            places: Vec::new(),
+        })?);
         let root = self.find_file_set(logical.file_set)?.root;
         Node::load_system(self, root).map_err(|error| error.into_kind(ErrorKind::Io))?;
-        self.layout.vat_label = vat.label;
-        self.layout.summary = vat.summary.or(self.layout.summary);
+        self.layout.summary = file.frame.summary.or(self.layout.summary);
         Ok(())
     }
 
-    fn read_vat(&self, address: BlockAddress) -> Result<Vat> {
+    fn read_table(&self, file: &mut VatFile) -> Result<Vec<U32>> {
+        let bytes = file.table.end - file.table.start;
+        if bytes > (limit::VAT_ENTRIES * ENTRY_SIZE).min(self.medium.device.size()) {
+            return Err(Error::corrupt("file too large for its kind"));
+        }
+        let mut table = Vec::filled((bytes / ENTRY_SIZE) as usize, U32::ZERO)?;
+        (file.node).read_at(self, file.table.start, table.as_mut_bytes())?;
+        Ok(table)
+    }
+
+    /// Reads what the VAT at `address` says besides its table.
+    pub(super) fn open_vat(&self, address: BlockAddress) -> Result<Box<VatFile>> {
         let mut node = Node::load_system(self, address)?;
-        let most = (limit::VAT_ENTRIES * size_of::<U32>() as u64).min(self.medium.device.size());
-        let bytes = node.read_all(self, most)?;
-        let short = Error::corrupt("VAT too short");
-        let (entries, label, summary) = if node.entry.file_type() == file_type::VAT {
-            let header: &VatHeader = view(&bytes, 0).map_err(|_| short)?;
-            let length = usize::from(header.length.get());
-            let entries = bytes
-                .get(length..)
-                .filter(|_| length >= size_of::<VatHeader>());
-            let entries = entries.ok_or(Error::corrupt("bad VAT header length"))?;
-            (entries, Some(header.label), Some(header.summary))
-        } else {
-            let length = bytes.len().checked_sub(size_of::<OldVatTrailer>());
-            let (entries, trailer) = bytes.split_at(length.ok_or(short)?);
-            if !view::<OldVatTrailer>(trailer, 0)?
-                .identifier
-                .is(known::OLD_VAT)
-            {
-                return Err(Error::new(ErrorKind::Io, "no VAT"));
-            }
-            // The attribute is stale if someone who does not know it wrote a later VAT.
-            let extension =
-                attribute::implementation_use(&node.entry.attributes, known::OLD_VAT_EXTENSION)
-                    .and_then(|data| view::<OldVatExtension>(data, 0).ok())
-                    .filter(|extension| extension.unique_id == node.entry.fields.end.unique_id);
-            let summary = extension.map(|extension| Summary {
+        let (frame, table) = match node.entry.file_type() {
+            file_type::VAT => self.read_header(&mut node),
+            _ => self.read_trailer(&mut node),
+        }
+        .at(address)?;
+        Ok(Box::new(VatFile { node, frame, table })?)
+    }
+
+    fn read_header(&self, node: &mut Node) -> Result<(VatFrame, Range<u64>)> {
+        let (mut header, size) = (VatHeader::new_zeroed(), node.entry.size());
+        if size < size_of::<VatHeader>() as u64 {
+            return Err(Error::corrupt("VAT too short"));
+        }
+        node.read_at(self, 0, header.as_mut_bytes())?;
+        let length = header.length.get().into();
+        if !(size_of::<VatHeader>() as u64..=size).contains(&length) {
+            return Err(Error::corrupt("bad VAT header length"));
+        }
+        let frame = VatFrame {
+            old_revision: None,
+            label: Some(header.label),
+            summary: Some(header.summary),
+            previous: header.previous.get(),
+        };
+        Ok((frame, length..size))
+    }
+
+    fn read_trailer(&self, node: &mut Node) -> Result<(VatFrame, Range<u64>)> {
+        let mut trailer = OldVatTrailer::new_zeroed();
+        let end = (node.entry.size()).checked_sub(size_of::<OldVatTrailer>() as u64);
+        let end = end.ok_or(Error::corrupt("VAT too short"))?;
+        node.read_at(self, end, trailer.as_mut_bytes())?;
+        if !trailer.identifier.is(known::OLD_VAT) {
+            return Err(Error::new(ErrorKind::Io, "no VAT"));
+        }
+        // The attribute is stale if someone who does not know it wrote a later VAT.
+        let extension =
+            attribute::implementation_use(&node.entry.attributes, known::OLD_VAT_EXTENSION)
+                .and_then(|data| view::<OldVatExtension>(data, 0).ok())
+                .filter(|extension| extension.unique_id == node.entry.fields.end.unique_id);
+        let frame = VatFrame {
+            old_revision: Some(self.revision()),
+            label: extension.map(|extension| extension.label),
+            summary: extension.map(|extension| Summary {
                 files: extension.files,
                 directories: extension.directories,
                 ..self.layout.summary.unwrap_or(Summary::new_zeroed())
-            });
-            (entries, extension.map(|extension| extension.label), summary)
+            }),
+            previous: trailer.previous.get(),
         };
-
-        let mut table = Vec::new();
-        table.reserve(entries.len() / size_of::<U32>())?;
-        for entry in entries.chunks_exact(size_of::<U32>()) {
-            table.push(view::<U32>(entry, 0)?.get())?;
-        }
-        Ok(Vat {
-            table,
-            label,
-            summary,
-        })
+        Ok((frame, 0..end))
     }
 }

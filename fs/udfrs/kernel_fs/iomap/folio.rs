@@ -44,13 +44,16 @@ impl Folio<'_> {
         }
     }
 
-    /// Copies its first bytes to `out`.
-    pub fn read(&self, out: &mut [u8]) -> Result {
-        if out.len() > self.len {
+    /// Copies the bytes that it has of its file, from `position` on, to `out`.
+    pub fn read(&self, position: u64, out: &mut [u8]) -> Result {
+        // SAFETY: The folio is valid and locked.
+        let start = unsafe { bindings::folio_pos(self.raw) } as u64;
+        let offset = usize::try_from(position.checked_sub(start).ok_or(EINVAL)?)?;
+        if offset > self.len || out.len() > self.len - offset {
             return Err(EINVAL);
         }
         // SAFETY: Both hold that many bytes.
-        unsafe { bindings::memcpy_from_folio(out.as_mut_ptr(), self.raw, 0, out.len()) };
+        unsafe { bindings::memcpy_from_folio(out.as_mut_ptr(), self.raw, offset, out.len()) };
         Ok(())
     }
 

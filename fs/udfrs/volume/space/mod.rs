@@ -211,6 +211,11 @@ impl Space {
         self.reserved = self.reserved - old + new;
     }
 
+    /// Has the next descriptor get the first free block.
+    pub(super) fn rewind(&mut self) {
+        (self.cursor, self.entry_window) = (0, 0..0);
+    }
+
     /// Takes a block for a descriptor, near the last one.
     pub(super) fn take_descriptor(&mut self) -> Result<BlockAddress> {
         let block = match self.free.run(self.entry_window.clone(), 1) {

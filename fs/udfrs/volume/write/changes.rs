@@ -48,14 +48,15 @@ pub(super) struct Recorded {
 pub(in crate::volume) struct Changes {
     /// Nothing if no commit has recorded the node.
     pub(super) recorded: Option<Recorded>,
+    /// Whether it has blocks that must be neither written nor freed, or an entry outside the VAT.
+    pub(in crate::volume) fixed: bool,
     /// Whether the entry has changed.
     pub(super) dirty: bool,
     /// Whether its allocation descriptors have to be made anew.
     pub(super) remapped: bool,
     /// Whether a commit that has the node is being written.
     pub(super) committing: bool,
-    /// Whether it has blocks that must be neither written nor freed.
-    pub(super) fixed: bool,
+    
     /// Whether its blocks have been freed.
     pub(super) deleted: bool,
     /// The links that were removed, and that the disc still has.
@@ -70,6 +71,8 @@ pub(in crate::volume) struct Changes {
     pub(super) coming_size: u64,
     /// Blocks of a directory or symbolic link, or data that has just left the entry.
     pub(in crate::volume) blocks: Map<FileBlock, HeldBlock>,
+    /// Whether entries of a directory behind a VAT cross blocks, once that is known.
+    pub(super) crossing: Option<bool>,
     /// The changed entries of a directory, by where they end.
     pub(super) edits: Map<u32, Edit>,
 }
@@ -157,7 +160,7 @@ impl Node {
         if self.check_mutable().is_err() {
             return;
         }
-        let before = self.entry.fields;
+        let mut before = self.entry.fields;
         if let Some(mode) = update.mode {
             self.entry.set_mode(mode);
         }
@@ -178,6 +181,10 @@ impl Node {
             if let Some(time) = time.filter(|&time| time != field.time()) {
                 *field = volume.timestamp(time);
             }
+        }
+        // On an optical disc, an access time is recorded only along with another change.
+        if volume.medium.is_write_once() || volume.medium.device.drive().is_some() {
+            before.accessed = self.entry.fields.accessed;
         }
         self.changes.dirty |= self.entry.fields.as_bytes() != before.as_bytes();
     }

@@ -2,18 +2,22 @@
 
 //! A commit: blocks to write, in stages with a cache flush between them.
 
+use super::generation::{NewVat, VirtualWrite};
 use crate::{
-    format::{
+format::{
         address::{BlockAddress, Sector},
-        error::Result,
+        error::{Error, Result},
     },
-    host::Vec,
+    host::{Box, Vec},
     volume::{partition::Replica, Volume},
 };
 
 /// The stages of a commit. Whichever blocks of one stage arrive, the volume is sound.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(in crate::volume) enum Stage {
+    /// With pseudo-overwrite, those of the [`Fresh`](Self::Fresh) blocks that can be appended. Any
+    /// overwrite would take that chance away.
+    Append,
     /// The integrity descriptor says that the volume is open, and bad copies are healed.
     Open,
     /// Blocks that nothing leads to yet, the allocations, and any intent.
@@ -61,6 +65,9 @@ struct Write {
 #[derive(Default)]
 pub struct Commit {
     writes: Vec<Write>,
+    /// Behind a VAT there are no stages: these blocks are appended, and then the VAT.
+    pub(super) virtual_writes: Vec<VirtualWrite>,
+    pub(super) vat: Option<Box<NewVat>>,
     /// Whether entries describe file data that may still be in the device's cache.
     pub(super) follows_data: bool,
     /// How many of the writes are durable.
@@ -70,7 +77,12 @@ pub struct Commit {
 impl Commit {
     /// Tells whether there is nothing to write.
     pub fn is_empty(&self) -> bool {
-        self.writes.is_empty()
+        self.writes.is_empty() && self.virtual_writes.is_empty()
+}
+
+    /// The blocks to write.
+    pub(super) fn blocks(&self) -> u64 {
+        (self.writes.len() + self.virtual_writes.len()) as u64
     }
 
     /// Tells whether this commit opens the volume.
@@ -94,6 +106,15 @@ impl Commit {
         block: Vec<u8>,
     ) -> Result {
         volume.check_not_fixed(address)?;
+        if let Some(partition) = volume.virtual_partition() {
+            if partition != address.partition {
+                return Err(Error::corrupt("a descriptor outside the VAT would change").at(address));
+            }
+            return Ok(self.virtual_writes.push(VirtualWrite {
+                block: address.block,
+                bytes: Some(block),
+            })?);
+        }
         let (sector, _) = volume.resolve(address)?;
         let (mirror, _) = volume.resolve_replica(address, Replica::Mirror)?;
         if mirror != sector {
@@ -113,15 +134,26 @@ impl Commit {
 
     /// Runs `add`, and takes out what it added if it fails.
     pub(super) fn atomically<T>(&mut self, add: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        let before = self.writes.len();
-        add(self).inspect_err(|_| self.writes.truncate(before))
+        let before = (self.writes.len(), self.virtual_writes.len());
+        add(self).inspect_err(|_| {
+            self.writes.truncate(before.0);
+            self.virtual_writes.truncate(before.1);
+        })
     }
 
     /// Writes the stages, or those that are left after a failure.
     ///
     /// On success, the commit and all the file data that had been written are durable.
     pub fn write(&mut self, volume: &Volume) -> Result {
+        if volume.has_vat() {
+            let vat = self.vat.as_mut();
+            return vat.map_or(Ok(()), |vat| vat.record(volume, &self.virtual_writes));
+        }
         let medium = &volume.medium;
+        if medium.is_write_once() && self.done == 0 {
+            let appendable = |w: &&mut Write| w.stage == Stage::Fresh && medium.is_waiting(w.sector);
+            (self.writes.iter_mut().filter(appendable)).for_each(|w| w.stage = Stage::Append);
+        }
         self.writes
             .sort_unstable_by_key(|write| (write.stage, write.sector));
         let left = &self.writes[self.done..];

@@ -64,11 +64,15 @@ impl Node {
         if self.kind != Kind::Regular || self.changes.blocks.is_empty() {
             return Ok(());
         }
-        let (sector, _) = volume.resolve(self.written_at(volume, FIRST)?.address)?;
-        let held = self.changes.blocks.get(&FIRST);
-        volume
-            .medium
-            .write(held.map(|held| (sector, &*held.bytes)).into_iter())?;
+        let held = self.changes.blocks.get(&FIRST).map(|held| Vec::copy_of(&held.bytes));
+        if let Some(bytes) = held.transpose()? {
+            if volume.medium.is_write_once() {
+                self.move_block(volume, FIRST, &bytes)?;
+            } else {
+                let (sector, _) = volume.resolve(self.written_at(volume, FIRST)?.address)?;
+                volume.medium.write([(sector, &*bytes)].into_iter())?;
+            }
+        }
         self.changes.blocks.remove(&FIRST);
         Ok(())
     }
@@ -108,8 +112,9 @@ impl Writer<'_> {
         if end > LARGEST_FILE {
             return Err(Error::new(ErrorKind::TooBig, "the file would be too large"));
         }
-        node.sound_extents(self.volume)?;
-        if node.embedded().is_some() && !node.fits_entry(self.volume, end) {
+        self.admit(node)?;
+node.sound_extents(self.volume)?;
+if node.embedded().is_some() && !node.fits_entry(self.volume, end) {
             self.expand(node)?;
         }
         Ok(node.embedded().is_none())
@@ -122,7 +127,8 @@ impl Writer<'_> {
             return Ok(());
         };
         let mut held = None;
-        if !data.is_empty() && node.changes.blocks.is_empty() {
+self.admit(node)?;
+if !data.is_empty() && node.changes.blocks.is_empty() {
             let mut bytes = self.volume.medium.new_block()?;
             put(&mut bytes, 0, data)?;
             let stages = Stages::default();
@@ -175,6 +181,10 @@ impl Writer<'_> {
         (shape.reach, shape.remapped) = (shape.reach.max(block + 1), true);
         self.with_room(node, &shape, |writer, node| {
             let address = match node.first_in(&(block..block + 1)) {
+                _ if writer.appends_data_of(node) => {
+                    writer.spend(|_| 1)?;
+                    writer.no_place()
+                }
                 Some(preallocated) => preallocated.address,
                 None => {
                     writer.ensure(writer.partitions_of(node)[1], 1)?;
@@ -219,12 +229,19 @@ impl Writer<'_> {
         let blocks = self.covering(&bytes);
         let mut shape = self.shape(node);
         let (mut holes, mut changes) = (blocks.end - blocks.start, 1);
+        let appends = self.volume.medium.is_write_once();
+        let once_reserved = |state: State| match (state, appends) {
+            (State::Unwritten, false) => Some(State::Claimed),
+            (State::Unwritten, true) => Some(State::Delayed),
+            (State::Written, true) => Some(State::Outdated),
+            _ => None,
+        };
         let map = &mut node.extents(self.volume)?.map;
         for extent in map.within(blocks.clone()) {
             (holes, changes) = (holes - extent.length, changes + 2);
-            if extent.state == State::Unwritten {
+            if let Some(state) = once_reserved(extent.state) {
                 shape.remove(&extent);
-                shape.add(State::Claimed, 1, extent.length);
+                shape.add(state, 1, extent.length);
                 shape.split(
                     u64::from(extent.start == blocks.start) + u64::from(extent.end() == blocks.end),
                 );
@@ -248,13 +265,10 @@ impl Writer<'_> {
                         address: Default::default(),
                     },
                 };
-                match extent.state {
-                    State::Unwritten => map.set(Extent {
-                        state: State::Claimed,
-                        ..extent
-                    })?,
-                    State::Delayed if found != Some(extent) => map.set(extent)?,
-                    _ => (),
+                match once_reserved(extent.state) {
+                    Some(state) => map.set(Extent { state, ..extent })?,
+                    None if found != Some(extent) => map.set(extent)?,
+                    None => (),
                 }
                 start = extent.end();
             }
@@ -266,8 +280,11 @@ impl Writer<'_> {
     /// Gives a place to reserved blocks from `block` on: at least that one, and at most `most`.
     ///
     /// It does nothing unless `block` is [`Delayed`](crate::volume::data::Location::Delayed), and
-    /// never runs out of space.
+    /// never runs out of space. On a write-once medium, data gets its place as it is appended.
     pub fn place(&mut self, node: &mut Node, block: FileBlock, most: u64) -> Result {
+        if self.volume.medium.is_write_once() {
+            return Ok(());
+        }
         let found = node.first_in(&(block..block + most.clamp(1, BEYOND.0)));
         let Some(extent) = found.filter(|e| e.start == block && e.state == State::Delayed) else {
             return Ok(());
@@ -339,6 +356,10 @@ impl Writer<'_> {
             match extent.state {
                 State::Claimed => map.set(Extent {
                     state: State::Unwritten,
+                    ..extent
+                })?,
+                State::Outdated => map.set(Extent {
+                    state: State::Written,
                     ..extent
                 })?,
                 _ => map.clear(extent.start, extent.end())?,
@@ -463,6 +484,10 @@ impl Writer<'_> {
     ///
     /// UDF has no holes past the end of a file, so any gap from there to `bytes` is filled too.
     pub fn preallocate(&mut self, node: &mut Node, bytes: Range<u64>) -> Result {
+        if self.volume.medium.is_write_once() {
+            let cause = "a write-once medium cannot keep blocks for later";
+            return Err(Error::new(ErrorKind::Unsupported, cause));
+        }
         if bytes.is_empty() || !self.prepare(node, bytes.end)? {
             return Ok(());
         }

@@ -90,7 +90,7 @@ impl Node {
             // Such a block may lie behind the damage.
             fixed |= walked.or_damage()?.is_err();
         }
-        self.changes.fixed = fixed;
+        self.changes.fixed |= fixed;
         Ok(())
     }
 }

@@ -222,12 +222,12 @@ impl Writer<'_> {
 
     /// Takes the blocks for a second copy, half a partition from the first.
     fn place_copy(&mut self, store: &mut MetadataStore, lost: Replica) -> Result<ExtentMap> {
-        let (volume, space) = (self.volume, &mut self.ledger.space);
+        let (volume, host) = (self.volume, self.ledger.space.partition);
         let (units, good) = (
             (store.unit, store.alignment),
             map_of(&mut store.files[lost as usize])?,
         );
-        let half = u64::from(volume.partition(space.partition)?.length) / 2;
+        let half = u64::from(volume.partition(host)?.length) / 2;
         let first = good
             .iter()
             .next()
@@ -235,7 +235,7 @@ impl Writer<'_> {
         let mut from = first.checked_sub(half).unwrap_or(first + half);
         let (mut copy, mut start) = (ExtentMap::default(), FileBlock(0));
         while let Some(extent) = good.from(start) {
-            let run = space.take_aligned(volume, from, extent.length, units)?;
+            let run = self.take_units(units, lost, from, extent.length)?;
             let (address, length) = (run.address, run.length);
             copy.set(Extent {
                 address,

@@ -5,11 +5,11 @@
 //! No order of writes protects it, so it has to be one that recovery can do without.
 
 use super::{
-    commit::{Commit, Stage},
+    commit::Commit,
     Writer,
 };
 use crate::{
-    format::{address::FileBlock, error::Result, put},
+    format::{address::FileBlock, error::Result},
     host::{Box, Vec},
     volume::{data::BEYOND, node::Node, Volume},
 };
@@ -100,10 +100,7 @@ impl Writer<'_> {
             let parts = file.bytes.chunks(volume.medium.block_size.length());
             for ((part, changed), index) in parts.zip(file.changed.iter_mut()).zip(0..) {
                 if *changed {
-                    let mut block = volume.medium.new_block()?;
-                    put(&mut block, 0, part)?;
-                    let address = node.written_at(volume, FileBlock(index))?.address;
-                    commit.put(volume, Stage::Fresh, address, block)?;
+                    self.put_data(node, FileBlock(index), part, commit)?;
                     *changed = false;
                 }
             }

@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     format::{
-        error::{Result, ResultExt},
+        error::{Error, ErrorKind, Result, ResultExt},
         label::Label,
         name::Charset,
         tag::{id, Tag},
@@ -18,10 +18,24 @@ use crate::{
 };
 
 impl Writer<'_> {
+    fn set_vat_label(&mut self, label: &Label) -> Result { let unfit = Error::new(ErrorKind::Unsupported, "this VAT has no room for a label");
+        self.spend(|_| 1)?;
+        let set = |field: &mut [u8; 128]| label.put_in_vat(field);
+        (self.volume.with_vat(|vat| vat.frame.label.as_mut().map(set))?).ok_or(unfit)?;
+        self.ledger.forced = true;
+        Ok(())
+    }
+
+
     /// Has the next commit change the label to `text`.
     pub fn set_label(&mut self, text: &[u8], charset: &dyn Charset) -> Result {
         let label = Label::new(text, charset)?;
 
+        if self.volume.has_vat() {
+            return self.set_vat_label(&label);
+        }
+        // Both sequences, and the file set.
+        self.spend(|budget| 3 * budget.rewrite)?;
         // One sequence stays whole while the other is written.
         let (volume, mut commit) = (self.volume, Commit::default());
         let sequences = volume.layout.sequences.iter().flatten();

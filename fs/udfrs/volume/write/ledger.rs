@@ -3,7 +3,8 @@
 //! What all the changes to a volume share: its free space, counts and unique IDs.
 
 use super::{
-    commit::{Commit, Stage},
+budget::Budget,
+commit::{Commit, Stage},
     id_mapping::IdMapping,
     metadata_store::MetadataStore,
     state::{Saying, State},
@@ -13,11 +14,12 @@ use crate::{
     format::{
         address::{BlockAddress, Sector},
         error::{Error, ErrorKind, Result},
+integrity::Integrity,
     },
     host::{Box, Map, Vec},
     volume::{
         intent::Intent,
-        space::{Run, Space},
+        space::{set::BlockSet, Run, Space},
         Usage, Volume,
     },
 };
@@ -37,6 +39,8 @@ pub struct Policy {
     pub strict: bool,
     /// Whether names that Windows cannot open are refused.
     pub windows_names: bool,
+    /// Whether a write-once medium may be written.
+    pub record: bool,
 }
 
 impl Default for Policy {
@@ -46,6 +50,18 @@ impl Default for Policy {
             short_descriptors: false,
             strict: true,
             windows_names: false,
+record: false,
+        }
+    }
+}
+
+impl Policy {
+    /// Fails with [`ErrorKind::ReadOnly`] if it does not let `volume` be written.
+    pub fn check(&self, volume: &Volume) -> Result {
+        let cause = "a write-once volume is written only with the option \"record\"";
+        match volume.medium.is_write_once() && !self.record {
+            true => Err(Error::new(ErrorKind::ReadOnly, cause)),
+            false => Ok(()),
         }
     }
 }
@@ -74,19 +90,23 @@ pub struct Loan {
 pub struct Ledger {
     /// It may be changed at any time.
     pub policy: Policy,
-    /// The free space of the physical partition, and of any metadata partition.
+    /// The free space of the physical partition, and of any metadata or virtual partition.
     pub(super) space: Space,
     pub(super) metadata_space: Option<Box<Space>>,
     pub(super) store: Option<Box<MetadataStore>>,
     pub(super) id_mapping: Option<Box<IdMapping>>,
     pub(super) state: State,
+    /// There is one if the medium is written once. Then `space` has no blocks, only promises.
+    pub(super) budget: Option<Budget>,
+    /// The number of the last generation, behind a VAT.
+    pub(super) generation: u32,
     pub(super) names: NameChanges,
     /// Descriptors outside the tree that go into the next commit.
     pub(super) loose: Commit,
     /// What has been freed since the last commit, and what the last commit freed. Either may
     /// still be in use on the disc.
     pub(super) freed: Vec<Run>,
-    cooling: Vec<Run>,
+    pub(super) cooling: Vec<Run>,
     /// How many blocks those are, in the physical partition and in the metadata partition.
     freed_blocks: [u64; 2],
     /// The holders of blocks that are neither free nor in the tree: files without a name, files
@@ -109,7 +129,8 @@ impl Ledger {
     /// an error is of kind [`ErrorKind::ReadOnly`].
     pub fn open(volume: &Volume, policy: Policy) -> Result<Box<Self>> {
         volume.check_writable()?;
-        Self::load(volume, policy).map_err(|error| error.into_kind(ErrorKind::ReadOnly))
+policy.check(volume)?;
+Self::load(volume, policy).map_err(|error| error.into_kind(ErrorKind::ReadOnly))
     }
 
     /// Reads the bookkeeping as it is recorded, and tells whether the volume was left open.
@@ -123,7 +144,12 @@ impl Ledger {
         let header = volume.partition_descriptor(host)?.header;
         let ledger = Box::new(Self {
             policy,
-            space: Space::load(volume, host, &header, claimed, open && !state.inherited)?,
+            space: match volume.medium.is_write_once() {
+                true => Space::held(host, BlockSet::new(0)?),
+                false => Space::load(volume, host, &header, claimed, open && !state.inherited)?,
+            },
+            budget: None,
+            generation: 0,
             metadata_space: None,
             store: None,
             id_mapping: None,
@@ -144,6 +170,10 @@ impl Ledger {
 
     fn load(volume: &Volume, policy: Policy) -> Result<Box<Self>> {
         let (mut ledger, open) = Self::read(volume, policy)?;
+        if let Some(partition) = volume.virtual_partition() {
+            ledger.start_behind_vat(volume, partition)?;
+            return Ok(ledger);
+        }
         if let (_, Some(partition)) = volume.written_partitions() {
             let (store, space) =
                 MetadataStore::load(volume, partition, open && !ledger.state.inherited)?;
@@ -153,6 +183,9 @@ impl Ledger {
             volume,
             ledger: &mut ledger,
         };
+        if volume.medium.is_write_once() {
+            writer.start_overwriting()?;
+        }
         match open || writer.needs_healing()? {
             true => writer.recover()?,
             false => {
@@ -179,9 +212,11 @@ impl Ledger {
             store.copies() * free(space, self.freed_blocks[1])
         });
         let blocks = (volume.partition(self.space.partition)).map_or(0, |p| p.length.into());
-        Usage {
-            blocks,
-            free: (free(&self.space, self.freed_blocks[0]) + metadata).min(blocks),
+        let free = match self.budget {
+            Some(_) => self.room(volume).unwrap_or(0),
+            None => free(&self.space, self.freed_blocks[0]) + metadata,
+        };
+        Usage { blocks, free: free.min(blocks),
             names: self.state.summary.names(),
         }
     }
@@ -189,6 +224,13 @@ impl Ledger {
     /// Tells whether there is something to commit, even if no node has changed. A commit can
     /// leave something for another one.
     pub fn has_changes(&self, volume: &Volume) -> bool {
+        self.budget.as_ref().is_some_and(Budget::is_charged) || self.has_writes(volume)
+    }
+
+    fn has_writes(&self, volume: &Volume) -> bool {
+        if volume.has_vat() {
+            return self.needs_vat(volume);
+        }
         self.forced
             || !self.freed.is_empty()
             || !self.cooling.is_empty()
@@ -240,6 +282,10 @@ impl Ledger {
 
     /// Frees `run` once the next commit has completed. Room in `freed` must have been reserved.
     pub(super) fn free(&mut self, run: Run) -> Result {
+        // On a write-once medium, only the entries of a VAT can be used again.
+        if self.budget.is_some() && (self.generation == 0 || run.address.partition != self.home()) {
+            return Ok(());
+        }
         match self.freed.last_mut() {
             Some(last) if last.address + last.length == run.address => last.length += run.length,
             _ => self.freed.push(run)?,
@@ -254,7 +300,9 @@ impl Ledger {
         commit: &mut Commit,
         what: (Stage, Saying<'_>),
     ) -> Result {
-        let row = |space: &Space, size| (space.partition, space.free_blocks(), size);
+        // With pseudo-overwrite, only the drive knows what is free (UDF 2.2.6.2).
+        let unknown = self.budget.as_ref().map(|_| Integrity::UNKNOWN.into());
+        let row = |space: &Space, size| (space.partition, unknown.unwrap_or(space.free_blocks()), size);
         let metadata = self.metadata_space.as_ref().zip(self.store.as_ref());
         let metadata = metadata.map(|(space, store)| row(space, Some(store.blocks())));
         self.state.record(
@@ -278,10 +326,20 @@ impl Ledger {
     /// Adds the bookkeeping to `commit`, after all the nodes. After a failure, it can be
     /// called again.
     pub fn finish(&mut self, volume: &Volume, commit: &mut Commit) -> Result {
-        if commit.is_empty() && !self.has_changes(volume) {
-            self.names = NameChanges::default();
-            return Ok(());
+        if !commit.is_empty() || self.has_writes(volume) {
+            match volume.has_vat() {
+                true => self.finish_behind_vat(volume, commit)?,
+                false => self.finish_in_place(volume, commit)?,
+            }
         }
+        if let Some(budget) = &mut self.budget {
+            budget.commit(volume, commit.blocks());
+        }
+        self.names = NameChanges::default();
+        Ok(())
+    }
+
+    fn finish_in_place(&mut self, volume: &Volume, commit: &mut Commit) -> Result {
         self.record_own_files(volume, commit)?;
         let spare = self.space.spare_blocks().count();
         self.freed.reserve(spare)?;
@@ -304,7 +362,6 @@ impl Ledger {
         }
         self.cooling.extend_from_slice(&self.freed)?;
         self.freed = Vec::new();
-        self.names = NameChanges::default();
         (self.active, self.forced) = (true, false);
         Ok(())
     }
@@ -329,6 +386,14 @@ impl Ledger {
             *self.freed_blocks_of(run) -= run.length;
         }
         self.cooling = Vec::new();
+        if let Some(budget) = &mut self.budget {
+            budget.complete();
+            // The lowest entries come first, which keeps the table short.
+            if let Some(space) = self.metadata_space.as_mut().filter(|_| volume.has_vat()) {
+                space.rewind();
+            }
+            return;
+        }
 
         // A page fault cannot wait for two commits, so the units go back before they are missed.
         if self

@@ -37,7 +37,8 @@ pub(super) struct MetadataStore {
     pub(super) files: [Box<Node>; 2],
     /// The file whose entry is bad. Until it is healed, it has the extents of the other.
     pub(super) lost: Option<Replica>,
-    bitmap: HeldFile,
+    /// With pseudo-overwrite there is none, and no block is used twice.
+bitmap: Option<HeldFile>,
     pub(super) unit: NonZeroU64,
     pub(super) alignment: NonZeroU64,
     pub(super) duplicate: bool,
@@ -119,18 +120,17 @@ impl MetadataStore {
             (Err(_), Ok(good)) => ([twin(mirror, main)?, good], Some(Replica::Main)),
             (Err(damage), Err(_)) => return Err(damage),
         };
-        let bitmap = load(map.bitmap.get(), file_type::METADATA_BITMAP)?;
+        let bitmap = (!volume.medium.is_write_once()).then(|| {
+            let node = load(map.bitmap.get(), file_type::METADATA_BITMAP)?;
+            HeldFile::load(volume, node, bitmap_size(host.length.into()) as u64 + 4096)
+        });
         let mut store = Box::new(Self {
             partition,
             recorded_blocks: 0,
             bitmap_overlong: disposable,
             files,
             lost,
-            bitmap: HeldFile::load(
-                volume,
-                bitmap,
-                bitmap_size(host.length.into()) as u64 + 4096,
-            )?,
+            bitmap: bitmap.transpose()?,
             unit: unit(map.allocation_unit.get().into())?,
             alignment: unit(map.alignment_unit.get().into())?,
             duplicate: map.flags & MetadataMap::DUPLICATE != 0,
@@ -141,9 +141,7 @@ impl MetadataStore {
             return Err(Error::corrupt("metadata file larger than its partition")
                 .at(store.files[0].address));
         }
-        let free = store
-            .read_bitmap(host.length, disposable)
-            .at(store.bitmap.node.address)?;
+        let free = store.read_bitmap(host.length, disposable)?;
         Ok((store, Box::new(Space::held(partition, free))?))
     }
 
@@ -204,11 +202,14 @@ impl MetadataStore {
 
     fn read_bitmap(&mut self, length: u32, disposable: bool) -> Result<BlockSet> {
         let mut free = self.mapped(length)?;
-        let bytes = self.bitmap.bytes();
+        let Some(bitmap) = &self.bitmap else {
+            return BlockSet::new(length);
+        };
+        let bytes = bitmap.bytes();
         let sound = bytes.len() >= bitmap_size(self.blocks())
             && Tag::intact(bytes).is_ok_and(|tag| tag.id.get() == id::SPACE_BITMAP);
         match (sound, disposable) {
-            (false, false) => return Err(Error::corrupt("bad metadata bitmap")),
+            (false, false) => return Err(Error::corrupt("bad metadata bitmap").at(bitmap.node.address)),
             (false, true) => free.intersect(&[])?,
             (true, _) => free.intersect(bytes)?,
         }
@@ -221,16 +222,15 @@ impl MetadataStore {
         volume: &Volume,
         visit: &mut dyn FnMut(Run) -> Result,
     ) -> Result {
-        let [main, mirror] = &mut self.files;
-        [main, mirror, &mut self.bitmap.node]
-            .into_iter()
+        let bitmap = self.bitmap.as_mut().map(|bitmap| &mut bitmap.node);
+        (self.files.iter_mut().chain(bitmap))
             .try_for_each(|node| node.all_blocks(volume, visit))
     }
 
     pub(super) fn has_changes(&self, volume: &Volume) -> bool {
         let unhealed = |files: &MetadataFiles| files.placement.with(|p| !p.unhealed.is_empty());
         self.files.iter().any(|file| file.changes.dirty)
-            || self.bitmap.has_changes()
+            || self.bitmap.as_ref().is_some_and(HeldFile::has_changes)
             || self.bitmap_overlong
             || volume.metadata(self.partition).is_some_and(unhealed)
     }
@@ -314,7 +314,8 @@ impl Writer<'_> {
         let hole = map.from(start).map_or(u64::MAX, |next| next.start - start);
 
         // Growing by a share of the size keeps the extents few. The last room goes to files.
-        self.ledger.space.ensure(volume, copies * unit.get())?;
+        let host = self.ledger.space.partition;
+self.ensure(host, copies * unit.get())?;
         let wanted = (size / 4)
             .min(self.ledger.space.available() / 8)
             .min(LARGEST_STEP);
@@ -323,8 +324,9 @@ impl Writer<'_> {
         if blocks.end.0 > volume.partition(store.partition)?.length.into() {
             return Err(FULL);
         }
-        if bitmap_size(blocks.end.0) > store.bitmap.bytes().len() {
-            self.resize_held(&mut store.bitmap, bitmap_size(blocks.end.0))?;
+        let needed = bitmap_size(blocks.end.0);
+        if let Some(bitmap) = store.bitmap.as_mut().filter(|b| needed > b.bytes().len()) {
+            self.resize_held(bitmap, needed)?;
         }
 
         let (partition, alignment, duplicate) = (store.partition, store.alignment, store.duplicate);
@@ -332,24 +334,22 @@ impl Writer<'_> {
             .space_of(partition)
             .prepare(blocks.start.0..blocks.end.0)?;
         self.reshape(store, blocks, |writer, nodes| {
-            let space = &mut writer.ledger.space;
-            space.ensure(volume, copies * wanted)?;
+            writer.ensure(host, copies * wanted)?;
             // Each file goes on from its last extent, which keeps the two far apart.
-            let mut take = |node: &mut Node, wanted: u64| {
-                let last = map_of(node)?
+            let mut take = |replica: Replica, wanted: u64| { let last = map_of(nodes[replica as usize])?
                     .iter()
                     .last()
                     .map_or(0, |e| e.run().blocks().end);
-                space.take_aligned(volume, last, wanted, (unit, alignment))
+                writer.take_units((unit, alignment), replica, last, wanted)
             };
-            let main = take(nodes[0], wanted)?;
+            let main = take(Replica::Main, wanted)?;
             let mirror = if duplicate {
-                take(nodes[1], main.length)
+                take(Replica::Mirror, main.length)
             } else {
                 Ok(main)
             };
             let length = mirror.map_or(0, |mirror| mirror.length);
-            space.put_back(Run {
+            writer.ledger.space.put_back(Run {
                 address: main.address + length,
                 length: main.length - length,
             });
@@ -424,20 +424,36 @@ impl Writer<'_> {
     ) -> Result {
         self.heal_blocks(store.partition, commit)?;
         let blocks = store.blocks().max(store.recorded_blocks);
-        match store.bitmap.bytes().len().cmp(&bitmap_size(blocks)) {
-            Ordering::Less => self.resize_held(&mut store.bitmap, bitmap_size(blocks))?,
+        if let Some(bitmap) = &mut store.bitmap {
+            self.record_bitmap(bitmap, blocks, store.bitmap_overlong, commit)?;
+        }
+        self.ledger.space_of(store.partition).recorded();
+        store
+            .files
+            .iter_mut()
+            .try_for_each(|file| self.record(file, commit))?;
+        store.bitmap_overlong = blocks > store.blocks();
+        store.recorded_blocks = store.blocks();
+        Ok(())
+    }
+
+    /// Adds the bitmap of `blocks` blocks to `commit`, if it has changed or may be `overlong`.
+    fn record_bitmap(&mut self, bitmap: &mut HeldFile, blocks: u64, overlong: bool, commit: &mut Commit) -> Result {
+        let partition = self.ledger.home();
+        match bitmap.bytes().len().cmp(&bitmap_size(blocks)) {
+            Ordering::Less => self.resize_held(bitmap, bitmap_size(blocks))?,
             // Bytes to spare do no harm, so a full volume may keep them.
             Ordering::Greater => {
                 _ = self
-                    .resize_held(&mut store.bitmap, bitmap_size(blocks))
+                    .resize_held(bitmap, bitmap_size(blocks))
                     .or_damage()?
             }
             Ordering::Equal => (),
         }
-        let space = self.ledger.space_of(store.partition);
-        if space.has_changed() || store.bitmap.has_changes() || store.bitmap_overlong {
+        let space = self.ledger.space_of(partition);
+        if space.has_changed() || bitmap.has_changes() || overlong {
             let mut bytes = space.export(bitmap_size(blocks))?;
-            let node = &mut store.bitmap.node;
+            let node = &mut bitmap.node;
             let location = match node.embedded() {
                 Some(_) => node.location,
                 None => node.written_at(self.volume, FileBlock(0))?.address,
@@ -451,16 +467,8 @@ impl Writer<'_> {
                 id::SPACE_BITMAP,
                 location.block,
             )?;
-            store.bitmap.store(0, &bytes);
-            space.recorded();
+            bitmap.store(0, &bytes);
         }
-        self.record_held(&mut store.bitmap, commit)?;
-        store
-            .files
-            .iter_mut()
-            .try_for_each(|file| self.record(file, commit))?;
-        store.bitmap_overlong = blocks > store.blocks();
-        store.recorded_blocks = store.blocks();
-        Ok(())
-    }
+        self.record_held(bitmap, commit)
+}
 }

@@ -10,6 +10,8 @@
 //! After any call, failed or not, the host must keep each node that is not
 //! [settled](super::node::Node::is_settled), and add it to the next commit.
 
+mod append;
+mod budget;
 mod census;
 pub(super) mod changes;
 pub(super) mod commit;
@@ -17,17 +19,20 @@ mod edit;
 mod file;
 mod fixed;
 mod healing;
+mod generation;
 mod held_file;
 mod id_mapping;
 mod label;
 mod ledger;
 mod metadata_store;
 mod namespace;
+mod overwrite;
 mod ownership;
 mod record;
 mod recovery;
 mod rename;
 mod reservation;
+mod session;
 pub(super) mod slots;
 mod state;
 mod streams;
@@ -35,6 +40,7 @@ mod widen;
 mod writable;
 
 use super::Volume;
+pub use append::Appended;
 pub use changes::Update;
 pub use commit::Commit;
 pub use file::LARGEST_FILE;

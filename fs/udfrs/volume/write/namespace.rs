@@ -162,6 +162,9 @@ impl Writer<'_> {
 
     /// Checks that `entry` can be made to name another file in the stage that adds names.
     pub(super) fn check_replaceable(&self, entry: &Existing) -> Result {
+        if self.volume.has_vat() {
+            return Ok(());
+        }
         // If the file that the disc has there, or anything in it, lives on under a new name,
         // that name has to get to the disc first.
         let moved = &self.ledger.names.moved;
@@ -202,8 +205,9 @@ impl Writer<'_> {
         }
         let recorded = self.encode_name(naming, name)?;
         let found = directory.find(self.volume, naming, name)?;
+self.admit_names(directory)?;
         // A commit cuts an emptied directory short, but only down to its last name.
-        let long = directory.entry.size() > self.volume.medium.block_size.get().into();
+        let long = directory.entry.size() > self.volume.medium.block_size.get().into() && !self.volume.medium.is_write_once();
         if long && directory.changes.dirty && directory.index(self.volume, naming)?.live == 0 {
             return Err(COMMIT_FIRST);
         }
@@ -313,7 +317,8 @@ impl Writer<'_> {
         content: Vec<u8>,
     ) -> Result<Box<Node>> {
         let partition = self.ledger.home();
-        self.ensure(partition, 1)?;
+self.spend(|budget| budget.fresh)?;
+self.ensure(partition, 1)?;
         let address = self.ledger.space_of(partition).take_descriptor()?;
         let made = self.make_at(address, new, content);
         if made.is_err() {
@@ -403,7 +408,8 @@ impl Writer<'_> {
         }
         let destination = self.plan_name(directory, naming, name)?;
         self.plan_mapping()?;
-        self.plan_move(node)?;
+self.plan_move(node)?;
+self.admit(node)?;
 
         let id = self.ledger.state.next_unique_id();
         destination.occupy(directory, self.volume, (0, node.icb(self.volume, id)))?;
@@ -428,7 +434,9 @@ impl Writer<'_> {
         self.check_no_intent()?;
         let entry = directory.find_link(self.volume, naming, name, node)?;
         node.check_empty(self.volume, naming)?;
-        directory.plan_change(self.volume, &entry)?;
+self.admit_names(directory)?;
+self.admit(node)?;
+directory.plan_change(self.volume, &entry)?;
 
         let durable = entry.recorded.is_some();
         self.remap_name(&entry.fid.icb, None);

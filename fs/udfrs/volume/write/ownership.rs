@@ -178,7 +178,10 @@ impl Writer<'_> {
         (changes.blocks, changes.edits) = (Map::new(), Map::new());
         (changes.deleted, changes.remapped, changes.coming_size) = (true, false, 0);
         // What is left on the disc must not pass for a file, to NFS or to fsck.
-        changes.dirty = changes.recorded.is_some();
+        // Nothing leads to an entry that is not in the VAT, and an overwrite has to be paid for.
+        changes.dirty = changes.recorded.is_some()
+            && !self.volume.has_vat()
+            && (changes.dirty || self.spend(|budget| budget.rewrite).is_ok());
         self.rebalance(node);
         self.ledger.holders -= 1;
         Ok(())

@@ -13,8 +13,7 @@ use crate::{
         entry::{file_type, flag, Entry},
         error::{ErrorKind, Result},
         extent::{Allocation, ExtentKind, Form},
-        fid::Fid,
-        tag::Tag,
+        fid::Fid, put, tag::Tag,
         view, view_mut,
     },
     host::{Map, Vec},
@@ -165,8 +164,7 @@ impl Writer<'_> {
         stage: Stage,
         commit: &mut Commit,
     ) -> Result {
-        if node.changes.recorded.is_none() {
-            return self.put_entry(node, entry, Stage::Fresh, commit);
+        if node.changes.recorded.is_none() || self.volume.has_vat() { return self.put_entry(node, entry, Stage::Fresh, commit);
         }
         if !node.changes.deleted {
             self.put_entry(node, entry, stage, commit)?;
@@ -190,11 +188,7 @@ impl Writer<'_> {
         let blocks = layout.blocks(list.len() as u64);
         taken.reserve(blocks as usize)?;
         for _ in 0..blocks {
-            taken.push(
-                self.ledger
-                    .space_of(node.location.partition)
-                    .take_descriptor()?,
-            )?;
+            taken.push(self.take_descriptor(node.location.partition)?)?;
         }
         let mut entry =
             node.entry
@@ -212,6 +206,25 @@ impl Writer<'_> {
         Ok(Outcome { entry, chain, end })
     }
 
+    /// Has `bytes` and then zeros recorded as `block` of `node`, before its entry.
+    pub(super) fn put_data(
+        &mut self,
+        node: &mut Node,
+        block: FileBlock,
+        bytes: &[u8],
+        commit: &mut Commit,
+    ) -> Result {
+        if self.appends_data_of(node) {
+            self.ledger.freed.reserve(1)?;
+            let old = node.move_block(self.volume, block, bytes)?;
+            return self.ledger.free(Run::block(old));
+        }
+        let mut whole = self.volume.medium.new_block()?;
+        put(&mut whole, 0, bytes)?;
+        let address = node.written_at(self.volume, block)?.address;
+        commit.put(self.volume, Stage::Fresh, address, whole)
+    }
+
     fn unchanged(node: &Node) -> Result<Outcome> {
         Ok(Outcome {
             entry: node.entry.with_content(&node.entry.content)?,
@@ -226,21 +239,16 @@ impl Writer<'_> {
         commit: &mut Commit,
         taken: &mut Vec<BlockAddress>,
     ) -> Result<Outcome> {
+        let held = node.changes.blocks.get(&FileBlock(0));
+        if let Some(held) = held.filter(|held| held.stages.has(Stage::Fresh)) {
+            let bytes = Vec::copy_of(&held.bytes)?;
+            self.put_data(node, FileBlock(0), &bytes, commit)?;
+        }
         let mut outcome = match node.changes.remapped {
             true => self.describe(node, (node.entry.size(), BEYOND), commit, taken)?,
             false => Self::unchanged(node)?,
         };
         commit.follows_data |= node.changes.remapped && node.kind == Kind::Regular;
-        if let Some(held) = node
-            .changes
-            .blocks
-            .get(&FileBlock(0))
-            .filter(|h| h.stages.has(Stage::Fresh))
-        {
-            let block = Vec::copy_of(&held.bytes)?;
-            let address = node.written_at(self.volume, FileBlock(0))?.address;
-            commit.put(self.volume, Stage::Fresh, address, block)?;
-        }
         let stage = match node.entry.file_type() {
             file_type::METADATA_BITMAP => Stage::Room,
             file_type::METADATA => Stage::Map,
@@ -290,10 +298,7 @@ impl Writer<'_> {
             size.into(),
             end,
         )?;
-        match self
-            .ledger
-            .space_of(directory.location.partition)
-            .ensure(self.volume, layout.blocks(list.len() as u64))
+        match self.ledger.space_of(directory.location.partition).ensure(self.volume, layout.blocks(list.len() as u64))
         {
             Ok(()) => Ok(size),
             Err(error) if error.kind == ErrorKind::NoMemory => Err(error),
@@ -321,6 +326,9 @@ impl Writer<'_> {
             };
         let end = block_size.block_from(size);
 
+        if volume.has_vat() && !embeds {
+            self.append_directory(node, size)?;
+        }
         let mut outcome = if embeds {
             Outcome {
                 entry: embedded_entry(volume, node, Stage::Release, size)?,
@@ -338,8 +346,10 @@ impl Writer<'_> {
         } else {
             Stage::Extend
         };
-        if embeds && !in_blocks {
-            // All that happens to the directory happens to its entry.
+        if volume.has_vat() {
+            // The commit is whole or absent, so only the outcome counts.
+        } else if embeds && !in_blocks {
+ // All that happens to the directory happens to its entry.
             let stages = node
                 .changes
                 .blocks
@@ -503,7 +513,7 @@ fn descriptors(
     let mut next = FileBlock(0);
     for extent in map.iter().take_while(|extent| extent.start < end) {
         let kind = match extent.state {
-            State::Written => ExtentKind::Recorded,
+            State::Written | State::Outdated => ExtentKind::Recorded,
             State::Unwritten | State::Claimed => ExtentKind::Allocated,
             State::Placed | State::Delayed => continue,
         };

@@ -82,7 +82,7 @@ impl<'a> Writer<'a> {
         self.close()
     }
 
-    fn take_census(&mut self) -> Result<Census<'a>> {
+    pub(super) fn take_census(&mut self) -> Result<Census<'a>> {
         let volume = self.volume;
         let mut all = Vec::new();
         for (partition, index) in volume.partitions().iter().zip(0..) {
@@ -110,8 +110,12 @@ impl<'a> Writer<'a> {
         for &run in structures.iter() {
             assign(unowned, run, false)?;
         }
-        let mut exact = true;
-        for (unowned, partition) in unowned.iter().zip(0..) {
+        if self.ledger.budget.is_some() {
+            // No block is free, so no later mount could tell a difference that does not matter.
+            let none = BlockSet::new(0)?;
+            return self.with_store(|writer, store| writer.heal_metadata(store, &none)).map(|()| true);
+        }
+        let mut exact = true; for (unowned, partition) in unowned.iter().zip(0..) {
             if !volume.is_read_only_half(partition) {
                 let space = self.ledger.space_of(partition);
                 exact &= space.rebuild(volume, unowned, !inherited)?;

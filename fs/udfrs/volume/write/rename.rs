@@ -29,7 +29,12 @@ impl Directories<'_> {
 
 impl Writer<'_> {
     /// Prepares an intent, which has to be the only change to names in its commit.
-    fn plan_intent(&self, guarded: bool) -> Result<Intent> {
+    ///
+    /// Behind a VAT none is needed.
+    fn plan_intent(&self, guarded: bool) -> Result<Option<Intent>> {
+        if self.volume.has_vat() {
+            return Ok(None);
+        }
         if self.ledger.names.count != 0 {
             return Err(COMMIT_FIRST);
         }
@@ -38,14 +43,12 @@ impl Writer<'_> {
             ..Intent::default()
         };
         intent.steps.reserve(Note::MOST_STEPS)?;
-        Ok(intent)
-    }
+        Ok(Some(intent)) }
 
-    /// Prepares to change the parent entry of `node`, if it is a directory and `moves`.
+    /// Prepares to change `node`, and its parent entry if it is a directory and `moves`.
     fn plan_reparent(&mut self, node: &mut Node, moves: bool) -> Result<Option<Existing>> {
-        if !moves || !node.is_directory() {
-            return Ok(None);
-        }
+        if !moves || !node.is_directory() { return self.admit(node).map(|()| None); }
+self.admit_names(node)?;
         node.sound_extents(self.volume)?;
         let entry = node.find_parent(self.volume)?;
         node.plan_change(self.volume, &entry)?;
@@ -70,7 +73,7 @@ impl Writer<'_> {
         let source = directories.from.find_link(volume, naming, names[0], node)?;
         // No order of writes keeps a directory from having two names, or none.
         let mut intent = match node.is_directory() && node.changes.recorded.is_some() {
-            true => Some(self.plan_intent(true)?),
+            true => self.plan_intent(true)?,
             false => None,
         };
         let target = directories.target();
@@ -79,6 +82,8 @@ impl Writer<'_> {
                 let entry = target.find_link(volume, naming, names[1], victim)?;
                 victim.check_empty(volume, naming)?;
                 self.check_replaceable(&entry)?;
+self.admit(victim)?;
+self.admit_names(target)?;
                 target.plan_change(volume, &entry)?;
                 Destination::Taken(entry)
             }
@@ -88,7 +93,8 @@ impl Writer<'_> {
             }
             None => self.plan_name(target, naming, names[1])?,
         };
-        directories.from.plan_change(volume, &source)?;
+        self.admit_names(directories.from)?;
+directories.from.plan_change(volume, &source)?;
         let parent_entry = self.plan_reparent(node, moves)?;
         self.plan_move(node)?;
 
@@ -153,6 +159,7 @@ impl Writer<'_> {
             .target()
             .find_link(volume, naming, names[1], second)?;
         let mut intent = self.plan_intent(false)?;
+let mut note = |step| intent.as_mut().map_or(Ok(()), |intent| intent.steps.push(step));
         let shift = match (moves, first.is_directory(), second.is_directory()) {
             (true, true, false) => Some(true),
             (true, false, true) => Some(false),
@@ -163,7 +170,9 @@ impl Writer<'_> {
             Some(false) => directories.from.check_room_for_link()?,
             None => (),
         }
-        directories.from.plan_change(volume, &old)?;
+        self.admit_names(directories.from)?;
+self.admit_names(directories.target())?;
+directories.from.plan_change(volume, &old)?;
         directories.target().plan_change(volume, &new)?;
         let parent_entries = [
             self.plan_reparent(first, moves)?,
@@ -173,12 +182,8 @@ impl Writer<'_> {
         let links = [&old, &new].map(|entry| (entry.fid.characteristics, entry.fid.icb));
         self.remap_name(&links[0].1, Some(directories.target().address));
         self.remap_name(&links[1].1, Some(directories.from.address));
-        intent
-            .steps
-            .push(directories.from.replace(volume, old, links[1])?)?;
-        intent
-            .steps
-            .push(directories.target().replace(volume, new, links[0])?)?;
+        note(directories.from.replace(volume, old, links[1])?)?;
+        note(directories.target().replace(volume, new, links[0])?)?;
         let parents = [
             directories.target().as_parent(volume),
             directories.from.as_parent(volume),
@@ -186,9 +191,7 @@ impl Writer<'_> {
         for ((node, entry), parent) in [first, second].into_iter().zip(parent_entries).zip(parents)
         {
             if let Some(entry) = entry {
-                intent
-                    .steps
-                    .push(node.change(volume, entry, parent, Stage::Reparent)?)?;
+                note(node.change(volume, entry, parent, Stage::Reparent)?)?;
             }
         }
         match shift {
@@ -202,7 +205,7 @@ impl Writer<'_> {
             }
             None => (),
         }
-        self.ledger.names.intent = Some(intent);
+        self.ledger.names.intent = intent;
         self.ledger.names.count += 1;
         Ok(())
     }

@@ -13,16 +13,17 @@ use crate::{
         chain::ChainLayout,
         extents::{Extent, State},
         limit,
-        node::Node,
-    },
-};
+        node::Node, space::FULL, }, };
+
+/// The entries of a VAT that are kept for the chains of directories.
+const VIRTUAL_SPARE: u64 = 1 << 16;
 
 /// What decides how much space a node needs.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Shape {
     /// The extents, where each block that expects data counts as one, as it may end up alone.
     pieces: u64,
-    /// The blocks that are no holes, those that expect data, and those that have no place yet.
+    /// The blocks that are no holes, those that expect data, and those that need a new place.
     mapped: u64,
     expecting: u64,
     delayed: u64,
@@ -42,8 +43,7 @@ impl Shape {
         if expecting {
             self.expecting = apply(self.expecting, blocks);
         }
-        if state == State::Delayed {
-            self.delayed = apply(self.delayed, blocks);
+        if matches!(state, State::Delayed | State::Outdated) { self.delayed = apply(self.delayed, blocks);
         }
     }
 
@@ -85,8 +85,8 @@ impl Writer<'_> {
     pub(super) fn form_for(&self, node: &Node) -> Form {
         let apart = node.location.partition != self.ledger.space.partition;
         match node.entry.form() {
-            // A short descriptor cannot lead out of the metadata partition (UDF 2.2.13).
-            _ if apart && !node.is_directory() => Form::Long,
+            // A short descriptor cannot lead out of its partition (UDF 2.2.13, 2.3.10).
+            _ if apart && self.partitions_of(node)[1] != node.location.partition => Form::Long,
             Form::Embedded if apart || self.ledger.policy.short_descriptors => Form::Short,
             Form::Embedded => Form::Long,
             form => form,
@@ -103,18 +103,29 @@ impl Writer<'_> {
         let own = node.location.partition;
         [
             own,
-            if node.is_directory() {
-                own
-            } else {
+            if node.is_directory() && !self.volume.has_vat() { own } else {
                 self.ledger.space.partition
             },
         ]
     }
 
+    /// Tells whether each change to the data of `node` goes to a new place.
+    pub(super) fn appends_data_of(&self, node: &Node) -> bool {
+        self.volume.medium.is_write_once()
+            && self.partitions_of(node)[1] == self.ledger.space.partition
+    }
+
     /// Makes sure that `blocks` of `partition` are available, with help from the other partition.
     pub(super) fn ensure(&mut self, partition: u16, blocks: u64) -> Result {
-        if partition == self.ledger.space.partition {
-            let result = self.ledger.space.ensure(self.volume, blocks);
+        if Some(partition) == self.volume.virtual_partition() {
+            // A directory's chain gets its blocks without a promise.
+            let spare = self.ledger.space_of(partition).available() / 2;
+            return (blocks <= spare && spare >= VIRTUAL_SPARE).then_some(()).ok_or(FULL);
+        }
+        if partition == self.ledger.space.partition && self.ledger.budget.is_some() {
+            return self.afford(blocks);
+        }
+        if partition == self.ledger.space.partition { let result = self.ledger.space.ensure(self.volume, blocks);
             if result.is_err_and(|error| error.kind == ErrorKind::NoSpace) {
                 // That comes free with the next commit, after which the host asks again.
                 self.with_store(Self::shrink_metadata)?;
@@ -153,7 +164,13 @@ impl Writer<'_> {
         } else {
             0
         };
-        Ok([chain + second, shape.delayed])
+        // Where nothing is written twice, the chain and the next entry take room as data does.
+        let budget = self.ledger.budget.as_ref().filter(|_| self.appends_data_of(node));
+        let appended = budget.map_or(0, |budget| {
+            let again = u64::from(unsettled);
+            (1 + again) * chain * budget.fresh + again * budget.rewrite
+        });
+        Ok([chain + second, shape.delayed + appended])
     }
 
     /// Reserves what `node` needs to take on `shape`, and then runs `change`.

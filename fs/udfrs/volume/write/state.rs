@@ -80,6 +80,16 @@ impl State {
         count.set(count.get().saturating_add_signed(change));
     }
 
+    /// The counts and revisions to record.
+    pub(super) fn written_summary(&self, volume: &Volume) -> Summary {
+        // Nothing is written that the revision of the volume lacks (UDF 2.2.6.4).
+        let written = volume.revision().clamp(0x0201, NEWEST_REVISION);
+        Summary {
+            maximum_write: self.summary.maximum_write.get().max(written).into(),
+            ..self.summary
+        }
+    }
+
     /// Adds the descriptor to `commit`, with the free blocks of each partition, and its size if
     /// that can change.
     pub(super) fn record(
@@ -104,13 +114,10 @@ impl State {
             }
         }
 
-        let mut usage = IntegrityUse {
+        let usage = IntegrityUse {
             implementation: EntityId::UDFRS,
-            summary: self.summary,
-        };
-        // Nothing is written that the revision of the volume lacks (UDF 2.2.6.4).
-        let written = volume.revision().clamp(0x0201, NEWEST_REVISION);
-        usage.summary.maximum_write = usage.summary.maximum_write.get().max(written).into();
+            summary: self.written_summary(volume),
+};
         let start = head.use_offset();
         block[start..].fill(0);
         let mut end = put(&mut block, start, &usage)?;

@@ -7,7 +7,7 @@
 //! last, each time through one write of the owner's entry.
 
 use super::{
-    commit::{Commit, Stage},
+    commit::Commit,
     edit::Existing,
     namespace::{Destination, NewFile},
     Writer,
@@ -20,7 +20,6 @@ use crate::{
         extent::LongAd,
         fid::Fid,
         name::{Charset, Name, Utf8},
-        put,
         xattr::{StreamName, VALUE_MAX},
         FromZeros,
     },
@@ -164,8 +163,8 @@ impl Writer<'_> {
         if first && expect == Expect::Present {
             return Err(ABSENT);
         }
-        if first {
-            self.ledger.freed.reserve(self.most_runs(xattr))?;
+        self.admit(owner)?;
+if first { self.ledger.freed.reserve(self.most_runs(xattr))?;
             self.add_stream_directory(owner)?;
         }
         // Even a plan that is dropped leaves the stream directory for a commit to deal with.
@@ -206,7 +205,8 @@ impl Writer<'_> {
         };
         let old = old.transpose()?;
         let directory = &mut streams.directory;
-        let (destination, hidden) = match entry {
+self.admit_names(directory)?;
+let (destination, hidden) = match entry {
             None => {
                 let vacancy = self.plan_insert(directory, &stream.name, recorded)?;
                 (Destination::Vacant(vacancy), 0)
@@ -251,6 +251,8 @@ impl Writer<'_> {
             (streams.directory).own_blocks(volume, &mut |run| Ok(old.runs.push(run)?))?;
         }
         self.ledger.freed.reserve(old.runs.len())?;
+        self.admit_names(&mut streams.directory)?;
+        self.admit(owner)?;
 
         owner.changes.dirty = true;
         let streams = owner.streams.as_mut().ok_or(ABSENT)?;
@@ -410,7 +412,7 @@ impl Writer<'_> {
         while let Some(address) = streams.fresh.ceiling(&from) {
             if let Some(fresh) = streams.fresh.get_mut(&address) {
                 commit.atomically(|commit| {
-                    put_value(self.volume, fresh, commit)?;
+                    self.put_value(fresh, commit)?;
                     self.record_node(&mut fresh.node, commit)
                 })?;
             }
@@ -418,18 +420,14 @@ impl Writer<'_> {
         }
         self.record_node(&mut streams.directory, commit)
     }
-}
 
-/// Adds the blocks of a value to `commit`, unless it is in the entry or has been recorded.
-fn put_value(volume: &Volume, fresh: &mut FreshStream, commit: &mut Commit) -> Result {
-    if !fresh.node.changes.dirty || fresh.node.embedded().is_some() {
-        return Ok(());
+    /// Has the blocks of a value recorded, unless it is in the entry or has been recorded.
+    fn put_value(&mut self, fresh: &mut FreshStream, commit: &mut Commit) -> Result {
+        if !fresh.node.changes.dirty || fresh.node.embedded().is_some() {
+            return Ok(());
+        }
+        let parts = fresh.value.chunks(self.volume.medium.block_size.length());
+        (parts.zip(0..))
+            .try_for_each(|(part, at)| self.put_data(&mut fresh.node, FileBlock(at), part, commit))
     }
-    for (part, index) in (fresh.value.chunks(volume.medium.block_size.length())).zip(0..) {
-        let mut block = volume.medium.new_block()?;
-        put(&mut block, 0, part)?;
-        let address = fresh.node.written_at(volume, FileBlock(index))?.address;
-        commit.put(volume, Stage::Fresh, address, block)?;
-    }
-    Ok(())
 }

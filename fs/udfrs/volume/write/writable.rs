@@ -12,8 +12,8 @@ use crate::{
         partition::NO_BLOCK,
         view,
     },
-    volume::{
-        integrity::NEWEST_REVISION,
+    media::mmc::Recording,
+volume::{ integrity::NEWEST_REVISION,
         partition::{Partition, PartitionKind},
         Volume,
     },
@@ -42,6 +42,7 @@ impl Volume {
     pub fn check_writable(&self) -> Result {
         let checks = || {
             self.check_volume_set()?;
+self.check_disc()?;
             self.check_partitions()?;
             self.check_integrity()?;
             self.check_file_set()
@@ -67,17 +68,36 @@ impl Volume {
         (written.map_or(0, |written| written.host), metadata)
     }
 
+    /// Checks that the disc in a drive is recorded in the way that the volume needs.
+    fn check_disc(&self) -> Result {
+        let Some(drive) = self.medium.device.drive() else {
+            return Ok(());
+        };
+        let disc = drive.disc()?;
+        disc.check_writable()?;
+        let cause = match (self.medium.is_write_once(), self.has_vat(), disc.recording) {
+            (false, _, Recording::Packets | Recording::Random)
+            | (true, true, Recording::Sequential)
+            | (true, false, Recording::PseudoOverwrite) => return Ok(()),
+            (false, ..) => "the disc is written once, and the volume was not made for that",
+            (true, true, _) => "a VAT can be recorded only on a disc that is appended to",
+            (true, false, _) => "the disc is not formatted for pseudo-overwrite",
+        };
+        Err(Error::new(ErrorKind::ReadOnly, cause))
+    }
+
     fn check_partitions(&self) -> Result {
         let logical = self.layout.logical;
         for partition in self.partitions() {
             let cause = match partition.kind() {
-                PartitionKind::Plain | PartitionKind::Metadata => continue,
+                PartitionKind::Plain | PartitionKind::Metadata | PartitionKind::Virtual => continue,
                 PartitionKind::Sparable => "sparable partitions cannot be written",
-                PartitionKind::Virtual => "virtual partitions cannot be written",
-
                 PartitionKind::Unusable => "a partition is of an unknown kind",
             };
             require(false, cause, logical)?;
+        }
+        if let Some(index) = self.virtual_partition() {
+            return self.check_virtual(index);
         }
         let (host, metadata) = self.written_partitions();
         self.check_other_partitions(host, metadata)?;
@@ -87,6 +107,29 @@ impl Volume {
             contents, header, ..
         } = &descriptor;
         let check = |condition, cause| require(condition, cause, partition.descriptor);
+        check(
+            contents.is(known::NSR02) || contents.is(known::NSR03),
+            "the partition's contents are not UDF",
+        )?;
+        let on_device = partition.start.0 + u64::from(partition.length) <= self.medium.sectors();
+        check(
+            // A drive shows only as much of a write-once disc as is recorded.
+            on_device || (self.medium.is_write_once() && self.medium.device.drive().is_some()),
+            "the partition reaches past the end of the device",
+        )?;
+        let sets = [
+            [header.unallocated_bitmap, header.unallocated_table],
+            [header.freed_bitmap, header.freed_table],
+        ];
+        let sets = sets.map(|set| set.iter().filter(|place| place.bytes() != 0).count());
+        let files = metadata.and_then(|index| self.metadata(index));
+        let bitmap = files.map(|files| files.map.bitmap.get() != NO_BLOCK);
+        if self.medium.is_write_once() {
+            return check(
+                partition.kind() == PartitionKind::Plain && sets == [0; 2] && bitmap == Some(false),
+                "pseudo-overwrite allows neither sparing nor a record of free space",
+            );
+        }
         check(
             descriptor.access.get() != access::WRITE_ONCE,
             "a write-once partition without a VAT cannot be written",
@@ -99,29 +142,10 @@ impl Volume {
             "the partition's access type forbids overwriting",
         )?;
         check(
-            contents.is(known::NSR02) || contents.is(known::NSR03),
-            "the partition's contents are not UDF",
-        )?;
-        let sets = [
-            [header.unallocated_bitmap, header.unallocated_table],
-            [header.freed_bitmap, header.freed_table],
-        ];
-        check(
-            matches!(
-                sets.map(|set| set.iter().filter(|place| place.bytes() != 0).count()),
-                [1, 0] | [0, 1] | [1, 1]
-            ),
+            matches!(sets, [1, 0] | [0, 1] | [1, 1]),
             "the partition needs either a space bitmap or a space table",
         )?;
-        let files = metadata.and_then(|index| self.metadata(index));
-        check(
-            files.is_none_or(|files| files.map.bitmap.get() != NO_BLOCK),
-            "the metadata partition has no bitmap",
-        )?;
-        check(
-            partition.start.0 + u64::from(partition.length) <= self.medium.sectors(),
-            "the partition reaches past the end of the device",
-        )
+        check(bitmap != Some(false), "the metadata partition has no bitmap")
     }
 
     /// Allows one other partition, which is read-only and lies apart (UDF 2, DCN-5061).
@@ -151,7 +175,29 @@ impl Volume {
             primary.maximum_volume_number.get() <= 1,
             "a set of several volumes cannot be written",
             self.layout.primary,
-        )
+)
+}
+
+fn check_virtual(&self, index: u16) -> Result {
+        let partition = self.partition(index)?;
+        let check = |condition, cause| require(condition, cause, partition.descriptor);
+        check(!self.layout.historic, "a generation can only be read")?;
+        self.check_other_partitions(self.written_partitions().0, Some(index))?;
+        check(
+            self.partition(partition.host)?.kind() == PartitionKind::Plain,
+            "a VAT cannot be written on a sparable partition",
+        )?;
+        let descriptor = self.partition_descriptor(partition.host)?;
+        check(
+            descriptor.access.get() != access::READ_ONLY,
+            "the partition's access type forbids writing",
+        )?;
+        check(
+            descriptor.header.unallocated_bitmap.bytes() == 0
+                && descriptor.header.unallocated_table.bytes() == 0,
+            "a VAT cannot be written beside a space bitmap or table",
+        )?;
+        check(self.root().partition == index, "the root directory is not behind the VAT")
     }
 
     fn check_integrity(&self) -> Result {

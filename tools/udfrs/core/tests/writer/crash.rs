@@ -289,7 +289,7 @@ fn keeps_promises(reading: &Reading, window: &[Moment]) -> Verdict {
 fn examine_all(layouts: &[Layout], seeds: std::ops::Range<u64>, torn: bool) -> usize {
     let mut states = 0;
     for (&layout, index) in layouts.iter().zip(0..) {
-        let blank = layout.make(400);
+        let blank = layout.make(if layout.policy.record { 6000 } else { 400 });
         for seed in seeds.clone().map(|seed| seed + index) {
             println!("{layout:?}, seed {seed}");
             let history = History::make(layout, &blank, seed, 150);
@@ -303,7 +303,8 @@ fn examine_all(layouts: &[Layout], seeds: std::ops::Range<u64>, torn: bool) -> u
 fn power_cuts_keep_the_promises() {
     let seeds = seeds(2, 16);
     let least = if seeds.end > 2 { 100_000 } else { 5_000 };
-    let states = examine_all(&volumes::all(), seeds, false);
+    let layouts = [volumes::all(), volumes::overwrite_layouts()].concat();
+let states = examine_all(&layouts, seeds, false);
     println!("{states} crash states");
     assert!(states >= least);
 }

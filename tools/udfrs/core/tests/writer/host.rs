@@ -328,7 +328,11 @@ impl Host {
     }
 
     pub fn remove_xattr(&mut self, file: BlockAddress, name: &str) -> Result {
-        self.with(&[file], |w, n| w.remove_xattr(n[0], &Utf8, name.as_bytes()))
+        let mut remove = |w: &mut Writer<'_>, n: &mut [&mut Node]| w.remove_xattr(n[0], &Utf8, name.as_bytes());
+        match self.volume.medium.is_write_once() {
+            true => self.change(&[file], remove),
+            false => self.with(&[file], &mut remove),
+        }
     }
 
     fn block_size(&self) -> u64 {
@@ -450,12 +454,24 @@ impl Host {
         let block_size = self.block_size();
         let inode = self.inode(file);
         let (size, dirty) = (inode.size, std::mem::take(&mut inode.dirty));
+        let mut dirty = Vec::from_iter(dirty);
         // Backwards, since nothing makes the device finish writes in order.
-        for (block, bytes) in dirty.into_iter().rev() {
+        if !self.volume.medium.is_write_once() {
+            dirty.reverse();
+        }
+        for (block, bytes) in dirty {
             let written = self.with(&[file], |w, nodes| {
                 let node = &mut *nodes[0];
                 if node.embedded().is_some() {
                     return insist(|| node.write_embedded(w.volume, &bytes[..size as usize]));
+                }
+                if w.volume.medium.is_write_once() {
+                    let mut read = |_, out: &mut [u8]| {
+                        out.copy_from_slice(&bytes);
+                        Ok(())
+                    };
+                    let data = w.volume.append_data(1, &mut read)?;
+                    return insist(|| w.appended(node, FileBlock(block), data, size));
                 }
                 // Runs are placed from their start, as the kernel places them.
                 let mut from = 0;
@@ -482,6 +498,9 @@ impl Host {
     /// Makes a commit, but leaves it to be written later.
     pub fn begin_commit(&mut self) {
         self.end_commit();
+        if self.ledger.is_tight(&self.volume) {
+            self.write_back_all();
+        }
         let mut commit = Commit::default();
         let unsettled = self
             .inodes
@@ -524,10 +543,14 @@ impl Host {
         self.end_commit();
     }
 
-    pub fn sync(&mut self) {
+    fn write_back_all(&mut self) {
         for address in self.inodes.keys().copied().collect::<Vec<_>>() {
             self.write_back(address);
         }
+    }
+
+    pub fn sync(&mut self) {
+        self.write_back_all();
         self.commit();
     }
 

@@ -88,10 +88,14 @@ impl Reading {
     pub fn of(disk: &Disk) -> Self {
         let events = disk.events();
         let volume = Volume::open(disk.clone(), &Options::default()).unwrap();
-        let volume: &Volume = &volume;
+        let reading = Self::of_volume(&volume);
+        assert_eq!(disk.events(), events, "reading wrote");
+        reading
+    }
+
+    pub fn of_volume(volume: &Volume) -> Self {
         let mut reading = Self::default();
         reading.visit(volume, volume.root(), &mut BTreeMap::new());
-        assert_eq!(disk.events(), events, "reading wrote");
         reading
     }
 

@@ -12,6 +12,7 @@ mod metadata;
 mod model;
 mod mutation;
 mod random;
+mod recording;
 mod streams;
 mod volumes;
 

@@ -246,7 +246,8 @@ impl Session {
             return self.rng.choice(choices);
         }
         let free = self.host.usage().free;
-        if self.tight && free > 40 {
+        let write_once = self.layout.policy.record;
+if self.tight && free > 40 && !write_once {
             let file =
                 file.filter(|&file| self.host.attributes(self.addresses[&file]).blocks < 200);
             if let Some(file) = file {
@@ -298,7 +299,7 @@ impl Session {
             }
             70..=85 => Write(file?, offset, length),
             86..=87 => SetSize(file?, if self.rng.u32(..4) == 0 { 0 } else { offset }),
-            88..=89 => Preallocate(file?, offset as u64, (offset + length) as u64),
+            88..=89 if !write_once => Preallocate(file?, offset as u64, (offset + length) as u64),
             90..=92 => Punch(file?, offset, offset + length),
             93..=95 => WriteBack(file?),
             96 => Open(file.filter(|id| !self.open.contains_key(id))?),
@@ -401,7 +402,7 @@ impl Session {
             }
             RemoveXattr(id, name) => {
                 let removed = self.host.remove_xattr(at(id), name);
-                assert!(!removed.is_err_and(|error| error.kind == ErrorKind::NoSpace));
+                assert!(self.layout.policy.record || !removed.is_err_and(|error| error.kind == ErrorKind::NoSpace));
                 removed?;
                 self.tree.xattrs(*id).remove(name);
             }
@@ -457,7 +458,7 @@ impl Session {
     }
 
     /// Asserts that the mounted volume shows the model.
-    fn assert_agrees(&mut self) {
+    pub fn assert_agrees(&mut self) {
         let paths = self.tree.paths();
         for (path, id) in &paths {
             let (address, file) = (self.host.find(path), &self.tree.files[id]);

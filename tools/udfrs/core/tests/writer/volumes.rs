@@ -36,7 +36,8 @@ pub fn layout(block_size: usize, flags: &'static str) -> Layout {
         policy: Policy {
             embed: !flags.contains("--ad="),
             short_descriptors: flags.contains("--ad=short"),
-            ..Policy::default()
+            record: flags.contains("--vat") || flags.contains("pow"),
+..Policy::default()
         },
     }
 }
@@ -73,19 +74,36 @@ pub fn all() -> Vec<Layout> {
     layouts
 }
 
+/// Volumes with a VAT.
+pub fn virtual_layouts() -> Vec<Layout> {
+    vec![
+        layout(2048, "--vat -r 2.01"),
+        layout(512, "--vat -r 1.50"),
+        layout(512, "--vat -r 2.50 --ad=long"),
+        layout(1024, "--vat -r 2.00 --noefe"),
+    ]
+}
+
+/// Volumes with pseudo-overwrite.
+pub fn overwrite_layouts() -> Vec<Layout> {
+    vec![layout(2048, "duplicate pow"), layout(2048, "shared pow --ad=long")]
+}
+
 impl Layout {
     fn mkudffs(&self, blocks: usize) -> Vec<u8> {
         let directory = tempfile::tempdir().unwrap();
         let path = directory.path().join("volume");
         let made = Command::new("mkudffs")
-            .args(["--new-file", "-m", "hd", "-b", &self.block_size.to_string()])
+            .args(["--new-file", "-b", &self.block_size.to_string()])
+.args(["-m", if self.policy.record { "cdr" } else { "hd" }])
             .args(self.flags.split_whitespace())
-            .arg(&path)
-            .arg((blocks + 520).to_string())
+            .arg(&path).arg((blocks + 520).to_string())
             .output()
             .expect("mkudffs is needed");
         assert!(made.status.success(), "{made:?}");
-        std::fs::read(path).unwrap()
+        let mut bytes = std::fs::read(path).unwrap();
+bytes.resize((blocks + 520) * self.block_size, 0);
+bytes
     }
 
     /// Tells whether the volume has a metadata partition.
@@ -109,10 +127,10 @@ impl Layout {
             None if !self.is_mapped() && !rewritable => self.mkudffs(blocks),
             metadata => {
                 let choices = Choices {
-                    udfrev: Some(if metadata.is_some() { 0x250 } else { 0x201 }),
+                    udfrev: (!self.policy.record).then_some(metadata.map_or(0x201, |_| 0x250)),
                     blocksize: BlockSize::new(self.block_size as u32),
                     metadata,
-                    media_type: rewritable.then_some(Media::Mo),
+                    media_type: (rewritable.then_some(Media::Mo)).or(self.policy.record.then_some(Media::BdrPow)),
                     space: self.flags.contains("table").then_some(Space::Table),
                     ad: (!self.policy.embed).then_some(Descriptors::Long),
                     ..Choices::default()

@@ -8,6 +8,7 @@ crash states. To run it on one kind: run.py 'write.*:NAME/*'.
 import dataclasses
 
 from .corpus import IMAGES, Absent
+from .programs import run
 from .samples import METADATA
 from .trees import remove_contents
 
@@ -22,6 +23,11 @@ class Kind:
     block_size: int | None = None
     # The suites that run without being asked for by name or by --soak.
     usual: tuple[str, ...] = ()
+
+    @property
+    def write_once(self):
+        """Whether each change uses up room, and nothing can be preallocated."""
+        return "record" in self.mount_options
 
     def make(self, t, block_size, size):
         """Returns a disk with an empty volume, of about `size` bytes if there is a choice."""
@@ -56,6 +62,27 @@ class FromCorpus(Kind):
         return disk
 
 
+@dataclasses.dataclass(frozen=True)
+class OnDisc(Kind):
+    """A disc that mkfs.udfrs formats in the emulated recorder. Its disk is the drive."""
+
+    profile: str = ""
+
+    def make(self, t, block_size, size):
+        t.beyond_udf()
+        # Each commit uses up part of a write-once disc, and the suites make thousands.
+        sectors = 1 << 19 if self.write_once else size // 2048 + 4096
+        drive = t.drive(t.disc(self.profile, sectors // 32 * 32))
+        run("mkfs.udfrs", *self.options.split(), drive.node)
+        drive.reinsert()
+        drive.disc.strict = True
+        return drive
+
+
+def recorded(profile, options="", usual=()):
+    return OnDisc(options, "record", usual=usual, profile=profile)
+
+
 KINDS = {
     "plain": ByMkudffs(usual=("pjdfstest", "fsx", "stress_ng")),
     "2.50-shared": Kind(METADATA["shared"], usual=("model",)),
@@ -64,6 +91,10 @@ KINDS = {
     "2.60-duplicate": Kind(METADATA["duplicate"], usual=("model", "replay")),
     "rewritable": Kind("-m mo"),
     "rewritable-table": Kind("-m mo --space=unalloctable"),
+    "cd-r": recorded("cd-r", "-r 1.50", ("model",)),
+    "dvd+r": recorded("dvd+r", usual=("fsx", "replay")),
+    "bd-r": recorded("bd-r"),
+    "bd-r-pow": recorded("bd-r-pow", "-m bdr-pow", ("model", "replay")),
     "macos": FromCorpus("util-linux-hdd-macosx-2.60-4096"),
 }
 

@@ -65,8 +65,11 @@ class Operations:
             else:
                 syscalls.write_direct(path, offset, data)
 
-    def fallocate(self, path, _):
-        mode = self.chance.choice((0, KEEP_SIZE, PUNCH_HOLE | KEEP_SIZE, ZERO_RANGE))
+    def punch(self, path, other):
+        self.fallocate(path, other, (PUNCH_HOLE | KEEP_SIZE,))
+
+    def fallocate(self, path, _, modes=(0, KEEP_SIZE, PUNCH_HOLE | KEEP_SIZE, ZERO_RANGE)):
+        mode = self.chance.choice(modes)
         offset, length = self.length() - 1, self.length()
         with opened(path, WRITE) as fd:
             if mode == ZERO_RANGE and self.on_tmpfs:
@@ -156,6 +159,8 @@ def against_tmpfs(t, case):
         os.chmod(mount, 0o755)
     chance = random.Random(f"{settings.seed} {kind.options} {block_size} {form}")
     weights = WEIGHTS | (BEYOND_UDF if t.udfrs else {})
+    if kind.write_once:
+        weights["punch"] = weights.pop("fallocate")
     for turn in range(settings.scale(3, 20)):
         with kind.mount(t, disk, FORMS[form][1]) as mount:
             same_tree(snapshot(mount), snapshot(model, COPIED), ignore=["mtime"])
@@ -168,8 +173,8 @@ def against_tmpfs(t, case):
                 )
     for driver in None, "udf":
         same_tree(t.snapshot(disk, driver=driver), snapshot(model, COPIED), ignore=["mtime"])
-    t.fsck(disk)
+    t.fsck(disk.disk)
     with kind.mount(t, disk, FORMS[form][1]) as mount:
         remove_contents(mount)
-    if t.udfrs:
+    if t.udfrs and not kind.write_once:
         equal(kind.mount(t, disk).free, free, "free blocks after deleting everything")

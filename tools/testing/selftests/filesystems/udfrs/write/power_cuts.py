@@ -4,6 +4,7 @@
 Every file is filled with byte values of its own, so another file's data cannot pass for its.
 """
 
+import bisect
 import collections
 import itertools
 import json
@@ -12,7 +13,7 @@ import random
 
 from harness import settings, syscalls
 from harness.checks import equal
-from harness.kinds import ByMkudffs, on_every_kind
+from harness.kinds import ByMkudffs, OnDisc, on_every_kind
 from harness.programs import run
 from harness.runner import cases
 from harness.samples import DAMAGE
@@ -126,7 +127,7 @@ class Workload:
             else:
                 path.write_bytes(bytes([value]) * self.chance.randrange(30_000))
 
-    def run(self, log, rounds):
+    def run(self, mark, rounds):
         changes = [self.write, self.truncate, self.punch, self.unlink, self.move, self.replace]
         changes += [self.exchange, self.move_directory, self.mkdir, self.create, self.create]
         plan = [self.create] * 4
@@ -139,7 +140,7 @@ class Workload:
             states = [self.state, after, result.get("between", after)]
             self.steps.append(Step(change.__name__, states, result.get("written")))
             self.state = after
-            log.mark()
+            mark()
         self.steps.append(Step("unmount", [self.state] * 2, None))
 
 
@@ -169,12 +170,12 @@ def check_loose(root):
 
 
 def check_whole(t, kind, disk, step, bystanders):
-    report = run("fsck.udfrs", "-n", "--json", disk.path, status=(0, 4))
+    report = run("fsck.udfrs", "-n", "--json", disk.node, status=(0, 4))
     assert json.loads(report)["verdict"] in ("clean", "unclean"), report
     with kind.mount(t, disk, "noatime") as mount:
         # New data would land on any block that recovery wrongly took for free.
         (mount / "after-the-cut").write_bytes(JUNK * 150_000)
-    t.fsck(disk)
+    t.fsck(disk.disk)
     with t.mount(disk) as mount:
         check_step(contents(mount / "synced"), step)
         check_loose(mount / "loose")
@@ -205,8 +206,8 @@ def check_torn(t, _, disk, step, bystanders):
         )
 
 
-def record(t, kind, disk, chance):
-    """Returns the volume as it was at first, what was written to it, and the steps taken."""
+def furnish(t, kind, disk):
+    """Gives the volume what the workload starts from, and returns the files that it never uses."""
     mount = kind.mount(t, disk)
     for name in "synced/left/rover/inner", "synced/right", "loose", "bystanders":
         os.makedirs(mount / name)
@@ -217,11 +218,17 @@ def record(t, kind, disk, chance):
     os.sync()
     os.unlink(mount / "junk")
     mount.unmount()
+    return bystanders
+
+
+def record(t, kind, disk, chance):
+    """Returns the volume as it was at first, what was written to it, and the steps taken."""
+    bystanders = furnish(t, kind, disk)
     base = disk.path.read_bytes()
     log = WriteLog(t, disk)
     with kind.mount(t, log.device, "noatime") as mount:
         workload = Workload(mount, chance)
-        workload.run(log, settings.scale(1, 4))
+        workload.run(log.mark, settings.scale(1, 4))
     return base, log.epochs(), workload.steps, bystanders
 
 
@@ -243,6 +250,30 @@ def survivors(writes, block_size, chance, torn):
     return kept
 
 
+def replay_on_disc(t, kind, drive, chance, count):
+    """The recorder keeps each state that its disc goes through. A soak mounts them all."""
+    bystanders, marks = furnish(t, kind, drive), []
+    drive.keep_history()
+    with kind.mount(t, drive, "noatime") as mount:
+        workload = Workload(mount, chance)
+        workload.run(lambda: marks.append(drive.cut_point), 1)
+    points = range(drive.cut_point + 1)
+    chosen = points if settings.soak else sorted(chance.sample(points, count))
+    other = t.drive()
+    for point in chosen:
+        step = workload.steps[bisect.bisect_right(marks, point)]
+        other.insert(disc := drive.disc_at(point))
+        try:
+            check_whole(t, kind, other, step, bystanders)
+        except Exception:
+            t.note(f"cut at point {point}, during {step.name}")
+            raise
+        other.remove()
+        t.discs.remove(disc)
+        disc.path.unlink()
+    t.note(f"{len(chosen)} crash states of {len(points)}, from {len(workload.steps)} steps")
+
+
 # The kind, the block size, whether blocks tear, and the number of states.
 RUNS, RARE = on_every_kind("replay", {"2048": (2048, False, settings.scale(10, 100))})
 RUNS |= {
@@ -259,6 +290,9 @@ def replay(t, case):
     kind, block_size, torn, count = case
     chance = random.Random(f"{settings.seed} {block_size} {kind.options} {torn}")
     disk = kind.make(t, block_size, (3 << 20) + 600 * block_size)
+    if isinstance(kind, OnDisc):
+        replay_on_disc(t, kind, disk, chance, count)
+        return
     block_size = disk.image.block_size
     base, epochs, steps, bystanders = record(t, kind, disk, chance)
     assert len(epochs) > len(steps), "the log has too few flushes"

@@ -1,0 +1,113 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The file that holds a virtual allocation table, in both of its formats (UDF 2.2.11).
+
+use super::{
+    attribute,
+    entry::{file_type, Entry},
+    error::Result,
+    ident::{known, EntityId},
+    integrity::Summary,
+    partition::{OldVatExtension, OldVatTrailer, VatHeader},
+    tag::Sealer,
+    FromZeros, IntoBytes, U32,
+};
+use core::ops::Range;
+
+/// The bytes in an entry of the table.
+pub const ENTRY_SIZE: u64 = size_of::<U32>() as u64;
+
+/// What the file says besides the table.
+#[derive(Clone, Copy)]
+pub struct VatFrame {
+    /// The revision of the volume if the file has the format of UDF 1.50, which has no header.
+    pub old_revision: Option<u16>,
+    /// The label, the counts and the revisions. The old format has only the first two, if any.
+    pub label: Option<[u8; 128]>,
+    /// See [`Self::label`].
+    pub summary: Option<Summary>,
+    /// The block of the entry of the VAT before this one.
+    pub previous: u32,
+}
+
+impl VatFrame {
+    /// The type of the file.
+    pub fn file_type(&self) -> u8 {
+        self.old_revision
+            .map_or(file_type::VAT, |_| file_type::UNSPECIFIED)
+    }
+
+    /// The bytes of the file that hold the `entries`.
+    pub fn bytes_of(&self, entries: Range<u64>) -> Range<u64> {
+        let start = self.old_revision.map_or(size_of::<VatHeader>(), |_| 0) as u64;
+        start + entries.start * ENTRY_SIZE..start + entries.end * ENTRY_SIZE
+    }
+
+    /// The bytes of the file that hold the frame, if the table has `entries`.
+    pub fn own_bytes(&self, entries: u64) -> Range<u64> {
+        let table = self.bytes_of(0..entries);
+        match self.old_revision {
+            Some(_) => table.end..table.end + size_of::<OldVatTrailer>() as u64,
+            None => 0..table.start,
+        }
+    }
+
+    /// The bytes in the file, if the table has `entries`.
+    pub fn size(&self, entries: u64) -> u64 {
+        self.own_bytes(entries).end.max(self.bytes_of(0..entries).end)
+    }
+
+    /// Fills `out` with the bytes from `offset` on of the file for `table`, and then with zeros.
+    pub fn encode(&self, table: &[U32], offset: u64, out: &mut [u8]) {
+        out.fill(0);
+        let mut copy = |start: u64, bytes: &[u8]| {
+            let from = bytes.get(offset.saturating_sub(start) as usize..);
+            let to = out.get_mut(start.saturating_sub(offset) as usize..);
+            if let Some((from, to)) = from.zip(to) {
+                let length = from.len().min(to.len());
+                to[..length].copy_from_slice(&from[..length]);
+            }
+        };
+        let entries = table.len() as u64;
+        copy(self.bytes_of(0..entries).start, table.as_bytes());
+        let (start, previous) = (self.own_bytes(entries).start, self.previous.into());
+        match self.old_revision {
+            Some(revision) => {
+                let identifier = EntityId::defined(known::OLD_VAT, revision);
+                let trailer = OldVatTrailer {
+                    identifier,
+                    previous,
+                };
+                copy(start, trailer.as_bytes());
+            }
+            None => {
+                let header = VatHeader {
+                    length: (size_of::<VatHeader>() as u16).into(),
+                    label: self.label.unwrap_or([0; 128]),
+                    previous,
+                    summary: self.summary.unwrap_or(Summary::new_zeroed()),
+                    ..VatHeader::new_zeroed()
+                };
+                copy(start, header.as_bytes());
+            }
+        }
+    }
+
+    /// Gives `entry`, which has its unique ID, what the old format keeps in an attribute.
+    pub fn add_attribute(&self, entry: &mut Entry, location: u32, sealer: &Sealer) -> Result {
+        if let (Some(revision), Some(label), Some(summary)) =
+            (self.old_revision, self.label, self.summary)
+        {
+            let extension = OldVatExtension {
+                unique_id: entry.fields.end.unique_id,
+                files: summary.files,
+                directories: summary.directories,
+                label,
+            };
+            let identifier = EntityId::defined(known::OLD_VAT_EXTENSION, revision);
+            entry.attributes =
+                attribute::defined_space(identifier, extension.as_bytes(), location, sealer)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,298 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The end of a track, with the blocks that wait to be recorded there.
+
+use super::{mmc::{Disc, Drive}, Medium};
+use crate::{
+    format::{
+        address::{BlockSize, Sector},
+        error::{Error, ErrorKind, Result, ResultExt},
+    },
+    host::Vec,
+};
+use core::{num::NonZeroU64, ops::Range};
+
+/// The blocks that go to the device together. On a CD, that is a packet.
+pub const BATCH: u64 = 512;
+
+pub(super) const FULL: Error = Error::new(ErrorKind::NoSpace, "the disc is full");
+
+/// What a medium asks of those who append to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Geometry {
+    /// The sectors in an ECC block. It divides [`BATCH`].
+    pub unit: NonZeroU64,
+    /// The sectors that are lost whenever a packet ends.
+    pub link: u64,
+}
+
+impl Geometry {
+    /// The geometry of a write-once `disc`.
+    pub fn of(disc: &Disc) -> Self {
+        Self {
+            unit: NonZeroU64::new(disc.packet.into()).unwrap_or(NonZeroU64::MIN),
+            link: disc.link.into(),
+        }
+    }
+}
+
+/// What a block holds.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Content {
+    /// Something that the core may read again, so that it is worth caching.
+    Descriptor,
+    /// The data of a file, or padding.
+    Data,
+}
+
+/// The writable part of a track.
+pub struct Tail {
+    geometry: Geometry,
+    block_size: BlockSize,
+    /// The drive's number for the track. Nothing else has one.
+    pub(super) track: u16,
+    /// The next writable address, and the sector that must not be reached.
+    first: Sector,
+    end: Sector,
+    /// The blocks from `first` on, and what they hold.
+    bytes: Vec<u8>,
+    contents: Vec<Content>,
+    /// The blocks after those that have been given out. They are zeros unless they are filled.
+    claimed: u64,
+    /// Whether the drive has been given blocks since it was last told to record them.
+    cached: bool,
+    /// Whether blocks have been added since [`Tail::mark`].
+    pub(super) unsealed: bool,
+}
+
+impl Tail {
+    /// Makes the tail of `track`, which may take the `sectors`.
+    pub fn new(
+        medium: &Medium,
+        geometry: Geometry,
+        track: u16,
+        sectors: Range<Sector>,
+    ) -> Result<Self> {
+        let mut contents = Vec::new();
+        contents.reserve(BATCH as usize)?;
+        Ok(Self {
+            geometry,
+            block_size: medium.block_size,
+            track,
+            first: sectors.start,
+            end: sectors.end,
+            bytes: Vec::filled(medium.block_size.bytes(BATCH) as usize, 0)?,
+            contents,
+            claimed: 0,
+            cached: false,
+            unsealed: false,
+        })
+    }
+
+    fn buffered(&self) -> u64 {
+        self.contents.len() as u64
+    }
+
+    /// Where the next block goes.
+    pub fn next(&self) -> Sector {
+        self.first + self.buffered() + self.claimed
+    }
+
+    /// The sectors that have been given out, and that the device does not have.
+    pub(super) fn waiting(&self) -> Range<Sector> {
+        self.first..self.next()
+    }
+
+    /// The blocks that can still be added.
+    pub(super) fn room(&self) -> u64 {
+        let sectors = self.end.0.saturating_sub(self.next().0);
+        sectors.saturating_sub(sectors.div_ceil(BATCH) * self.geometry.link)
+    }
+
+    /// Tells whether not one more block can be added.
+    pub fn is_full(&self) -> bool {
+        self.next() >= self.end
+    }
+
+    /// Lets the tail reach `sectors` further.
+    pub fn extend(&mut self, sectors: u64) {
+        self.end = self.end + sectors;
+    }
+
+    /// Gives up the far half of the room, if that is worth a track, and returns it.
+    pub(super) fn halve(&mut self) -> Option<Range<Sector>> {
+        let middle = Sector((self.next().0 + self.room() / 2).next_multiple_of(BATCH));
+        (self.room() >= 16 * BATCH).then(|| middle..core::mem::replace(&mut self.end, middle))
+    }
+
+    /// Starts again on another track. Nothing may be waiting.
+    pub(super) fn restart(&mut self, sectors: Range<Sector>) {
+        (self.first, self.end) = (sectors.start, sectors.end);
+    }
+
+    fn span(&self, blocks: Range<u64>) -> Range<usize> {
+        self.block_size.bytes(blocks.start) as usize..self.block_size.bytes(blocks.end) as usize
+    }
+
+    fn free_slot(&mut self) -> &mut [u8] {
+        let span = self.span(self.buffered()..self.buffered() + 1);
+        &mut self.bytes[span]
+    }
+
+    /// The room for the block at [`Tail::next`]. It counts once [`Tail::advance`] is called.
+    pub fn slot(&mut self, medium: &Medium) -> Result<&mut [u8]> {
+        self.redeem(medium, self.next())?;
+        match self.is_full() {
+            true => Err(FULL.at(self.end)),
+            false => Ok(self.free_slot()),
+        }
+    }
+
+    /// Adds the block in the slot.
+    pub fn advance(&mut self, medium: &Medium, content: Content) -> Result {
+        self.contents.push(content)?;
+        self.unsealed = true;
+        match self.buffered() == BATCH {
+            true => self.emit(medium, false),
+            false => Ok(()),
+        }
+    }
+
+    /// Adds zeros up to `sector`.
+    pub fn pad_to(&mut self, medium: &Medium, sector: Sector) -> Result {
+        while self.next() < sector {
+            self.slot(medium)?.fill(0);
+            self.advance(medium, Content::Data)?;
+        }
+        Ok(())
+    }
+
+    /// Adds zeros, so that `blocks` more blocks end an ECC block.
+    pub fn pad_for(&mut self, medium: &Medium, blocks: u64) -> Result {
+        let unit = self.geometry.unit;
+        let over = (self.next().0 + blocks) % unit;
+        self.pad_to(medium, self.next() + (unit.get() - over) % unit)
+    }
+
+    /// Gives out `blocks` whose content comes later, and returns the first.
+    pub(super) fn claim(&mut self, blocks: u64) -> Result<Sector> {
+        let first = self.next();
+        if blocks > self.room() {
+            return Err(FULL);
+        }
+        self.claimed += blocks;
+        Ok(first)
+    }
+
+    /// Turns the claimed blocks before `sector` into zeros.
+    fn redeem(&mut self, medium: &Medium, sector: Sector) -> Result {
+        while self.claimed != 0 && self.first + self.buffered() < sector {
+            self.claimed -= 1;
+            self.free_slot().fill(0);
+            self.advance(medium, Content::Data)?;
+        }
+        Ok(())
+    }
+
+    /// Gives the waiting `sector` the content `block`.
+    pub(super) fn fill(&mut self, medium: &Medium, sector: Sector, block: &[u8]) -> Result {
+        self.redeem(medium, sector)?;
+        let index = sector.0 - self.first.0;
+        let span = self.span(index..index + 1);
+        self.bytes[span].copy_from_slice(block);
+        match self.contents.get_mut(index as usize) {
+            Some(content) => *content = Content::Descriptor,
+            None => {
+                self.claimed -= 1;
+                self.advance(medium, Content::Descriptor)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The waiting bytes from the device's byte `offset` on, as far as they have a content.
+    pub(super) fn bytes_at(&self, offset: u64) -> Option<&[u8]> {
+        let start = offset.checked_sub(self.block_size.bytes(self.first.0))?;
+        let held = self.bytes[self.span(0..self.buffered())].get(start as usize..)?;
+        (!held.is_empty()).then_some(held)
+    }
+
+    /// The buffer, for another use. Nothing may be waiting.
+    pub(super) fn scratch(&mut self) -> &mut [u8] {
+        &mut self.bytes
+    }
+
+    /// Takes note that what has been added so far is no reason to write.
+    pub fn mark(&mut self) {
+        self.unsealed = false;
+    }
+
+    /// Records all that waits, up to the end of its ECC block, and makes it durable.
+    pub fn record(&mut self, medium: &Medium) -> Result {
+        self.redeem(medium, self.next())?;
+        if self.buffered() != 0 {
+            self.pad_for(medium, 0)?;
+        }
+        self.emit(medium, true)
+    }
+
+    /// Has the device get the blocks so far before any that follow. A drive keeps the order anyway.
+    pub fn barrier(&mut self, medium: &Medium) -> Result {
+        match medium.device.drive() {
+            Some(_) => Ok(()),
+            None => self.emit(medium, true),
+        }
+    }
+
+    /// Asks the drive where the track goes on.
+    pub(super) fn locate(&mut self, drive: &Drive<'_>) -> Result {
+        let next = drive.track(self.track)?.next;
+        if next < self.first {
+            let cause = "the drive offers an address that has been written";
+            return Err(Error::new(ErrorKind::Io, cause).at(next));
+        }
+        self.first = next;
+        Ok(())
+    }
+
+    fn emit(&mut self, medium: &Medium, durable: bool) -> Result {
+        let (size, first, device) = (self.block_size, self.first, &medium.device);
+        let bytes = &self.bytes[self.span(0..self.buffered())];
+        let blocks = || (first.0..).map(|at| size.bytes(at)).zip(bytes.chunks(size.length()));
+        let end = first + self.buffered();
+        let Some(drive) = device.drive() else {
+            device.write(&mut blocks()).at(first)?;
+            if durable {
+                device.flush()?;
+            }
+            self.contents.truncate(0);
+            self.first = end;
+            return Ok(());
+        };
+
+        if !bytes.is_empty() {
+            drive.write(first, bytes)?;
+            self.cached = true;
+        }
+        // A CD's packet ends whenever the drive runs out of data, so it is ended on purpose.
+        let ends = self.cached && (durable || self.geometry.link != 0);
+        if ends {
+            drive.synchronize()?;
+            self.cached = false;
+        }
+        if !bytes.is_empty() {
+            device.grow(size.bytes(end.0));
+        }
+        for ((offset, block), content) in blocks().zip(self.contents.iter()) {
+            if *content == Content::Descriptor {
+                device.remember(offset, block);
+            }
+        }
+        self.contents.truncate(0);
+        self.first = end;
+        match ends {
+            true => self.locate(&drive),
+            false => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,153 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Pseudo-overwrite: the tracks that a volume goes on in (UDF 6.15).
+//!
+//! There is no record of free space. Data and new units of the metadata file are appended, each to
+//! a track of their own, and only descriptors that exist already are overwritten.
+
+use super::{
+    budget::Budget,
+    census::assign,
+    metadata_store::map_of,
+    Writer,
+};
+use crate::{
+    format::{
+        address::{BlockAddress, Sector},
+        error::{Error, ErrorKind, Result},
+    },
+    host::Vec,
+    media::{
+        append::{Lane, MOST_TRACKS},
+        mmc::Drive,
+        tail::{Geometry, Tail, BATCH},
+    },
+    volume::{partition::Replica, space::Run},
+};
+use core::{cmp::Reverse, num::NonZeroU64, ops::Range};
+
+/// The number of a track, and the sectors that it has left.
+type OpenTrack = (u16, Range<Sector>);
+
+fn length((_, sectors): &OpenTrack) -> u64 {
+    sectors.end.0.saturating_sub(sectors.start.0)
+}
+
+impl Writer<'_> {
+    fn tracks_of_drive(&self, drive: &Drive<'_>) -> Result<Vec<OpenTrack>> {
+        let partition = self.volume.partition(self.ledger.space.partition)?;
+        let end = partition.start + partition.length.into();
+        let mut tracks = Vec::new();
+        for track in drive.open_tracks()?.iter().filter(|t| t.next >= partition.start) {
+            tracks.push((track.number, track.next..end.min(track.next + track.free)))?;
+        }
+        Ok(tracks)
+    }
+
+    /// An image has no tracks, so the longest runs that nothing owns stand in for them.
+    #[inline(never)]
+    fn tracks_of_image(&mut self, geometry: Geometry) -> Result<Vec<OpenTrack>> {
+        let (host, mut unowned) = (self.ledger.space.partition, self.take_census()?.unowned);
+        for &run in self.structures()?.iter() {
+            assign(&mut unowned, run, false)?;
+        }
+        let (start, unit) = (self.volume.partition(host)?.start, geometry.unit);
+        let mut tracks = Vec::new();
+        for run in unowned[usize::from(host)].runs(u64::MAX) {
+            let [first, end] = [run.start + unit.get() - 1, run.end]
+                .map(|block| start + block / unit * unit.get());
+            tracks.push((0, first..end))?;
+            tracks.sort_unstable_by_key(|track| Reverse(length(track)));
+            tracks.truncate(MOST_TRACKS);
+        }
+        Ok(tracks)
+    }
+
+    /// Gets ready to write a volume with pseudo-overwrite. Nothing is written.
+    #[inline(never)]
+    pub(super) fn start_overwriting(&mut self) -> Result {
+        let refusal = |cause| Error::new(ErrorKind::ReadOnly, cause);
+        let (medium, drive) = (&self.volume.medium, self.volume.medium.device.drive());
+        let store = self.ledger.store.as_mut();
+        let store = store.ok_or(refusal("pseudo-overwrite needs a metadata partition"))?;
+        let geometry = match &drive {
+            Some(drive) => Geometry::of(&drive.disc()?),
+            None => Geometry {
+                unit: store.alignment,
+                link: 0,
+            },
+        };
+        let start = self.volume.partition(self.ledger.space.partition)?.start;
+        if BATCH % geometry.unit != 0
+            || geometry.unit.get() % store.alignment != 0
+            || start.0 % store.alignment != 0
+        {
+            return Err(refusal("the metadata partition is not aligned to ECC blocks"));
+        }
+        let copies = store.copies();
+        let mut ends = [start; 2];
+        for (end, file) in ends.iter_mut().zip(&mut store.files) {
+            let last = map_of(file)?.iter().last();
+            *end = start + last.map_or(0, |extent| extent.run().blocks().end);
+        }
+
+        let mut tracks = match &drive {
+            Some(drive) => self.tracks_of_drive(drive)?,
+            None => self.tracks_of_image(geometry)?,
+        };
+        tracks.sort_unstable_by_key(|track| Reverse(length(track)));
+        tracks.truncate(tracks.iter().filter(|t| length(t) != 0).count().min(MOST_TRACKS));
+        if tracks.is_empty() {
+            return Err(refusal("the disc has no writable address"));
+        }
+        let mut tails = Vec::new();
+        for (number, sectors) in tracks.iter() {
+            tails.push(Tail::new(medium, geometry, *number, sectors.clone())?)?;
+        }
+
+        // Each copy of the metadata file goes on where it ends, and the data elsewhere.
+        let following = |end: Sector| {
+            let later = (0..tracks.len()).filter(|&index| tracks[index].1.start >= end);
+            later.min_by_key(|&index| tracks[index].1.start).unwrap_or(0)
+        };
+        let [metadata, mirror] = ends.map(following);
+        let data = (0..tracks.len()).find(|index| ![metadata, mirror].contains(index));
+        medium.start_appending(geometry, tails, [data.unwrap_or(0), metadata, mirror])?;
+
+        let lost = drive.map_or(0, |_| geometry.unit.get());
+        self.ledger.budget = Some(Budget::with_overwrite(geometry, copies, lost));
+        Ok(())
+    }
+
+    /// Takes between one unit and `wanted` blocks for a `replica` of the metadata file, from the
+    /// block `from` on if there is a choice.
+    pub(super) fn take_units(
+        &mut self,
+        units: (NonZeroU64, NonZeroU64),
+        replica: Replica,
+        from: u64,
+        wanted: u64,
+    ) -> Result<Run> {
+        let volume = self.volume;
+        if self.ledger.budget.is_none() {
+            return (self.ledger.space).take_aligned(volume, from, wanted, units);
+        }
+        self.afford(wanted)?;
+        let lane = match replica {
+            Replica::Main => Lane::Metadata,
+            Replica::Mirror => Lane::Mirror,
+        };
+        Ok(Run {
+            address: volume.host_address(volume.medium.claim(lane, wanted, true)?)?,
+            length: wanted,
+        })
+    }
+
+    /// Takes a block of `partition` that has been promised, for a descriptor.
+    pub(super) fn take_descriptor(&mut self, partition: u16) -> Result<BlockAddress> {
+        match self.ledger.budget.is_some() && partition == self.ledger.space.partition {
+            true => (self.volume).host_address(self.volume.medium.claim(Lane::Data, 1, false)?),
+            false => self.ledger.space_of(partition).take_descriptor(),
+        }
+    }
+}

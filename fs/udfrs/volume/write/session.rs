@@ -1,0 +1,281 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Where a volume with a VAT goes on, and how each of its sessions starts and ends (UDF 6.11).
+
+use crate::{
+    format::{
+        address::{BlockAddress, Sector},
+        descriptor::{Anchor, LogicalVolume, Recognition, ANCHOR_DISTANCE, RECOGNITION_START},
+        error::{Error, ErrorKind, Result, ResultExt},
+        extent::ExtentAd,
+        integrity::Integrity,
+        put,
+        tag::{id, Tag},
+        view_mut, FromZeros,
+    },
+    host::Vec,
+    media::tail::{Content, Geometry, Tail},
+    volume::{vat::Passed, Volume},
+};
+use core::num::NonZeroU64;
+
+/// Where a later session has its main and reserve sequence, and its integrity sequence. Each has
+/// an ECC block of its own, and all come before the anchor that leads to them.
+const SEQUENCES: [u64; 2] = [32, 64];
+const INTEGRITY: u64 = 96;
+const SEQUENCE_BLOCKS: u64 = 32;
+/// The bytes in a terminating descriptor.
+const TERMINATOR_SIZE: usize = 512;
+
+/// The part of the medium that has yet to be recorded.
+struct Frontier {
+    geometry: Geometry,
+    track: u16,
+    session: Sector,
+    next: Sector,
+    end: Sector,
+}
+
+impl Frontier {
+    /// The sectors that ending the session can take.
+    fn reserve(&self) -> u64 {
+        ANCHOR_DISTANCE + self.geometry.unit.get() + 2 * self.geometry.link
+    }
+
+    /// Tells whether the session is a later one, and has yet to get its anchor.
+    fn lacks_head(&self) -> bool {
+        self.session.0 != 0 && self.next <= self.session + ANCHOR_DISTANCE
+    }
+}
+
+fn refusal(cause: &'static str) -> Error {
+    Error::new(ErrorKind::ReadOnly, cause)
+}
+
+impl Volume {
+    fn frontier(&self) -> Result<Frontier> {
+        let vat = self.with_vat(|vat| vat.address)?;
+        let (partition, last) = (self.partition(vat.partition)?, self.resolve(vat)?.0);
+        let end = partition.start + partition.length.into();
+        let Some(drive) = self.medium.device.drive() else {
+            return self.frontier_of_image(vat);
+        };
+        let track = drive.open_track()?;
+        if track.next <= last || self.medium.block_size.get() != self.medium.device.sector_size() {
+            return Err(refusal("the drive's tracks do not match the volume").at(track.next));
+        }
+        // Beyond the VAT that the user has picked, there may be later ones.
+        if self.layout.passed.is_none() {
+            self.pass_later_blocks(vat)?;
+        }
+        Ok(Frontier {
+            geometry: Geometry::of(&drive.disc()?),
+            track: track.number,
+            session: track.session_start,
+            next: track.next,
+            end: end.min(track.next + track.free),
+        })
+    }
+
+    /// Looks at all that follows `vat`, which the mount has not.
+    fn pass_later_blocks(&self, vat: BlockAddress) -> Result<Passed> {
+        let mut passed = Passed::default();
+        let mut later = vat.block + 1..self.blocks_before(vat.partition, u64::MAX)?;
+        match self.previous_vat_entry(vat.partition, &mut later, &mut passed)? {
+            Some(later) => Err(refusal("a later VAT exists").at(later)),
+            None => Ok(passed),
+        }
+    }
+
+    /// An image has no drive to ask, so it goes on after the last block that is not blank.
+    fn frontier_of_image(&self, vat: BlockAddress) -> Result<Frontier> {
+        let passed = (self.layout.passed).map_or_else(|| self.pass_later_blocks(vat), Ok)?;
+        let blocks = self.blocks_before(vat.partition, u64::MAX)?;
+        // A device that has been used for something else is nowhere blank.
+        let used = passed.used.filter(|&used| used + 1 < blocks);
+        let last = vat.block.max(used.max(passed.candidate).unwrap_or(0));
+        let start = self.partition(vat.partition)?.start;
+        // The image of a DVD or a Blu-ray disc stays fit to be burnt.
+        let vat_end = start.0 + u64::from(vat.block) + 1;
+        let unit = [32, 16].into_iter().find(|unit| vat_end % unit == 0);
+        Ok(Frontier {
+            geometry: Geometry {
+                unit: unit.and_then(NonZeroU64::new).unwrap_or(NonZeroU64::MIN),
+                link: 0,
+            },
+            track: 0,
+            session: Sector(0),
+            next: start + u64::from(last) + 1,
+            end: start + blocks.into(),
+        })
+    }
+
+    /// Gets ready to append, and keeps the room for ending the session. Nothing is written.
+    #[inline(never)]
+    pub(super) fn start_session(&self) -> Result<Geometry> {
+        let frontier = self.frontier()?;
+        self.start_at(&frontier).map(|()| frontier.geometry)
+    }
+
+    fn start_at(&self, frontier: &Frontier) -> Result {
+        let end = Sector(frontier.end.0.saturating_sub(frontier.reserve()));
+        let mut tail = Tail::new(
+            &self.medium,
+            frontier.geometry,
+            frontier.track,
+            frontier.next..end,
+        )?;
+        if frontier.lacks_head() && end > frontier.session + ANCHOR_DISTANCE {
+            // It is less than a batch, so it waits for whatever is written first.
+            self.add_head(&mut tail, frontier.session)?;
+            tail.mark();
+        }
+        let mut tails = Vec::new();
+        tails.push(tail)?;
+        self.medium.start_appending(frontier.geometry, tails, [0; 3])
+    }
+
+    fn extent_at(&self, sector: Sector, blocks: u64) -> ExtentAd {
+        ExtentAd {
+            length: (self.medium.block_size.bytes(blocks) as u32).into(),
+            location: (sector.0 as u32).into(),
+        }
+    }
+
+    fn sequences_of(&self, session: Sector) -> [ExtentAd; 2] {
+        SEQUENCES.map(|offset| self.extent_at(session + offset, SEQUENCE_BLOCKS))
+    }
+
+    /// Has `fill` make the block at `sector` from zeros, unless that was recorded before a cut.
+    fn add_at(
+        &self,
+        tail: &mut Tail,
+        sector: Sector,
+        fill: &mut dyn FnMut(&mut [u8]) -> Result,
+    ) -> Result {
+        if sector < tail.next() {
+            return Ok(());
+        }
+        tail.pad_to(&self.medium, sector)?;
+        let block = tail.slot(&self.medium)?;
+        block.fill(0);
+        fill(block)?;
+        tail.advance(&self.medium, Content::Data)
+    }
+
+    fn add_terminator(&self, tail: &mut Tail, sector: Sector) -> Result {
+        self.add_at(tail, sector, &mut |block| {
+            (self.layout.sealer).seal(&mut block[..TERMINATOR_SIZE], id::TERMINATOR, sector.0 as u32)
+        })
+    }
+
+    fn add_anchor(&self, tail: &mut Tail, sector: Sector, sequences: [ExtentAd; 2]) -> Result {
+        self.add_at(tail, sector, &mut |block| {
+            let anchor: &mut Anchor = view_mut(block, 0)?;
+            [anchor.main, anchor.reserve] = sequences;
+            (self.layout.sealer).seal(&mut block[..size_of::<Anchor>()], id::ANCHOR, sector.0 as u32)
+        })
+    }
+
+    /// The volume descriptors, from the first sequence that is whole.
+    fn volume_descriptors(&self) -> Result<Vec<Vec<u8>>> {
+        let mut failure = refusal("no volume descriptor sequence can be copied");
+        for &extent in self.layout.sequences.iter().flatten() {
+            let mut blocks = Vec::new();
+            let walked = self.walk_sequence(extent, &mut |_, _, block| {
+                if blocks.len() as u64 + 1 == SEQUENCE_BLOCKS {
+                    return Err(refusal("too many volume descriptors for a new session"));
+                }
+                Ok(blocks.push(Vec::copy_of(block)?)?)
+            });
+            match walked.or_damage()? {
+                Ok(()) if !blocks.is_empty() => return Ok(blocks),
+                other => failure = other.err().unwrap_or(failure),
+            }
+        }
+        Err(failure)
+    }
+
+    /// Adds what a reader looks for at the start of `session`. It describes the same partition.
+    fn add_head(&self, tail: &mut Tail, session: Sector) -> Result {
+        let first = session + self.medium.block_size.block_of(RECOGNITION_START).0;
+        for (descriptor, index) in Recognition::sequence(self.revision()).iter().zip(0..) {
+            self.add_at(tail, first + index, &mut |block| put(block, 0, descriptor).map(drop))?;
+        }
+
+        let moved = |block: &mut [u8], sector: Sector| {
+            view_mut::<Tag>(block, 0)?.relocate(sector.0 as u32);
+            Tag::reseal(block)
+        };
+        let descriptors = self.volume_descriptors()?;
+        for start in SEQUENCES.map(|offset| session + offset) {
+            for (old, index) in descriptors.iter().zip(0..) {
+                self.add_at(tail, start + index, &mut |block| {
+                    block.copy_from_slice(old);
+                    if view_mut::<Tag>(block, 0)?.id.get() == id::LOGICAL_VOLUME {
+                        view_mut::<LogicalVolume>(block, 0)?.integrity =
+                            self.extent_at(session + INTEGRITY, 2);
+                    }
+                    moved(block, start + index)
+                })?;
+            }
+            self.add_terminator(tail, start + descriptors.len() as u64)?;
+        }
+
+        let integrity = self.current_integrity()?;
+        self.add_at(tail, session + INTEGRITY, &mut |block| {
+            block.copy_from_slice(&integrity.block);
+            view_mut::<Integrity>(block, 0)?.next = ExtentAd::new_zeroed();
+            moved(block, session + INTEGRITY)
+        })?;
+        self.add_terminator(tail, session + INTEGRITY + 1)?;
+        self.add_anchor(tail, session + ANCHOR_DISTANCE, self.sequences_of(session))
+    }
+
+    /// Records what a drive that only reads needs at the end of a session: an anchor, and 256
+    /// sectors later the entry of the newest VAT once more. Returns the last sector.
+    ///
+    /// Nothing is written if the open session ends like that already. The caller has the drive
+    /// close the session afterwards, and opens the volume again before any other change.
+    pub fn end_session(&self) -> Result<Sector> {
+        self.check_writable()?;
+        let frontier = self.frontier()?;
+        let mut file = self.newest_vat()?;
+        let (last, _) = self.resolve(file.node.address)?;
+        let mut block = self.medium.new_block()?;
+        let second = Sector(last.0.saturating_sub(ANCHOR_DISTANCE));
+        if second > frontier.session + ANCHOR_DISTANCE
+            && frontier.next <= last + 1 + frontier.geometry.link
+            && self.read_anchor(second, &mut block)?.is_some()
+        {
+            return Ok(last);
+        }
+
+        let sequences = match frontier.lacks_head() {
+            true => Some(self.sequences_of(frontier.session)),
+            false => (self.read_anchor(frontier.session + ANCHOR_DISTANCE, &mut block)?)
+                .map(|anchor| [anchor.main, anchor.reserve]),
+        };
+        let sequences = sequences.or(self.layout.sequences);
+        let sequences = sequences.ok_or(refusal("no volume descriptor sequence"))?;
+        file.node.entry.fields.checkpoint = self.generation_of(&file)?.into();
+        self.start_at(&frontier)?;
+        let last = self.medium.append(|tail| {
+            tail.extend(frontier.reserve());
+            let lead = frontier.geometry.unit.get() - 1 + frontier.geometry.link;
+            if tail.next().max(frontier.session + ANCHOR_DISTANCE + 1) + lead + ANCHOR_DISTANCE >= frontier.end {
+                return Err(Error::new(ErrorKind::NoSpace, "no room to end the session"));
+            }
+            // The anchor and the entry have to lie in one packet, as links would shift them.
+            if frontier.geometry.link != 0 {
+                tail.record(&self.medium)?;
+            }
+            tail.pad_for(&self.medium, ANCHOR_DISTANCE + 1)?;
+            let anchor = tail.next();
+            self.add_anchor(tail, anchor, sequences)?;
+            tail.pad_to(&self.medium, anchor + ANCHOR_DISTANCE)?;
+            self.add_vat_entry(tail, &mut file.node.entry)
+        })?;
+        Ok(self.resolve(last)?.0)
+    }
+}

@@ -1,0 +1,143 @@
+# SPDX-License-Identifier: GPL-2.0
+"""What programs see of write-once volumes, in images and with pseudo-overwrite."""
+
+import errno
+import os
+
+from harness import syscalls
+from harness.checks import equal, fails
+from harness.kinds import KINDS
+from harness.programs import run
+from harness.runner import cases, test
+from harness.syscalls import KEEP_SIZE, ZERO_RANGE, opened
+from harness.trees import COPIED, noise, read, same_tree, snapshot
+
+IMAGES = {"vat": "-m dvdr", "pseudo-overwrite": "-m bdr-pow"}
+
+
+def image(t, options, blocks=16384):
+    t.beyond_udf()
+    disk = t.mkfs(f"-b 2048 {options}", blocks)
+    os.truncate(disk.path, blocks * 2048)
+    return disk
+
+
+@cases(IMAGES)
+def needs_the_option(t, options):
+    disk = image(t, options)
+    assert '"record"' in " ".join(t.refused(disk, "rw", errno.EACCES))
+    with t.mount(disk) as mount:
+        with fails(errno.EACCES):
+            mount.remount("rw")
+        mount.remount("rw,record")
+        os.listdir(mount)
+        os.sync()
+        equal(disk.sectors_changed(), 0, "sectors written before any change")
+        (mount / "file").write_bytes(noise(5000))
+        mount.remount("ro,norecord")
+        with fails(errno.EACCES):
+            mount.remount("rw")
+    with t.mount(disk) as mount:
+        equal(read(mount / "file"), noise(5000), "the file")
+
+
+@cases(IMAGES)
+def nothing_is_preallocated(t, options):
+    with t.mount(image(t, options), "record") as mount:
+        (mount / "file").write_bytes(b"kept")
+        with opened(mount / "file", os.O_RDWR) as fd:
+            for mode in 0, KEEP_SIZE, ZERO_RANGE:
+                with fails(errno.EOPNOTSUPP):
+                    syscalls.fallocate(fd, mode, 0, 9000)
+        equal(read(mount / "file"), b"kept", "the file")
+
+
+@cases(IMAGES)
+def data_reads_before_it_is_recorded(t, options):
+    """It has left the page cache, and waits for its packet to fill."""
+    disk = image(t, options)
+    with t.mount(disk, "record") as mount, opened(mount / "file", os.O_RDWR | os.O_CREAT) as fd:
+        os.write(fd, noise(100_000))
+        syscalls.write_direct(mount / "file", 0, noise(100_000)[:98_304])
+        os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
+        os.pwrite(fd, b"x", 3000)
+        equal(os.pread(fd, 200_000, 0), noise(100_000)[:3000] + b"x" + noise(100_000)[3001:], "data")
+        equal(disk.sectors_changed(), 0, "sectors written")
+
+
+@cases(IMAGES)
+def an_image_fills_up(t, options):
+    """Small files use up all the room, and each that was accepted is there."""
+    disk = image(t, options, 3072)
+    with t.mount(disk, "record") as mount:
+        room = mount.free
+        with fails(errno.ENOSPC):
+            for number in range(room):
+                (mount / str(number)).write_bytes(noise(3000, number))
+        # A file takes three blocks, or four with a second copy of its entry.
+        assert number > room // 5, (number, room)
+        tree = snapshot(mount, COPIED)
+    same_tree(t.snapshot(disk), tree)
+    t.note(f"{number} files in {room} blocks")
+    if "pow" in options:
+        same_tree(t.snapshot(disk, driver="udf"), tree)
+
+
+@test
+def inode_numbers_stay(t):
+    disk = image(t, IMAGES["vat"])
+    with t.mount(disk, "record") as mount:
+        (mount / "file").touch()
+        number = os.stat(mount / "file").st_ino
+    for size in 10, 10_000:
+        with t.mount(disk, "record") as mount:
+            (mount / "file").write_bytes(noise(size))
+        with t.mount(disk) as mount:
+            equal(os.stat(mount / "file").st_ino, number, "the inode number")
+
+
+@test
+def the_module_parameter_sets_the_default(t):
+    disk = image(t, IMAGES["vat"])
+    try:
+        run("rmmod", "udfrs")
+        run("modprobe", "udfrs", "record=1")
+        t.mount(disk, "rw").unmount()
+        t.refused(disk, "norecord", errno.EACCES)
+    finally:
+        run("rmmod", "udfrs")
+        run("modprobe", "udfrs")
+
+
+@test
+def pseudo_overwrite_prefers_appending(t):
+    drive = KINDS["bd-r-pow"].make(t, 2048, 0)
+    before = drive.status.tracks
+    with t.mount(drive, "record") as mount:
+        free = mount.free
+        for number in range(600):
+            (mount / str(number)).write_bytes(noise(10_000, number))
+        os.sync()
+        used = free - mount.free
+        tree = snapshot(mount, COPIED)
+    equal(len(drive.status.tracks), len(before), "tracks")
+    # Five blocks of data, and an entry in each copy of the metadata file.
+    assert 600 * 6 < used < 600 * 7 + 1024, used
+    same_tree(t.snapshot(drive, driver="udf"), tree)
+
+
+@test
+def pseudo_overwrite_fills_every_track(t):
+    t.beyond_udf()
+    drive = t.drive(t.disc("bd-r-pow", 24576))
+    run("mkfs.udfrs", "-m", "bdr-pow", drive.node)
+    drive.reinsert()
+    with t.mount(drive, "record") as mount:
+        free, piece = mount.free * 2048, noise(1 << 20)
+        with opened(mount / "file", os.O_WRONLY | os.O_CREAT) as fd, fails(errno.ENOSPC):
+            for _ in range(99):
+                os.write(fd, piece)
+        size = os.stat(mount / "file").st_size
+    assert size > 0.95 * free, (size, free)
+    with t.mount(drive, driver="udf") as mount:
+        assert read(mount / "file") == (piece * 99)[:size]
