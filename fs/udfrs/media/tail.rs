@@ -22,7 +22,7 @@ pub(super) const FULL: Error = Error::new(ErrorKind::NoSpace, "the disc is full"
 pub struct Geometry {
     /// The sectors in an ECC block. It divides [`BATCH`].
     pub unit: NonZeroU64,
-    /// The sectors that are lost whenever a packet ends.
+    /// The sectors that are lost each time that the drive is told to record all it has.
     pub link: u64,
 }
 
@@ -33,6 +33,12 @@ impl Geometry {
             unit: NonZeroU64::new(disc.packet.into()).unwrap_or(NonZeroU64::MIN),
             link: disc.link.into(),
         }
+    }
+
+    /// The sectors that are lost after each batch. A CD's packet ends whenever the drive runs out
+    /// of data, so it is ended on purpose. Other discs go on without a link.
+    pub fn batch_link(self) -> u64 {
+        self.link * u64::from(self.unit == NonZeroU64::MIN)
     }
 }
 
@@ -106,7 +112,7 @@ impl Tail {
     /// The blocks that can still be added.
     pub(super) fn room(&self) -> u64 {
         let sectors = self.end.0.saturating_sub(self.next().0);
-        sectors.saturating_sub(sectors.div_ceil(BATCH) * self.geometry.link)
+        sectors.saturating_sub(sectors.div_ceil(BATCH) * self.geometry.batch_link())
     }
 
     /// Tells whether not one more block can be added.
@@ -274,8 +280,7 @@ impl Tail {
             drive.write(first, bytes)?;
             self.cached = true;
         }
-        // A CD's packet ends whenever the drive runs out of data, so it is ended on purpose.
-        let ends = self.cached && (durable || self.geometry.link != 0);
+        let ends = self.cached && (durable || self.geometry.batch_link() != 0);
         if ends {
             drive.synchronize()?;
             self.cached = false;

@@ -14,7 +14,7 @@ use crate::{
         view_mut, FromZeros,
     },
     host::Vec,
-    media::tail::{Content, Geometry, Tail},
+    media::{mmc::SECTOR_SIZE, tail::{Content, Geometry, Tail}},
     volume::{vat::Passed, Volume},
 };
 use core::num::NonZeroU64;
@@ -61,7 +61,7 @@ impl Volume {
             return self.frontier_of_image(vat);
         };
         let track = drive.open_track()?;
-        if track.next <= last || self.medium.block_size.get() != self.medium.device.sector_size() {
+        if track.next <= last || self.medium.block_size.length() != SECTOR_SIZE {
             return Err(refusal("the drive's tracks do not match the volume").at(track.next));
         }
         // Beyond the VAT that the user has picked, there may be later ones.
@@ -267,7 +267,7 @@ impl Volume {
                 return Err(Error::new(ErrorKind::NoSpace, "no room to end the session"));
             }
             // The anchor and the entry have to lie in one packet, as links would shift them.
-            if frontier.geometry.link != 0 {
+            if frontier.geometry.batch_link() != 0 {
                 tail.record(&self.medium)?;
             }
             tail.pad_for(&self.medium, ANCHOR_DISTANCE + 1)?;
