@@ -30,3 +30,5 @@ pub const DIRECTORY_BYTES: u64 = 1 << 30;
 pub const SYMLINK_BYTES: u64 = 16_384;
 /// Bytes in the Unique ID Mapping stream of a volume that is written.
 pub const ID_MAPPING_BYTES: u64 = 1 << 28;
+/// Bytes in a file of extended attributes.
+pub const ATTRIBUTE_FILE_BYTES: u64 = 1 << 20;

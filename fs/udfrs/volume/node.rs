@@ -22,6 +22,8 @@ use crate::{
     host::{Box, Vec},
 };
 
+const NO_NUMBERS: Error = Error::new(ErrorKind::Io, "device node without numbers");
+
 /// The kinds of file that POSIX knows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -90,6 +92,7 @@ impl Node {
     pub fn load(volume: &Volume, address: BlockAddress) -> Result<Box<Self>> {
         let mut node = Self::load_system(volume, address)?;
         node.choose_replicas(volume)?;
+        node.read_attribute_file(volume)?;
         node.find_fixed_blocks(volume)?;
         match node.entry.fields.base.link_count.get() {
             0 => Err(Error::new(ErrorKind::Stale, "file without links").at(address)),
@@ -115,6 +118,50 @@ impl Node {
         node.mark_recorded();
         node.changes.fixed = volume.virtual_partition().is_some_and(|p| p != location.partition);
         Ok(node)
+    }
+
+    /// Loads the file that holds the attributes that are not in the entry (UDF 3.3.3.5).
+    pub(super) fn attribute_file(&self, volume: &Volume) -> Result<Option<Box<Self>>> {
+        let Some(address) = self.entry.fields.attribute_file.target() else {
+            return Ok(None);
+        };
+        let file = Self::load_system(volume, address)?;
+        match file.entry.file_type() {
+            file_type::ATTRIBUTES => Ok(Some(file)),
+            _ => Err(Error::corrupt("not a file of attributes").at(address)),
+        }
+    }
+
+    /// Takes device numbers and the creation time from that file, if the entry lacks them.
+    #[inline(never)]
+    fn read_attribute_file(&mut self, volume: &Volume) -> Result {
+        let embedded = &self.entry.attributes;
+        let is_device = matches!(self.kind, Kind::BlockDevice(..) | Kind::CharacterDevice(..));
+        let lacks_numbers = is_device && attribute::device(embedded).is_none();
+        let lacks_time = !self.entry.is_extended() && attribute::creation_time(embedded).is_none();
+        if !lacks_numbers && !lacks_time {
+            return Ok(());
+        }
+        let read = |mut file: Box<Self>| file.read_all(volume, limit::ATTRIBUTE_FILE_BYTES);
+        let space =
+            (self.attribute_file(volume)).and_then(|file| file.map_or(Ok(Vec::new()), read));
+        let space = match space.or_damage()? {
+            Err(damage) if lacks_numbers => return Err(damage),
+            // A file can do without its creation time.
+            space => space.unwrap_or_default(),
+        };
+        if let Some(&created) = attribute::creation_time(&space).filter(|_| lacks_time) {
+            self.entry.fields.created = created;
+        }
+        match &mut self.kind {
+            Kind::BlockDevice(major, minor) | Kind::CharacterDevice(major, minor)
+                if lacks_numbers =>
+            {
+                (*major, *minor) = attribute::device(&space).ok_or(NO_NUMBERS.at(self.location))?;
+            }
+            _ => (),
+        }
+        Ok(())
     }
 
     /// The address that directories know the file by.
@@ -189,8 +236,9 @@ impl Node {
 
 fn kind_of(entry: &Entry) -> Result<Kind> {
     let numbers = || {
-        attribute::device(&entry.attributes)
-            .ok_or(Error::new(ErrorKind::Io, "device node without numbers"))
+        // Those in a file of attributes come with `Node::load`.
+        let elsewhere = entry.fields.attribute_file.target().map(|_| (0, 0));
+        (attribute::device(&entry.attributes).or(elsewhere)).ok_or(NO_NUMBERS)
     };
     Ok(match entry.file_type() {
         file_type::DIRECTORY | file_type::STREAM_DIRECTORY => Kind::Directory,

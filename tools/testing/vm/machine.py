@@ -55,6 +55,7 @@ class Machine:
     memory: int
     cpus: int
     flavour: str
+    kernel_arguments: list[str]
     kvm: bool
     terminal: bool
 
@@ -75,7 +76,7 @@ class Machine:
             *(() if self.kvm else ("-cpu", "qemu64,+rdrand")),
             *("-smp", str(self.cpus), "-m", f"{self.memory}M,maxmem={self.memory + 4096}M"),
             *("-kernel", str(kernel / "vmlinux"), "-initrd", str(scratch / "initramfs")),
-            *("-append", " ".join(KERNEL_ARGUMENTS)),
+            *("-append", " ".join([*KERNEL_ARGUMENTS, *self.kernel_arguments])),
             *_root_device(image),
             *self._channels(scratch),
             *self._drives(),

@@ -110,6 +110,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--cpus", metavar="N", type=positive, default=2, help="guest processors (2)")
     add("--timeout", metavar="S", type=positive, default=1800, help="from power-on (1800)")
     add("--debug", action="store_true", help="boot the debug kernel, and scan for leaks")
+    add("--append", metavar="WORD", action="append", default=[], help="a kernel parameter")
     add("--kvm", action="store_true", help="use KVM instead of software emulation")
     add("--terminal", action="store_true", help="connect COMMAND to this terminal")
     add("--console", metavar="FILE", type=Path, help="keep the kernel's warnings and errors")
@@ -203,6 +204,7 @@ def run(options: argparse.Namespace, scratch: Path) -> int:
         memory=options.memory,
         cpus=options.cpus,
         flavour="debug" if options.debug else "stock",
+        kernel_arguments=options.append,
         kvm=options.kvm,
         terminal=options.terminal,
     )

@@ -62,6 +62,11 @@ class Runner(unittest.TestCase):
         self.assertEqual(result.returncode, 125)
         self.assertIn(b"staged by a test", result.stderr)
 
+    def test_kernel_parameters_reach_the_tests_that_need_a_boot_of_their_own(self):
+        tests = "tools/testing/selftests/filesystems/udfrs/run.py"
+        result = run("--append", "security=selinux", "--", tests, "write.labels.*:selinux")
+        self.assertIn(b"Totals: pass:1 fail:0", result.stdout, result.stderr[-3000:])
+
     def test_crash(self):
         result = run("--", "sh", "-c", "echo c >/proc/sysrq-trigger")
         self.assertEqual(result.returncode, 125)

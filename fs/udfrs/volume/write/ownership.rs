@@ -7,8 +7,8 @@ use crate::{
     format::{
         address::{BlockAddress, Sector},
         descriptor::ANCHOR_DISTANCE,
-        entry::{file_type, STRATEGY_DIRECT},
-        error::{Error, ErrorKind, Result},
+        entry::STRATEGY_DIRECT,
+        error::{ErrorKind, Result},
         extent::Form,
         fid::Fid,
     },
@@ -43,11 +43,7 @@ impl Node {
     /// Shows `visit` every block that goes with the file: its attributes and streams too.
     pub(super) fn all_blocks(&mut self, volume: &Volume, visit: Visit<'_>) -> Result {
         self.own_blocks(volume, visit)?;
-        if let Some(address) = self.entry.fields.attribute_file.target() {
-            let mut attributes = Node::load_system(volume, address)?;
-            if attributes.entry.file_type() != file_type::ATTRIBUTES {
-                return Err(Error::corrupt("not a file of attributes").at(address));
-            }
+        if let Some(mut attributes) = self.attribute_file(volume)? {
             attributes.own_blocks(volume, visit)?;
         }
         let streams = self.streams(volume)?;

@@ -159,7 +159,7 @@ fn two_partitions(access: u32) -> Disk {
 fn a_read_only_partition_is_neither_written_nor_given_out() {
     let disk = two_partitions(access::READ_ONLY);
     // That frees what the files had in the first partition.
-    repair(&disk, Default::default(), Scope::Everything).unwrap();
+    repair(&disk, Default::default(), Scope::All).unwrap();
     let (first, before) = (judge::check(&disk), second_partition(&disk));
     assert_eq!(first.errors().count(), 0, "{:?}", first.findings);
 

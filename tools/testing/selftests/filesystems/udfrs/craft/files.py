@@ -194,7 +194,8 @@ class Recorder:
         self.names[companion] = int(companion.is_directory)
         self.names.update(companion.children.values())
         if companion.file_type == ATTRIBUTE_FILE:
-            companion.pieces = (self.attribute_space(b"", owner.attribute_file, place.entry.block),)
+            attributes = owner.ecma_attribute_file, owner.attribute_file
+            companion.pieces = (self.attribute_space(*attributes, place.entry.block),)
         self.record(companion, owner)
         return fields.long_ad(self.block_size, place.entry)
 
@@ -253,7 +254,9 @@ class Recorder:
             attributes=attributes,
             body=body,
             streams=self.record_companion(streams, node, node.streams),
-            external=self.record_companion(external, node, node.attribute_file),
+            external=self.record_companion(
+                external, node, node.ecma_attribute_file + node.attribute_file
+            ),
         )
         volume.put_entry(address, entry, extended)
 

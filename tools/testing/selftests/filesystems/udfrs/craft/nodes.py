@@ -52,7 +52,9 @@ class Node:
     history: tuple = None
     ecma_attributes: bytes = b""
     implementation_attributes: bytes = b""
+    # The attributes in a file of their own: those of an implementation, and those of ECMA-167.
     attribute_file: bytes = b""
+    ecma_attribute_file: bytes = b""
     streams: dict = dataclasses.field(default_factory=dict)
 
     @property

@@ -7,7 +7,7 @@ import stat
 
 from craft import fields
 from craft.fields import NO_ZONE, UNSET, Flag, Form, timestamp, u16
-from craft.nodes import TIME, Hole, directory, file, symlink
+from craft.nodes import TIME, Hole, directory, file, special, symlink
 from harness.checks import equal, fails
 from harness.runner import cases, test
 from harness.syscalls import birth_time, opened, read_direct
@@ -147,6 +147,20 @@ def birth_times(t):
     mount = t.mount(t.craft(root))
     equal(birth_time(mount / "extended"), root["extended"].times["btime"])
     equal(birth_time(mount / "attribute"), born)
+
+
+@test
+def attributes_in_a_file_of_their_own(t):
+    t.beyond_udf()
+    born, devices = TIME - 10**15, {name: special(stat.S_IFCHR) for name in ("device", "bare")}
+    devices["device"].ecma_attribute_file = fields.device_attribute(1, 3)
+    devices["bare"].ecma_attribute_file = fields.creation_time_attribute(born)
+    old = file(extended=False, ecma_attribute_file=fields.creation_time_attribute(born))
+    mount = t.mount(t.craft(directory(devices | {"old": old})))
+    equal(birth_time(mount / "old"), born)
+    equal(os.stat(mount / "device").st_rdev, os.makedev(1, 3))
+    with fails(errno.EIO):
+        os.stat(mount / "bare")
 
 
 @test

@@ -4,6 +4,7 @@
 import errno
 import json
 import os
+import re
 import stat
 import struct
 
@@ -68,6 +69,16 @@ def streams_by_udf(t, disk, path):
     copy.image.file_set.patch(400, owner.data[152:168])
     with t.mount(copy, driver="udf") as mount:
         return {name: read(mount / name) for name in os.listdir(mount)}
+
+
+def streams_by_udfdump(t, disk, path):
+    """udfdump finds a file's stream directory, but lists only the system's. A copy swaps them."""
+    copy = t.copy(disk)
+    owner = copy.image.entry(path)
+    copy.image.file_set.patch(464, owner.data[152:168])
+    dump = run("udfdump", "-t", "-u", 3, "-b", 2048, copy.path)
+    assert f"Streamdir ICB at at sector {owner.number(156)} " in dump, "the file leads nowhere"
+    return set(re.findall(r"^:Streamdir/(.*)$", dump, re.MULTILINE))
 
 
 def fresh(t, *options, **settings):
@@ -286,7 +297,7 @@ def other_readers_agree(t):
     mount.unmount()
     equal(streams_by_udf(t, disk, "file"), values | {f"{PRIVATE}trusted.t": b"t"})
     equal(read_by_7zip(t, disk)["./file"]["content"], b"main data")
-    t.note(run("udfdump", "-t", "-b", 2048, disk.path)[-5000:])
+    equal(streams_by_udfdump(t, disk, "file"), {*values, f"{PRIVATE}trusted.t"})
 
 
 @test
