@@ -21,9 +21,11 @@
 #include <linux/sort.h>
 #include <linux/statfs.h>
 #include <linux/writeback.h>
+#include <scsi/scsi_cmnd.h>
 
 /* bindgen cannot evaluate macros that hold a cast or a call. */
 #ifdef __BINDGEN__
+const blk_mode_t FS_CONST_HELPER_BLK_OPEN_CLAIM_FOR_WRITING = sb_open_mode(0) | BLK_OPEN_NDELAY;
 const fmode_t FS_CONST_HELPER_FMODE_CAN_ODIRECT = FMODE_CAN_ODIRECT;
 const gfp_t FS_CONST_HELPER_GFP_BUFFER = GFP_NOFS | __GFP_MOVABLE | __GFP_NOFAIL;
 const gfp_t FS_CONST_HELPER_GFP_NOFS = GFP_NOFS;
@@ -32,6 +34,9 @@ const int FS_CONST_HELPER_IOCB_DIRECT = IOCB_DIRECT;
 const loff_t FS_CONST_HELPER_MAX_LFS_FILESIZE = MAX_LFS_FILESIZE;
 const blk_opf_t FS_CONST_HELPER_REQ_META = REQ_META;
 const blk_opf_t FS_CONST_HELPER_REQ_SYNC = REQ_SYNC;
+const req_flags_t FS_CONST_HELPER_RQF_QUIET = RQF_QUIET;
+const unsigned long FS_CONST_HELPER_SB_ACTIVE = SB_ACTIVE;
+const unsigned long FS_CONST_HELPER_SB_NOSEC = SB_NOSEC;
 const unsigned long FS_CONST_HELPER_SB_POSIXACL = SB_POSIXACL;
 const unsigned long FS_CONST_HELPER_SB_RDONLY = SB_RDONLY;
 const unsigned long FS_CONST_HELPER_SB_SILENT = SB_SILENT;

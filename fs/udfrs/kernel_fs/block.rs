@@ -9,12 +9,14 @@ mod buffer;
 mod cache;
 mod cdrom;
 pub(crate) mod route;
+mod scsi;
 
 use crate::bindings;
 use core::ops::Range;
 use kernel::{error::to_result, fs::File, prelude::*, sync::aref::ARef};
 
 pub use cdrom::Cdrom;
+pub use scsi::{Outcome, Scsi, Transfer};
 
 const SECTOR_SHIFT: u32 = bindings::SECTOR_SHIFT;
 

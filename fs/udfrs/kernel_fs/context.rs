@@ -230,13 +230,13 @@ impl<T: Operations> Table<T> {
     ///
     /// Only the VFS may call it, through this table.
     unsafe extern "C" fn get_tree(fc: *mut bindings::fs_context) -> c_int {
-        // SAFETY: `fc` is valid.
-        unsafe { bindings::get_tree_bdev(fc, Some(Self::fill_super)) }
+        // SAFETY: This is an operation of `fc`.
+        to_errno(unsafe { super_block::get_tree(fc, Context::from_raw(fc), Self::fill_super) })
     }
 
     /// # Safety
     ///
-    /// Only `get_tree_bdev` may call it, on behalf of [`Self::get_tree`].
+    /// It may be called only on behalf of [`Self::get_tree`], as `get_tree_bdev` does.
     unsafe extern "C" fn fill_super(
         sb: *mut bindings::super_block,
         fc: *mut bindings::fs_context,

@@ -44,6 +44,11 @@ unsigned int fs_helper_bdev_discard_granularity(struct block_device *bdev)
 	return bdev_discard_granularity(bdev);
 }
 
+bool fs_helper_bdev_read_only(struct block_device *bdev)
+{
+	return bdev_read_only(bdev);
+}
+
 struct cdrom_device_info *fs_helper_bdev_to_cdi(struct block_device *bdev)
 {
 	return disk_to_cdi(bdev->bd_disk);
@@ -409,6 +414,32 @@ bool fs_helper_queue_delayed_work(struct workqueue_struct *wq,
 	return queue_delayed_work(wq, work, delay);
 }
 
+/* SCSI */
+
+/* The module must load without scsi_mod, which is there whenever a drive is. */
+struct request *fs_helper_bdev_scsi_alloc_request(struct block_device *bdev,
+						  blk_opf_t opf)
+{
+	typeof(&scsi_alloc_request) alloc = symbol_get(scsi_alloc_request);
+	struct request *rq;
+
+	if (!alloc)
+		return ERR_PTR(-ENXIO);
+	rq = alloc(bdev_get_queue(bdev), opf, 0);
+	symbol_put(scsi_alloc_request);
+	return rq;
+}
+
+struct scsi_cmnd *fs_helper_blk_mq_rq_to_scsi_cmnd(struct request *rq)
+{
+	return blk_mq_rq_to_pdu(rq);
+}
+
+bool fs_helper_has_pages(const void *address)
+{
+	return virt_addr_valid(address) || is_vmalloc_addr(address);
+}
+
 /* Security labels. Without CONFIG_SECURITY this is an inline function. */
 
 int fs_helper_security_inode_init_security(struct inode *inode,
@@ -420,6 +451,11 @@ int fs_helper_security_inode_init_security(struct inode *inode,
 }
 
 /* Superblocks */
+
+struct dentry *fs_helper_dget(struct dentry *dentry)
+{
+	return dget(dentry);
+}
 
 void fs_helper_sb_start_pagefault(struct super_block *sb)
 {

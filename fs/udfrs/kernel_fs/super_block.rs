@@ -4,6 +4,7 @@
 //!
 //! C header: [`include/linux/fs/super_types.h`](srctree/include/linux/fs/super_types.h)
 
+mod device;
 mod new;
 mod operations;
 
@@ -15,6 +16,7 @@ use kernel::{
     types::Opaque,
 };
 
+pub(crate) use device::get_tree;
 pub use new::New;
 pub(crate) use new::{fill, kill_sb};
 pub use operations::{Operations, Statistics};

@@ -26,6 +26,9 @@ const INTERVAL: Msecs = 3000;
 /// The same on a write-once medium, of which each commit uses up a part.
 const WRITE_ONCE_INTERVAL: Msecs = 30_000;
 
+/// The idle intervals after which a disc is closed. Each time wears the same packet.
+const DISC_IDLE_INTERVALS: u32 = 40;
+
 /// The commits that may have to follow the last change, before the volume can be closed.
 const FOLLOW_UPS: usize = 4;
 
@@ -47,6 +50,8 @@ pub(super) struct Committer {
     begun: Atomic<u64>,
     /// Whether a program has changed anything in this interval.
     busy: Atomic<bool>,
+    /// The intervals since one in which a program did.
+    idle: Atomic<u32>,
 }
 
 impl Committer {
@@ -55,6 +60,7 @@ impl Committer {
             progress <- new_mutex!(Progress::default()),
             begun: Atomic::new(0),
             busy: Atomic::new(false),
+            idle: Atomic::new(0),
         })
     }
 }
@@ -261,6 +267,8 @@ pub(super) fn stop(sb: &SuperBlock) -> Result {
     in_turn(sb, |turn| {
         turn.commit_changes()?;
         turn.close()?;
+        let finished = turn.mount.disk().finish_drive();
+        finished.map_err(|error| turn.fail(error, true))?;
         let health = &turn.mount.health;
         let _ = health.change(Mode::Writable, Mode::ReadOnly)
             || health.change(Mode::Halted, Mode::ReadOnly);
@@ -282,10 +290,15 @@ pub(super) fn schedule(sb: &SuperBlock, busy: bool) {
 /// Commits at the end of an interval. After an idle one, it leaves a volume that is safe to unplug.
 pub(super) fn end_interval(sb: &SuperBlock) {
     let mount = sb.data();
-    let idle = !mount.committer.busy.xchg(false, Relaxed);
-    if idle {
+    let intervals = match mount.committer.busy.xchg(false, Relaxed) {
+        true => 0,
+        false => mount.committer.idle.load(Relaxed).saturating_add(1),
+    };
+    mount.committer.idle.store(intervals, Relaxed);
+    if intervals != 0 {
         sb.try_sync_inodes();
     }
+    let idle = intervals >= mount.disk().disc.map_or(1, |_| DISC_IDLE_INTERVALS);
     let result = in_turn(sb, |turn| {
         turn.commit_changes()?;
         match idle {

@@ -8,7 +8,10 @@ use crate::{
         error::{Error, ErrorKind, Result},
         time::Time,
     },
-    media::Device,
+    media::{
+        mmc::{Disc, Drive, Recording},
+        Device,
+    },
     volume,
 };
 use kernel::{
@@ -44,6 +47,12 @@ impl From<Time> for Timespec {
 pub(super) struct Disk {
     pub(super) block: block::Device,
     pub(super) log: Pin<KBox<Log>>,
+    /// The optical drive, if it holds a disc that some drive could write.
+    drive: Option<block::Scsi>,
+    /// The disc, as it was when it was mounted.
+    pub(super) disc: Option<Disc>,
+    /// The bytes of the disc that are known to be there.
+    recorded: Atomic<u64>,
     /// The ID of the task that a fatal signal must not interrupt, or 0.
     shielded: Atomic<Pid>,
     /// Where the last read-ahead that failed began.
@@ -52,9 +61,14 @@ pub(super) struct Disk {
 
 impl Disk {
     pub(super) fn new(block: block::Device, log: Pin<KBox<Log>>) -> Self {
+        let drive = block.scsi_cdrom();
+        let disc = drive.as_ref().and_then(|to| Drive::new(to).disc().ok());
         Self {
             block,
             log,
+            drive: drive.filter(|_| disc.is_some_and(|disc| disc.recording != Recording::None)),
+            disc,
+            recorded: Atomic::new(0),
             shielded: Atomic::new(0),
             failed_hint: Atomic::new(u64::MAX),
         }
@@ -66,7 +80,41 @@ impl Disk {
             .store(if shielded { current!().pid() } else { 0 }, Relaxed);
     }
 
-    /// Adds what an optical drive knows about its disc, where the user has not said.
+    /// Makes sure that bios can reach all that is recorded.
+    ///
+    /// `sr` does not see a disc grow, and cuts the capacity short at a read error near the end.
+    pub(super) fn keep_capacity(&self) {
+        if let Some(drive) = &self.drive {
+            // Of two tasks that race, the one that set too little goes round again.
+            while self.block.size() < self.recorded.load(Relaxed) {
+                drive.set_size(self.recorded.load(Relaxed));
+            }
+        }
+    }
+
+    /// Gets an optical drive ready for writing, or says why it cannot write.
+    pub(super) fn prepare_drive(&self) -> Result {
+        if let Some(drive) = self.drive() {
+            drive.prepare()?;
+            return Ok(drive.lock_door()?);
+        }
+        match self.disc {
+            Some(disc) => disc.check_writable(),
+            None if self.block.cdrom().is_some() => Err(Error::new(
+                ErrorKind::ReadOnly,
+                "the drive does not say what disc it holds",
+            )),
+            None => Ok(()),
+        }
+    }
+
+    /// Leaves a disc that has been written fit to eject.
+    pub(super) fn finish_drive(&self) -> Result {
+        Ok(self.drive().map_or(Ok(()), |drive| drive.finish())?)
+    }
+
+    /// Adds what `cdrom` knows about a disc, where the user has not said. The core asks a recorder
+    /// for better.
     pub(super) fn ask_drive(&self, options: &mut volume::Options) {
         let Some(drive) = self.block.cdrom() else {
             return;
@@ -85,11 +133,31 @@ impl Disk {
 
 impl Device for Disk {
     fn size(&self) -> u64 {
+        self.keep_capacity();
         self.block.size()
     }
 
     fn sector_size(&self) -> u32 {
         self.block.logical_block_size()
+    }
+
+    fn drive(&self) -> Option<Drive<'_>> {
+        self.drive.as_ref().map(|drive| Drive::new(drive))
+    }
+
+    fn grow(&self, bytes: u64) {
+        let mut known = self.recorded.load(Relaxed);
+        while known < bytes {
+            known =
+                (self.recorded.cmpxchg(known, bytes, Relaxed)).map_or_else(|now| now, |_| bytes);
+        }
+        self.keep_capacity();
+    }
+
+    fn remember(&self, offset: u64, block: &[u8]) {
+        self.keep_capacity();
+        // It fails only for a block that cannot be in the cache.
+        let _ = self.block.remember(offset, block);
     }
 
     fn read(&self, offset: u64, block: &mut [u8]) -> Result {
@@ -107,11 +175,16 @@ impl Device for Disk {
     }
 
     fn write(&self, blocks: &mut dyn Iterator<Item = (u64, &[u8])>) -> Result {
+        self.keep_capacity();
         let result = self.block.write(blocks);
         result.map_err(|_| Error::new(ErrorKind::Io, "write error"))
     }
 
     fn flush(&self) -> Result {
+        // `sr` declares no write cache, so a flush would never reach the drive.
+        if let Some(drive) = self.drive() {
+            return Ok(drive.synchronize()?);
+        }
         let result = self.block.flush();
         result.map_err(|_| Error::new(ErrorKind::Io, "cache flush error"))
     }

@@ -238,8 +238,9 @@ impl Operations for Udfrs {
     }
 
     fn route(sb: &SuperBlock, address: u64, transfer: Transfer<'_>) -> Result<Route> {
-        let medium = &sb.data().volume().medium;
-        let bytes = |length: usize| address..address + length as u64;
+        sb.data().disk().keep_capacity();
+let medium = &sb.data().volume().medium;
+let bytes = |length: usize| address..address + length as u64;
         let route = match transfer {
             Transfer::Read(to) => medium.read_data(bytes(to.left()), &mut |part| to.put(part)),
             Transfer::Write(from) => {

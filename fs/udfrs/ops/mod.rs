@@ -20,6 +20,7 @@ mod commit;
 mod create;
 mod dir;
 mod disk;
+mod drive;
 mod export;
 mod file;
 mod health;

@@ -167,11 +167,14 @@ fn start_writing(sb: &SuperBlock, policy: Policy, context: &Context) -> Result {
             format_args!("writing has failed; unmount the volume first"),
         ));
     }
-    if mount.disk().block.cdrom().is_some() {
-        return Err(context.fail(EACCES, format_args!("optical drives cannot be written")));
+    // A disc that can take nothing says so first, and no drive is touched without leave.
+    let allowed = mount.disk().disc.map_or(Ok(()), |disc| disc.check_writable());
+    (allowed.and_then(|()| policy.check(mount.volume()))).map_err(|error| refuse(context, error))?;
+    if context.is_remount() && mount.disk().disc.is_some() {
+        sb.claim_drive(context)?;
     }
-    (policy.check(mount.volume())).map_err(|error| refuse(context, error))?;
-if mount.ledger.lock().is_none() {
+    (mount.disk().prepare_drive()).map_err(|error| refuse(context, error))?;
+    if mount.ledger.lock().is_none() {
         open_ledger(sb, policy).map_err(|error| refuse(context, error))?;
     }
     mount.health.change(Mode::ReadOnly, Mode::Writable);

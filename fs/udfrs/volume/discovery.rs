@@ -11,7 +11,7 @@ use crate::{
         tag::{id, Tag},
         view,
     },
-    media::{sparing::Sparing, Device, Medium},
+    media::{mmc, sparing::Sparing, Device, Medium},
 };
 
 /// What the user and the drive say about where the volume is.
@@ -33,6 +33,27 @@ pub struct Options {
     pub drive_session: u64,
     /// The last recorded device sector, by the drive's word.
     pub drive_last_sector: Option<u64>,
+}
+
+impl Options {
+    /// Takes a recorder's word on its disc, and lets all of that be read.
+    fn with_drive(mut self, device: &dyn Device) -> Result<Self> {
+        let Some(drive) = device.drive() else {
+            return Ok(self);
+        };
+        match drive.disc().and_then(|disc| drive.last_session(&disc)) {
+            Ok(Some(session)) => {
+                let sector_size = u64::from(device.sector_size()).max(1);
+                let bytes = |sector: Sector| sector.0 * mmc::SECTOR_SIZE as u64;
+                device.grow(bytes(session.end));
+                self.drive_session = bytes(session.start) / sector_size;
+                self.drive_last_sector = (bytes(session.end) / sector_size).checked_sub(1);
+            }
+            Ok(None) => return Err(Error::new(ErrorKind::Invalid, "the disc is blank")),
+            Err(fault) => device.warn(&fault.into()),
+        }
+        Ok(self)
+    }
 }
 
 const NO_RECOGNITION: Error = Error::new(ErrorKind::Invalid, "no UDF recognition sequence");
@@ -59,7 +80,8 @@ impl<D: Device + 'static> Volume<D> {
  device,
             },
         };
-        Volume::discover(&mut volume, options)?;
+        let options = options.with_drive(&volume.medium.device)?;
+        Volume::discover(&mut volume, &options)?;
         Ok(volume)
     }
 }

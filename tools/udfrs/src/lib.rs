@@ -2,7 +2,7 @@
 
 //! Making, checking, repairing and inspecting UDF volumes.
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
 pub mod check;
 pub mod cli;

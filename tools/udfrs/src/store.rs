@@ -2,14 +2,25 @@
 
 //! Where the bytes of a volume are.
 
+mod device;
+mod optical;
+mod sg_io;
+
+pub use device::Hosted;
+pub use optical::Optical;
+
+use sg_io::SgIo;
 use std::{
-    fs::{self, File, OpenOptions},
+    fs::{self, File, Metadata, OpenOptions},
     io::{self, Seek, SeekFrom},
-    os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt},
-    path::Path,
+    os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt},
+    path::{Path, PathBuf},
     time::{SystemTime, UNIX_EPOCH},
 };
-use udfrs_core::format::time::Time;
+use udfrs_core::{format::time::Time, media::mmc::SECTOR_SIZE};
+
+/// The major number of optical drives.
+const OPTICAL_MAJOR: u32 = 11;
 
 /// A medium that can be read.
 pub trait Source {
@@ -18,6 +29,11 @@ pub trait Source {
 
     /// Fills `buffer` from `offset` on. Both are whole sectors of 512 bytes.
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
+
+    /// The drive and its disc, if the medium is that.
+    fn optical(&self) -> Option<&Optical> {
+        None
+    }
 }
 
 impl Source for &[u8] {
@@ -64,10 +80,24 @@ fn is_loop_mounted(path: &Path) -> bool {
     images.any(|image| path == Path::new(image.trim_end_matches('\n')))
 }
 
+fn is_optical(found: &Metadata) -> bool {
+    found.file_type().is_block_device() && rustix::fs::major(found.rdev()) == OPTICAL_MAJOR
+}
+
+/// Where sysfs keeps this attribute of a block device.
+pub fn attribute(device: &Metadata, name: &str) -> PathBuf {
+    let (major, minor) = (
+        rustix::fs::major(device.rdev()),
+        rustix::fs::minor(device.rdev()),
+    );
+    format!("/sys/dev/block/{major}:{minor}/{name}").into()
+}
+
 /// An image file or a block device.
 pub struct Drive {
     file: File,
     size: u64,
+    optical: Option<Optical>,
 }
 
 impl Drive {
@@ -92,18 +122,40 @@ impl Drive {
                 "it is mounted, or otherwise in use",
             )
         };
-        let mut options = OpenOptions::new();
+        let mut flags = rustix::fs::OFlags::empty();
+        if let Some(drive) = path.metadata().ok().filter(is_optical) {
+            // Raw commands would get past the flag.
+            if fs::read(attribute(&drive, "ro")).is_ok_and(|flag| flag.starts_with(b"1")) {
+                return Err(io::Error::other(
+                    "the drive cannot record, or is set read-only",
+                ));
+            }
+            // Otherwise Linux refuses most recordable discs.
+            flags |= rustix::fs::OFlags::NONBLOCK;
+        }
         if !even_if_busy {
             if is_loop_mounted(path) {
                 return Err(busy());
             }
             // Without O_CREAT, this claims a block device and means nothing for a file.
-            options.custom_flags(rustix::fs::OFlags::EXCL.bits() as i32);
+            flags |= rustix::fs::OFlags::EXCL;
         }
+        let mut options = OpenOptions::new();
+        options.custom_flags(flags.bits() as i32);
         match options.read(true).write(true).open(path) {
             Err(error) if error.kind() == io::ErrorKind::ResourceBusy => Err(busy()),
             file => Self::new(file?),
         }
+    }
+
+    /// Opens `path` to change the volume on it, which must not be in use.
+    pub fn open_to_change(path: &Path) -> io::Result<Self> {
+        let drive = Self::open_writable(path, false)?;
+        if let Some(optical) = &drive.optical {
+            optical.prepare()?;
+            optical.drive().lock_door().map_err(io::Error::other)?;
+        }
+        Ok(drive)
     }
 
     /// The open file.
@@ -119,12 +171,24 @@ impl Drive {
     }
 
     fn new(mut file: File) -> io::Result<Self> {
-        let kind = file.metadata()?.file_type();
+        let found = file.metadata()?;
+        let kind = found.file_type();
         if !kind.is_file() && !kind.is_block_device() {
             return Err(io::Error::other("neither a file nor a block device"));
         }
-        let size = file.seek(SeekFrom::End(0))?;
-        Ok(Self { file, size })
+        let mut optical = None;
+        if is_optical(&found) && rustix::fs::ioctl_blksszget(&file)? as usize == SECTOR_SIZE {
+            optical = Some(Optical::new(Box::new(SgIo(file.try_clone()?)))?);
+        }
+        let size = match &optical {
+            Some(optical) => optical.size(),
+            None => file.seek(SeekFrom::End(0))?,
+        };
+        Ok(Self {
+            file,
+            size,
+            optical,
+        })
     }
 }
 
@@ -134,16 +198,29 @@ impl Source for Drive {
     }
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        self.file.read_exact_at(buffer, offset)
+        match &self.optical {
+            Some(optical) => optical.read_at(offset, buffer),
+            None => self.file.read_exact_at(buffer, offset),
+        }
+    }
+
+    fn optical(&self) -> Option<&Optical> {
+        self.optical.as_ref()
     }
 }
 
 impl Store for Drive {
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.file.write_all_at(bytes, offset)
+        match &self.optical {
+            Some(optical) => optical.write_at(offset, bytes),
+            None => self.file.write_all_at(bytes, offset),
+        }
     }
 
     fn flush(&self) -> io::Result<()> {
-        self.file.sync_data()
+        match &self.optical {
+            Some(optical) => optical.flush(),
+            None => self.file.sync_data(),
+        }
     }
 }

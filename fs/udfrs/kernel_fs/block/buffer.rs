@@ -84,7 +84,7 @@ impl Locked {
         self.0.is_trusted()
     }
 
-    fn set_trusted(&mut self, trusted: bool) {
+    pub(super) fn set_trusted(&mut self, trusted: bool) {
         // SAFETY: The buffer is valid and locked.
         unsafe {
             bindings::buffer_assign(self.as_raw(), bindings::bh_state_bits_BH_Uptodate, trusted);

@@ -75,6 +75,20 @@ impl Device {
         Ok(())
     }
 
+    /// Puts whole blocks that have reached `address` in some other way into the cache.
+    pub fn remember(&self, address: u64, bytes: &[u8]) -> Result {
+        let size = u64::from(self.buffer_size());
+        if address % size != 0 || bytes.len() as u64 % size != 0 {
+            return Err(EINVAL);
+        }
+        for (bytes, block) in bytes.chunks(size as usize).zip(address / size..) {
+            let mut buffer = Buffer::get(self, block)?.lock();
+            buffer.write(bytes)?;
+            buffer.set_trusted(true);
+        }
+        Ok(())
+    }
+
     /// Writes runs of whole blocks, each to its address, and waits for all of them.
     ///
     /// They reach the device in no particular order.

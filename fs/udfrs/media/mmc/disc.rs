@@ -21,7 +21,9 @@ const DVD_PLUS_R_DL: u16 = 0x3b;
 const BD_WRITE: u16 = 0x41;
 
 /// The sectors between two packets of a CD: two of run-out, a link, and four of run-in.
-pub(super) const CD_LINK: u32 = 7;
+const CD_LINK: u32 = 7;
+/// The sectors that a DVD-R is told to give to a link. A whole ECC block keeps the data aligned.
+pub(super) const DVD_LINK: u8 = 16;
 
 /// The kind of a disc.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -127,7 +129,7 @@ pub struct Disc {
     pub recording: Recording,
     /// The sectors in an ECC block or fixed packet: never 0, and 1 on a CD of variable packets.
     pub packet: u32,
-    /// The sectors lost each time that [`Drive::synchronize`] ends a packet.
+    /// The sectors lost each time that [`Drive::synchronize`] ends a packet: on CD and DVD-R.
     pub link: u32,
     /// Whether the drive replaces bad sectors by itself.
     pub manages_defects: bool,
@@ -284,9 +286,11 @@ impl Drive<'_> {
             && disc.status != Status::Blank
             && self.has(MOUNT_RAINIER)?;
         (disc.recording, disc.packet) = self.recording(&disc)?;
-        if profile.is_cd() && disc.recording == Recording::Sequential {
-            disc.link = CD_LINK;
-        }
+        disc.link = match profile {
+            Profile::DvdR | Profile::DvdRwSequential => DVD_LINK.into(),
+            _ if profile.is_cd() && disc.recording == Recording::Sequential => CD_LINK,
+            _ => 0,
+        };
         disc.manages_defects = disc.mount_rainier || self.has(DEFECT_MANAGEMENT)?;
         disc.drive_writes = self.writes(&disc)?;
         Ok(disc)

@@ -11,6 +11,21 @@ const FORMAT_UNIT: u8 = 0x04;
 const READ_FORMAT_CAPACITIES: u8 = 0x23;
 const BLANK: u8 = 0xa1;
 
+const FULL: u8 = 0x00;
+const PACKETS: u8 = 0x10;
+const MOUNT_RAINIER: u8 = 0x24;
+const DVD_PLUS_RW: u8 = 0x26;
+
+/// The sectors in a packet of a CD-RW (UDF 6.10.2.1).
+const CD_PACKET: u32 = 32;
+
+/// A format, in the drive's terms.
+struct Descriptor {
+    sectors: u32,
+    kind: u8,
+    parameter: u32,
+}
+
 /// What a disc is formatted for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
@@ -42,22 +57,14 @@ impl Drive<'_> {
         Ok(found.and_then(|found| found.try_into().ok()))
     }
 
-    /// Formats the whole disc. On DVD+RW and Mount Rainier that goes on in the background.
-    pub fn format(&self, format: Format) -> error::Result {
-        const FULL: u8 = 0x00;
-        const PACKETS: u8 = 0x10;
-        const MOUNT_RAINIER: u8 = 0x24;
-        const DVD_PLUS_RW: u8 = 0x26;
-        const HAS_PARAMETERS: u8 = 0x11;
-        const IMMEDIATE: u8 = 0x02;
-        const CD_PACKET: u32 = 32;
+    /// Finds the format descriptor that gives a disc of this `profile` that `format`.
+    fn descriptor(&self, profile: Profile, format: Format) -> error::Result<Descriptor> {
         const NOT_OFFERED: Error = Error::new(
             ErrorKind::Unsupported,
             "the drive cannot give this disc that format",
         );
 
         use Profile::*;
-        let profile = self.disc()?.profile;
         // Without a parameter of its own, a format takes the one that the drive offers.
         let (kind, parameter) = match (format, profile) {
             (Format::Rewritable, CdRw) => (PACKETS, Some(CD_PACKET)),
@@ -67,28 +74,52 @@ impl Drive<'_> {
             (Format::PseudoOverwrite, BdR) => (FULL, None),
             _ => return Err(NOT_OFFERED),
         };
-        if kind == PACKETS {
+        let offered = self.offered_format(kind)?.ok_or(NOT_OFFERED)?;
+        let sectors = match number(&offered, 0, 4) {
+            sectors if kind == PACKETS => sectors - sectors % CD_PACKET,
+            sectors => sectors,
+        };
+        if sectors == 0 {
+            return Err(Fault::new(FaultKind::Garbled).into());
+        }
+        Ok(Descriptor {
+            sectors,
+            kind,
+            parameter: parameter.unwrap_or(number(&offered, 5, 3)),
+        })
+    }
+
+    /// The sectors that the drive expects the disc to have in this format. Nothing changes.
+    pub fn format_capacity(&self, format: Format) -> error::Result<u64> {
+        Ok(self
+            .descriptor(self.disc()?.profile, format)?
+            .sectors
+            .into())
+    }
+
+    /// Formats the whole disc. On DVD+RW and Mount Rainier that goes on in the background.
+    pub fn format(&self, format: Format) -> error::Result {
+        const HAS_PARAMETERS: u8 = 0x11;
+        const IMMEDIATE: u8 = 0x02;
+
+        let profile = self.disc()?.profile;
+        if profile.is_cd() && format == Format::Rewritable {
             let parameters = Parameters {
-                fixed_packet: parameter,
+                fixed_packet: Some(CD_PACKET),
                 mode_2: false,
                 more_sessions: false,
             };
             self.set_parameters(profile, parameters)?;
         }
-        let offered = self.offered_format(kind)?.ok_or(NOT_OFFERED)?;
-        let sectors = match (kind, number(&offered, 0, 4)) {
-            (MOUNT_RAINIER, _) => u32::MAX,
-            (PACKETS, sectors) => sectors - sectors % CD_PACKET,
-            (_, sectors) => sectors,
-        };
-        if sectors == 0 {
-            return Err(Fault::new(FaultKind::Garbled).into());
+        let mut wanted = self.descriptor(profile, format)?;
+        if wanted.kind == MOUNT_RAINIER {
+            wanted.sectors = u32::MAX;
         }
-        // Subtype 0, in the low bits of the type's byte, is pseudo-overwrite on BD-R.
-        let parameter = parameter.unwrap_or(number(&offered, 5, 3));
         let mut list = [0, IMMEDIATE, 0, 8, 0, 0, 0, 0, 0, 0, 0, 0];
-        list[4..8].copy_from_slice(&sectors.to_be_bytes());
-        list[8..].copy_from_slice(&((u32::from(kind) << 26) | parameter).to_be_bytes());
+        list[4..8].copy_from_slice(&wanted.sectors.to_be_bytes());
+        list[8..].copy_from_slice(&wanted.parameter.to_be_bytes());
+        // The subtype, in the low bits, is 0. On BD-R that is the one for pseudo-overwrite.
+        list[8] = wanted.kind << 2;
         let cdb = [FORMAT_UNIT, HAS_PARAMETERS, 0, 0, 0, 0];
         self.send(&cdb, Data::Out(&list), WHOLE_DISC)?;
         Ok(self.settle()?)

@@ -162,14 +162,14 @@ impl<'a> Drive<'a> {
         self.wait(PROMPT)
     }
 
-    /// Locks or unlocks the door.
-    pub fn lock_door(&self, locked: bool) -> Result<(), Fault> {
-        let cdb = [PREVENT_ALLOW_MEDIUM_REMOVAL, 0, 0, 0, locked.into(), 0];
+    /// Locks the door. The kernel unlocks it when the drive is last closed.
+    pub fn lock_door(&self) -> Result<(), Fault> {
+        let cdb = [PREVENT_ALLOW_MEDIUM_REMOVAL, 0, 0, 0, 1, 0];
         self.send(&cdb, Data::None, PROMPT).map(drop)
     }
 
     /// The sectors of a formatted disc. Of others, it may leave out the open session.
-    pub fn capacity(&self) -> Result<u64, Fault> {
+    fn capacity(&self) -> Result<u64, Fault> {
         let mut reply = [0; 8];
         self.ask(&command(READ_CAPACITY, 0, 0, 0), &mut reply, 8)?;
         Ok(u64::from(number(&reply, 0, 4)) + 1)

@@ -3,8 +3,8 @@
 //! Getting the drive ready to write, and reserving and closing tracks and sessions.
 
 use super::{
-    address, command, number, Data, Disc, Drive, Fault, FaultKind, Profile, Recording, Status,
-    Track, PROMPT, SLOW, WHOLE_DISC,
+    address, command, disc::DVD_LINK, number, Data, Disc, Drive, Fault, FaultKind, Profile,
+    Recording, Status, Track, PROMPT, SLOW, WHOLE_DISC,
 };
 use crate::format::{
     address::Sector,
@@ -75,9 +75,8 @@ impl Drive<'_> {
         }
         let mut fixed_packet = to.fixed_packet;
         if !profile.is_cd() {
-            // A whole ECC block for each link keeps the data aligned.
             page[2] |= LINK_SIZE_VALID;
-            page[5] = 16;
+            page[5] = DVD_LINK;
             fixed_packet = Some(16);
         }
         if let Some(packet) = fixed_packet {

@@ -2,7 +2,7 @@
 
 //! Tracks: where they lie, and how far they are recorded. Nothing here changes the drive's state.
 
-use super::{command, number, Disc, Drive, Fault, FaultKind, Status};
+use super::{command, number, Disc, Drive, Fault, FaultKind, Recording, Status};
 use crate::{
     format::{address::Sector, error},
     host::Vec,
@@ -54,7 +54,9 @@ impl Track {
             _ if self.blank => self.start.0,
             Some(last) => last.0 + 1,
             None if self.open => self.next.0.saturating_sub(disc.link.into()),
-            None if disc.link != 0 && self.incremental => self.end.0.saturating_sub(RUN_OUT),
+            None if disc.profile.is_cd() && self.incremental && self.fixed_packet.is_none() => {
+                self.end.0.saturating_sub(RUN_OUT)
+            }
             None => self.end.0,
         };
         self.start..Sector(end.max(self.start.0))
@@ -147,6 +149,21 @@ impl Drive<'_> {
     pub fn last_used_track(&self, disc: &Disc) -> Result<Option<Track>, Fault> {
         let track = self.used_track_before(disc, Sector(u64::MAX))?;
         track.map(|track| self.track(track.number)).transpose()
+    }
+
+    /// Returns the sectors from the start of the last session to the end of what can be read, or
+    /// nothing if the disc is blank.
+    pub fn last_session(&self, disc: &Disc) -> Result<Option<Range<Sector>>, Fault> {
+        Ok(match disc.recording {
+            _ if disc.status == Status::Blank => None,
+            Recording::None | Recording::Random => Some(Sector(0)..Sector(self.capacity()?)),
+            Recording::Packets => {
+                let start = self.last_used_track(disc)?.map(|track| track.session_start);
+                Some(start.unwrap_or_default()..Sector(self.capacity()?))
+            }
+            _ => (self.last_used_track(disc)?)
+                .map(|track| track.session_start..track.recorded(disc).end),
+        })
     }
 
     /// Finds the last recorded sector before `limit`, past the gaps between tracks and sessions.

@@ -11,7 +11,6 @@
 #[path = "../../../../fs/udfrs/format/mod.rs"]
 pub mod format;
 pub mod host;
-pub mod image;
 #[path = "../../../../fs/udfrs/media/mod.rs"]
 pub mod media;
 #[path = "../../../../fs/udfrs/volume/mod.rs"]

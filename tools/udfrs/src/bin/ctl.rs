@@ -145,7 +145,7 @@ impl Target {
     }
 
     fn writable(&self) -> io::Result<Drive> {
-        Drive::open_writable(&self.device, false)
+        Drive::open_to_change(&self.device)
     }
 
     /// Prints one fact about the volume.

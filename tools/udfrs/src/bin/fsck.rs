@@ -11,6 +11,7 @@ use std::{
     io::{self, IsTerminal, Write},
     path::PathBuf,
     process::ExitCode,
+    rc::Rc,
 };
 use udfrs::{
     check::{survey, Options, Report},
@@ -19,10 +20,10 @@ use udfrs::{
     finding::{Finding, Findings, Problem, Severity},
     fix::Fix,
     repair::{self, Outcome, Scope},
-    store::Drive,
+    store::{Drive, Hosted},
     text::{escape, escape_path},
 };
-use udfrs_core::{format::error::Place, image::Image, volume};
+use udfrs_core::{format::error::Place, volume};
 
 /// The exit status, as fsck(8) defines it.
 mod status {
@@ -157,15 +158,15 @@ impl Arguments {
 }
 
 fn repair(arguments: &Arguments, options: Options<'_>, scope: Scope) -> Result<Outcome> {
-    let drive = Drive::open_writable(&arguments.device, false)?;
+    let drive = Rc::new(Drive::open_to_change(&arguments.device)?);
     // Until now, nothing kept others from changing the volume.
-    let first = survey(&drive, options)?;
+    let first = survey(&*drive, options)?;
     if repair::needs_replay(&first.report) && repair::require_repairable(&first).is_ok() {
-        let device = Image::new(drive.file().try_clone()?, |_| ())?;
+        let device = Hosted::new(drive.clone(), |_| ());
         repair::replay(device, &volume::Options::from(&first.disc))?;
     }
     drop(first);
-    repair::repair(&drive, options, scope)
+    repair::repair(&*drive, options, scope)
 }
 
 fn examine(arguments: &Arguments, name: &str) -> Result<u8> {

@@ -11,19 +11,20 @@ use std::{
     hash::{BuildHasher, RandomState},
     io::{self, Write},
     os::unix::fs::MetadataExt,
-    path::{Path, PathBuf},
+    path::PathBuf,
     process::ExitCode,
 };
 use udfrs::{
     cli::{self, Progress},
     mkfs::{
         boot::{self, BootArea},
+        disc::{usual_media, Preparation, Recipe},
         layout::{Choices, Layout, Media},
         names::{self, Names, Naming},
         tree::Tree,
         Plan,
     },
-    store::{self, Drive, Source},
+    store::{self, Drive, Optical, Source},
     text::{self, dstring, escape, escape_path},
 };
 use udfrs_core::format::{
@@ -39,11 +40,10 @@ Examples:
     mkfs.udfrs --label Stick --mode 0777 /dev/sdX
   An empty image of 1 GiB, in blocks of 512 bytes:
     mkfs.udfrs disk.img 2097152
+  The disc in a recorder, whatever its kind:
+    mkfs.udfrs --label Photos /dev/sr0
   A Blu-ray image that is just large enough, and the same each time:
     SOURCE_DATE_EPOCH=1700000000 mkfs.udfrs -m bd --from movie/ movie.iso";
-
-/// The major number of optical drives.
-const OPTICAL_MAJOR: u32 = 11;
 
 /// Make a UDF volume
 #[derive(clap::Parser)]
@@ -62,6 +62,9 @@ struct Arguments {
     /// Fail if the image file exists
     #[arg(long)]
     new_file: bool,
+    /// Test every packet of a rewritable disc, and keep the volume out of the bad ones
+    #[arg(long)]
+    certify: bool,
     /// Say what would be made, and write nothing
     #[arg(short, long)]
     no_write: bool,
@@ -140,11 +143,7 @@ fn fingerprint(tree: &Tree, naming: &Naming) -> u32 {
 }
 
 fn is_partition(device: &Metadata) -> bool {
-    let (major, minor) = (
-        rustix::fs::major(device.rdev()),
-        rustix::fs::minor(device.rdev()),
-    );
-    Path::new(&format!("/sys/dev/block/{major}:{minor}/partition")).exists()
+    store::attribute(device, "partition").exists()
 }
 
 /// Opens the device if it exists, and refuses it if it must not be overwritten.
@@ -168,7 +167,8 @@ fn open_existing(arguments: &Arguments) -> Result<Option<Drive>> {
         }
         drive => drive?,
     };
-    if !arguments.force {
+    // A disc is looked at once it is known whether it can be overwritten at all.
+    if !arguments.force && drive.optical().is_none() {
         if let Some(occupant) = boot::occupant(&drive, path)? {
             bail!("it holds {occupant}; --force overwrites it");
         }
@@ -210,6 +210,7 @@ fn report(arguments: &Arguments, plan: &Plan) -> io::Result<()> {
             "block_size": layout.size.get(),
             "blocks": plan.at.sectors,
             "free_blocks": plan.free_blocks(),
+            "bad_blocks": plan.defects.bad.count(),
             "files": plan.tree.files,
             "directories": plan.tree.directories,
             "root_writable_by": writers,
@@ -231,6 +232,13 @@ fn report(arguments: &Arguments, plan: &Plan) -> io::Result<()> {
         plan.tree.files,
         plan.tree.directories
     )?;
+    if arguments.certify && !arguments.no_write {
+        writeln!(
+            out,
+            "{} blocks lie in bad packets.",
+            plan.defects.bad.count()
+        )?;
+    }
     let hint = if writers.starts_with("only") {
         " (--mode 0777 lets everyone)"
     } else {
@@ -249,21 +257,30 @@ fn report(arguments: &Arguments, plan: &Plan) -> io::Result<()> {
 fn plan(arguments: &Arguments, drive: Option<&Drive>, found: Option<&Metadata>) -> Result<Plan> {
     let device = drive.zip(found).filter(|(_, found)| !found.is_file());
     let mut sector = BlockSize::ALL[0];
-    if let Some((drive, found)) = device {
+    if let Some((drive, _)) = device {
         let bytes = rustix::fs::ioctl_blksszget(drive.file())?;
         sector =
             BlockSize::new(bytes).with_context(|| format!("its sectors have {bytes} bytes"))?;
-        let is_optical = rustix::fs::major(found.rdev()) == OPTICAL_MAJOR;
-        ensure!(
-            !is_optical || arguments.choices.media_type.is_some(),
-            "say with --media-type what disc is in the drive"
-        );
     }
-    let layout = Layout::new(&arguments.choices, sector)?;
-    let room = drive.map_or(0, |drive| layout.size.block_of(drive.size()).0);
+    let optical = drive.and_then(Drive::optical);
+    ensure!(
+        optical.is_some() || !arguments.certify,
+        "only a disc in a drive can be certified"
+    );
+    let mut choices = arguments.choices.clone();
+    if let Some(optical) = optical {
+        let usual = usual_media(optical.disc(), choices.vat);
+        choices.media_type.get_or_insert(usual);
+    }
+    let layout = Layout::new(&choices, sector)?;
+    let bytes = match optical {
+        Some(optical) => Preparation::new(optical, &layout)?.expected_size()?,
+        None => drive.map_or(0, Drive::size),
+    };
+    let room = layout.size.block_of(bytes).0;
     if device.is_some() {
         ensure!(
-            !layout.vat,
+            !layout.vat || optical.is_some(),
             "a volume with a VAT has to end where its medium does: make an image, and burn that"
         );
         ensure!(
@@ -306,6 +323,24 @@ fn plan(arguments: &Arguments, drive: Option<&Drive>, found: Option<&Metadata>) 
     )
 }
 
+fn record(arguments: &Arguments, plan: &mut Plan, optical: &Optical) -> Result<()> {
+    let preparation = Preparation::new(optical, &plan.layout)?;
+    if !arguments.force && optical.size() != 0 {
+        let occupant = boot::occupant(optical, &arguments.device);
+        let occupant = occupant.context("it may hold data; --force overwrites it")?;
+        if let Some(occupant) = occupant.or(preparation.erases().then(|| "data".into())) {
+            bail!("it holds {occupant}; --force overwrites it");
+        }
+    }
+    let recipe = Recipe {
+        blocks: arguments.blocks,
+        area: arguments.bootarea.unwrap_or(BootArea::Erase),
+        certify: arguments.certify,
+    };
+    let progress = Progress::new("blocks");
+    preparation.record(plan, recipe, &|done, total| progress.show(done, total))
+}
+
 fn write(arguments: &Arguments, plan: &Plan, drive: Option<Drive>) -> Result<()> {
     let mut drive = drive.map_or_else(|| Drive::open_writable(&arguments.device, true), Ok)?;
     let found = drive.file().metadata()?;
@@ -339,8 +374,13 @@ fn make(arguments: &Arguments) -> Result<Plan> {
         .as_ref()
         .map(|drive| drive.file().metadata())
         .transpose()?;
-    let plan = plan(arguments, drive.as_ref(), found.as_ref())?;
-    if !arguments.no_write {
+    let mut plan = plan(arguments, drive.as_ref(), found.as_ref())?;
+    if arguments.no_write {
+        return Ok(plan);
+    }
+    if let Some(optical) = drive.as_ref().and_then(Drive::optical) {
+        record(arguments, &mut plan, optical)?;
+    } else {
         let is_new = drive.is_none();
         if is_new {
             File::create_new(&arguments.device)?;

@@ -5,7 +5,8 @@
 use crate::{
     disc::{Disc, Locator},
     finding::Findings,
-    store::{Drive, Source},
+    
+    store::{Drive, Hosted, Source},
     text::escape,
 };
 use anyhow::{ensure, Context, Result};
@@ -14,6 +15,7 @@ use std::{
     collections::BTreeSet,
     io::{self, Write},
     path::Path,
+    rc::Rc,
 };
 use udfrs_core::{
     format::{
@@ -24,7 +26,6 @@ use udfrs_core::{
         time::{Time, Timestamp},
     },
     host,
-    image::Image,
     volume::{
         data::Location,
         directory::{Cursor, Naming},
@@ -54,7 +55,7 @@ fn warn(problem: &Error) {
 /// An open volume.
 pub struct Browser {
     pub(super) volume: Box<Volume>,
-    drive: Drive,
+    drive: Rc<Drive>,
     /// The directories that have been listed. A damaged volume may lead to one again.
     listed: BTreeSet<BlockAddress>,
     /// Whether anything had to be left out.
@@ -84,12 +85,9 @@ fn join(directory: &[u8], name: &[u8]) -> Vec<u8> {
 impl Browser {
     /// Opens the volume at `path` for reading.
     pub fn open(path: &Path, locator: Locator) -> Result<Self> {
-        let drive = Drive::open(path)?;
-        let options = (&Disc::open(&drive, locator, &mut Findings::default())?).into();
-        let volume = Box::new(Volume::open(
-            Image::new(drive.file().try_clone()?, warn)?,
-            &options,
-        )?);
+        let drive = Rc::new(Drive::open(path)?);
+        let options = (&Disc::open(&*drive, locator, &mut Findings::default())?).into();
+        let volume = Box::new(Volume::open(Hosted::new(drive.clone(), warn), &options)?);
         Ok(Self {
             volume,
             drive,

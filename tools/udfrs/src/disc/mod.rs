@@ -90,9 +90,11 @@ pub struct Disc<'a> {
 impl<'a> Disc<'a> {
     /// Finds the volume on `source`, and adds what is wrong with it to `findings`.
     pub fn open(source: &'a dyn Source, locator: Locator, findings: &mut Findings) -> Result<Self> {
-        let first = Self::open_session(source, locator);
+        let first = Self::open_last_known(source, locator);
         let later = match (&first, locator.session) {
-            (Ok((disc, _)), None) => disc.later_sessions().last().copied(),
+            (Ok((disc, _)), None) if !disc.has_track_list() => {
+                disc.later_sessions().last().copied()
+            }
             _ => None,
         };
         let session = later.map(|start| start.0 as u32);
@@ -102,6 +104,22 @@ impl<'a> Disc<'a> {
         };
         *findings = found;
         Ok(disc)
+    }
+
+    /// Opens the session that the user names, or else the last that a drive knows to hold a
+    /// volume, or else the first.
+    fn open_last_known(source: &'a dyn Source, locator: Locator) -> Result<(Self, Findings)> {
+        let starts = source.optical().filter(|_| locator.session.is_none());
+        let starts = starts.map_or(Vec::new(), |optical| optical.later_sessions());
+        for session in starts.iter().rev().map(|start| Some(start.0 as u32)) {
+            if let Ok(found) = Self::open_session(source, Locator { session, ..locator }) {
+                return Ok(found);
+            }
+        }
+        if source.optical().is_some() && source.size() == 0 {
+            return Err(Error::new(ErrorKind::Invalid, "the disc is blank"));
+        }
+        Self::open_session(source, locator)
     }
 
     /// Tries each block size. One whose recognition sequence is lost is the last resort.

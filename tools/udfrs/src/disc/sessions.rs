@@ -1,21 +1,34 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The sessions in the image of a disc, which has no table of contents to ask.
+//! The sessions of a disc. Its image has no list of tracks to ask, and has to be searched.
 
 use super::Disc;
-use udfrs_core::format::{
-    address::Sector,
-    descriptor::ANCHOR_DISTANCE,
-    tag::{id, Tag},
+use udfrs_core::{
+    format::{
+        address::Sector,
+        descriptor::ANCHOR_DISTANCE,
+        tag::{id, Tag},
+    },
+    media::mmc::Recording,
 };
 
 const SCAN_SECTORS: u64 = 512;
 
 impl Disc<'_> {
+    /// Tells whether a drive can say where the sessions are.
+    pub(super) fn has_track_list(&self) -> bool {
+        let disc = self.source.optical().map(|optical| optical.disc());
+        disc.is_some_and(|disc| disc.recording != Recording::None)
+    }
+
     /// The first sector of each session that follows this one.
     ///
     /// That takes a scan of the rest of the medium, unless this session evidently is the last.
     pub fn later_sessions(&self) -> Vec<Sector> {
+        if let Some(optical) = self.source.optical().filter(|_| self.has_track_list()) {
+            let starts = optical.later_sessions().into_iter();
+            return starts.filter(|&start| start > self.session).collect();
+        }
         let reaches_end = match &self.vat {
             Some(vat) => vat.is_last,
             None => self.agrees(self.last),

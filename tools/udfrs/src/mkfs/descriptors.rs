@@ -114,11 +114,20 @@ impl Plan {
             entries: (self.layout.spares as u16).into(),
             ..SparingTable::new_zeroed()
         };
-        let spare = |index: u32| SparingEntry {
-            original: NO_BLOCK.into(),
-            mapped: (self.at.spares as u32 + index * self.layout.packet).into(),
+        let spare = |first: u64| {
+            let is_bad = self.defects.bad.touches(&(first..first + 1));
+            let original = match self.defects.moved.iter().find(|(_, &to)| to == first) {
+                Some((&block, _)) => block as u32,
+                None if is_bad => SparingEntry::BAD,
+                None => NO_BLOCK,
+            };
+            SparingEntry {
+                original: original.into(),
+                mapped: (first as u32).into(),
+            }
         };
-        let entries: Vec<SparingEntry> = (0..self.layout.spares).map(spare).collect();
+        let mut entries: Vec<SparingEntry> = self.spares().map(spare).collect();
+        entries.sort_by_key(|entry| entry.original.get());
         [head.as_bytes(), entries.as_bytes()].concat()
     }
 
@@ -208,11 +217,12 @@ impl Plan {
         };
         let mut partitions = vec![(free(self.free_blocks()), self.length())];
         let home = self.at.home.end - self.at.home.start;
-        partitions.extend(
-            self.layout
-                .metadata
-                .map(|_| (free(home - self.demand.home), home as u32)),
-        );
+        partitions.extend(self.layout.metadata.map(|_| {
+            (
+                free(home - self.demand.home + self.gaps.count()),
+                home as u32,
+            )
+        }));
         partitions.extend(
             self.layout
                 .vat

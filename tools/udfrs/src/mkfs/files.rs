@@ -15,6 +15,7 @@ use super::{
 use crate::{
     disc::UDF_2_00,
     record::{self, Link, List},
+    runs::{Run, Runs},
     text::escape_path,
 };
 use anyhow::{ensure, Context, Result};
@@ -24,7 +25,7 @@ use udfrs_core::format::{
     attribute,
     descriptor::access,
     entry::{file_type, flag, Entry},
-    extent::{Form, LongAd},
+    extent::{Allocation, ExtentKind, Form, LongAd},
     fid::Fid,
     id_mapping::{self, MappingEntry, MappingHeader},
     name::{Name, Utf8},
@@ -67,7 +68,6 @@ pub fn add_system_files(tree: &mut Tree, layout: &Layout, now: Time) -> Result<O
         flags,
         ..Node::new(file_type::REGULAR, content, now)
     };
-    let nothing = || Content::Bytes(Vec::new());
     if layout.revision < UDF_2_00 {
         if layout.tables != 0 {
             let name = NON_ALLOCATABLE_FILE.as_bytes();
@@ -79,17 +79,17 @@ pub fn add_system_files(tree: &mut Tree, layout: &Layout, now: Time) -> Result<O
                     .all(|child| child.name != *recorded),
                 "UDF 1.50 reserves the name Non-Allocatable Space"
             );
-            tree.nodes.push(system(nothing(), flag::SYSTEM));
+            tree.nodes
+                .push(system(Content::NonAllocatable, flag::SYSTEM));
             tree.link(0, name, tree.nodes.len() - 1, Fid::HIDDEN)?;
         }
         return Ok(None);
     }
 
     let mut streams = Vec::new();
-    streams.extend((layout.tables != 0).then(|| (NON_ALLOCATABLE_STREAM, nothing())));
-    streams.extend(
-        (layout.access == access::READ_ONLY).then_some((id_mapping::NAME, Content::IdMapping)),
-    );
+    streams.extend((layout.tables != 0).then_some((NON_ALLOCATABLE_STREAM, Content::NonAllocatable)));
+    streams
+        .extend((layout.access == access::READ_ONLY).then_some((id_mapping::NAME, Content::IdMapping)));
     if streams.is_empty() {
         return Ok(None);
     }
@@ -139,19 +139,33 @@ fn bare_entry(node: &Node, layout: &Layout, location: u32, sealer: Sealer) -> Re
     Ok(entry)
 }
 
-/// Gives each file its place.
-pub fn place(tree: &Tree, layout: &Layout) -> Result<(Vec<Place>, Demand)> {
+/// The extents that the entry of the Non-Allocatable Space certainly has room for.
+pub fn non_allocatable_room(layout: &Layout) -> usize {
+    let entry = record::system_entry(true, file_type::REGULAR, Timestamp::new_zeroed());
+    // A run that grows past the longest extent takes two.
+    entry.room(layout.size.length()) / Form::Long.size() / 2
+}
+
+/// Gives each file its place. Also returns the blocks among the entries that it leaves free.
+pub fn place(tree: &Tree, layout: &Layout) -> Result<(Vec<Place>, Demand, Runs)> {
     let size = layout.size;
     let mut demand = Demand {
         home: file_set_blocks(layout),
         ..Demand::default()
     };
     let mut places = Vec::with_capacity(tree.nodes.len());
-    for node in &tree.nodes {
+    let mut gaps = Runs::default();
+    for (index, node) in tree.nodes.iter().enumerate() {
+        // The root follows the file set descriptor.
+        if index < 2 {
+            let next = demand.home.next_multiple_of(layout.separation());
+            gaps.insert(demand.home..next);
+            demand.home = next;
+        }
         let length = match &node.content {
             Content::Bytes(bytes) => bytes.len() as u64,
             Content::Copy(_, length) => *length,
-            Content::Device(..) => 0,
+            Content::Device(..) | Content::NonAllocatable => 0,
             Content::IdMapping => {
                 let names = (tree.files + tree.directories - 1) as usize;
                 id_mapping::offset_of(names) as u64
@@ -196,7 +210,7 @@ pub fn place(tree: &Tree, layout: &Layout) -> Result<(Vec<Place>, Demand)> {
         places.push(place);
     }
     demand.virtual_blocks = virtual_block(layout, demand.home);
-    Ok((places, demand))
+    Ok((places, demand, gaps))
 }
 
 /// Opens a file to copy, which must not have been replaced by a link to another.
@@ -293,6 +307,21 @@ impl Plan {
         .concat()
     }
 
+    fn non_allocatable(&self) -> Vec<Allocation> {
+        let size = self.layout.size;
+        let extents = |run: Run| {
+            let (first, bytes) = (super::physical(run.start), size.bytes(run.end - run.start));
+            record::extents(
+                ExtentKind::Allocated,
+                first,
+                bytes,
+                size.longest_extent(),
+                size,
+            )
+        };
+        self.defects.unusable.iter().flat_map(extents).collect()
+    }
+
     fn write_file_set(&self, out: &mut Output<'_>) -> Result<()> {
         let (size, sealer) = (self.layout.size, self.sealer());
         let mut set = record::file_set(
@@ -344,7 +373,7 @@ impl Plan {
                     let location = |index: u64| first.map_or(address, |first| first + index).block;
                     record::directory(&self.links(node), location, size, sealer)?
                 }
-                Content::Copy(..) | Content::Device(..) => Vec::new(),
+                Content::Copy(..) | Content::Device(..) | Content::NonAllocatable => Vec::new(),
             };
             if let Content::Copy(path, length) = &node.content {
                 copy(path, *length, |offset, piece| {
@@ -365,14 +394,11 @@ impl Plan {
                     .map(|at| self.home(place.entry + at))
                     .collect();
                 entry.set_size(place.size);
-                rest = record::set_extents(
-                    &mut entry,
-                    &record::recorded(first, place.size, size),
-                    &chain,
-                    size,
-                    sealer,
-                )?
-                .concat();
+                let extents = match node.content {
+                    Content::NonAllocatable => self.non_allocatable(),
+                    _ => record::recorded(first, place.size, size),
+                };
+                rest = record::set_extents(&mut entry, &extents, &chain, size, sealer)?.concat();
                 match at_home {
                     true => rest.extend(data),
                     false if data.is_empty() => (),

@@ -12,10 +12,13 @@
 use super::layout::{Layout, Mirror, Space, LONGEST_PACKET};
 use crate::{disc::metadata::LEAST_UNIT, record};
 use std::ops::Range;
-use udfrs_core::format::{
-    descriptor::{access, ANCHOR_DISTANCE},
-    partition::VatHeader,
-    U32,
+use udfrs_core::{
+    format::{
+        descriptor::{access, ANCHOR_DISTANCE, RECOGNITION_START},
+        partition::VatHeader,
+        U32,
+    },
+    media::mmc::SECTOR_SIZE,
 };
 
 /// The first sector of the main sequence.
@@ -30,6 +33,8 @@ const SHORTEST_TRACK: u64 = 300;
 /// A metadata partition starts out with this share of the volume free, up to [`MOST_SLACK`] bytes.
 const SLACK_SHARE: u64 = 64;
 const MOST_SLACK: u64 = 64 << 20;
+/// With pseudo-overwrite, the track for each copy of the metadata has this share of the volume free.
+const TRACK_SHARE: u64 = 32;
 
 /// The blocks that the files need.
 #[derive(Clone, Copy, Debug, Default)]
@@ -161,21 +166,27 @@ impl Geometry {
                 None => 0,
             };
             let blocks = (demand.home + slack).next_multiple_of(LEAST_UNIT.into());
-            let entries = take(1 + u64::from(layout.space.is_some()), 1);
-            at.metadata_entries = [entries.start, length.checked_sub(1)?, entries.start + 1];
+            let entry = take(1, layout.separation());
+            let bitmap_entry = take(layout.space.is_some().into(), layout.separation());
+            at.metadata_entries = [entry.start, length.checked_sub(1)?, bitmap_entry.start];
             let bitmap = layout
                 .space
                 .map_or(0, |_| size.blocks(record::bitmap_bytes(blocks as u32)));
             at.metadata_bitmap = take(bitmap, 1);
             at.home = take(blocks, packet);
+            let blank = match layout.access {
+                access::PSEUDO_OVERWRITABLE => (length / TRACK_SHARE).next_multiple_of(STRIDE),
+                _ => 0,
+            };
+            take(blank, 1);
             room = length.checked_sub(packet)?;
             at.mirror = at.home.clone();
             if mirror == Mirror::Duplicate {
-                at.mirror = room.checked_sub(blocks)?..room;
+                at.mirror = room.checked_sub(blocks + blank)?..room - blank;
                 room = at.mirror.start;
             }
         } else {
-            at.home = take(demand.home, 1);
+            at.home = take(demand.home, layout.separation());
         }
         at.data = take(demand.data, if demand.data == 0 { 1 } else { packet });
         if layout.vat {
@@ -195,6 +206,31 @@ impl Geometry {
             next = at.recorded - start;
         }
         (next <= room).then_some(at)
+    }
+
+    /// The blocks of the partition at which the tracks of a disc for pseudo-overwrite start, but
+    /// for the first: metadata, data, any mirror, and the end of the volume (UDF 6.15.2).
+    pub fn tracks(&self) -> impl Iterator<Item = u64> {
+        let mirror = (self.mirror != self.home).then_some(self.mirror.start);
+        let end = self.partition.end - self.partition.start - STRIDE;
+        [
+            Some(self.home.start),
+            Some(self.data.start),
+            mirror,
+            Some(end),
+        ]
+        .into_iter()
+        .flatten()
+    }
+
+    /// The first sector of each structure outside the partition, but for the anchors and spares.
+    pub fn descriptors(&self) -> Vec<u64> {
+        let recognition = RECOGNITION_START / SECTOR_SIZE as u64;
+        [
+            &[recognition, MAIN, INTEGRITY, self.reserve],
+            &self.tables[..],
+        ]
+        .concat()
     }
 
     /// Lays out the smallest volume that meets `demand`.

@@ -306,6 +306,16 @@ impl Layout {
         (self.vat || self.metadata.is_some()).into()
     }
 
+    /// The alignment of the record of free space, the file set descriptor and the root. On a disc
+    /// that is rewritten in packets each starts its own, as a power cut can destroy a whole one.
+    pub fn separation(&self) -> u64 {
+        let in_packets = self.tables != 0 || self.media.preset().2.is_some();
+        match in_packets && self.space.is_some() {
+            true => self.packet.into(),
+            false => 1,
+        }
+    }
+
     /// The partitions, in words.
     pub fn describe(&self) -> String {
         let host = if self.tables == 0 {

@@ -3,7 +3,10 @@
 //! Making a volume. Everything is placed before anything is written.
 
 pub mod boot;
+mod burn;
+pub mod defects;
 mod descriptors;
+pub mod disc;
 mod files;
 pub mod geometry;
 pub mod layout;
@@ -12,9 +15,10 @@ mod output;
 mod partition;
 pub mod tree;
 
-use crate::{record, store::Store};
+use crate::{record, runs::Runs, store::Store};
 use anyhow::{ensure, Context, Result};
 use boot::BootArea;
+use defects::Defects;
 use geometry::{Demand, Geometry};
 use layout::Layout;
 use names::Names;
@@ -38,7 +42,11 @@ pub struct Plan {
     pub tree: Tree,
     /// Where its structures go.
     pub at: Geometry,
+    /// What is done about bad packets.
+    pub defects: Defects,
     now: Time,
+    /// The blocks among the entries that are left free, counted from the first.
+    gaps: Runs,
     places: Vec<files::Place>,
     demand: Demand,
     system_streams: Option<usize>,
@@ -51,6 +59,22 @@ fn physical(block: u64) -> BlockAddress {
     }
 }
 
+/// Lays out a volume of `sectors` sectors, or else the smallest that meets `demand`.
+fn lay_out(layout: &Layout, demand: Demand, sectors: Option<u64>) -> Result<Geometry> {
+    let size = layout.size.get();
+    let least =
+        Geometry::least(layout, demand).context("the files need more blocks than UDF can count")?;
+    let (needed, sectors) = (least.sectors, sectors.unwrap_or(least.sectors));
+    ensure!(
+        sectors <= u32::MAX.into(),
+        "UDF can count only {} blocks of {size} bytes: give that count, or a larger --blocksize",
+        u32::MAX
+    );
+    Geometry::new(layout, demand, sectors).with_context(|| {
+        format!("too small: it has {sectors} blocks of {size} bytes, and {needed} are needed")
+    })
+}
+
 impl Plan {
     /// Lays `tree` out on a volume of `sectors` sectors, or else on the smallest that holds it.
     pub fn new(
@@ -60,26 +84,26 @@ impl Plan {
         sectors: Option<u64>,
         now: Time,
     ) -> Result<Self> {
-        let size = layout.size.get();
         let system_streams = files::add_system_files(&mut tree, &layout, now)?;
-        let (places, demand) = files::place(&tree, &layout)?;
-        let least = Geometry::least(&layout, demand)
-            .context("the files need more blocks than UDF can count")?;
-        let (needed, sectors) = (least.sectors, sectors.unwrap_or(least.sectors));
-        ensure!(sectors <= u32::MAX.into(), "UDF can count only {} blocks of {size} bytes: give that count, or a larger --blocksize", u32::MAX);
-        let at = Geometry::new(&layout, demand, sectors).with_context(|| {
-            format!("too small: it has {sectors} blocks of {size} bytes, and {needed} are needed")
-        })?;
+        let (places, demand, gaps) = files::place(&tree, &layout)?;
+        let at = lay_out(&layout, demand, sectors)?;
         Ok(Self {
             layout,
             names,
             tree,
             at,
+            defects: Defects::default(),
             now,
+            gaps,
             places,
             demand,
             system_streams,
         })
+    }
+
+    fn resize(&mut self, sectors: u64) -> Result<()> {
+        self.at = lay_out(&self.layout, self.demand, Some(sectors))?;
+        Ok(())
     }
 
     /// Writes the volume. `progress` is told how many blocks are done, of how many.

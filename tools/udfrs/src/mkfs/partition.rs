@@ -40,8 +40,13 @@ impl Plan {
         .into_iter()
         .cloned()
         .collect();
+        used.extend(self.defects.unusable.iter());
         if self.layout.metadata.is_some() {
-            used.extend(at.metadata_entries.map(|entry| entry..entry + 1));
+            let entries = &at.metadata_entries[..2 + usize::from(self.layout.space.is_some())];
+            used.extend(entries.iter().map(|&entry| entry..entry + 1));
+        } else {
+            let first = at.home.start;
+            (self.gaps.iter()).for_each(|gap| used.remove(first + gap.start..first + gap.end));
         }
         used.gaps(0..at.partition.end - at.partition.start)
             .collect()
@@ -117,10 +122,9 @@ impl Plan {
             return Ok(());
         }
         let first = at.metadata_bitmap.start;
-        let free = Runs::from_iter([run_at(
-            self.home(self.demand.home),
-            blocks - self.demand.home,
-        )]);
+        let free = (self.gaps.iter().chain([self.demand.home..blocks]))
+            .map(|run| run_at(self.home(run.start), run.end - run.start))
+            .collect();
         self.write_bitmap(out, first, run_at(self.home(0), blocks), &free)?;
         let extents = record::recorded(physical(first), record::bitmap_bytes(blocks as u32), size);
         self.write_entry(

@@ -34,6 +34,8 @@ pub enum Content {
     Device(u32, u32),
     /// An entry for each name in the tree.
     IdMapping,
+    /// Nothing, but it owns the blocks that must never be used.
+    NonAllocatable,
 }
 
 /// A name in a directory.

@@ -1,0 +1,229 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Recording a new volume on a disc, in whole packets and in ascending order.
+//!
+//! A plan writes its blocks in no such order. So it is first written to memory, without the data
+//! of its files, which also proves that they can all be read before the disc is touched. The data
+//! does come in order, and paces the recording when the files are read again.
+
+use super::{boot::BootArea, output::Output, Plan};
+use crate::{
+    runs::{Run, Runs},
+    store::{Source, Store},
+};
+use anyhow::{Context, Result};
+use std::{cell::RefCell, collections::BTreeMap, io};
+use udfrs_core::{
+    format::{address::Sector, descriptor::RECOGNITION_START},
+    media::mmc::{Disc, Drive, Recording, SECTOR_SIZE},
+};
+
+const SECTOR: u64 = SECTOR_SIZE as u64;
+/// The sectors that are handed to the drive at once.
+const BATCH: u64 = 512;
+
+/// Sectors by their number. Those that are missing hold zeros.
+type Sectors = BTreeMap<u64, Vec<u8>>;
+
+/// A store that hands each sector written to it to a function.
+struct Sink<F>(RefCell<F>);
+
+impl<F> Source for Sink<F> {
+    fn size(&self) -> u64 {
+        u64::MAX
+    }
+
+    fn read_at(&self, _: u64, buffer: &mut [u8]) -> io::Result<()> {
+        buffer.fill(0);
+        Ok(())
+    }
+}
+
+impl<F: FnMut(u64, &[u8]) -> io::Result<()>> Store for Sink<F> {
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let mut sectors = (offset / SECTOR..).zip(bytes.chunks(SECTOR_SIZE));
+        sectors.try_for_each(|(sector, bytes)| self.0.borrow_mut()(sector, bytes))
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+struct Burner<'a> {
+    drive: Drive<'a>,
+    packet: u64,
+    held: Sectors,
+    /// The packets that have yet to be written.
+    due: Runs,
+    /// The spare for each bad packet that is in use.
+    moved: BTreeMap<u64, u64>,
+    bad: &'a Runs,
+}
+
+impl Burner<'_> {
+    /// The packets that hold `run`.
+    fn packets(&self, run: Run) -> Run {
+        match run.is_empty() {
+            true => 0..0,
+            false => run.start - run.start % self.packet..run.end.next_multiple_of(self.packet),
+        }
+    }
+
+    fn write(&mut self, run: Run) -> io::Result<()> {
+        let mut bytes = Vec::new();
+        for sector in run.clone() {
+            bytes.extend(self.held.remove(&sector).unwrap_or(vec![0; SECTOR_SIZE]));
+        }
+        let part = |part: &Run| {
+            &bytes[((part.start - run.start) * SECTOR) as usize..]
+                [..((part.end - part.start) * SECTOR) as usize]
+        };
+        let good = self.bad.gaps(run.clone()).map(|good| (good.start, good));
+        let moved = (self.moved.range(run.clone())).map(|(&at, &to)| (to, at..at + self.packet));
+        for (target, sectors) in good.chain(moved) {
+            let result = self.drive.write(Sector(target), part(&sectors));
+            result.map_err(io::Error::other)?;
+        }
+        Ok(())
+    }
+
+    /// Writes the packets that are due and lie before `end`.
+    fn advance(&mut self, end: u64) -> io::Result<()> {
+        let end = end - end % self.packet;
+        for run in self.due.within(0..end).collect::<Vec<_>>() {
+            for first in run.clone().step_by(BATCH as usize) {
+                self.write(first..run.end.min(first + BATCH))?;
+            }
+        }
+        self.due.remove(0..end);
+        Ok(())
+    }
+
+    /// Writes `packets`, and has the drive record them.
+    fn record(&mut self, packets: Runs) -> Result<()> {
+        self.due = packets;
+        self.advance(u64::MAX)?;
+        Ok(self.drive.synchronize()?)
+    }
+}
+
+impl Plan {
+    /// The sectors of the disc that hold these blocks of the volume.
+    fn on_disc(&self, blocks: Run) -> Run {
+        let size = self.layout.size;
+        size.bytes(blocks.start) / SECTOR..size.bytes(blocks.end) / SECTOR
+    }
+
+    fn in_partition(&self, blocks: &Run) -> Run {
+        let start = self.at.partition.start;
+        self.on_disc(start + blocks.start..start + blocks.end)
+    }
+
+    /// Returns all of the volume but the data of its files.
+    pub(super) fn rehearse(&self, area: BootArea) -> Result<Sectors> {
+        let (mut held, data) = (Sectors::new(), self.in_partition(&self.at.data));
+        let sink = Sink(RefCell::new(|sector: u64, bytes: &[u8]| {
+            if !data.contains(&sector) {
+                held.insert(sector, bytes.to_vec());
+            }
+            Ok(())
+        }));
+        self.write(&sink, area, &|_, _| ())?;
+        Ok(held)
+    }
+
+    /// Records the volume on `disc`, which is blank or formatted, and which `drive` is prepared for.
+    pub(super) fn burn(
+        &self,
+        drive: Drive<'_>,
+        disc: &Disc,
+        area: BootArea,
+        progress: &dyn Fn(u64, u64),
+    ) -> Result<()> {
+        let mut burner = Burner {
+            drive,
+            packet: disc.packet.into(),
+            held: self.rehearse(area)?,
+            due: Runs::default(),
+            moved: BTreeMap::new(),
+            bad: &self.defects.bad,
+        };
+        for (&block, &spare) in &self.defects.moved {
+            let first = self.at.partition.start + block;
+            let parts = (0..self.layout.packet.into()).step_by(disc.packet as usize);
+            burner
+                .moved
+                .extend(parts.map(|at: u64| (first + at, spare + at)));
+        }
+        let (data, end) = (
+            self.in_partition(&self.at.data),
+            self.on_disc(0..self.at.recorded).end,
+        );
+        let used = burner
+            .held
+            .keys()
+            .map(|&at| at..at + 1)
+            .chain([data.clone()]);
+        let mut due: Runs = used.map(|run| burner.packets(run)).collect();
+
+        let mut last = Runs::default();
+        match disc.recording {
+            Recording::Sequential => due.insert(burner.packets(0..end)),
+            Recording::PseudoOverwrite => {
+                let tracks = self
+                    .at
+                    .tracks()
+                    .map(|at| self.in_partition(&(at..at)).start);
+                let tracks: Vec<u64> = tracks.collect();
+                // No more than four tracks can be open, so the first is filled at once.
+                drive.split_track(Sector(tracks[0]))?;
+                burner.record(Runs::from_iter([0..tracks[0]]))?;
+                for &start in &tracks[1..] {
+                    drive.split_track(Sector(start))?;
+                }
+                due.extend([&self.at.home, &self.at.mirror].map(|run| self.in_partition(run)));
+                due.insert(tracks[tracks.len() - 1]..end);
+                due.remove(0..tracks[0]);
+            }
+            _ => {
+                // What was there ceases to be a volume first, and this becomes one last.
+                let recognition = RECOGNITION_START / SECTOR;
+                let anchors = self.at.anchors.iter().map(|&at| self.on_disc(at..at + 1));
+                let marks = anchors.chain([0..recognition + 16]);
+                last.extend(marks.map(|run| burner.packets(run)));
+                if area == BootArea::Preserve {
+                    for sector in 0..recognition {
+                        let mut bytes = vec![0; SECTOR_SIZE];
+                        drive.read(Sector(sector), &mut bytes)?;
+                        burner.held.insert(sector, bytes);
+                    }
+                }
+                let held = std::mem::take(&mut burner.held);
+                burner.record(last.clone())?;
+                burner.held = held;
+                last.iter().for_each(|run| due.remove(run));
+            }
+        }
+
+        burner.due = due;
+        if !data.is_empty() {
+            let sink = Sink(RefCell::new(|sector: u64, bytes: &[u8]| {
+                if data.contains(&sector) {
+                    burner.held.insert(sector, bytes.to_vec());
+                    if sector % BATCH == 0 {
+                        progress(sector - data.start, data.end - data.start);
+                        burner.advance(sector)?;
+                    }
+                }
+                Ok(())
+            }));
+            let mut out = Output::new(&sink, self.layout.size);
+            self.write_files(&mut out, &|_| ())?;
+            out.flush()?;
+        }
+        let rest = std::mem::take(&mut burner.due);
+        burner.record(rest).context("cannot write")?;
+        burner.record(last).context("cannot write")
+    }
+}
