@@ -99,6 +99,32 @@ pub const NO_BLOCK: u32 = u32::MAX;
 impl SparingEntry {
     /// The least `original` that is no packet: this one marks a bad spare.
     pub const BAD: u32 = 0xffff_fff0;
+    /// The `original` of a spare that has not been used.
+    pub const FREE: u32 = u32::MAX;
+
+    /// Tells whether the spare can still take a packet.
+    pub fn is_free(&self) -> bool {
+        self.original.get() == Self::FREE
+    }
+}
+
+/// How many spare packets there are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Spares {
+    /// Those that hold a packet, or have turned out to be bad.
+    pub used: u32,
+    /// The others.
+    pub left: u32,
+}
+
+impl Spares {
+    /// Counts the entries of sparing tables.
+    pub fn count<'a>(entries: impl Iterator<Item = &'a SparingEntry>) -> Self {
+        entries.fold(Self::default(), |count, entry| Self {
+            used: count.used + u32::from(!entry.is_free()),
+            left: count.left + u32::from(entry.is_free()),
+        })
+    }
 }
 
 impl MetadataMap {

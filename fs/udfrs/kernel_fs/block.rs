@@ -8,6 +8,7 @@ mod bio;
 mod buffer;
 mod cache;
 mod cdrom;
+mod direct;
 pub(crate) mod route;
 mod scsi;
 

@@ -376,6 +376,16 @@ void fs_helper_memalloc_nofs_restore(unsigned int flags)
 	memalloc_nofs_restore(flags);
 }
 
+bool fs_helper_virt_addr_valid(const void *address)
+{
+	return virt_addr_valid(address);
+}
+
+void fs_helper_invalidate_kernel_vmap_range(void *address, int size)
+{
+	invalidate_kernel_vmap_range(address, size);
+}
+
 void fs_helper_mutex_lock_at_depth(struct mutex *mutex, unsigned int depth)
 {
 	mutex_lock_nested(mutex, depth);
@@ -470,4 +480,9 @@ void fs_helper_sb_end_pagefault(struct super_block *sb)
 __kernel_fsid_t fs_helper_sb_dev_fsid(struct super_block *sb)
 {
 	return u64_to_fsid(huge_encode_dev(sb->s_dev));
+}
+
+void fs_helper_sysfs_attr_init(struct attribute *attr)
+{
+	sysfs_attr_init(attr);
 }

@@ -45,6 +45,7 @@ pub mod sched;
 pub mod sort;
 pub mod super_block;
 pub mod sync;
+pub mod sysfs;
 pub mod time;
 pub mod xattr;
 

@@ -2,8 +2,8 @@
 
 //! File system registration.
 
-use crate::{bindings, context, super_block};
-use kernel::{error::to_result, prelude::*, types::Opaque};
+use crate::{bindings, context, super_block, sysfs::Directory};
+use kernel::{container_of, error::to_result, prelude::*, types::Opaque};
 
 /// Keeps a file system mountable until it is dropped.
 ///
@@ -14,19 +14,21 @@ use kernel::{error::to_result, prelude::*, types::Opaque};
 /// `fs_type` is registered.
 #[pin_data(PinnedDrop)]
 pub struct Registration {
+    directory: Directory,
     #[pin]
     fs_type: Opaque<bindings::file_system_type>,
 }
 
 // SAFETY: Any thread may unregister a file system.
 unsafe impl Send for Registration {}
-// SAFETY: No method takes `&self`.
+// SAFETY: Only the directory is shared, and sysfs does its own locking.
 unsafe impl Sync for Registration {}
 
 impl Registration {
     /// Registers `T`.
     pub fn new<T: context::Operations>(module: &'static ThisModule) -> impl PinInit<Self, Error> {
         try_pin_init!(Self {
+            directory: Directory::new(T::NAME, None)?,
             // INVARIANT: Initialisation fails unless registration succeeds.
             fs_type <- Opaque::try_ffi_init(|slot: *mut bindings::file_system_type| {
                 let fs_type = bindings::file_system_type {
@@ -44,6 +46,17 @@ impl Registration {
                 })
             }),
         })
+    }
+
+    /// Returns the directory in sysfs of the type of a superblock.
+    ///
+    /// # Safety
+    ///
+    /// `sb` must be live for `'a`, and of a type that a `Registration` has registered.
+    pub(crate) unsafe fn directory<'a>(sb: *mut bindings::super_block) -> &'a Directory {
+        // SAFETY: The type lies in a registration, which the superblock keeps alive. The field was
+        // initialised before the type was registered.
+        unsafe { &(*container_of!(Opaque::cast_from((*sb).s_type), Self, fs_type)).directory }
     }
 }
 

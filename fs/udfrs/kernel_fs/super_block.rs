@@ -8,7 +8,7 @@ mod device;
 mod new;
 mod operations;
 
-use crate::{bindings, FileSystem};
+use crate::{bindings, sysfs::Attributes, FileSystem};
 use core::marker::PhantomData;
 use kernel::{
     prelude::*,
@@ -29,6 +29,8 @@ pub use operations::{Operations, Statistics};
 /// stops being mounted.
 #[pin_data]
 struct Info<T: FileSystem> {
+    // Dropped first, as they point at `data`.
+    attributes: Attributes<T>,
     data: Pin<KBox<T::Data>>,
     sb: *mut bindings::super_block,
     #[pin]

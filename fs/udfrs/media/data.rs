@@ -20,19 +20,25 @@ pub enum Route {
 impl Medium {
     /// Starts to read `bytes`. If the medium serves them, it gives them to `sink`, in order.
     pub fn read_data(&self, bytes: Range<u64>, sink: &mut dyn FnMut(&[u8])) -> Result<Route> {
-        if self.is_write_once() {
-            return Ok(self.read_appended(bytes, sink));
+if self.is_write_once() {
+return Ok(self.read_appended(bytes, sink));
+}
+        match self.gather(|gatherer| gatherer.read(bytes.clone(), sink)) {
+            Some(read) => read.map(|()| Route::Served),
+            None => Ok(self.redirect(bytes.start)),
         }
-        Ok(self.redirect(bytes.start))
     }
 
     /// Starts to write `bytes`. If the medium serves them, it takes them from `source`, in order.
     pub fn write_data(
         &self,
         bytes: Range<u64>,
-        _source: &mut dyn FnMut(&mut [u8]),
+        source: &mut dyn FnMut(&mut [u8]),
     ) -> Result<Route> {
-        Ok(self.redirect(bytes.start))
+        match self.gather(|gatherer| gatherer.write(bytes.clone(), source)) {
+            Some(written) => written.map(|()| Route::Served),
+            None => Ok(self.redirect(bytes.start)),
+        }
     }
 
     fn redirect(&self, offset: u64) -> Route {

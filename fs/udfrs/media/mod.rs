@@ -7,7 +7,8 @@
 pub mod append;
 mod data;
 pub mod mmc;
-pub mod sparing;
+mod packets;
+mod sparing;
 pub mod tail;
 
 use crate::{
@@ -20,7 +21,8 @@ use crate::{
 };
 use append::Appender;
 pub use data::Route;
-use sparing::Sparing;
+pub use packets::Grid;
+use packets::Packets;
 
 /// The device under a volume, and the few other things that the core asks of its host.
 ///
@@ -42,6 +44,19 @@ pub trait Device {
 
     /// Tells the cache of a block that was written through [`Self::drive`]. It does no I/O.
     fn remember(&self, _offset: u64, _block: &[u8]) {}
+
+    /// Tells the cache of bytes that were written past it. Blocks that it lacks stay out of it.
+    fn refresh(&self, _offset: u64, _bytes: &[u8]) {}
+
+    /// Reads past any cache. An error is of kind [`ErrorKind::Io`] only if the sectors may be bad.
+    fn read_direct(&self, offset: u64, bytes: &mut [u8]) -> Result {
+        self.read(offset, bytes)
+    }
+
+    /// Writes past any cache, and waits. Errors are as for [`Self::read_direct`].
+    fn write_direct(&self, offset: u64, bytes: &[u8]) -> Result {
+        self.write(&mut [(offset, bytes)].into_iter())
+    }
 
     /// Reads one block, which may come from a cache.
     fn read(&self, offset: u64, block: &mut [u8]) -> Result;
@@ -76,15 +91,34 @@ pub trait Device {
 pub struct Medium<D: ?Sized = dyn Device> {
     /// The size of a sector, which is that of the volume's blocks.
     pub block_size: BlockSize,
-    /// The packets that have been moved.
-    pub sparing: Sparing,
-    /// There is one if the volume is of a kind that is written once.
-    pub appender: Option<Appender>,
+    /// There are none on a plain device that holds no sparable partition.
+    packets: Option<Packets>,
+/// There is one if the volume is of a kind that is written once.
+pub appender: Option<Appender>,
     /// The device.
     pub device: D,
 }
 
+impl<D> Medium<D> {
+    /// Takes over `device`. The block size is provisional.
+    pub fn new(device: D) -> Self {
+        Self {
+            block_size: BlockSize::ALL[0],
+            packets: None,
+appender: None,
+            device,
+        }
+    }
+}
+
 impl Medium {
+    /// Forgets the volume, and takes sectors to be of this `size`.
+    pub fn start_over(&mut self, size: BlockSize) -> Result {
+        self.block_size = size;
+        self.packets = self.device.drive().map(|_| Packets::new()).transpose()?;
+        Ok(())
+    }
+
     /// The sectors on the device.
     pub fn sectors(&self) -> u64 {
         self.device.size() / u64::from(self.block_size.get())
@@ -95,31 +129,38 @@ impl Medium {
         Ok(Vec::filled(self.block_size.length(), 0)?)
     }
 
-    /// Where `sector` really is, and how many sectors from there on stay together.
-    pub fn relocate(&self, sector: Sector) -> (Sector, u64) {
-        self.sparing.relocate(sector)
-    }
-
     fn offset(&self, sector: Sector) -> u64 {
         self.block_size.bytes(self.relocate(sector).0 .0)
     }
 
     /// Reads `sector` into `block`.
     pub fn read(&self, sector: Sector, block: &mut [u8]) -> Result {
-        let offset = self.offset(sector);
-        if self.read_waiting(offset, block) {
-            return Ok(());
-        }
+if self.read_waiting(self.block_size.bytes(sector.0), block) {
+return Ok(());
+}
+        let gathered = self.gather(|gatherer| gatherer.read_block(sector, block));
+        let read = gathered.unwrap_or_else(|| self.read_placed(self.relocate(sector).0, block));
+        read.at(sector)
+    }
+
+    /// Reads a sector whose number comes after sparing.
+    fn read_placed(&self, place: Sector, block: &mut [u8]) -> Result {
+        let offset = self.block_size.bytes(place.0);
         if offset.saturating_add(block.len() as u64) > self.device.size() {
-            return Err(Error::new(ErrorKind::Io, "block past the end of the device").at(sector));
+            return Err(Error::new(ErrorKind::Io, "block past the end of the device"));
         }
-        self.device.read(offset, block).at(sector)
+        self.device.read(offset, block)
     }
 
     /// Hints that `count` sectors from `first` on will soon be read.
     pub fn read_ahead(&self, first: Sector, count: u64) {
-        let (first, run) = self.relocate(first);
-        let count = count.min(run).min(self.until_waiting(first)).min(self.sectors().saturating_sub(first.0));
+let count = count.min(self.until_waiting(first));
+        self.gather(|gatherer| gatherer.read_ahead(first, count))
+            .unwrap_or_else(|| self.read_ahead_placed(self.relocate(first), count));
+    }
+
+    fn read_ahead_placed(&self, (first, run): (Sector, u64), count: u64) {
+        let count = count.min(run).min(self.sectors().saturating_sub(first.0));
         if count > 1 {
             let size = self.block_size;
             self.device
@@ -128,19 +169,23 @@ impl Medium {
     }
 
     /// Writes one block to each sector, in any order.
-    pub fn write<'a>(&self, blocks: impl Iterator<Item = (Sector, &'a [u8])>) -> Result {
+    pub fn write<'a>(&self, mut blocks: impl Iterator<Item = (Sector, &'a [u8])>) -> Result {
         if self.is_write_once() {
             return self.overwrite(&mut blocks.map(|(sector, block)| (sector, block)));
         }
-        self.device
-            .write(&mut blocks.map(|(sector, block)| (self.offset(sector), block)))
+        self.gather(|gatherer| blocks.try_for_each(|(at, block)| gatherer.write_block(at, block)))
+            .unwrap_or_else(|| {
+                self.device
+                    .write(&mut blocks.map(|(sector, block)| (self.offset(sector), block)))
+            })
     }
 
     /// Makes every finished write durable, those of file data included.
     pub fn flush(&self) -> Result {
-        if self.is_write_once() {
-            return self.record_tracks();
-        }
-        self.device.flush()
+if self.is_write_once() {
+return self.record_tracks();
+}
+        self.gather(|gatherer| gatherer.flush())
+            .unwrap_or_else(|| self.device.flush())
     }
 }

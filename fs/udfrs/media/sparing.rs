@@ -1,115 +1,230 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Sparing: packets that have been moved away from a defect (UDF 2.2.9, 2.2.12).
+//! Sparing tables: where packets have been moved away from a defect (UDF 2.2.9, 2.2.12).
 
 use super::Medium;
 use crate::{
     format::{
-        address::Sector,
+        address::{BlockSize, Sector},
         error::{Error, ErrorKind, Result, ResultExt},
         ident::known,
         partition::{SparableMap, SparingEntry, SparingTable},
-        slice,
-        tag::{id, Tag},
-        view,
+        put, slice,
+        tag::{id, Sealer, Tag},
+        view, FromBytes, IntoBytes,
     },
     host::Vec,
 };
+use core::{num::NonZeroU64, ops::Range};
+
+/// How a copy of a table on the medium compares with the table in memory.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Condition {
+    Current,
+    /// It is damaged or out of date, and has to be written.
+    Stale,
+    /// It is so too, and writing it has failed.
+    Worn,
+}
 
 #[derive(Clone, Copy)]
-struct Relocation {
-    from: Sector,
-    to: Sector,
-    sectors: u64,
+pub(super) struct TableCopy {
+    pub(super) sector: Sector,
+    pub(super) condition: Condition,
+    /// Whether the rest of its packets is known to hold nothing.
+    pub(super) alone: bool,
 }
 
-/// Every packet of a medium that has been moved.
-#[derive(Default)]
-pub struct Sparing {
-    /// In ascending order of origin.
-    moved: Vec<Relocation>,
+/// The sparing table of one partition.
+pub(super) struct Table {
+    pub(super) partition: Range<Sector>,
+    /// The sectors in a packet.
+    pub(super) packet: NonZeroU64,
+    /// There is none if every copy is damaged. All but the moved packets can still be read.
+    pub(super) head: Option<SparingTable>,
+    /// In ascending order, which puts the moved packets first and the free spares last.
+    pub(super) entries: Vec<SparingEntry>,
+    pub(super) copies: Vec<TableCopy>,
 }
 
-impl Sparing {
-    /// Tells whether nothing has been moved.
-    pub fn is_empty(&self) -> bool {
-        self.moved.is_empty()
+impl Table {
+    /// The entries of the packets that have been moved.
+    pub(super) fn moved(&self) -> &[SparingEntry] {
+        let is_packet = |entry: &SparingEntry| entry.original.get() < SparingEntry::BAD;
+        &self.entries[..self.entries.partition_point(is_packet)]
     }
 
-    /// Where `sector` really is, and how many sectors from there on stay together.
-    pub fn relocate(&self, sector: Sector) -> (Sector, u64) {
-        let next = self.moved.partition_point(|packet| packet.from <= sector);
-        match self.moved[..next].last() {
-            Some(packet) if sector < packet.from + packet.sectors => {
-                let within = sector.0 - packet.from.0;
-                (packet.to + within, packet.sectors - within)
+    fn relocate(&self, sector: Sector) -> (Sector, u64) {
+        let moved = self.moved();
+        let origin = |entry: &SparingEntry| self.partition.start + entry.original.get().into();
+        let next = moved.partition_point(|entry| origin(entry) <= sector);
+        match moved[..next].last() {
+            Some(entry) if sector < origin(entry) + self.packet.get() => {
+                let within = sector.0 - origin(entry).0;
+                let spare = Sector::from(entry.mapped.get());
+                (spare + within, self.packet.get() - within)
             }
             _ => {
-                let end = self.moved.get(next).map_or(u64::MAX, |p| p.from.0);
+                let end = moved.get(next).map_or(u64::MAX, |entry| origin(entry).0);
                 (sector, end - sector.0)
             }
         }
     }
+
+    fn bytes(&self) -> usize {
+        size_of::<SparingTable>() + size_of_val(&*self.entries)
+    }
+
+    /// The sectors of a copy.
+    pub(super) fn sectors_of(&self, copy: &TableCopy, size: BlockSize) -> Range<Sector> {
+        copy.sector..copy.sector + size.blocks(self.bytes() as u64)
+    }
+
+    /// The sectors of each spare.
+    pub(super) fn spares(&self) -> impl Iterator<Item = Range<Sector>> + '_ {
+        let starts = self.entries.iter().map(|e| Sector::from(e.mapped.get()));
+        starts.map(|start| start..start + self.packet.get())
+    }
+
+    pub(super) fn free_spare(&self) -> Option<Sector> {
+        let entry = self.entries.iter().find(|entry| entry.is_free())?;
+        Some(entry.mapped.get().into())
+    }
+
+    /// Says what `spare` stands for. If another spare stood for that packet, it is bad.
+    pub(super) fn assign(&mut self, spare: Sector, original: u32) {
+        for entry in self.entries.iter_mut() {
+            if spare == entry.mapped.get().into() {
+                entry.original = original.into();
+            } else if original < SparingEntry::BAD && entry.original.get() == original {
+                entry.original = SparingEntry::BAD.into();
+            }
+        }
+        self.sort();
+        if let Some(head) = &mut self.head {
+            head.sequence_number = head.sequence_number.get().saturating_add(1).into();
+        }
+    }
+
+    fn sort(&mut self) {
+        self.entries
+            .sort_unstable_by_key(|entry| (entry.original.get(), entry.mapped.get()));
+    }
+
+    /// Fills `blocks` with the copy that belongs at `sector`.
+    pub(super) fn encode(&self, sector: Sector, blocks: &mut [u8]) -> Result {
+        let head = self.head.ok_or(Error::corrupt("no sparing table"))?;
+        blocks.fill(0);
+        let entries = put(blocks, 0, &head)?;
+        let end = put(blocks, entries, &*self.entries)?;
+        let sealer = Sealer {
+            version: head.tag.version.get(),
+            serial: head.tag.serial.get(),
+        };
+        sealer.seal(&mut blocks[..end], id::SPARING_TABLE, sector.0 as u32)
+    }
+}
+
+/// The sparing tables of a medium.
+#[derive(Default)]
+pub(super) struct Sparing {
+    pub(super) tables: Vec<Table>,
+}
+
+impl Sparing {
+    /// Where `sector` really is, and how many sectors from there on stay together.
+    pub(super) fn relocate(&self, sector: Sector) -> (Sector, u64) {
+        let places = self.tables.iter().map(|table| table.relocate(sector));
+        places.fold((sector, u64::MAX - sector.0), |so_far, (place, run)| {
+            let place = if place == sector { so_far.0 } else { place };
+            (place, run.min(so_far.1))
+        })
+    }
+
+    pub(super) fn copies(&self) -> impl Iterator<Item = &TableCopy> {
+        self.tables.iter().flat_map(|table| table.copies.iter())
+    }
+}
+
+/// One copy of a table, as it was read.
+struct Found {
+    head: SparingTable,
+    entries: Vec<SparingEntry>,
 }
 
 impl Medium {
-    /// Applies the newest intact sparing table of the partition that starts at `start`.
-    pub fn load_sparing(&mut self, map: &SparableMap, start: Sector) -> Result {
-        let sectors = u64::from(map.packet_length.get());
-        let copies = map.tables.get(..map.table_count.into());
-        let (true, Some(copies)) = (sectors.is_power_of_two(), copies) else {
+    /// Applies the newest intact sparing table of the partition that has the sectors `partition`.
+    pub fn load_sparing(&mut self, map: &SparableMap, partition: Range<Sector>) -> Result {
+        let packet = NonZeroU64::new(map.packet_length.get().into());
+        let packet = packet.filter(|packet| packet.is_power_of_two());
+        let places = map.tables.get(..map.table_count.into());
+        let (Some(packet), Some(places)) = (packet, places) else {
             return Err(Error::new(ErrorKind::Io, "bad sparing parameters"));
         };
 
-        let mut newest: Option<(u32, Vec<u8>)> = None;
-        for copy in copies {
-            let sector = Sector::from(copy.get());
-            match self.read_sparing_table(sector).at(sector).or_damage()? {
-                Ok(table) if newest.as_ref().is_none_or(|best| best.0 < table.0) => {
-                    newest = Some(table);
+        let mut copies = Vec::<TableCopy>::new();
+        let mut newest: Option<Found> = None;
+        for place in places {
+            let sector = Sector::from(place.get());
+            let number = |found: &Found| found.head.sequence_number.get();
+            let found = self.read_sparing_table(sector).at(sector).or_damage()?;
+            let condition = match (found, &newest) {
+                (Err(damage), _) => {
+                    self.device.warn(&damage);
+                    Condition::Stale
                 }
-                Ok(_) => (),
-                Err(damage) => self.device.warn(&damage),
-            }
+                (Ok(found), Some(best)) if number(&found) <= number(best) => {
+                    let same = found.entries.as_bytes() == best.entries.as_bytes();
+                    match same && number(&found) == number(best) {
+                        true => Condition::Current,
+                        false => Condition::Stale,
+                    }
+                }
+                (Ok(found), _) => {
+                    for earlier in copies.iter_mut() {
+                        earlier.condition = Condition::Stale;
+                    }
+                    newest = Some(found);
+                    Condition::Current
+                }
+            };
+            copies.push(TableCopy {
+                sector,
+                condition,
+                alone: false,
+            })?;
         }
 
-        // Without any table, all but the moved packets can still be read.
-        let entries = newest.as_ref().map_or(&[][..], |table| &table.1);
-        for entry in entries.chunks_exact(size_of::<SparingEntry>()) {
-            let entry: &SparingEntry = view(entry, 0)?;
-            if entry.original.get() < SparingEntry::BAD {
-                self.sparing.moved.push(Relocation {
-                    from: start + entry.original.get().into(),
-                    to: entry.mapped.get().into(),
-                    sectors,
-                })?;
-            }
-        }
-        self.sparing
-            .moved
-            .sort_unstable_by_key(|packet| packet.from);
-        Ok(())
+        let mut table = Table {
+            partition,
+            packet,
+            head: newest.as_ref().map(|found| found.head),
+            entries: newest.map(|found| found.entries).unwrap_or_default(),
+            copies,
+        };
+        table.sort();
+        self.add_table(table)
     }
 
-    /// Returns the sequence number and the entries of the table at `first`.
-    fn read_sparing_table(&self, first: Sector) -> Result<(u32, Vec<u8>)> {
+    fn read_sparing_table(&self, first: Sector) -> Result<Found> {
         let size = self.block_size.length();
         let mut bytes = self.new_block()?;
-        self.read(first, &mut bytes)?;
-        let table: SparingTable = *view(&bytes, 0)?;
-        if !table.identifier.is(known::SPARING_TABLE) {
+        self.read_placed(first, &mut bytes)?;
+        let head: SparingTable = *view(&bytes, 0)?;
+        if !head.identifier.is(known::SPARING_TABLE) {
             return Err(Error::corrupt("not a sparing table"));
         }
 
-        let length = usize::from(table.entries.get()) * size_of::<SparingEntry>();
-        let covered = Tag::SIZE + usize::from(table.tag.crc_length.get());
+        let length = usize::from(head.entries.get()) * size_of::<SparingEntry>();
+        let covered = Tag::SIZE + usize::from(head.tag.crc_length.get());
         let whole = covered.max(size_of::<SparingTable>() + length);
         bytes.resize(whole.next_multiple_of(size), 0)?;
         for (index, block) in bytes.chunks_mut(size).enumerate().skip(1) {
-            self.read(first + index as u64, block)?;
+            self.read_placed(first + index as u64, block)?;
         }
         Tag::require(&bytes, first.0, id::SPARING_TABLE)?;
         let entries = slice(&bytes, size_of::<SparingTable>(), length)?;
-        Ok((table.sequence_number.get(), Vec::copy_of(entries)?))
+        let entries = Vec::copy_of(<[SparingEntry]>::ref_from_bytes(entries).unwrap_or(&[]))?;
+        Ok(Found { head, entries })
     }
 }

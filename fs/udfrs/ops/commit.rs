@@ -168,7 +168,9 @@ impl<'a> Turn<'a> {
     }
 
     fn commit_changes(&mut self) -> Result {
-        let changed = self.has_changes(&mut LedgerGuard::lock(self.mount));
+        // Data that was overwritten in place may wait in packets, and have changed nothing else.
+        let changed = self.mount.volume().medium.has_pending_writes()
+            || self.has_changes(&mut LedgerGuard::lock(self.mount));
         match changed {
             true => self.commit(),
             false => Ok(()),

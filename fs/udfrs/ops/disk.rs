@@ -131,6 +131,15 @@ impl Disk {
     }
 }
 
+/// Tells bad sectors from failures that a spare would not cure, such as a full thin pool.
+fn blame(error: kernel::error::Error) -> Error {
+    use kernel::error::code::{EILSEQ, EIO, ENODATA};
+    match error {
+        EIO | ENODATA | EILSEQ => Error::new(ErrorKind::Io, "bad sector"),
+        _ => Error::new(ErrorKind::Unsupported, "the device refuses a transfer"),
+    }
+}
+
 impl Device for Disk {
     fn size(&self) -> u64 {
         self.keep_capacity();
@@ -158,6 +167,19 @@ impl Device for Disk {
         self.keep_capacity();
         // It fails only for a block that cannot be in the cache.
         let _ = self.block.remember(offset, block);
+    }
+
+    fn refresh(&self, offset: u64, bytes: &[u8]) {
+        // It fails only for a part that is longer than a block.
+        let _ = self.block.refresh(offset, bytes);
+    }
+
+    fn read_direct(&self, offset: u64, bytes: &mut [u8]) -> Result {
+        self.block.read_direct(offset, bytes).map_err(blame)
+    }
+
+    fn write_direct(&self, offset: u64, bytes: &[u8]) -> Result {
+        self.block.write_direct(offset, bytes).map_err(blame)
     }
 
     fn read(&self, offset: u64, block: &mut [u8]) -> Result {

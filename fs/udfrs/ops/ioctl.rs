@@ -117,11 +117,18 @@ fn udf_ioctl(file: &File, command: u32, argument: UserPtr) -> Result {
             )?;
             copy_out_padded::<VOLUME_NAME_SIZE>(argument, &name)
         }
-        _ => {
-            cred::require_sys_admin()?;
-            // Only sparable partitions can relocate, and those are mounted read-only.
-            let _writing = file.want_write()?;
-            Err(EOPNOTSUPP)
-        }
+        _ => relocate(file, argument),
     }
+}
+
+/// Moves the packet of a device block to a spare, and answers with the block's new place.
+fn relocate(file: &File, argument: UserPtr) -> Result {
+    cred::require_sys_admin()?;
+    let (mut reader, mut writer) = UserSlice::new(argument, size_of::<c_long>()).reader_writer();
+    let old = u32::try_from(reader.read::<c_long>()?).or(Err(EINVAL));
+    let writing = file.want_write()?;
+    let (sb, old) = (file.inode().super_block(), old?.into());
+    let new = change(sb, Cause::Request, |writer, _| writer.spare(old))?;
+    drop(writing);
+    writer.write(&c_long::try_from(new.0)?)
 }

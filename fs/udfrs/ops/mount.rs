@@ -265,6 +265,7 @@ impl context::Operations for Udfrs {
         *mount.settings.lock() = options.settings;
         if let Some(ledger) = &mut *mount.ledger.lock() {
             ledger.policy = options.settings.policy();
+            mount.volume().medium.set_verify(ledger.policy.verify);
         }
         Ok(())
     }

@@ -62,6 +62,7 @@ pub(super) struct Settings {
     windows_names: bool,
 /// Nothing leaves it to the module parameter.
 record: Option<bool>,
+    verify: Option<bool>,
     shows_block_size: bool,
 }
 
@@ -73,6 +74,7 @@ impl Settings {
             strict: !self.nostrict,
             windows_names: self.windows_names,
 record: self.record.unwrap_or(crate::module_parameters::record.value()),
+            verify: self.verify,
         }
     }
 }
@@ -112,6 +114,8 @@ pub(super) const PARAMETERS: &[Parameter<Options>] = &[
     Flag(c"windows_names", |o| o.settings.windows_names = true),
     Flag(c"record", |o| o.settings.record = Some(true)),
     Flag(c"norecord", |o| o.settings.record = Some(false)),
+    Flag(c"verify", |o| o.settings.verify = Some(true)),
+    Flag(c"noverify", |o| o.settings.verify = Some(false)),
     // It is only ever shown, but mount(8) gives it back on a remount.
     Flag(c"emergency_ro", |_| ()),
     Flag(c"novrs", |o| o.search.volume.skip_recognition = true),
@@ -228,6 +232,8 @@ seq_print!(out, ",iocharset={}", mount.charset_name());
     flag(settings.windows_names, "windows_names");
 flag(settings.record == Some(true), "record");
 flag(settings.record == Some(false), "norecord");
+    flag(settings.verify == Some(true), "verify");
+    flag(settings.verify == Some(false), "noverify");
     flag(
         !sb.is_read_only() && mount.health.mode() != Mode::Writable,
         "emergency_ro",

@@ -10,12 +10,24 @@ use kernel::{prelude::*, seq_file::SeqFile};
 use kernel_fs::{
     inode::Evicted,
     super_block::{Operations, Statistics},
+    sysfs::Attribute,
 };
 
 /// The longest name that can be recorded whatever its characters, if they take a byte each.
 const MAX_NAME_LEN: u32 = 254;
 
 impl Operations for Udfrs {
+    const ATTRIBUTES: &'static [Attribute<Self>] = &[
+        Attribute {
+            name: c"spares_used",
+            value: |mount| Some(mount.volume().medium.spares()?.used.into()),
+        },
+        Attribute {
+            name: c"spares_left",
+            value: |mount| Some(mount.volume().medium.spares()?.left.into()),
+        },
+    ];
+
     fn dirty_inode(inode: &Inode) {
         setattr::record_times(inode);
     }

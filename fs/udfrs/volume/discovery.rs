@@ -11,7 +11,7 @@ use crate::{
         tag::{id, Tag},
         view,
     },
-    media::{mmc, sparing::Sparing, Device, Medium},
+media::{mmc, Device, Medium},
 };
 
 /// What the user and the drive say about where the volume is.
@@ -73,12 +73,7 @@ impl<D: Device + 'static> Volume<D> {
     pub fn open(device: D, options: &Options) -> Result<Self> {
         let mut volume = Self {
             layout: Layout::default(),
-            medium: Medium {
-                block_size: BlockSize::ALL[0],
-                sparing: Sparing::default(),
- appender: None,
- device,
-            },
+            medium: Medium::new(device),
         };
         let options = options.with_drive(&volume.medium.device)?;
         Volume::discover(&mut volume, &options)?;
@@ -117,9 +112,8 @@ impl Volume {
     }
 
     fn start_over(&mut self, size: BlockSize, options: &Options) {
-        self.medium.block_size = size;
+        self.medium.start_over(size)?;
 self.medium.appender = None;
-        self.medium.sparing = Sparing::default();
         let sector_size = u64::from(self.medium.device.sector_size());
         let from_drive = |sector: u64| Sector(size.block_of(sector.saturating_mul(sector_size)).0);
         self.layout = Layout {

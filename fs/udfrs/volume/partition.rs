@@ -103,7 +103,7 @@ impl Volume {
                 match map? {
                     _ if partition.kind != kind => (),
                     PartitionMap::Sparable(map) => (self.medium)
-                        .load_sparing(map, partition.start)
+                        .load_sparing(map, partition.start..partition.start + partition.length.into())
                         .at(self.layout.logical)?,
                     PartitionMap::Metadata(map) => {
                         let files = MetadataFiles::load(self, map, partition.host)?;

@@ -37,8 +37,15 @@ def measure(scratch: Path, names: list[str], runs: int) -> list[Sample]:
     return samples
 
 
+def count_packets() -> None:
+    machine = [str(CHECKOUT / "tools/testing/vm/run"), "--timeout", str(SECONDS_PER_RUN)]
+    sys.stdout.flush()
+    if subprocess.call([*machine, "--", "python3", str(BENCH_DIR / "packets.py")]):
+        sys.exit("a workload failed on the recorder")
+
+
 def main() -> None:
-    known = [*WORKLOADS, "fsck"]
+    known = [*WORKLOADS, "packets", "fsck"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("names", nargs="*", default=known, metavar="WORKLOAD")
@@ -51,6 +58,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory(prefix="bench-", dir=CHECKOUT / "build") as scratch:
         if names:
             report.show(measure(Path(scratch), names, options.runs), names, options.runs)
+        if "packets" in options.names:
+            count_packets()
         if "fsck" in options.names:
             fsck_scale.show(CHECKOUT, Path(scratch), options.runs)
 

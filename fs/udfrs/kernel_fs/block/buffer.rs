@@ -36,6 +36,15 @@ impl Buffer {
         NonNull::new(bh).map(Self).ok_or(EIO)
     }
 
+    /// Finds the buffer of a block, if there is one.
+    pub(super) fn find(device: &Device, block: u64) -> Option<Self> {
+        let size = device.buffer_size();
+        // SAFETY: The device is valid, and `size` is its block size.
+        let bh = unsafe { bindings::__find_get_block_nonatomic(device.as_raw(), block, size) };
+        // INVARIANT: A non-null result carries a reference.
+        NonNull::new(bh).map(Self)
+    }
+
     pub(super) fn is_trusted(&self) -> bool {
         // SAFETY: We own a reference.
         unsafe { bindings::buffer_test(self.0.as_ptr(), TRUSTED) }

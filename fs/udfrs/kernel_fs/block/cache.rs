@@ -89,6 +89,17 @@ impl Device {
         Ok(())
     }
 
+    /// Updates those of the whole blocks at `address` that are cached. It allocates nothing.
+    pub fn refresh(&self, address: u64, bytes: &[u8]) -> Result {
+        let size = u64::from(self.buffer_size());
+        for (bytes, block) in bytes.chunks(size as usize).zip(address / size..) {
+            if let Some(buffer) = Buffer::find(self, block).filter(Buffer::is_trusted) {
+                buffer.lock().write(bytes)?;
+            }
+        }
+        Ok(())
+    }
+
     /// Writes runs of whole blocks, each to its address, and waits for all of them.
     ///
     /// They reach the device in no particular order.

@@ -6,7 +6,7 @@ use super::{operations::Table, Info, SuperBlock};
 use crate::{
     bindings, block,
     context::{self, Context},
-    export, to_loff, xattr, FileSystem,
+    export, sysfs::Attributes, to_loff, xattr, FileSystem, Registration,
 };
 use core::{marker::PhantomData, ops::RangeInclusive};
 use kernel::{
@@ -110,8 +110,11 @@ pub(crate) unsafe fn fill<T: context::Operations>(
     new.reset_cache()
         .map_err(|error| context.fail(error, fmt!("cannot use the device or its sector size")))?;
     let data = T::fill_super(&mut new, options, context)?;
-    let info = KBox::pin_init(
-        pin_init!(Info::<T> {
+    let id = new.id();
+    let info = KBox::try_pin_init(
+        try_pin_init!(Info::<T> {
+            // SAFETY: The superblock is of our type, and the data is pinned and dropped later.
+            attributes: unsafe { Attributes::new(id, Registration::directory(sb), &*data)? },
             data,
             sb,
             // SAFETY: `slot` is valid for writes, and is the field that the function expects.
@@ -154,6 +157,8 @@ pub(crate) unsafe extern "C" fn kill_sb<T: FileSystem>(sb: *mut bindings::super_
     // the last operation has run.
     let info = unsafe { Pin::<KBox<Info<T>>>::try_from_foreign((*sb).s_fs_info) };
     if let Some(info) = &info {
+        // The device can be mounted again as soon as it is let go.
+        info.attributes.remove();
         // SAFETY: `work` is initialised.
         unsafe { bindings::disable_delayed_work_sync(info.work.get()) };
     }

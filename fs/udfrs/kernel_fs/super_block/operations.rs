@@ -6,6 +6,7 @@ use super::{Info, SuperBlock};
 use crate::{
     bindings,
     inode::{self, Inode},
+    sysfs::Attribute,
     to_errno, FileSystem,
 };
 use core::marker::PhantomData;
@@ -27,6 +28,9 @@ pub struct Statistics {
 
 /// The operations on a mounted file system, `struct super_operations`.
 pub trait Operations: FileSystem {
+    /// The files in the directory of a mount in sysfs.
+    const ATTRIBUTES: &'static [Attribute<Self>];
+
     /// Takes over the times that the VFS has changed, so that no inode is left to write back.
     fn dirty_inode(inode: &Inode<Self>);
 

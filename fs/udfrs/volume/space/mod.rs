@@ -4,6 +4,7 @@
 
 mod bitmap;
 mod freed;
+mod packets;
 pub(super) mod set;
 mod table;
 mod units;
@@ -217,32 +218,46 @@ impl Space {
     }
 
     /// Takes a block for a descriptor, near the last one.
-    pub(super) fn take_descriptor(&mut self) -> Result<BlockAddress> {
+    pub(super) fn take_descriptor(&mut self, volume: &Volume) -> Result<BlockAddress> {
+        let packets = self.packets(volume);
         let block = match self.free.run(self.entry_window.clone(), 1) {
             Some(block) => block,
             None => {
-                let block = self.choose(1)?;
+                let whole = packets.and_then(|packets| self.choose_packets(packets, 1));
+                let block = whole.map_or_else(|| self.choose(1), Ok)?;
                 self.entry_window = block.start..block.start + ENTRY_WINDOW;
                 self.cursor = self.entry_window.end;
                 block
             }
         };
         self.entry_window.start = block.end;
+        packets.inspect(|&packets| self.vacate(volume, packets, &block));
         Ok(self.take(block)?.address)
     }
 
     /// Takes between one and `wanted` blocks for data, at `goal` if that is free.
-    pub(super) fn take_data(&mut self, goal: Option<BlockAddress>, wanted: u64) -> Result<Run> {
+    pub(super) fn take_data(
+        &mut self,
+        volume: &Volume,
+        goal: Option<BlockAddress>,
+        wanted: u64,
+    ) -> Result<Run> {
+        let packets = self.packets(volume);
         let goal = goal.filter(|goal| goal.partition == self.partition);
         let goal = goal.map(|goal| Run::block(goal).blocks());
         let blocks = match goal.and_then(|goal| self.free.run(goal, wanted)) {
             Some(blocks) => blocks,
             None => {
-                let blocks = self.choose(wanted)?;
+                let whole = packets.and_then(|packets| {
+                    (self.go_on_in_packet(packets, wanted))
+                        .or_else(|| self.choose_packets(packets, wanted))
+                });
+                let blocks = whole.map_or_else(|| self.choose(wanted), Ok)?;
                 self.cursor = blocks.end;
                 blocks
             }
         };
+        packets.inspect(|&packets| self.vacate(volume, packets, &blocks));
         self.take(blocks)
     }
 

@@ -205,9 +205,12 @@ if !data.is_empty() && node.changes.blocks.is_empty() {
         let goal = before
             .filter(|e| e.state != State::Delayed)
             .map(|e| e.address + 1);
-        self.ledger
-            .space_of(self.partitions_of(node)[1])
-            .take_data(goal, wanted)
+        let space = self.ledger.space_of(self.partitions_of(node)[1]);
+        // A directory is written again and again, which the packets of file data are spared.
+        match node.is_directory() && self.volume.medium.grid().is_some() {
+            true => space.take_descriptor(self.volume).map(Run::block),
+            false => space.take_data(self.volume, goal, wanted),
+        }
     }
 
     fn set(&mut self, node: &mut Node, start: FileBlock, run: Run, state: State) -> Result {

@@ -41,6 +41,8 @@ pub struct Policy {
     pub windows_names: bool,
     /// Whether a write-once medium may be written.
     pub record: bool,
+    /// Whether packets are read back, unless that is left to the kind of disc.
+    pub verify: Option<bool>,
 }
 
 impl Default for Policy {
@@ -50,6 +52,7 @@ impl Default for Policy {
             short_descriptors: false,
             strict: true,
             windows_names: false,
+verify: None,
 record: false,
         }
     }
@@ -183,6 +186,7 @@ Self::load(volume, policy).map_err(|error| error.into_kind(ErrorKind::ReadOnly))
             volume,
             ledger: &mut ledger,
         };
+writer.start_packets()?;
         if volume.medium.is_write_once() {
             writer.start_overwriting()?;
         }
@@ -192,6 +196,10 @@ Self::load(volume, policy).map_err(|error| error.into_kind(ErrorKind::ReadOnly))
                 writer.protect_structures()?;
                 ledger.id_mapping = IdMapping::load(volume)?;
             }
+        }
+        // A bad copy of a sparing table is put right at once.
+        if volume.medium.has_pending_writes() {
+            volume.medium.flush()?;
         }
         Ok(ledger)
     }
@@ -425,6 +433,7 @@ Self::load(volume, policy).map_err(|error| error.into_kind(ErrorKind::ReadOnly))
         let open = self.leaked || self.state.inherited;
         let saying = if open { Saying::Open } else { Saying::Closed };
         self.record_state(volume, &mut commit, (Stage::Seal, saying))?;
+        volume.retire_worn_tables(&mut commit)?;
         self.space.recorded();
         self.active = false;
         Ok(Some(commit))

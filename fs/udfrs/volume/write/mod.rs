@@ -28,6 +28,7 @@ mod metadata_store;
 mod namespace;
 mod overwrite;
 mod ownership;
+mod packets;
 mod record;
 mod recovery;
 mod rename;

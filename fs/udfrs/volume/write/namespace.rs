@@ -318,8 +318,8 @@ self.admit_names(directory)?;
     ) -> Result<Box<Node>> {
         let partition = self.ledger.home();
 self.spend(|budget| budget.fresh)?;
-self.ensure(partition, 1)?;
-        let address = self.ledger.space_of(partition).take_descriptor()?;
+        self.ensure(partition, 1)?;
+        let address = self.ledger.space_of(partition).take_descriptor(self.volume)?;
         let made = self.make_at(address, new, content);
         if made.is_err() {
             let space = self.ledger.space_of(partition);

@@ -147,7 +147,7 @@ impl Writer<'_> {
     pub(super) fn take_descriptor(&mut self, partition: u16) -> Result<BlockAddress> {
         match self.ledger.budget.is_some() && partition == self.ledger.space.partition {
             true => (self.volume).host_address(self.volume.medium.claim(Lane::Data, 1, false)?),
-            false => self.ledger.space_of(partition).take_descriptor(),
+            false => self.ledger.space_of(partition).take_descriptor(self.volume),
         }
     }
 }

@@ -6,9 +6,8 @@ use super::Writer;
 use crate::{
     format::{
         address::{BlockAddress, Sector},
-        descriptor::ANCHOR_DISTANCE,
-        entry::STRATEGY_DIRECT,
-        error::{ErrorKind, Result},
+entry::STRATEGY_DIRECT,
+error::{ErrorKind, Result},
         extent::Form,
         fid::Fid,
     },
@@ -75,8 +74,8 @@ impl Streams {
 }
 
 impl Writer<'_> {
-    /// Lists the blocks of the partitions that hold the volume's own descriptors.
-    pub(super) fn structures(&mut self) -> Result<Vec<Run>> {
+    /// Lists the blocks of the descriptors that belong in a partition, but to no file.
+    pub(super) fn descriptors(&mut self) -> Result<Vec<Run>> {
         let (volume, layout) = (self.volume, &self.volume.layout);
         let mut runs = Vec::copy_of(&layout.file_set.blocks)?;
         self.ledger
@@ -84,45 +83,28 @@ impl Writer<'_> {
             .own_blocks(&mut |run| Ok(runs.push(run)?))?;
 
         self.with_store(|_, store| store.own_blocks(volume, &mut |run| Ok(runs.push(run)?)))?;
+        Ok(runs)
+    }
 
-        // These belong outside the partition, but not every formatter has kept to that.
+    /// Lists the blocks of the partitions that hold the volume's own structures.
+    pub(super) fn structures(&mut self) -> Result<Vec<Run>> {
+        let (volume, mut runs) = (self.volume, self.descriptors()?);
+        // Descriptors of the volume belong outside the partition, but not every formatter has kept
+        // to that. Spares and sparing tables may lie anywhere.
         let index = self.ledger.space.partition;
         let partition = volume.partition(index)?;
-        let mut outside = |first: Sector, sectors: u64| {
-            let block = |at: Sector| {
-                at.0.saturating_sub(partition.start.0)
-                    .min(partition.length.into())
-            };
-            let (start, end) = (block(first), block(first + sectors));
-            let address = BlockAddress {
-                partition: index,
-                block: start as u32,
-            };
-            match start < end {
-                true => runs.push(Run {
-                    address,
-                    length: end - start,
-                }),
-                false => Ok(()),
-            }
-        };
-        for extent in layout.sequences.iter().flatten() {
-            outside(
-                extent.location.get().into(),
-                volume.sectors_of(*extent).size_hint().0 as u64,
-            )?;
-        }
-        if let Some(integrity) = &layout.integrity {
-            outside(integrity.sector, 1)?;
-        }
-        let last = layout.last_sector;
-        let mut block = volume.medium.new_block()?;
-        let ends = [last, Sector(last.0.saturating_sub(ANCHOR_DISTANCE))];
-        for place in ends.into_iter().chain([layout.session + ANCHOR_DISTANCE]) {
-            let inside =
-                (partition.start..partition.start + partition.length.into()).contains(&place);
-            if inside && volume.read_anchor(place, &mut block)?.is_some() {
-                outside(place, 1)?;
+        let inside = partition.start..partition.start + partition.length.into();
+        let descriptors = volume.descriptor_sectors(|place| inside.contains(&place))?;
+        for sectors in descriptors.iter().chain(&*volume.medium.sparing_areas()?) {
+            let block = |at: Sector| at.clamp(inside.start, inside.end).0 - inside.start.0;
+            let (start, end) = (block(sectors.start), block(sectors.end));
+            if start < end {
+                let address = BlockAddress {
+                    partition: index,
+                    block: start as u32,
+                };
+                let length = end - start;
+                runs.push(Run { address, length })?;
             }
         }
         Ok(runs)

@@ -89,12 +89,7 @@ self.check_disc()?;
     fn check_partitions(&self) -> Result {
         let logical = self.layout.logical;
         for partition in self.partitions() {
-            let cause = match partition.kind() {
-                PartitionKind::Plain | PartitionKind::Metadata | PartitionKind::Virtual => continue,
-                PartitionKind::Sparable => "sparable partitions cannot be written",
-                PartitionKind::Unusable => "a partition is of an unknown kind",
-            };
-            require(false, cause, logical)?;
+            require(partition.kind() != PartitionKind::Unusable, "a partition is of an unknown kind", logical)?;
         }
         if let Some(index) = self.virtual_partition() {
             return self.check_virtual(index);

@@ -20,6 +20,7 @@ use udfrs_core::format::{
     descriptor::{access, PrimaryVolume, RECOGNITION_SIZE},
     ident::EntityId,
     integrity::Integrity,
+    partition::Spares,
     tag::id,
 };
 
@@ -68,7 +69,12 @@ fn partition(disc: &Disc<'_>, index: u16, partition: &Partition) -> Value {
         access::OVERWRITABLE => "overwritable",
         _ => "unknown access",
     };
-    json!({"kind": kind, "access": access, "blocks": partition.length, "free_blocks": free_blocks(disc, index)})
+    let mut row = json!({"kind": kind, "access": access, "blocks": partition.length, "free_blocks": free_blocks(disc, index)});
+    if let Some(sparing) = partition.sparing() {
+        let spares = Spares::count(sparing.entries.iter());
+        (row["spares_used"], row["spares_left"]) = (spares.used.into(), spares.left.into());
+    }
+    row
 }
 
 /// What lies where on the medium. The parts of a partition follow it.
@@ -256,6 +262,9 @@ pub fn print(out: &mut dyn Write, info: &Value) -> io::Result<()> {
             out,
             "  {index}: {kind}, {access}, {blocks} blocks, {free} free"
         )?;
+        if let (Some(used), Some(left)) = (row.get("spares_used"), row.get("spares_left")) {
+            writeln!(out, "     spare packets: {used} used, {left} left")?;
+        }
     }
     writeln!(out, "\nmap:\n  {:>10}  {:>10}", "start", "blocks")?;
     for row in rows("map") {

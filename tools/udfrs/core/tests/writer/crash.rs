@@ -8,7 +8,7 @@ use crate::{
     judge::{self, Reading},
     model::{mark, Id, Tree, Xattrs},
     random::{Operation, Session},
-    seeds,
+    seeds, sparing,
     volumes::{self, Layout},
 };
 use fastrand::Rng;
@@ -55,7 +55,13 @@ fn require(condition: bool, complaint: impl FnOnce() -> String) -> Verdict {
 
 impl History {
     fn make(layout: Layout, blank: &Disk, seed: u64, operations: usize) -> Self {
+        Self::with_wear(layout, blank, seed, operations, &[])
+    }
+
+    /// The `worn` sectors fail every write that the history holds.
+    fn with_wear(layout: Layout, blank: &Disk, seed: u64, operations: usize, worn: &[Sector]) -> Self {
         let disk = blank.fork();
+        disk.0.piece.set(Some(layout.block_size));
         let mut session = Session::new(layout, &disk, seed);
         // A full volume has to use its blocks again and again.
         session.tight = seed / 2 % 2 == 1;
@@ -67,6 +73,8 @@ impl History {
         session.narrow_entries();
         let start = disk.fork();
         disk.0.trace.borrow_mut().clear();
+        let offsets = worn.iter().map(|sector| sector.0 * layout.block_size as u64);
+        disk.0.worn.borrow_mut().extend(offsets);
 
         let moment = |session: &Session, operation| Moment {
             operation,
@@ -316,6 +324,31 @@ fn torn_blocks_harm_only_their_own_files() {
     let states = examine_all(&layouts, seeds(1, 12), true);
     println!("{states} crash states with torn blocks");
     assert!(states >= 2_000);
+}
+
+#[test]
+fn power_cuts_while_packets_move_keep_the_promises() {
+    let (mut states, mut moved) = (0, 0);
+    let sparable = volumes::all().into_iter().filter(|l| l.flags.contains("spar"));
+    for layout in sparable {
+        let blank = layout.make(400);
+        let start = Host::mount(&blank, layout.policy).unwrap().volume().partitions()[0].start;
+        for seed in seeds(2, 24) {
+            println!("{layout:?}, seed {seed}");
+            let mut rng = Rng::with_seed(seed);
+            let mut worn: Vec<_> = (0..12).map(|_| start + rng.u64(..300)).collect();
+            worn.extend([start, sparing::spare(&blank, 1)]);
+            // Other systems would believe this copy, so the maps have to change as well.
+            worn.extend((seed % 2 == 1).then(|| sparing::table(&blank).0[0]));
+            let history = History::with_wear(layout, &blank, seed, 100, &worn);
+            states += history.examine(seed, false, |_| true).unwrap();
+            let last = sparing::table(&blank).0[1].0 * layout.block_size as u64;
+            let is_table = |event: &&Event| matches!(event, Event::Write(at, _) if *at == last);
+            moved += history.events.iter().filter(is_table).count();
+        }
+    }
+    println!("{states} crash states, {moved} changes to the table");
+    assert!(states >= 1000 && moved >= 10);
 }
 
 /// Shows that the judges can fail.

@@ -1,19 +1,25 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! A device in memory that remembers what was written to it, and when it was flushed.
+//!
+//! Or else a disc in the emulated recorder, which keeps its own records.
 
+use crate::recorder::Recorder;
 use std::{
-    cell::{Cell, RefCell},
-    collections::HashMap,
+    cell::{Cell, RefCell, RefMut},
+    collections::{BTreeSet, HashMap},
+    ops::Range,
     rc::Rc,
 };
 use udfrs_core::{
     format::{
+        address::Sector,
         error::{Error, ErrorKind, Result},
         time::Time,
     },
-    media::Device,
+    media::{mmc, Device},
 };
+use udfrs_recorder::{Defect, Disc, Drive, Model};
 
 pub const SECTOR: usize = 512;
 
@@ -33,6 +39,11 @@ pub struct Inner {
     pub reads: Cell<u64>,
     /// How many more writes succeed, if there is a limit.
     pub writes_left: Cell<Option<u32>>,
+    /// The offsets at which every write fails, and leaves what is there.
+    pub worn: RefCell<BTreeSet<u64>>,
+    /// The pieces in which a long write is traced, if it can arrive in part.
+    pub piece: Cell<Option<usize>>,
+    recorder: Option<Recorder>,
     clock: Cell<i64>,
 }
 
@@ -48,6 +59,40 @@ impl Disk {
         }))
     }
 
+    /// Puts `disc` into a drive, and gets that ready to write.
+    pub fn in_drive(disc: Disc) -> Self {
+        let drive = Drive::with_disc(Model::Writer, disc);
+        let disk = Self(Rc::new(Inner {
+            size: u64::from(drive.status().capacity) * mmc::SECTOR_SIZE as u64,
+            recorder: Some(Recorder(drive.into())),
+            ..Inner::default()
+        }));
+        disk.drive().unwrap().prepare().unwrap();
+        disk
+    }
+
+    pub fn recorder(&self) -> RefMut<'_, Drive> {
+        self.0.recorder.as_ref().unwrap().0.borrow_mut()
+    }
+
+    pub fn wear_out(&self, sector: Sector, defect: Defect) {
+        let mut drive = self.recorder();
+        (drive.disc_mut().unwrap().wear_out(sector.0 as u32, defect)).unwrap();
+    }
+
+    pub fn scratch(&self, sectors: Range<u32>) {
+        (self.recorder().disc_mut().unwrap().scratch(sectors)).unwrap();
+    }
+
+    /// The whole units of the disc around some bytes, their first sector, and where the bytes are.
+    fn around(drive: mmc::Drive<'_>, offset: u64, length: usize, unit: usize) -> Result<(Vec<u8>, Sector, Range<usize>)> {
+        let within = offset as usize % unit;
+        let first = Sector((offset - within as u64) / mmc::SECTOR_SIZE as u64);
+        let mut bytes = vec![0; (within + length).next_multiple_of(unit)];
+        drive.read(first, &mut bytes)?;
+        Ok((bytes, first, within..within + length))
+    }
+
     /// Another disk with the same contents, and no history.
     pub fn fork(&self) -> Self {
         Self(Rc::new(Inner {
@@ -59,7 +104,12 @@ impl Disk {
         }))
     }
 
-    pub fn get(&self, offset: u64, buffer: &mut [u8]) {
+    fn get(&self, offset: u64, buffer: &mut [u8]) -> Result {
+        if let Some(drive) = self.drive() {
+            let (bytes, _, part) = Self::around(drive, offset, buffer.len(), mmc::SECTOR_SIZE)?;
+            buffer.copy_from_slice(&bytes[part]);
+            return Ok(());
+        }
         let changed = self.0.changed.borrow();
         for (part, at) in buffer.chunks_mut(SECTOR).zip((offset..).step_by(SECTOR)) {
             part.copy_from_slice(match changed.get(&at) {
@@ -67,16 +117,23 @@ impl Disk {
                 None => &self.0.base[at as usize..][..SECTOR],
             });
         }
+        Ok(())
     }
 
     pub fn bytes(&self, offset: u64, length: usize) -> Vec<u8> {
         let mut bytes = vec![0; length];
-        self.get(offset, &mut bytes);
+        self.get(offset, &mut bytes).unwrap();
         bytes
     }
 
     pub fn put(&self, offset: u64, bytes: &[u8]) {
         assert!(bytes.is_empty() || offset + bytes.len() as u64 <= self.0.size);
+        if let Some(drive) = self.drive() {
+            let packet = drive.disc().unwrap().packet as usize * mmc::SECTOR_SIZE;
+            let (mut all, first, part) = Self::around(drive, offset, bytes.len(), packet).unwrap();
+            all[part].copy_from_slice(bytes);
+            return drive.write(first, &all).and(drive.synchronize()).unwrap();
+        }
         let mut changed = self.0.changed.borrow_mut();
         for (part, at) in bytes.chunks(SECTOR).zip((offset..).step_by(SECTOR)) {
             changed.insert(at, part.try_into().unwrap());
@@ -97,8 +154,7 @@ impl udfrs::store::Source for Disk {
         if offset + buffer.len() as u64 > self.0.size {
             return Err(std::io::ErrorKind::UnexpectedEof.into());
         }
-        self.get(offset, buffer);
-        Ok(())
+        self.get(offset, buffer).map_err(std::io::Error::other)
     }
 }
 
@@ -119,23 +175,31 @@ impl Device for Disk {
     }
 
     fn sector_size(&self) -> u32 {
-        SECTOR as u32
+        self.drive().map_or(SECTOR, |_| mmc::SECTOR_SIZE) as u32
+    }
+
+    fn drive(&self) -> Option<mmc::Drive<'_>> {
+        Some(mmc::Drive::new(self.0.recorder.as_ref()?))
     }
 
     fn read(&self, offset: u64, block: &mut [u8]) -> Result {
         self.0.reads.set(self.0.reads.get() + 1);
-        self.get(offset, block);
-        Ok(())
+        self.get(offset, block)
     }
 
     fn write(&self, blocks: &mut dyn Iterator<Item = (u64, &[u8])>) -> Result {
+        assert!(self.drive().is_none(), "a disc is written past its drive");
         for (offset, block) in blocks {
-            match self.0.writes_left.get() {
+            let bytes = offset..offset + block.len() as u64;
+            let worn = self.0.worn.borrow().range(bytes).next().is_some();
+            match self.0.writes_left.get().filter(|_| !worn).or(worn.then_some(0)) {
                 Some(0) => return Err(Error::new(ErrorKind::Io, "write error")),
                 left => self.0.writes_left.set(left.map(|left| left - 1)),
             }
             self.put(offset, block);
-            (self.0.trace.borrow_mut()).push(Event::Write(offset, block.into()));
+            let piece = self.0.piece.get().unwrap_or(block.len());
+            let pieces = block.chunks(piece).zip((offset..).step_by(piece));
+            (self.0.trace.borrow_mut()).extend(pieces.map(|(part, at)| Event::Write(at, part.into())));
         }
         Ok(())
     }

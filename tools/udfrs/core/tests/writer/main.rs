@@ -11,8 +11,11 @@ mod layouts;
 mod metadata;
 mod model;
 mod mutation;
+mod packets;
 mod random;
 mod recording;
+mod recorder;
+mod sparing;
 mod streams;
 mod volumes;
 

@@ -27,12 +27,15 @@ pub struct Layout {
     pub block_size: usize,
     pub flags: &'static str,
     pub policy: Policy,
+    /// Whether it is laid out for a disc, and fills one.
+    pub disc: bool,
 }
 
 pub fn layout(block_size: usize, flags: &'static str) -> Layout {
     Layout {
         block_size,
         flags,
+        disc: false,
         policy: Policy {
             embed: !flags.contains("--ad="),
             short_descriptors: flags.contains("--ad=short"),
@@ -70,6 +73,8 @@ pub fn all() -> Vec<Layout> {
         layout(512, "mapped"),
         layout(512, "rewritable table"),
         layout(1024, "rewritable"),
+        layout(512, "-r 1.50 --spartable=2 --packetlen=4 --sparspace=64"),
+        layout(1024, "duplicate sparable"),
     ]);
     layouts
 }
@@ -93,16 +98,22 @@ impl Layout {
     fn mkudffs(&self, blocks: usize) -> Vec<u8> {
         let directory = tempfile::tempdir().unwrap();
         let path = directory.path().join("volume");
+        let (medium, overhead) = match (self.disc, self.flags.contains("--spartable")) {
+            (false, _) if self.policy.record => ("cdr", 520),
+(false, _) => ("hd", 520),
+            (true, false) => ("dvdram", 0),
+            (true, true) => ("dvdrw", 0),
+        };
         let made = Command::new("mkudffs")
-            .args(["--new-file", "-b", &self.block_size.to_string()])
-.args(["-m", if self.policy.record { "cdr" } else { "hd" }])
+            .args(["--new-file", "-m", medium, "-b", &self.block_size.to_string()])
             .args(self.flags.split_whitespace())
-            .arg(&path).arg((blocks + 520).to_string())
+            .arg(&path)
+            .arg((blocks + overhead).to_string())
             .output()
             .expect("mkudffs is needed");
         assert!(made.status.success(), "{made:?}");
         let mut bytes = std::fs::read(path).unwrap();
-bytes.resize((blocks + 520) * self.block_size, 0);
+bytes.resize((blocks + overhead) * self.block_size, 0);
 bytes
     }
 
@@ -126,7 +137,11 @@ bytes
         let mut bytes = match self.mirror() {
             None if !self.is_mapped() && !rewritable => self.mkudffs(blocks),
             metadata => {
+                let sparable = self.flags.contains("sparable");
                 let choices = Choices {
+                    spartable: sparable.then_some(2),
+                    packetlen: sparable.then_some(if self.disc { 16 } else { 4 }),
+                    sparspace: sparable.then_some(if self.disc { 1024 } else { 64 }),
                     udfrev: (!self.policy.record).then_some(metadata.map_or(0x201, |_| 0x250)),
                     blocksize: BlockSize::new(self.block_size as u32),
                     metadata,
@@ -138,7 +153,7 @@ bytes
                 mkfs(
                     &choices,
                     Tree::empty(Default::default()),
-                    Some(blocks as u64 + 640),
+                    Some(blocks as u64 + if self.disc { 0 } else { 640 }),
                     self.is_mapped(),
                 )
             }

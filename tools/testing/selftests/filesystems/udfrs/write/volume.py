@@ -277,9 +277,3 @@ def the_scan_can_be_killed(t):
         run("umount", target)
     assert not finished, "the mount ran to its end"
     equal(disk.sectors_changed(), 0, "sectors written")
-
-
-@cases(["cdrw", "dvdrw"])
-def sparable_volumes_stay_read_only(t, medium):
-    t.beyond_udf()
-    t.refused(t.mkudffs(f"-b 2048 -m {medium}"), "rw", errno.EACCES)
