@@ -154,7 +154,7 @@ def non_allocatable_space_is_never_given_out(t, case):
         disk.image.set_free(block, True)
     with t.mount(disk, "rw,unhide") as mount:
         if revision == 0x150:
-            for change in os.unlink, lambda path: os.truncate(path, 0), fill:
+            for change in os.unlink, lambda p: os.truncate(p, 0), lambda p: p.write_bytes(b"x"):
                 with fails(errno.EPERM):
                     change(mount / name)
         fill(mount / "filler")
