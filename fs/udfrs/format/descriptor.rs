@@ -159,7 +159,11 @@ on_disc! {
 impl Recognition {
     /// The recognition sequence of a volume of this `revision`.
     pub fn sequence(revision: u16) -> [Self; 3] {
-        let structure = if revision < 0x0200 { b"NSR02" } else { b"NSR03" };
+        let structure = if revision < 0x0200 {
+            b"NSR02"
+        } else {
+            b"NSR03"
+        };
         [b"BEA01", structure, b"TEA01"].map(|&identifier| Self {
             kind: 0,
             identifier,

@@ -54,7 +54,9 @@ impl VatFrame {
 
     /// The bytes in the file, if the table has `entries`.
     pub fn size(&self, entries: u64) -> u64 {
-        self.own_bytes(entries).end.max(self.bytes_of(0..entries).end)
+        self.own_bytes(entries)
+            .end
+            .max(self.bytes_of(0..entries).end)
     }
 
     /// Fills `out` with the bytes from `offset` on of the file for `table`, and then with zeros.

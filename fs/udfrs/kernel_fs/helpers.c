@@ -440,6 +440,13 @@ struct request *fs_helper_bdev_scsi_alloc_request(struct block_device *bdev,
 	return rq;
 }
 
+int fs_helper_bdev_scsi_error_count(struct block_device *bdev)
+{
+	struct scsi_device *sdev = bdev_get_queue(bdev)->queuedata;
+
+	return atomic_read(&sdev->ioerr_cnt);
+}
+
 struct scsi_cmnd *fs_helper_blk_mq_rq_to_scsi_cmnd(struct request *rq)
 {
 	return blk_mq_rq_to_pdu(rq);

@@ -82,7 +82,9 @@ impl Tracks {
     }
 
     fn record(&mut self, medium: &Medium) -> Result {
-        self.tails.iter_mut().try_for_each(|tail| tail.record(medium))
+        self.tails
+            .iter_mut()
+            .try_for_each(|tail| tail.record(medium))
     }
 
     /// The tail of `lane`, which moves to another track if its own has less than `blocks` left.
@@ -160,7 +162,9 @@ impl Tracks {
             for (block, at) in bytes.chunks(size.length()).zip(first.0..) {
                 medium.device.remember(size.bytes(at), block);
             }
-            self.tails.iter_mut().try_for_each(|tail| tail.locate(&drive))?;
+            self.tails
+                .iter_mut()
+                .try_for_each(|tail| tail.locate(&drive))?;
         }
         Ok(())
     }
@@ -245,7 +249,11 @@ impl Medium {
                 .then(|| waiting.start.0.saturating_sub(sector.0))
         };
         let waiting = self.progress().waiting;
-        waiting.iter().filter_map(distance).min().unwrap_or(u64::MAX)
+        waiting
+            .iter()
+            .filter_map(distance)
+            .min()
+            .unwrap_or(u64::MAX)
     }
 
     /// Starts to read `bytes`, as [`Medium::read_data`] does.
@@ -254,7 +262,11 @@ impl Medium {
         let sector = Sector(size.block_of(bytes.start).0);
         let run = self.until_waiting(sector);
         let mut serve = |tracks: &mut Option<Tracks>| {
-            let held = tracks.as_ref()?.tails.iter().find_map(|t| t.bytes_at(bytes.start))?;
+            let held = tracks
+                .as_ref()?
+                .tails
+                .iter()
+                .find_map(|t| t.bytes_at(bytes.start))?;
             sink(&held[..held.len().min((bytes.end - bytes.start) as usize)]);
             Some(Route::Served)
         };

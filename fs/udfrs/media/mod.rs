@@ -93,8 +93,8 @@ pub struct Medium<D: ?Sized = dyn Device> {
     pub block_size: BlockSize,
     /// There are none on a plain device that holds no sparable partition.
     packets: Option<Packets>,
-/// There is one if the volume is of a kind that is written once.
-pub appender: Option<Appender>,
+    /// There is one if the volume is of a kind that is written once.
+    pub appender: Option<Appender>,
     /// The device.
     pub device: D,
 }
@@ -105,7 +105,7 @@ impl<D> Medium<D> {
         Self {
             block_size: BlockSize::ALL[0],
             packets: None,
-appender: None,
+            appender: None,
             device,
         }
     }
@@ -114,7 +114,7 @@ appender: None,
 impl Medium {
     /// Forgets the volume, and takes sectors to be of this `size`.
     pub fn start_over(&mut self, size: BlockSize) -> Result {
-        self.block_size = size;
+        (self.block_size, self.appender) = (size, None);
         self.packets = self.device.drive().map(|_| Packets::new()).transpose()?;
         Ok(())
     }
@@ -135,9 +135,9 @@ impl Medium {
 
     /// Reads `sector` into `block`.
     pub fn read(&self, sector: Sector, block: &mut [u8]) -> Result {
-if self.read_waiting(self.block_size.bytes(sector.0), block) {
-return Ok(());
-}
+        if self.read_waiting(self.block_size.bytes(sector.0), block) {
+            return Ok(());
+        }
         let gathered = self.gather(|gatherer| gatherer.read_block(sector, block));
         let read = gathered.unwrap_or_else(|| self.read_placed(self.relocate(sector).0, block));
         read.at(sector)
@@ -147,14 +147,17 @@ return Ok(());
     fn read_placed(&self, place: Sector, block: &mut [u8]) -> Result {
         let offset = self.block_size.bytes(place.0);
         if offset.saturating_add(block.len() as u64) > self.device.size() {
-            return Err(Error::new(ErrorKind::Io, "block past the end of the device"));
+            return Err(Error::new(
+                ErrorKind::Io,
+                "block past the end of the device",
+            ));
         }
         self.device.read(offset, block)
     }
 
     /// Hints that `count` sectors from `first` on will soon be read.
     pub fn read_ahead(&self, first: Sector, count: u64) {
-let count = count.min(self.until_waiting(first));
+        let count = count.min(self.until_waiting(first));
         self.gather(|gatherer| gatherer.read_ahead(first, count))
             .unwrap_or_else(|| self.read_ahead_placed(self.relocate(first), count));
     }
@@ -182,9 +185,9 @@ let count = count.min(self.until_waiting(first));
 
     /// Makes every finished write durable, those of file data included.
     pub fn flush(&self) -> Result {
-if self.is_write_once() {
-return self.record_tracks();
-}
+        if self.is_write_once() {
+            return self.record_tracks();
+        }
         self.gather(|gatherer| gatherer.flush())
             .unwrap_or_else(|| self.device.flush())
     }

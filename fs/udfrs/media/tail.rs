@@ -2,7 +2,10 @@
 
 //! The end of a track, with the blocks that wait to be recorded there.
 
-use super::{mmc::{Disc, Drive}, Medium};
+use super::{
+    mmc::{Disc, Drive, Watch},
+    Medium,
+};
 use crate::{
     format::{
         address::{BlockSize, Sector},
@@ -65,8 +68,8 @@ pub struct Tail {
     contents: Vec<Content>,
     /// The blocks after those that have been given out. They are zeros unless they are filled.
     claimed: u64,
-    /// Whether the drive has been given blocks since it was last told to record them.
-    cached: bool,
+    /// The blocks that the drive has been given since it was last told to record them.
+    cached: Option<Watch>,
     /// Whether blocks have been added since [`Tail::mark`].
     pub(super) unsealed: bool,
 }
@@ -90,7 +93,7 @@ impl Tail {
             bytes: Vec::filled(medium.block_size.bytes(BATCH) as usize, 0)?,
             contents,
             claimed: 0,
-            cached: false,
+            cached: None,
             unsealed: false,
         })
     }
@@ -264,7 +267,11 @@ impl Tail {
     fn emit(&mut self, medium: &Medium, durable: bool) -> Result {
         let (size, first, device) = (self.block_size, self.first, &medium.device);
         let bytes = &self.bytes[self.span(0..self.buffered())];
-        let blocks = || (first.0..).map(|at| size.bytes(at)).zip(bytes.chunks(size.length()));
+        let blocks = || {
+            (first.0..)
+                .map(|at| size.bytes(at))
+                .zip(bytes.chunks(size.length()))
+        };
         let end = first + self.buffered();
         let Some(drive) = device.drive() else {
             device.write(&mut blocks()).at(first)?;
@@ -277,13 +284,13 @@ impl Tail {
         };
 
         if !bytes.is_empty() {
+            self.cached = self.cached.or(Some(drive.watch(first)));
             drive.write(first, bytes)?;
-            self.cached = true;
         }
-        let ends = self.cached && (durable || self.geometry.batch_link() != 0);
-        if ends {
+        let ended = (self.cached).filter(|_| durable || self.geometry.batch_link() != 0);
+        if ended.is_some() {
             drive.synchronize()?;
-            self.cached = false;
+            self.cached = None;
         }
         if !bytes.is_empty() {
             device.grow(size.bytes(end.0));
@@ -295,9 +302,10 @@ impl Tail {
         }
         self.contents.truncate(0);
         self.first = end;
-        match ends {
-            true => self.locate(&drive),
-            false => Ok(()),
-        }
+        let Some(watch) = ended else {
+            return Ok(());
+        };
+        drive.confirm(watch, end, &mut self.bytes)?;
+        self.locate(&drive)
     }
 }

@@ -2,7 +2,7 @@
 
 //! The block device, as the core sees it.
 
-use super::log::Log;
+use super::{drive::Recorder, log::Log};
 use crate::{
     format::{
         error::{Error, ErrorKind, Result},
@@ -48,7 +48,7 @@ pub(super) struct Disk {
     pub(super) block: block::Device,
     pub(super) log: Pin<KBox<Log>>,
     /// The optical drive, if it holds a disc that some drive could write.
-    drive: Option<block::Scsi>,
+    drive: Option<Recorder>,
     /// The disc, as it was when it was mounted.
     pub(super) disc: Option<Disc>,
     /// The bytes of the disc that are known to be there.
@@ -61,7 +61,7 @@ pub(super) struct Disk {
 
 impl Disk {
     pub(super) fn new(block: block::Device, log: Pin<KBox<Log>>) -> Self {
-        let drive = block.scsi_cdrom();
+        let drive = block.scsi_cdrom().map(Recorder::new);
         let disc = drive.as_ref().and_then(|to| Drive::new(to).disc().ok());
         Self {
             block,
@@ -87,7 +87,7 @@ impl Disk {
         if let Some(drive) = &self.drive {
             // Of two tasks that race, the one that set too little goes round again.
             while self.block.size() < self.recorded.load(Relaxed) {
-                drive.set_size(self.recorded.load(Relaxed));
+                drive.scsi.set_size(self.recorded.load(Relaxed));
             }
         }
     }

@@ -6,11 +6,28 @@ use crate::media::mmc::{Data, Reply, Transport, SENSE_LENGTH};
 use core::time::Duration;
 use kernel::{
     prelude::*,
+    sync::atomic::{Atomic, Relaxed},
     time::{delay::fsleep, Delta, Msecs},
 };
 use kernel_fs::block::{Outcome, Scsi, Transfer};
 
-impl Transport for Scsi {
+/// An optical drive.
+pub(super) struct Recorder {
+    pub(super) scsi: Scsi,
+    /// The commands of ours that it has failed.
+    failures: Atomic<u32>,
+}
+
+impl Recorder {
+    pub(super) fn new(scsi: Scsi) -> Self {
+        Self {
+            scsi,
+            failures: Atomic::new(0),
+        }
+    }
+}
+
+impl Transport for Recorder {
     fn execute(&self, cdb: &[u8], data: Data<'_>, timeout: Duration) -> Reply {
         let transfer = match data {
             Data::None => Transfer::None,
@@ -19,16 +36,23 @@ impl Transport for Scsi {
         };
         let timeout = timeout.as_millis().try_into().unwrap_or(Msecs::MAX);
         let mut sense = [0; SENSE_LENGTH];
-        match Scsi::execute(self, cdb, transfer, &mut sense, timeout) {
+        match self.scsi.execute(cdb, transfer, &mut sense, timeout) {
             Ok(Outcome::Good(moved)) => Reply::Good(moved),
-            Ok(Outcome::Sense) => Reply::Check(sense),
+            Ok(Outcome::Sense) => {
+                self.failures.add(1, Relaxed);
+                Reply::Check(sense)
+            }
             Err(error) if error == ENOMEM => Reply::Busy,
             Err(_) => Reply::Lost,
         }
     }
 
     fn max_transfer(&self) -> usize {
-        Scsi::max_transfer(self)
+        self.scsi.max_transfer()
+    }
+
+    fn other_failures(&self) -> u32 {
+        (self.scsi.error_count()).wrapping_sub(self.failures.load(Relaxed))
     }
 
     fn sleep(&self, time: Duration) {

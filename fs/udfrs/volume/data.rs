@@ -13,7 +13,7 @@ use crate::{
         address::{BlockAddress, FileBlock, Sector},
         error::{Error, Result, ResultExt},
         extent::{Allocation, ExtentKind, Form},
-slice,
+        slice,
     },
     host::Vec,
 };
@@ -202,7 +202,12 @@ impl Node {
     }
 
     /// Fills `out` from the byte `offset` on of such a file.
-    pub(super) fn read_at(&mut self, volume: &Volume, mut offset: u64, mut out: &mut [u8]) -> Result {
+    pub(super) fn read_at(
+        &mut self,
+        volume: &Volume,
+        mut offset: u64,
+        mut out: &mut [u8],
+    ) -> Result {
         if let Some(data) = self.embedded() {
             out.copy_from_slice(slice(data, offset as usize, out.len())?);
             return Ok(());

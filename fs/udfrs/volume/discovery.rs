@@ -11,7 +11,7 @@ use crate::{
         tag::{id, Tag},
         view,
     },
-media::{mmc, Device, Medium},
+    media::{mmc, Device, Medium},
 };
 
 /// What the user and the drive say about where the volume is.
@@ -35,6 +35,11 @@ pub struct Options {
     pub drive_last_sector: Option<u64>,
 }
 
+/// Counts the disc's sectors before `end` in those of `device`.
+fn device_sectors(device: &dyn Device, end: Sector) -> u64 {
+    end.0 * mmc::SECTOR_SIZE as u64 / u64::from(device.sector_size()).max(1)
+}
+
 impl Options {
     /// Takes a recorder's word on its disc, and lets all of that be read.
     fn with_drive(mut self, device: &dyn Device) -> Result<Self> {
@@ -43,11 +48,9 @@ impl Options {
         };
         match drive.disc().and_then(|disc| drive.last_session(&disc)) {
             Ok(Some(session)) => {
-                let sector_size = u64::from(device.sector_size()).max(1);
-                let bytes = |sector: Sector| sector.0 * mmc::SECTOR_SIZE as u64;
-                device.grow(bytes(session.end));
-                self.drive_session = bytes(session.start) / sector_size;
-                self.drive_last_sector = (bytes(session.end) / sector_size).checked_sub(1);
+                device.grow(session.end.0 * mmc::SECTOR_SIZE as u64);
+                self.drive_session = device_sectors(device, session.start);
+                self.drive_last_sector = device_sectors(device, session.end).checked_sub(1);
             }
             Ok(None) => return Err(Error::new(ErrorKind::Invalid, "the disc is blank")),
             Err(fault) => device.warn(&fault.into()),
@@ -76,7 +79,11 @@ impl<D: Device + 'static> Volume<D> {
             medium: Medium::new(device),
         };
         let options = options.with_drive(&volume.medium.device)?;
-        Volume::discover(&mut volume, &options)?;
+        if let Err(error) = Volume::discover(&mut volume, &options).or_damage()? {
+            Volume::discover_earlier(&mut volume, options)
+                .or_damage()?
+                .or(Err(error))?;
+        }
         Ok(volume)
     }
 }
@@ -111,9 +118,18 @@ impl Volume {
         Err(failure)
     }
 
-    fn start_over(&mut self, size: BlockSize, options: &Options) {
+    /// A power cut may leave an open session without an anchor. The descriptors of the session
+    /// before it lead to the same VAT.
+    fn discover_earlier(&mut self, mut options: Options) -> Result {
+        let drive = (self.medium.device.drive()).filter(|_| options.session.is_none());
+        let start = drive.ok_or(NO_ANCHOR)?.session_before_open_one()?;
+        options.drive_session = device_sectors(&self.medium.device, start.ok_or(NO_ANCHOR)?);
+        self.discover(&options)?;
+        self.has_vat().then_some(()).ok_or(NO_ANCHOR)
+    }
+
+    fn start_over(&mut self, size: BlockSize, options: &Options) -> Result {
         self.medium.start_over(size)?;
-self.medium.appender = None;
         let sector_size = u64::from(self.medium.device.sector_size());
         let from_drive = |sector: u64| Sector(size.block_of(sector.saturating_mul(sector_size)).0);
         self.layout = Layout {
@@ -124,11 +140,12 @@ self.medium.appender = None;
                 .unwrap_or(Sector(self.medium.sectors().saturating_sub(1))),
             ..Layout::default()
         };
+        Ok(())
     }
 
     /// Loads everything up to the file set, on the guess that blocks have this `size`.
     fn load(&mut self, size: BlockSize, options: &Options) -> Result<Descriptors> {
-        self.start_over(size, options);
+        self.start_over(size, options)?;
         if !options.skip_recognition {
             self.recognise()?;
         }
@@ -223,7 +240,7 @@ self.medium.appender = None;
         let Some(size) = BlockSize::new(sector_size) else {
             return Ok(());
         };
-        self.start_over(size, options);
+        self.start_over(size, options)?;
         let mut block = self.medium.new_block()?;
         for small in BlockSize::ALL.into_iter().filter(|small| *small < size) {
             let sector = self.layout.session + size.block_of(small.bytes(ANCHOR_DISTANCE)).0;

@@ -36,10 +36,11 @@ impl State {
         Self::Claimed,
         Self::Placed,
         Self::Delayed,
-Self::Outdated,
-];
+        Self::Outdated,
+    ];
     /// The states of a block whose data is in the host's cache.
-    pub(super) const EXPECTING: [Self; 4] = [Self::Claimed, Self::Placed, Self::Delayed, Self::Outdated];
+    pub(super) const EXPECTING: [Self; 4] =
+        [Self::Claimed, Self::Placed, Self::Delayed, Self::Outdated];
 }
 
 /// A run of blocks in one state that lie in order.

@@ -116,7 +116,9 @@ impl Node {
             changes: Changes::default(),
         })?;
         node.mark_recorded();
-        node.changes.fixed = volume.virtual_partition().is_some_and(|p| p != location.partition);
+        node.changes.fixed = volume
+            .virtual_partition()
+            .is_some_and(|p| p != location.partition);
         Ok(node)
     }
 

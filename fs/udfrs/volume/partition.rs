@@ -11,7 +11,7 @@ use crate::{
         partition::PartitionMap,
     },
     host::Lock,
-media::append::Appender,
+    media::append::Appender,
 };
 
 /// The kinds of partition.
@@ -103,7 +103,10 @@ impl Volume {
                 match map? {
                     _ if partition.kind != kind => (),
                     PartitionMap::Sparable(map) => (self.medium)
-                        .load_sparing(map, partition.start..partition.start + partition.length.into())
+                        .load_sparing(
+                            map,
+                            partition.start..partition.start + partition.length.into(),
+                        )
                         .at(self.layout.logical)?,
                     PartitionMap::Metadata(map) => {
                         let files = MetadataFiles::load(self, map, partition.host)?;

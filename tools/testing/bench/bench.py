@@ -17,6 +17,7 @@ BENCH_DIR = Path(__file__).resolve().parent
 CHECKOUT = BENCH_DIR.parents[2]
 DISK_BYTES = 1 << 30
 SECONDS_PER_RUN = 1800
+ON_RECORDER = ("packets", "recording")
 
 
 def measure(scratch: Path, names: list[str], runs: int) -> list[Sample]:
@@ -37,15 +38,15 @@ def measure(scratch: Path, names: list[str], runs: int) -> list[Sample]:
     return samples
 
 
-def count_packets() -> None:
+def count_on_recorder(name: str) -> None:
     machine = [str(CHECKOUT / "tools/testing/vm/run"), "--timeout", str(SECONDS_PER_RUN)]
     sys.stdout.flush()
-    if subprocess.call([*machine, "--", "python3", str(BENCH_DIR / "packets.py")]):
+    if subprocess.call([*machine, "--", "python3", str(BENCH_DIR / f"{name}.py")]):
         sys.exit("a workload failed on the recorder")
 
 
 def main() -> None:
-    known = [*WORKLOADS, "packets", "fsck"]
+    known = [*WORKLOADS, *ON_RECORDER, "fsck"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("names", nargs="*", default=known, metavar="WORKLOAD")
@@ -58,8 +59,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory(prefix="bench-", dir=CHECKOUT / "build") as scratch:
         if names:
             report.show(measure(Path(scratch), names, options.runs), names, options.runs)
-        if "packets" in options.names:
-            count_packets()
+        for name in ON_RECORDER:
+            if name in options.names:
+                count_on_recorder(name)
         if "fsck" in options.names:
             fsck_scale.show(CHECKOUT, Path(scratch), options.runs)
 

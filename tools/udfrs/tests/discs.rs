@@ -179,7 +179,7 @@ fn each_disc_gets_its_kind_of_volume() {
         assert_eq!(drive.counters.pseudo_overwrites, 0, "{what}");
         assert_eq!(
             drive.status().closed_sessions,
-            plan.layout.closed.into(),
+            u32::from(plan.layout.closed),
             "{what}"
         );
         if plan.layout.vat {

@@ -75,6 +75,12 @@ impl Scsi {
         (pages as usize * kernel::page::PAGE_SIZE).min((sectors as usize) << super::SECTOR_SHIFT)
     }
 
+    /// Returns how many commands have failed, from any source and even if they were retried.
+    pub fn error_count(&self) -> u32 {
+        // SAFETY: The device is a SCSI one, by the invariant.
+        unsafe { bindings::bdev_scsi_error_count(self.0.as_raw()) as u32 }
+    }
+
     /// Sets the capacity, which the driver learns only when the disc changes.
     pub fn set_size(&self, bytes: u64) {
         // SAFETY: The device is valid, and so is its disk.

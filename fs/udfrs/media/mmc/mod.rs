@@ -70,11 +70,23 @@ pub trait Transport {
 
     /// Waits, while the drive is busy.
     fn sleep(&self, time: Duration);
+
+    /// A count of the commands that have failed and did not come this way, if the host keeps one.
+    fn other_failures(&self) -> u32 {
+        0
+    }
 }
 
 /// An optical drive.
 #[derive(Clone, Copy)]
 pub struct Drive<'a>(&'a dyn Transport);
+
+/// The start of a run of sectors that a drive is being given.
+#[derive(Clone, Copy)]
+pub struct Watch {
+    first: Sector,
+    other_failures: u32,
+}
 
 /// Lays out a ten-byte command. Most have these fields in these places.
 fn command(operation: u8, flags: u8, address: u32, length: u16) -> [u8; 10] {
@@ -231,6 +243,32 @@ impl<'a> Drive<'a> {
         self.transfer([WRITE, 0], first, bytes.len(), |cdb, part| {
             self.send(cdb, Data::Out(&bytes[part]), PROMPT).map(drop)
         })
+    }
+
+    /// Prepares for [`Self::confirm`], before the sectors from `first` on are written.
+    pub fn watch(&self, first: Sector) -> Watch {
+        Watch {
+            first,
+            other_failures: self.0.other_failures(),
+        }
+    }
+
+    /// Makes sure that the sectors up to `end` are on the disc, once they have been synchronised.
+    ///
+    /// A drive reports a failed write only once, and to whoever sends the next command. So if
+    /// anyone else has had an error meanwhile, they are read back, through `scratch`.
+    pub fn confirm(&self, watch: Watch, end: Sector, scratch: &mut [u8]) -> Result<(), Fault> {
+        let mut next = watch.first;
+        while next < end && self.0.other_failures() != watch.other_failures {
+            let count = (end.0 - next.0).min((scratch.len() / SECTOR_SIZE) as u64);
+            let result = self.read_back(next, &mut scratch[..count as usize * SECTOR_SIZE]);
+            result.map_err(|fault| Fault {
+                deferred: true,
+                ..fault
+            })?;
+            next = next + count.max(1);
+        }
+        Ok(())
     }
 
     /// Has the drive record what it holds. That ends a packet, or pads an ECC block.

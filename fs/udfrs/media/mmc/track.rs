@@ -166,6 +166,15 @@ impl Drive<'_> {
         })
     }
 
+    /// If the last session with data is still open, finds the start of the one before it.
+    pub fn session_before_open_one(&self) -> Result<Option<Sector>, Fault> {
+        let disc = self.disc()?;
+        let closed = disc.session_track.saturating_sub(1);
+        (disc.session_status == Status::Open && closed != 0)
+            .then(|| Ok(self.track(closed)?.session_start))
+            .transpose()
+    }
+
     /// Finds the last recorded sector before `limit`, past the gaps between tracks and sessions.
     pub fn last_recorded_before(&self, limit: Sector) -> Result<Option<Sector>, Fault> {
         let disc = self.disc()?;

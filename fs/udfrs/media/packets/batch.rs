@@ -98,7 +98,11 @@ impl Gatherer<'_> {
         let place = self.place(index);
         let Pool { slots, port, .. } = &mut *self.pool;
         slots[index].progress = Progress::Changed;
-        if !port.record(self.medium, place, slots[index].bytes(self.medium.block_size))? {
+        if !port.record(
+            self.medium,
+            place,
+            slots[index].bytes(self.medium.block_size),
+        )? {
             // To a program, this is not a full volume.
             (self.move_to_spare(index)).map_err(|error| error.into_kind(ErrorKind::Io))?;
         }

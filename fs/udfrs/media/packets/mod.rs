@@ -23,11 +23,7 @@ use super::{
     Medium,
 };
 use crate::{
-    format::{
-        address::Sector,
-        error::Result,
-        partition::Spares,
-    },
+    format::{address::Sector, error::Result, partition::Spares},
     host::{Box, Lock, MediumLock, Vec},
 };
 use core::ops::Range;
@@ -113,7 +109,8 @@ impl Medium {
 
     /// Tells whether a flush has anything to write.
     pub fn has_pending_writes(&self) -> bool {
-        let is_stale = |sparing: &Sparing| sparing.copies().any(|c| c.condition == Condition::Stale);
+        let is_stale =
+            |sparing: &Sparing| sparing.copies().any(|c| c.condition == Condition::Stale);
         self.gather(|gatherer| gatherer.pool.is_dirty() || is_stale(gatherer.sparing))
             .unwrap_or(false)
     }

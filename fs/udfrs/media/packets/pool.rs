@@ -62,7 +62,9 @@ impl Slot {
     /// The indices of the sectors from `first` on that are as present or absent as that one.
     fn run(&self, first: usize) -> Range<usize> {
         let present = &self.present[..self.length()];
-        let alike = present[first..].iter().take_while(|&&p| p == present[first]);
+        let alike = present[first..]
+            .iter()
+            .take_while(|&&p| p == present[first]);
         first..first + alike.count()
     }
 
@@ -264,7 +266,10 @@ impl Gatherer<'_> {
             sink(&blocks[size.within(bytes.start)..wanted.min(blocks.len() as u64) as usize]);
         };
         let lacking = match self.look_up(first) {
-            Ok(blocks) => return Ok(deliver(blocks)),
+            Ok(blocks) => {
+                deliver(blocks);
+                return Ok(());
+            }
             Err(lacking) => lacking,
         };
         let (place, together) = self.sparing.relocate(first);
@@ -280,7 +285,10 @@ impl Gatherer<'_> {
     /// Reads the block of a descriptor.
     pub(in crate::media) fn read_block(&self, sector: Sector, block: &mut [u8]) -> Result {
         match self.look_up(sector).map(|blocks| blocks.get(..block.len())) {
-            Ok(Some(held)) => Ok(block.copy_from_slice(held)),
+            Ok(Some(held)) => {
+                block.copy_from_slice(held);
+                Ok(())
+            }
             _ => (self.medium).read_placed(self.sparing.relocate(sector).0, block),
         }
     }

@@ -111,7 +111,10 @@ impl Port {
                 return Ok(reports == 0);
             }
         }
-        Err(Error::new(ErrorKind::Io, "the drive cannot empty its cache"))
+        Err(Error::new(
+            ErrorKind::Io,
+            "the drive cannot empty its cache",
+        ))
     }
 
     /// Tells whether the medium itself holds `bytes`.

@@ -129,8 +129,8 @@ impl Gatherer<'_> {
             }
         }
         // A bad copy comes first, as the good one may be the only one.
-        self.write_copies(table, |index, _| intact & 1 << index == 0)?;
-        self.write_copies(table, |index, _| intact & 1 << index != 0)?;
+        self.write_copies(table, |index, _| intact & (1 << index) == 0)?;
+        self.write_copies(table, |index, _| intact & (1 << index) != 0)?;
         self.require_a_copy(table)
     }
 
@@ -177,7 +177,8 @@ impl Medium {
     pub fn spare(&self, sector: Sector) -> Result<Sector> {
         let plain = Error::new(ErrorKind::Unsupported, "the volume has no sparing");
         self.spares().ok_or(plain)?;
-        self.gather(|gatherer| gatherer.spare(sector)).ok_or(plain)?
+        self.gather(|gatherer| gatherer.spare(sector))
+            .ok_or(plain)?
     }
 
     /// Gives the copies of sparing tables that could not be written a last try, and returns the

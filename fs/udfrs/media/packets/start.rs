@@ -45,7 +45,10 @@ pub(super) fn areas(sparing: &Sparing, size: BlockSize) -> Result<Vec<Range<Sect
 }
 
 fn check_entries(table: &Table, grid: &Grid) -> Result {
-    let place = table.copies.first().map_or(table.partition.start, |c| c.sector);
+    let place = table
+        .copies
+        .first()
+        .map_or(table.partition.start, |c| c.sector);
     let check = |condition, cause| require(condition, cause, place);
     check(table.head.is_some(), "no intact sparing table")?;
     check(
@@ -71,7 +74,12 @@ fn check_entries(table: &Table, grid: &Grid) -> Result {
 
 impl Medium {
     /// Makes sure that writing a table or a spare harms nothing in `taken`, nor another of them.
-    fn check_tables(&self, sparing: &mut Sparing, pool: &mut Pool, taken: &[Range<Sector>]) -> Result {
+    fn check_tables(
+        &self,
+        sparing: &mut Sparing,
+        pool: &mut Pool,
+        taken: &[Range<Sector>],
+    ) -> Result {
         let (size, grid) = (self.block_size, pool.grid);
         for table in sparing.tables.iter() {
             check_entries(table, &grid)?;
@@ -113,7 +121,7 @@ impl Medium {
                 longest = longest.max(packets.end.0 - packets.start.0);
             }
             for (bit, copy) in sparing.tables[index].copies.iter_mut().enumerate() {
-                copy.alone = alone & 1 << bit != 0;
+                copy.alone = alone & (1 << bit) != 0;
             }
         }
         Ok(pool.table.resize(size.bytes(longest) as usize, 0)?)

@@ -27,14 +27,14 @@ pub(super) struct Packets {
 
 impl Packets {
     /// The first boundary that is not before `block`.
-    fn from(&self, block: u64) -> u64 {
+    fn after(&self, block: u64) -> u64 {
         let past = block.saturating_sub(self.first) + self.length.get() - 1;
         self.first + past / self.length * self.length.get()
     }
 
     /// The last boundary that is not after `block`, or else block 0.
     fn before(&self, block: u64) -> u64 {
-        self.from(block + 1).saturating_sub(self.length.get())
+        self.after(block + 1).saturating_sub(self.length.get())
     }
 }
 
@@ -65,7 +65,7 @@ impl Space {
     pub(super) fn go_on_in_packet(&self, packets: Packets, wanted: u64) -> Option<Range<u64>> {
         let small = wanted < ALIGNED_FROM * packets.length.get();
         let blocks = self.cursor..self.cursor.saturating_add(wanted);
-        let begun = self.cursor != 0 && packets.from(self.cursor) != self.cursor;
+        let begun = self.cursor != 0 && packets.after(self.cursor) != self.cursor;
         (small && begun && self.are_free(blocks.clone())).then_some(blocks)
     }
 
@@ -75,14 +75,17 @@ impl Space {
         let (mut from, mut wrapped) = (self.cursor, false);
         let (mut best, mut compared) = (0..0, 0);
         for _ in 0..PACKETS_TRIED {
-            let Some(free) = self.free.first(packets.from(from)..self.free.length(), true) else {
+            let Some(free) = self
+                .free
+                .first(packets.after(from)..self.free.length(), true)
+            else {
                 if core::mem::replace(&mut wrapped, true) {
                     break;
                 }
                 from = 0;
                 continue;
             };
-            let start = packets.from(free);
+            let start = packets.after(free);
             let longest = wanted.max(packets.length.get());
             let run = (self.free.run(start..start + 1, longest)).unwrap_or(start..start);
             if run.end - start == longest {
@@ -102,7 +105,7 @@ impl Space {
 
     /// Tells the medium of the wholly free packets that `blocks`, which are free, reach into.
     pub(super) fn vacate(&self, volume: &Volume, packets: Packets, blocks: &Range<u64>) {
-        let (start, end) = (packets.before(blocks.start), packets.from(blocks.end));
+        let (start, end) = (packets.before(blocks.start), packets.after(blocks.end));
         let pick = |edge: Range<u64>, wide, narrow| if self.are_free(edge) { wide } else { narrow };
         let start = pick(start..blocks.start, start, blocks.start);
         let end = pick(blocks.end..end, end, blocks.end);

@@ -60,8 +60,8 @@ impl Volume {
         let sector = tail.next();
         let (address, block) = (self.host_address(sector)?, tail.slot(&self.medium)?);
         fill(block, address)?;
-        let is_anchor = view::<Tag>(block, 0)?.id.get() == id::ANCHOR
-            && Tag::verify(block, sector.0).is_ok();
+        let is_anchor =
+            view::<Tag>(block, 0)?.id.get() == id::ANCHOR && Tag::verify(block, sector.0).is_ok();
         if is_anchor || looks_like_vat(block, address.block) {
             return Ok(false);
         }
@@ -166,7 +166,13 @@ impl Writer<'_> {
     /// `end`, or to the end of those blocks if that comes first.
     ///
     /// If it runs out of memory, it has to be called again.
-    pub fn appended(&mut self, node: &mut Node, first: FileBlock, data: Appended, end: u64) -> Result {
+    pub fn appended(
+        &mut self,
+        node: &mut Node,
+        first: FileBlock,
+        data: Appended,
+        end: u64,
+    ) -> Result {
         if node.changes.deleted {
             return Ok(());
         }
@@ -174,8 +180,13 @@ impl Writer<'_> {
         let blocks = first..first + run.length;
         let map = &mut node.extents(self.volume)?.map;
         map.reserve(1)?;
-        self.ledger.freed.reserve(map.within(blocks.clone()).count())?;
-        for old in map.within(blocks.clone()).filter(|e| e.state != State::Delayed) {
+        self.ledger
+            .freed
+            .reserve(map.within(blocks.clone()).count())?;
+        for old in map
+            .within(blocks.clone())
+            .filter(|e| e.state != State::Delayed)
+        {
             self.ledger.free(old.run())?;
         }
         map.set(Extent {
@@ -203,8 +214,13 @@ impl Writer<'_> {
         let (length, end) = (block_size.length(), block_size.block_from(size));
         let changed_from = |directory: &Node, from: FileBlock| {
             let blocks = &directory.changes.blocks;
-            core::iter::successors(blocks.ceiling(&from), |&at| blocks.ceiling(&(at + 1)))
-                .find(|at| blocks.get(at).is_some_and(|held| held.stages != Stages::default()))
+            core::iter::successors(blocks.ceiling(&from), |&at| blocks.ceiling(&(at + 1))).find(
+                |at| {
+                    blocks
+                        .get(at)
+                        .is_some_and(|held| held.stages != Stages::default())
+                },
+            )
         };
         let whole = directory.changes.crossing == Some(true);
         let mut next = changed_from(directory, FileBlock(0));
@@ -220,9 +236,12 @@ impl Writer<'_> {
         while let Some(block) = next.filter(|&block| block < end) {
             match whole && block.0 != 0 {
                 true => window.copy_within(length.., 0),
-                false => {
-                    directory.read_directory_block(volume, block, Replica::Main, &mut window[..length])?
-                }
+                false => directory.read_directory_block(
+                    volume,
+                    block,
+                    Replica::Main,
+                    &mut window[..length],
+                )?,
             }
             if whole && block + 1 < end {
                 let second = &mut window[length..];

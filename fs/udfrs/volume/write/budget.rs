@@ -109,7 +109,10 @@ impl Writer<'_> {
     pub(super) fn spend(&mut self, cost: impl FnOnce(&Budget) -> u64) -> Result {
         if let Some(blocks) = self.ledger.budget.as_ref().map(cost) {
             self.afford(blocks)?;
-            self.ledger.budget.iter_mut().for_each(|budget| budget.pending += blocks);
+            self.ledger
+                .budget
+                .iter_mut()
+                .for_each(|budget| budget.pending += blocks);
         }
         Ok(())
     }

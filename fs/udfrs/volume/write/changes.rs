@@ -56,7 +56,7 @@ pub(in crate::volume) struct Changes {
     pub(super) remapped: bool,
     /// Whether a commit that has the node is being written.
     pub(super) committing: bool,
-    
+
     /// Whether its blocks have been freed.
     pub(super) deleted: bool,
     /// The links that were removed, and that the disc still has.

@@ -4,7 +4,7 @@
 
 use super::generation::{NewVat, VirtualWrite};
 use crate::{
-format::{
+    format::{
         address::{BlockAddress, Sector},
         error::{Error, Result},
     },
@@ -78,7 +78,7 @@ impl Commit {
     /// Tells whether there is nothing to write.
     pub fn is_empty(&self) -> bool {
         self.writes.is_empty() && self.virtual_writes.is_empty()
-}
+    }
 
     /// The blocks to write.
     pub(super) fn blocks(&self) -> u64 {
@@ -151,7 +151,8 @@ impl Commit {
         }
         let medium = &volume.medium;
         if medium.is_write_once() && self.done == 0 {
-            let appendable = |w: &&mut Write| w.stage == Stage::Fresh && medium.is_waiting(w.sector);
+            let appendable =
+                |w: &&mut Write| w.stage == Stage::Fresh && medium.is_waiting(w.sector);
             (self.writes.iter_mut().filter(appendable)).for_each(|w| w.stage = Stage::Append);
         }
         self.writes

@@ -64,7 +64,11 @@ impl Node {
         if self.kind != Kind::Regular || self.changes.blocks.is_empty() {
             return Ok(());
         }
-        let held = self.changes.blocks.get(&FIRST).map(|held| Vec::copy_of(&held.bytes));
+        let held = self
+            .changes
+            .blocks
+            .get(&FIRST)
+            .map(|held| Vec::copy_of(&held.bytes));
         if let Some(bytes) = held.transpose()? {
             if volume.medium.is_write_once() {
                 self.move_block(volume, FIRST, &bytes)?;
@@ -113,8 +117,8 @@ impl Writer<'_> {
             return Err(Error::new(ErrorKind::TooBig, "the file would be too large"));
         }
         self.admit(node)?;
-node.sound_extents(self.volume)?;
-if node.embedded().is_some() && !node.fits_entry(self.volume, end) {
+        node.sound_extents(self.volume)?;
+        if node.embedded().is_some() && !node.fits_entry(self.volume, end) {
             self.expand(node)?;
         }
         Ok(node.embedded().is_none())
@@ -127,8 +131,8 @@ if node.embedded().is_some() && !node.fits_entry(self.volume, end) {
             return Ok(());
         };
         let mut held = None;
-self.admit(node)?;
-if !data.is_empty() && node.changes.blocks.is_empty() {
+        self.admit(node)?;
+        if !data.is_empty() && node.changes.blocks.is_empty() {
             let mut bytes = self.volume.medium.new_block()?;
             put(&mut bytes, 0, data)?;
             let stages = Stages::default();

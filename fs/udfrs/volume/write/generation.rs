@@ -3,7 +3,7 @@
 //! Recording a commit behind a VAT: its virtual blocks, the table, and last of all the entry that
 //! makes them count (UDF 2.2.11).
 
-use super::{budget::Budget, commit::Commit, id_mapping::IdMapping,  state::State, Ledger, Writer};
+use super::{budget::Budget, commit::Commit, id_mapping::IdMapping, state::State, Ledger, Writer};
 use crate::{
     format::{
         address::BlockAddress,
@@ -16,8 +16,16 @@ use crate::{
         view_mut, U32,
     },
     host::{Box, Vec},
-    media::{mmc::Profile, tail::{Content, Tail}},
-volume::{limit, space::{set::BlockSet, Space}, vat::Vat, Volume},
+    media::{
+        mmc::Profile,
+        tail::{Content, Tail},
+    },
+    volume::{
+        limit,
+        space::{set::BlockSet, Space},
+        vat::Vat,
+        Volume,
+    },
 };
 use core::ops::Range;
 
@@ -102,12 +110,7 @@ impl Vat {
 
 impl NewVat {
     /// Prepares the VAT of the generation `number`, for a commit that has all its blocks.
-    fn plan(
-        volume: &Volume,
-        commit: &Commit,
-        state: &State,
-        number: u32,
-    ) -> Result<Box<Self>> {
+    fn plan(volume: &Volume, commit: &Commit, state: &State, number: u32) -> Result<Box<Self>> {
         let used = commit.virtual_writes.iter().filter(|w| w.bytes.is_some());
         let entries = used.map(|write| u64::from(write.block) + 1).max();
         let frame = volume.with_vat(|vat| {
@@ -203,17 +206,22 @@ impl Ledger {
         volume.with_vat(|vat| {
             let mut next = 0;
             let is_used = |entry: &U32| entry.get() != NO_BLOCK;
-            vat.table.chunk_by(|a, b| is_used(a) == is_used(b)).try_for_each(|run| {
-                let blocks = next..next + run.len() as u64;
-                next = blocks.end;
-                match is_used(&run[0]) {
-                    true => free.assign(blocks, false).map(drop),
-                    false => Ok(()),
-                }
-            })
+            vat.table
+                .chunk_by(|a, b| is_used(a) == is_used(b))
+                .try_for_each(|run| {
+                    let blocks = next..next + run.len() as u64;
+                    next = blocks.end;
+                    match is_used(&run[0]) {
+                        true => free.assign(blocks, false).map(drop),
+                        false => Ok(()),
+                    }
+                })
         })??;
         let disc = volume.medium.device.drive().map(|drive| drive.disc());
-        if disc.transpose()?.is_some_and(|disc| disc.profile == Profile::DvdR) {
+        if disc
+            .transpose()?
+            .is_some_and(|disc| disc.profile == Profile::DvdR)
+        {
             free.assign(KEPT_ON_DVD_R, false)?;
         }
         self.metadata_space = Some(Box::new(Space::held(partition, free))?);
@@ -221,7 +229,8 @@ impl Ledger {
         let file = volume.newest_vat()?;
         self.generation = volume.generation_of(&file)?;
         self.state.summary = file.frame.summary.unwrap_or(self.state.summary);
-        self.state.use_unique_id(file.node.entry.fields.end.unique_id.get());
+        self.state
+            .use_unique_id(file.node.entry.fields.end.unique_id.get());
         self.id_mapping = IdMapping::load(volume)?;
         self.budget = Some(Budget::behind_vat(volume.start_session()?));
         Ok(())
@@ -237,23 +246,23 @@ impl Ledger {
 
     /// Does [`Ledger::finish`] behind a VAT.
     pub(super) fn finish_behind_vat(&mut self, volume: &Volume, commit: &mut Commit) -> Result {
-            let mut writer = Writer {
-                volume,
-                ledger: self,
-            };
-            writer.record_id_mapping(commit)?;
-            self.cooling.reserve(self.freed.len())?;
-            let number = self.generation.saturating_add(1);
-            commit.vat = Some(commit.atomically(|commit| {
-                for block in self.freed.iter().flat_map(|run| run.blocks()) {
-                    let (block, bytes) = (block as u32, None);
-                    commit.virtual_writes.push(VirtualWrite { block, bytes })?;
-                }
-                NewVat::plan(volume, commit, &self.state, number)
-            })?);
-            self.state.use_unique_id(self.state.next_unique_id());
-            self.cooling.extend_from_slice(&self.freed)?;
-            (self.freed, self.generation, self.forced) = (Vec::new(), number, false);
+        let mut writer = Writer {
+            volume,
+            ledger: self,
+        };
+        writer.record_id_mapping(commit)?;
+        self.cooling.reserve(self.freed.len())?;
+        let number = self.generation.saturating_add(1);
+        commit.vat = Some(commit.atomically(|commit| {
+            for block in self.freed.iter().flat_map(|run| run.blocks()) {
+                let (block, bytes) = (block as u32, None);
+                commit.virtual_writes.push(VirtualWrite { block, bytes })?;
+            }
+            NewVat::plan(volume, commit, &self.state, number)
+        })?);
+        self.state.use_unique_id(self.state.next_unique_id());
+        self.cooling.extend_from_slice(&self.freed)?;
+        (self.freed, self.generation, self.forced) = (Vec::new(), number, false);
         Ok(())
     }
 }

@@ -4,10 +4,7 @@
 //!
 //! No order of writes protects it, so it has to be one that recovery can do without.
 
-use super::{
-    commit::Commit,
-    Writer,
-};
+use super::{commit::Commit, Writer};
 use crate::{
     format::{address::FileBlock, error::Result},
     host::{Box, Vec},

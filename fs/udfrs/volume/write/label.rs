@@ -18,14 +18,17 @@ use crate::{
 };
 
 impl Writer<'_> {
-    fn set_vat_label(&mut self, label: &Label) -> Result { let unfit = Error::new(ErrorKind::Unsupported, "this VAT has no room for a label");
+    fn set_vat_label(&mut self, label: &Label) -> Result {
+        let unfit = Error::new(ErrorKind::Unsupported, "this VAT has no room for a label");
         self.spend(|_| 1)?;
         let set = |field: &mut [u8; 128]| label.put_in_vat(field);
-        (self.volume.with_vat(|vat| vat.frame.label.as_mut().map(set))?).ok_or(unfit)?;
+        (self
+            .volume
+            .with_vat(|vat| vat.frame.label.as_mut().map(set))?)
+        .ok_or(unfit)?;
         self.ledger.forced = true;
         Ok(())
     }
-
 
     /// Has the next commit change the label to `text`.
     pub fn set_label(&mut self, text: &[u8], charset: &dyn Charset) -> Result {

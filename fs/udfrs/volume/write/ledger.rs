@@ -3,8 +3,8 @@
 //! What all the changes to a volume share: its free space, counts and unique IDs.
 
 use super::{
-budget::Budget,
-commit::{Commit, Stage},
+    budget::Budget,
+    commit::{Commit, Stage},
     id_mapping::IdMapping,
     metadata_store::MetadataStore,
     state::{Saying, State},
@@ -14,7 +14,7 @@ use crate::{
     format::{
         address::{BlockAddress, Sector},
         error::{Error, ErrorKind, Result},
-integrity::Integrity,
+        integrity::Integrity,
     },
     host::{Box, Map, Vec},
     volume::{
@@ -52,8 +52,8 @@ impl Default for Policy {
             short_descriptors: false,
             strict: true,
             windows_names: false,
-verify: None,
-record: false,
+            verify: None,
+            record: false,
         }
     }
 }
@@ -132,8 +132,8 @@ impl Ledger {
     /// an error is of kind [`ErrorKind::ReadOnly`].
     pub fn open(volume: &Volume, policy: Policy) -> Result<Box<Self>> {
         volume.check_writable()?;
-policy.check(volume)?;
-Self::load(volume, policy).map_err(|error| error.into_kind(ErrorKind::ReadOnly))
+        policy.check(volume)?;
+        Self::load(volume, policy).map_err(|error| error.into_kind(ErrorKind::ReadOnly))
     }
 
     /// Reads the bookkeeping as it is recorded, and tells whether the volume was left open.
@@ -186,7 +186,7 @@ Self::load(volume, policy).map_err(|error| error.into_kind(ErrorKind::ReadOnly))
             volume,
             ledger: &mut ledger,
         };
-writer.start_packets()?;
+        writer.start_packets()?;
         if volume.medium.is_write_once() {
             writer.start_overwriting()?;
         }
@@ -224,7 +224,9 @@ writer.start_packets()?;
             Some(_) => self.room(volume).unwrap_or(0),
             None => free(&self.space, self.freed_blocks[0]) + metadata,
         };
-        Usage { blocks, free: free.min(blocks),
+        Usage {
+            blocks,
+            free: free.min(blocks),
             names: self.state.summary.names(),
         }
     }
@@ -310,7 +312,13 @@ writer.start_packets()?;
     ) -> Result {
         // With pseudo-overwrite, only the drive knows what is free (UDF 2.2.6.2).
         let unknown = self.budget.as_ref().map(|_| Integrity::UNKNOWN.into());
-        let row = |space: &Space, size| (space.partition, unknown.unwrap_or(space.free_blocks()), size);
+        let row = |space: &Space, size| {
+            (
+                space.partition,
+                unknown.unwrap_or(space.free_blocks()),
+                size,
+            )
+        };
         let metadata = self.metadata_space.as_ref().zip(self.store.as_ref());
         let metadata = metadata.map(|(space, store)| row(space, Some(store.blocks())));
         self.state.record(

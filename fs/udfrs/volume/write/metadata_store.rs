@@ -38,7 +38,7 @@ pub(super) struct MetadataStore {
     /// The file whose entry is bad. Until it is healed, it has the extents of the other.
     pub(super) lost: Option<Replica>,
     /// With pseudo-overwrite there is none, and no block is used twice.
-bitmap: Option<HeldFile>,
+    bitmap: Option<HeldFile>,
     pub(super) unit: NonZeroU64,
     pub(super) alignment: NonZeroU64,
     pub(super) duplicate: bool,
@@ -209,7 +209,9 @@ impl MetadataStore {
         let sound = bytes.len() >= bitmap_size(self.blocks())
             && Tag::intact(bytes).is_ok_and(|tag| tag.id.get() == id::SPACE_BITMAP);
         match (sound, disposable) {
-            (false, false) => return Err(Error::corrupt("bad metadata bitmap").at(bitmap.node.address)),
+            (false, false) => {
+                return Err(Error::corrupt("bad metadata bitmap").at(bitmap.node.address))
+            }
             (false, true) => free.intersect(&[])?,
             (true, _) => free.intersect(bytes)?,
         }
@@ -223,8 +225,7 @@ impl MetadataStore {
         visit: &mut dyn FnMut(Run) -> Result,
     ) -> Result {
         let bitmap = self.bitmap.as_mut().map(|bitmap| &mut bitmap.node);
-        (self.files.iter_mut().chain(bitmap))
-            .try_for_each(|node| node.all_blocks(volume, visit))
+        (self.files.iter_mut().chain(bitmap)).try_for_each(|node| node.all_blocks(volume, visit))
     }
 
     pub(super) fn has_changes(&self, volume: &Volume) -> bool {
@@ -315,7 +316,7 @@ impl Writer<'_> {
 
         // Growing by a share of the size keeps the extents few. The last room goes to files.
         let host = self.ledger.space.partition;
-self.ensure(host, copies * unit.get())?;
+        self.ensure(host, copies * unit.get())?;
         let wanted = (size / 4)
             .min(self.ledger.space.available() / 8)
             .min(LARGEST_STEP);
@@ -336,7 +337,8 @@ self.ensure(host, copies * unit.get())?;
         self.reshape(store, blocks, |writer, nodes| {
             writer.ensure(host, copies * wanted)?;
             // Each file goes on from its last extent, which keeps the two far apart.
-            let mut take = |replica: Replica, wanted: u64| { let last = map_of(nodes[replica as usize])?
+            let mut take = |replica: Replica, wanted: u64| {
+                let last = map_of(nodes[replica as usize])?
                     .iter()
                     .last()
                     .map_or(0, |e| e.run().blocks().end);
@@ -438,16 +440,18 @@ self.ensure(host, copies * unit.get())?;
     }
 
     /// Adds the bitmap of `blocks` blocks to `commit`, if it has changed or may be `overlong`.
-    fn record_bitmap(&mut self, bitmap: &mut HeldFile, blocks: u64, overlong: bool, commit: &mut Commit) -> Result {
+    fn record_bitmap(
+        &mut self,
+        bitmap: &mut HeldFile,
+        blocks: u64,
+        overlong: bool,
+        commit: &mut Commit,
+    ) -> Result {
         let partition = self.ledger.home();
         match bitmap.bytes().len().cmp(&bitmap_size(blocks)) {
             Ordering::Less => self.resize_held(bitmap, bitmap_size(blocks))?,
             // Bytes to spare do no harm, so a full volume may keep them.
-            Ordering::Greater => {
-                _ = self
-                    .resize_held(bitmap, bitmap_size(blocks))
-                    .or_damage()?
-            }
+            Ordering::Greater => _ = self.resize_held(bitmap, bitmap_size(blocks)).or_damage()?,
             Ordering::Equal => (),
         }
         let space = self.ledger.space_of(partition);
@@ -470,5 +474,5 @@ self.ensure(host, copies * unit.get())?;
             bitmap.store(0, &bytes);
         }
         self.record_held(bitmap, commit)
-}
+    }
 }

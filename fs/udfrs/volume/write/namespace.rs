@@ -205,9 +205,10 @@ impl Writer<'_> {
         }
         let recorded = self.encode_name(naming, name)?;
         let found = directory.find(self.volume, naming, name)?;
-self.admit_names(directory)?;
+        self.admit_names(directory)?;
         // A commit cuts an emptied directory short, but only down to its last name.
-        let long = directory.entry.size() > self.volume.medium.block_size.get().into() && !self.volume.medium.is_write_once();
+        let long = directory.entry.size() > self.volume.medium.block_size.get().into()
+            && !self.volume.medium.is_write_once();
         if long && directory.changes.dirty && directory.index(self.volume, naming)?.live == 0 {
             return Err(COMMIT_FIRST);
         }
@@ -317,9 +318,12 @@ self.admit_names(directory)?;
         content: Vec<u8>,
     ) -> Result<Box<Node>> {
         let partition = self.ledger.home();
-self.spend(|budget| budget.fresh)?;
+        self.spend(|budget| budget.fresh)?;
         self.ensure(partition, 1)?;
-        let address = self.ledger.space_of(partition).take_descriptor(self.volume)?;
+        let address = self
+            .ledger
+            .space_of(partition)
+            .take_descriptor(self.volume)?;
         let made = self.make_at(address, new, content);
         if made.is_err() {
             let space = self.ledger.space_of(partition);
@@ -408,8 +412,8 @@ self.spend(|budget| budget.fresh)?;
         }
         let destination = self.plan_name(directory, naming, name)?;
         self.plan_mapping()?;
-self.plan_move(node)?;
-self.admit(node)?;
+        self.plan_move(node)?;
+        self.admit(node)?;
 
         let id = self.ledger.state.next_unique_id();
         destination.occupy(directory, self.volume, (0, node.icb(self.volume, id)))?;
@@ -434,9 +438,9 @@ self.admit(node)?;
         self.check_no_intent()?;
         let entry = directory.find_link(self.volume, naming, name, node)?;
         node.check_empty(self.volume, naming)?;
-self.admit_names(directory)?;
-self.admit(node)?;
-directory.plan_change(self.volume, &entry)?;
+        self.admit_names(directory)?;
+        self.admit(node)?;
+        directory.plan_change(self.volume, &entry)?;
 
         let durable = entry.recorded.is_some();
         self.remap_name(&entry.fid.icb, None);

@@ -5,12 +5,7 @@
 //! There is no record of free space. Data and new units of the metadata file are appended, each to
 //! a track of their own, and only descriptors that exist already are overwritten.
 
-use super::{
-    budget::Budget,
-    census::assign,
-    metadata_store::map_of,
-    Writer,
-};
+use super::{budget::Budget, census::assign, metadata_store::map_of, Writer};
 use crate::{
     format::{
         address::{BlockAddress, Sector},
@@ -38,7 +33,11 @@ impl Writer<'_> {
         let partition = self.volume.partition(self.ledger.space.partition)?;
         let end = partition.start + partition.length.into();
         let mut tracks = Vec::new();
-        for track in drive.open_tracks()?.iter().filter(|t| t.next >= partition.start) {
+        for track in drive
+            .open_tracks()?
+            .iter()
+            .filter(|t| t.next >= partition.start)
+        {
             tracks.push((track.number, track.next..end.min(track.next + track.free)))?;
         }
         Ok(tracks)
@@ -82,7 +81,9 @@ impl Writer<'_> {
             || geometry.unit.get() % store.alignment != 0
             || start.0 % store.alignment != 0
         {
-            return Err(refusal("the metadata partition is not aligned to ECC blocks"));
+            return Err(refusal(
+                "the metadata partition is not aligned to ECC blocks",
+            ));
         }
         let copies = store.copies();
         let mut ends = [start; 2];
@@ -96,7 +97,13 @@ impl Writer<'_> {
             None => self.tracks_of_image(geometry)?,
         };
         tracks.sort_unstable_by_key(|track| Reverse(length(track)));
-        tracks.truncate(tracks.iter().filter(|t| length(t) != 0).count().min(MOST_TRACKS));
+        tracks.truncate(
+            tracks
+                .iter()
+                .filter(|t| length(t) != 0)
+                .count()
+                .min(MOST_TRACKS),
+        );
         if tracks.is_empty() {
             return Err(refusal("the disc has no writable address"));
         }
@@ -108,7 +115,9 @@ impl Writer<'_> {
         // Each copy of the metadata file goes on where it ends, and the data elsewhere.
         let following = |end: Sector| {
             let later = (0..tracks.len()).filter(|&index| tracks[index].1.start >= end);
-            later.min_by_key(|&index| tracks[index].1.start).unwrap_or(0)
+            later
+                .min_by_key(|&index| tracks[index].1.start)
+                .unwrap_or(0)
         };
         let [metadata, mirror] = ends.map(following);
         let data = (0..tracks.len()).find(|index| ![metadata, mirror].contains(index));

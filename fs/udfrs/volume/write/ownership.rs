@@ -6,8 +6,8 @@ use super::Writer;
 use crate::{
     format::{
         address::{BlockAddress, Sector},
-entry::STRATEGY_DIRECT,
-error::{ErrorKind, Result},
+        entry::STRATEGY_DIRECT,
+        error::{ErrorKind, Result},
         extent::Form,
         fid::Fid,
     },

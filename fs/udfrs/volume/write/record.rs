@@ -13,7 +13,9 @@ use crate::{
         entry::{file_type, flag, Entry},
         error::{ErrorKind, Result},
         extent::{Allocation, ExtentKind, Form},
-        fid::Fid, put, tag::Tag,
+        fid::Fid,
+        put,
+        tag::Tag,
         view, view_mut,
     },
     host::{Map, Vec},
@@ -164,7 +166,8 @@ impl Writer<'_> {
         stage: Stage,
         commit: &mut Commit,
     ) -> Result {
-        if node.changes.recorded.is_none() || self.volume.has_vat() { return self.put_entry(node, entry, Stage::Fresh, commit);
+        if node.changes.recorded.is_none() || self.volume.has_vat() {
+            return self.put_entry(node, entry, Stage::Fresh, commit);
         }
         if !node.changes.deleted {
             self.put_entry(node, entry, stage, commit)?;
@@ -298,7 +301,10 @@ impl Writer<'_> {
             size.into(),
             end,
         )?;
-        match self.ledger.space_of(directory.location.partition).ensure(self.volume, layout.blocks(list.len() as u64))
+        match self
+            .ledger
+            .space_of(directory.location.partition)
+            .ensure(self.volume, layout.blocks(list.len() as u64))
         {
             Ok(()) => Ok(size),
             Err(error) if error.kind == ErrorKind::NoMemory => Err(error),
@@ -349,7 +355,7 @@ impl Writer<'_> {
         if volume.has_vat() {
             // The commit is whole or absent, so only the outcome counts.
         } else if embeds && !in_blocks {
- // All that happens to the directory happens to its entry.
+            // All that happens to the directory happens to its entry.
             let stages = node
                 .changes
                 .blocks

@@ -113,9 +113,12 @@ impl<'a> Writer<'a> {
         if self.ledger.budget.is_some() {
             // No block is free, so no later mount could tell a difference that does not matter.
             let none = BlockSet::new(0)?;
-            return self.with_store(|writer, store| writer.heal_metadata(store, &none)).map(|()| true);
+            return self
+                .with_store(|writer, store| writer.heal_metadata(store, &none))
+                .map(|()| true);
         }
-        let mut exact = true; for (unowned, partition) in unowned.iter().zip(0..) {
+        let mut exact = true;
+        for (unowned, partition) in unowned.iter().zip(0..) {
             if !volume.is_read_only_half(partition) {
                 let space = self.ledger.space_of(partition);
                 exact &= space.rebuild(volume, unowned, !inherited)?;

@@ -43,12 +43,15 @@ impl Writer<'_> {
             ..Intent::default()
         };
         intent.steps.reserve(Note::MOST_STEPS)?;
-        Ok(Some(intent)) }
+        Ok(Some(intent))
+    }
 
     /// Prepares to change `node`, and its parent entry if it is a directory and `moves`.
     fn plan_reparent(&mut self, node: &mut Node, moves: bool) -> Result<Option<Existing>> {
-        if !moves || !node.is_directory() { return self.admit(node).map(|()| None); }
-self.admit_names(node)?;
+        if !moves || !node.is_directory() {
+            return self.admit(node).map(|()| None);
+        }
+        self.admit_names(node)?;
         node.sound_extents(self.volume)?;
         let entry = node.find_parent(self.volume)?;
         node.plan_change(self.volume, &entry)?;
@@ -82,8 +85,8 @@ self.admit_names(node)?;
                 let entry = target.find_link(volume, naming, names[1], victim)?;
                 victim.check_empty(volume, naming)?;
                 self.check_replaceable(&entry)?;
-self.admit(victim)?;
-self.admit_names(target)?;
+                self.admit(victim)?;
+                self.admit_names(target)?;
                 target.plan_change(volume, &entry)?;
                 Destination::Taken(entry)
             }
@@ -94,7 +97,7 @@ self.admit_names(target)?;
             None => self.plan_name(target, naming, names[1])?,
         };
         self.admit_names(directories.from)?;
-directories.from.plan_change(volume, &source)?;
+        directories.from.plan_change(volume, &source)?;
         let parent_entry = self.plan_reparent(node, moves)?;
         self.plan_move(node)?;
 
@@ -159,7 +162,11 @@ directories.from.plan_change(volume, &source)?;
             .target()
             .find_link(volume, naming, names[1], second)?;
         let mut intent = self.plan_intent(false)?;
-let mut note = |step| intent.as_mut().map_or(Ok(()), |intent| intent.steps.push(step));
+        let mut note = |step| {
+            intent
+                .as_mut()
+                .map_or(Ok(()), |intent| intent.steps.push(step))
+        };
         let shift = match (moves, first.is_directory(), second.is_directory()) {
             (true, true, false) => Some(true),
             (true, false, true) => Some(false),
@@ -171,8 +178,8 @@ let mut note = |step| intent.as_mut().map_or(Ok(()), |intent| intent.steps.push(
             None => (),
         }
         self.admit_names(directories.from)?;
-self.admit_names(directories.target())?;
-directories.from.plan_change(volume, &old)?;
+        self.admit_names(directories.target())?;
+        directories.from.plan_change(volume, &old)?;
         directories.target().plan_change(volume, &new)?;
         let parent_entries = [
             self.plan_reparent(first, moves)?,

@@ -13,7 +13,10 @@ use crate::{
         chain::ChainLayout,
         extents::{Extent, State},
         limit,
-        node::Node, space::FULL, }, };
+        node::Node,
+        space::FULL,
+    },
+};
 
 /// The entries of a VAT that are kept for the chains of directories.
 const VIRTUAL_SPARE: u64 = 1 << 16;
@@ -43,7 +46,8 @@ impl Shape {
         if expecting {
             self.expecting = apply(self.expecting, blocks);
         }
-        if matches!(state, State::Delayed | State::Outdated) { self.delayed = apply(self.delayed, blocks);
+        if matches!(state, State::Delayed | State::Outdated) {
+            self.delayed = apply(self.delayed, blocks);
         }
     }
 
@@ -103,7 +107,9 @@ impl Writer<'_> {
         let own = node.location.partition;
         [
             own,
-            if node.is_directory() && !self.volume.has_vat() { own } else {
+            if node.is_directory() && !self.volume.has_vat() {
+                own
+            } else {
                 self.ledger.space.partition
             },
         ]
@@ -120,12 +126,15 @@ impl Writer<'_> {
         if Some(partition) == self.volume.virtual_partition() {
             // A directory's chain gets its blocks without a promise.
             let spare = self.ledger.space_of(partition).available() / 2;
-            return (blocks <= spare && spare >= VIRTUAL_SPARE).then_some(()).ok_or(FULL);
+            return (blocks <= spare && spare >= VIRTUAL_SPARE)
+                .then_some(())
+                .ok_or(FULL);
         }
         if partition == self.ledger.space.partition && self.ledger.budget.is_some() {
             return self.afford(blocks);
         }
-        if partition == self.ledger.space.partition { let result = self.ledger.space.ensure(self.volume, blocks);
+        if partition == self.ledger.space.partition {
+            let result = self.ledger.space.ensure(self.volume, blocks);
             if result.is_err_and(|error| error.kind == ErrorKind::NoSpace) {
                 // That comes free with the next commit, after which the host asks again.
                 self.with_store(Self::shrink_metadata)?;
@@ -165,7 +174,11 @@ impl Writer<'_> {
             0
         };
         // Where nothing is written twice, the chain and the next entry take room as data does.
-        let budget = self.ledger.budget.as_ref().filter(|_| self.appends_data_of(node));
+        let budget = self
+            .ledger
+            .budget
+            .as_ref()
+            .filter(|_| self.appends_data_of(node));
         let appended = budget.map_or(0, |budget| {
             let again = u64::from(unsettled);
             (1 + again) * chain * budget.fresh + again * budget.rewrite

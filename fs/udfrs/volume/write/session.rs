@@ -14,7 +14,10 @@ use crate::{
         view_mut, FromZeros,
     },
     host::Vec,
-    media::{mmc::SECTOR_SIZE, tail::{Content, Geometry, Tail}},
+    media::{
+        mmc::SECTOR_SIZE,
+        tail::{Content, Geometry, Tail},
+    },
     volume::{vat::Passed, Volume},
 };
 use core::num::NonZeroU64;
@@ -132,7 +135,8 @@ impl Volume {
         }
         let mut tails = Vec::new();
         tails.push(tail)?;
-        self.medium.start_appending(frontier.geometry, tails, [0; 3])
+        self.medium
+            .start_appending(frontier.geometry, tails, [0; 3])
     }
 
     fn extent_at(&self, sector: Sector, blocks: u64) -> ExtentAd {
@@ -165,7 +169,11 @@ impl Volume {
 
     fn add_terminator(&self, tail: &mut Tail, sector: Sector) -> Result {
         self.add_at(tail, sector, &mut |block| {
-            (self.layout.sealer).seal(&mut block[..TERMINATOR_SIZE], id::TERMINATOR, sector.0 as u32)
+            (self.layout.sealer).seal(
+                &mut block[..TERMINATOR_SIZE],
+                id::TERMINATOR,
+                sector.0 as u32,
+            )
         })
     }
 
@@ -173,7 +181,11 @@ impl Volume {
         self.add_at(tail, sector, &mut |block| {
             let anchor: &mut Anchor = view_mut(block, 0)?;
             [anchor.main, anchor.reserve] = sequences;
-            (self.layout.sealer).seal(&mut block[..size_of::<Anchor>()], id::ANCHOR, sector.0 as u32)
+            (self.layout.sealer).seal(
+                &mut block[..size_of::<Anchor>()],
+                id::ANCHOR,
+                sector.0 as u32,
+            )
         })
     }
 
@@ -200,7 +212,9 @@ impl Volume {
     fn add_head(&self, tail: &mut Tail, session: Sector) -> Result {
         let first = session + self.medium.block_size.block_of(RECOGNITION_START).0;
         for (descriptor, index) in Recognition::sequence(self.revision()).iter().zip(0..) {
-            self.add_at(tail, first + index, &mut |block| put(block, 0, descriptor).map(drop))?;
+            self.add_at(tail, first + index, &mut |block| {
+                put(block, 0, descriptor).map(drop)
+            })?;
         }
 
         let moved = |block: &mut [u8], sector: Sector| {
@@ -263,7 +277,9 @@ impl Volume {
         let last = self.medium.append(|tail| {
             tail.extend(frontier.reserve());
             let lead = frontier.geometry.unit.get() - 1 + frontier.geometry.link;
-            if tail.next().max(frontier.session + ANCHOR_DISTANCE + 1) + lead + ANCHOR_DISTANCE >= frontier.end {
+            if tail.next().max(frontier.session + ANCHOR_DISTANCE + 1) + lead + ANCHOR_DISTANCE
+                >= frontier.end
+            {
                 return Err(Error::new(ErrorKind::NoSpace, "no room to end the session"));
             }
             // The anchor and the entry have to lie in one packet, as links would shift them.

@@ -117,7 +117,7 @@ impl State {
         let usage = IntegrityUse {
             implementation: EntityId::UDFRS,
             summary: self.written_summary(volume),
-};
+        };
         let start = head.use_offset();
         block[start..].fill(0);
         let mut end = put(&mut block, start, &usage)?;

@@ -164,7 +164,8 @@ impl Writer<'_> {
             return Err(ABSENT);
         }
         self.admit(owner)?;
-if first { self.ledger.freed.reserve(self.most_runs(xattr))?;
+        if first {
+            self.ledger.freed.reserve(self.most_runs(xattr))?;
             self.add_stream_directory(owner)?;
         }
         // Even a plan that is dropped leaves the stream directory for a commit to deal with.
@@ -205,8 +206,8 @@ if first { self.ledger.freed.reserve(self.most_runs(xattr))?;
         };
         let old = old.transpose()?;
         let directory = &mut streams.directory;
-self.admit_names(directory)?;
-let (destination, hidden) = match entry {
+        self.admit_names(directory)?;
+        let (destination, hidden) = match entry {
             None => {
                 let vacancy = self.plan_insert(directory, &stream.name, recorded)?;
                 (Destination::Vacant(vacancy), 0)

@@ -13,7 +13,8 @@ use crate::{
         view,
     },
     media::mmc::Recording,
-volume::{ integrity::NEWEST_REVISION,
+    volume::{
+        integrity::NEWEST_REVISION,
         partition::{Partition, PartitionKind},
         Volume,
     },
@@ -42,7 +43,7 @@ impl Volume {
     pub fn check_writable(&self) -> Result {
         let checks = || {
             self.check_volume_set()?;
-self.check_disc()?;
+            self.check_disc()?;
             self.check_partitions()?;
             self.check_integrity()?;
             self.check_file_set()
@@ -89,7 +90,11 @@ self.check_disc()?;
     fn check_partitions(&self) -> Result {
         let logical = self.layout.logical;
         for partition in self.partitions() {
-            require(partition.kind() != PartitionKind::Unusable, "a partition is of an unknown kind", logical)?;
+            require(
+                partition.kind() != PartitionKind::Unusable,
+                "a partition is of an unknown kind",
+                logical,
+            )?;
         }
         if let Some(index) = self.virtual_partition() {
             return self.check_virtual(index);
@@ -140,7 +145,10 @@ self.check_disc()?;
             matches!(sets, [1, 0] | [0, 1] | [1, 1]),
             "the partition needs either a space bitmap or a space table",
         )?;
-        check(bitmap != Some(false), "the metadata partition has no bitmap")
+        check(
+            bitmap != Some(false),
+            "the metadata partition has no bitmap",
+        )
     }
 
     /// Allows one other partition, which is read-only and lies apart (UDF 2, DCN-5061).
@@ -170,10 +178,10 @@ self.check_disc()?;
             primary.maximum_volume_number.get() <= 1,
             "a set of several volumes cannot be written",
             self.layout.primary,
-)
-}
+        )
+    }
 
-fn check_virtual(&self, index: u16) -> Result {
+    fn check_virtual(&self, index: u16) -> Result {
         let partition = self.partition(index)?;
         let check = |condition, cause| require(condition, cause, partition.descriptor);
         check(!self.layout.historic, "a generation can only be read")?;
@@ -192,7 +200,10 @@ fn check_virtual(&self, index: u16) -> Result {
                 && descriptor.header.unallocated_table.bytes() == 0,
             "a VAT cannot be written beside a space bitmap or table",
         )?;
-        check(self.root().partition == index, "the root directory is not behind the VAT")
+        check(
+            self.root().partition == index,
+            "the root directory is not behind the VAT",
+        )
     }
 
     fn check_integrity(&self) -> Result {

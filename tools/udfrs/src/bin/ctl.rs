@@ -19,6 +19,7 @@ use udfrs::{
     ctl::{
         browse::{self, Browser},
         extract::Extractor,
+        generations,
         grow::grow,
         info,
         settings::{self, Protection},
@@ -37,7 +38,9 @@ Examples:
   udfrsctl extract disc.iso out/
   udfrsctl label /dev/sdX Holidays
   udfrsctl protect /dev/sdX on
-  truncate -s 8G disk.img && udfrsctl grow disk.img";
+  truncate -s 8G disk.img && udfrsctl grow disk.img
+  udfrsctl history /dev/sr0
+  udfrsctl close /dev/sr0";
 
 /// Inspect and adjust a UDF volume without mounting it
 #[derive(clap::Parser)]
@@ -137,6 +140,21 @@ enum Command {
         #[arg(help_heading = None)]
         blocks: Option<u64>,
     },
+    /// Close the session of a write-once disc, so that any drive can read it
+    #[command(after_help = "Example:\n  udfrsctl close /dev/sr0")]
+    Close {
+        /// Also finalise the disc, so that nothing can ever be added
+        #[arg(long = "final")]
+        finalise: bool,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// List the earlier states of a write-once disc, which generation= mounts
+    #[command(after_help = "Example:\n  udfrsctl history /dev/sr0")]
+    History {
+        #[command(flatten)]
+        target: Target,
+    },
 }
 
 impl Target {
@@ -182,6 +200,8 @@ impl Command {
             | Self::Streams { target, .. }
             | Self::Label { target, .. }
             | Self::Protect { target, .. }
+            | Self::Close { target, .. }
+            | Self::History { target }
             | Self::Grow { target, .. } => target,
         }
     }
@@ -251,6 +271,18 @@ impl Command {
                 protection: Some(protection),
                 ..
             } => settings::set_protection(&target.writable()?, locator, *protection)?,
+            Self::Close { finalise, .. } => match generations::close(device, locator, *finalise)? {
+                last if target.json => {
+                    writeln!(out, "{}", json!({"last_block": last.0, "final": finalise}))?
+                }
+                last if *finalise => {
+                    writeln!(out, "The volume is final, and ends at block {}.", last.0)?
+                }
+                last => writeln!(out, "The session is closed, and ends at block {}.", last.0)?,
+            },
+            Self::History { .. } => {
+                generations::history(&mut Browser::open(device, locator)?, target.json, out)?
+            }
             Self::Grow { blocks, .. } => {
                 let progress = Progress::new("names");
                 let show = |done: u64, total: u64| progress.show(done, total);

@@ -7,7 +7,6 @@ use crate::{
     disc::{file::File, is_blank},
     finding::{Finding, Problem},
     fix::Change,
-    record::attribute_checksum,
 };
 use udfrs_core::format::{
     attribute::{self, kind, AttributeSpace, PrivateAttribute},
@@ -36,7 +35,7 @@ fn examine(space: &[u8]) -> Result<Option<&'static str>> {
             let defined = head.kind.get() >= kind::IMPLEMENTATION_USE
                 && private.identifier.identifier.starts_with(b"*UDF");
             let recorded = view::<U16>(bytes, size_of::<PrivateAttribute>()).map(|sum| sum.get());
-            if defined && recorded != Ok(attribute_checksum(private)) {
+            if defined && recorded != Ok(private.checksum()) {
                 irregular = Some("an attribute has a bad checksum");
             }
         }

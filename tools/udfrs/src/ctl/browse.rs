@@ -5,7 +5,6 @@
 use crate::{
     disc::{Disc, Locator},
     finding::Findings,
-    
     store::{Drive, Hosted, Source},
     text::escape,
 };
@@ -268,7 +267,7 @@ impl Browser {
     }
 }
 
-fn utc(time: Time) -> String {
+pub(super) fn utc(time: Time) -> String {
     let Timestamp {
         year,
         month,

@@ -4,6 +4,7 @@
 
 pub mod browse;
 pub mod extract;
+pub mod generations;
 pub mod grow;
 pub mod info;
 pub mod settings;

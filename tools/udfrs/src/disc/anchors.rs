@@ -71,7 +71,9 @@ impl Disc<'_> {
         }
         let names = found.iter().map(|(_, name)| name);
         let own = names.filter(|name| !name.starts_with(b"CD") && *name != b"BOOT2");
-        let regular = own.eq(record::recognition_names(self.revision()));
+        let regular = own.eq(Recognition::sequence(self.revision())
+            .iter()
+            .map(|one| &one.identifier[..]));
         let detail = "not BEA01, the NSR descriptor of the revision, and TEA01";
         findings.add_if(!regular, Problem::RecognitionForm, start, detail);
     }

@@ -67,7 +67,7 @@ impl Plan {
 
     fn information(&self) -> VolumeInformation {
         VolumeInformation {
-            identifier: record::defined(known::VOLUME_INFORMATION, self.layout.revision),
+            identifier: EntityId::defined(known::VOLUME_INFORMATION, self.layout.revision),
             charset: record::charset(),
             label: self.names.label,
             information: self.names.information,
@@ -110,7 +110,7 @@ impl Plan {
 
     fn sparing_table(&self) -> Vec<u8> {
         let head = SparingTable {
-            identifier: record::defined(known::SPARING_TABLE, self.layout.revision),
+            identifier: EntityId::defined(known::SPARING_TABLE, self.layout.revision),
             entries: (self.layout.spares as u16).into(),
             ..SparingTable::new_zeroed()
         };
@@ -136,7 +136,7 @@ impl Plan {
         let header = |name: &str| MapHeader {
             kind: 2,
             length: MAP_SIZE as u8,
-            identifier: record::defined(name, layout.revision),
+            identifier: EntityId::defined(name, layout.revision),
             volume_number: 1.into(),
             ..MapHeader::new_zeroed()
         };

@@ -87,9 +87,11 @@ pub fn add_system_files(tree: &mut Tree, layout: &Layout, now: Time) -> Result<O
     }
 
     let mut streams = Vec::new();
-    streams.extend((layout.tables != 0).then_some((NON_ALLOCATABLE_STREAM, Content::NonAllocatable)));
     streams
-        .extend((layout.access == access::READ_ONLY).then_some((id_mapping::NAME, Content::IdMapping)));
+        .extend((layout.tables != 0).then_some((NON_ALLOCATABLE_STREAM, Content::NonAllocatable)));
+    streams.extend(
+        (layout.access == access::READ_ONLY).then_some((id_mapping::NAME, Content::IdMapping)),
+    );
     if streams.is_empty() {
         return Ok(None);
     }
@@ -141,7 +143,7 @@ fn bare_entry(node: &Node, layout: &Layout, location: u32, sealer: Sealer) -> Re
 
 /// The extents that the entry of the Non-Allocatable Space certainly has room for.
 pub fn non_allocatable_room(layout: &Layout) -> usize {
-    let entry = record::system_entry(true, file_type::REGULAR, Timestamp::new_zeroed());
+    let entry = record::system_entry(true, file_type::REGULAR, Timestamp::new(Time::default(), 0));
     // A run that grows past the longest extent takes two.
     entry.room(layout.size.length()) / Form::Long.size() / 2
 }

@@ -12,17 +12,12 @@ use crate::{
     runs::{run_at, Run, Runs},
 };
 use anyhow::Result;
-use udfrs_core::{
-    format::{
-        attribute::{kind, AttributeHeader, AttributeSpace, PrivateAttribute},
-        entry::{file_type, Entry},
-        extent::Allocation,
-        ident::known,
-        partition::{OldVatExtension, OldVatTrailer, VatHeader, NO_BLOCK},
-        tag::{id, Tag},
-        FromZeros, IntoBytes, U32,
-    },
-    host,
+use udfrs_core::format::{
+    entry::{file_type, Entry},
+    extent::Allocation,
+    partition::NO_BLOCK,
+    vat::VatFrame,
+    U32,
 };
 
 impl Plan {
@@ -135,77 +130,23 @@ impl Plan {
         )
     }
 
-    /// The attribute that gives a VAT of UDF 1.50 the label and the counts.
-    fn old_vat_attributes(&self, location: u32) -> Result<Vec<u8>> {
-        let extension = OldVatExtension {
-            unique_id: self.tree.next_id.into(),
-            files: self.tree.files.into(),
-            directories: self.tree.directories.into(),
-            label: self.names.label,
-        };
-        let data = (size_of::<u16>() + size_of::<OldVatExtension>()).next_multiple_of(4);
-        let length = size_of::<PrivateAttribute>() + data;
-        let attribute = PrivateAttribute {
-            header: AttributeHeader {
-                kind: kind::IMPLEMENTATION_USE.into(),
-                subtype: 1,
-                reserved: [0; 3],
-                length: (length as u32).into(),
-            },
-            data_length: (data as u32).into(),
-            identifier: record::defined(known::OLD_VAT_EXTENSION, self.layout.revision),
-        };
-        let mut space = AttributeSpace {
-            tag: Tag::new_zeroed(),
-            implementation_start: (size_of::<AttributeSpace>() as u32).into(),
-            application_start: u32::MAX.into(),
-        };
-        self.sealer()
-            .seal(space.as_mut_bytes(), id::ATTRIBUTE_HEADER, location)?;
-        let checksum = record::attribute_checksum(&attribute).to_le_bytes();
-        let mut bytes = [
-            space.as_bytes(),
-            attribute.as_bytes(),
-            &checksum,
-            extension.as_bytes(),
-        ]
-        .concat();
-        bytes.resize(size_of::<AttributeSpace>() + length, 0);
-        Ok(bytes)
-    }
-
     fn write_vat(&self, out: &mut Output<'_>) -> Result<()> {
         let mut table = vec![U32::new(NO_BLOCK); self.demand.virtual_blocks as usize];
         for (index, block) in (0..).zip(self.at.home.clone()) {
             table[virtual_block(&self.layout, index) as usize] = (block as u32).into();
         }
         let last = self.at.recorded - 1 - self.at.partition.start;
-        let (mut entry, data);
-        if self.layout.revision >= UDF_2_00 {
-            let header = VatHeader {
-                length: (size_of::<VatHeader>() as u16).into(),
-                label: self.names.label,
-                previous: NO_BLOCK.into(),
-                summary: self.summary(),
-                ..VatHeader::new_zeroed()
-            };
-            (entry, data) = (
-                self.system_entry(file_type::VAT),
-                [header.as_bytes(), table.as_bytes()].concat(),
-            );
-        } else {
-            let trailer = OldVatTrailer {
-                identifier: record::defined(known::OLD_VAT, self.layout.revision),
-                previous: NO_BLOCK.into(),
-            };
-            (entry, data) = (
-                self.system_entry(file_type::UNSPECIFIED),
-                [table.as_bytes(), trailer.as_bytes()].concat(),
-            );
-            entry.attributes = host::Vec::copy_of(&self.old_vat_attributes(last as u32)?)
-                .map_err(udfrs_core::format::error::Error::from)?;
-        }
+        let frame = VatFrame {
+            old_revision: Some(self.layout.revision).filter(|&revision| revision < UDF_2_00),
+            label: Some(self.names.label),
+            summary: Some(self.summary()),
+            previous: NO_BLOCK,
+        };
+        let mut data = vec![0; frame.size(table.len() as u64) as usize];
+        frame.encode(&table, 0, &mut data);
+        let mut entry = self.system_entry(frame.file_type());
         entry.fields.end.unique_id = self.tree.next_id.into();
+        frame.add_attribute(&mut entry, last as u32, &self.sealer())?;
         self.put(out, self.at.vat.start, &data)?;
         let extents = record::recorded(
             physical(self.at.vat.start),

@@ -26,12 +26,6 @@ pub fn domain(revision: u16, protection: u8) -> EntityId {
     EntityId::new(known::DOMAIN, [low, high, protection, 0, 0, 0, 0, 0])
 }
 
-/// An identifier that UDF defines, as Linux writes it.
-pub fn defined(identifier: &str, revision: u16) -> EntityId {
-    let ([low, high], [class, system, ..]) = (revision.to_le_bytes(), EntityId::UDFRS.suffix);
-    EntityId::new(identifier, [low, high, class, system, 0, 0, 0, 0])
-}
-
 /// A dstring field with as much of `text` as fits.
 pub fn shortened<const N: usize>(text: &str) -> Result<[u8; N]> {
     let mut field = [0; N];

@@ -2,14 +2,12 @@
 
 //! Encoding the structures that both making and repairing a volume write.
 
-mod attribute;
 mod directory;
 mod file;
 mod identity;
 mod space;
 mod volume;
 
-pub use attribute::*;
 pub use directory::*;
 pub use file::*;
 pub use identity::*;

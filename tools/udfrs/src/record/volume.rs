@@ -30,23 +30,11 @@ pub fn partition_contents(revision: u16) -> &'static str {
     }
 }
 
-/// The identifiers in the recognition sequence of this revision.
-pub fn recognition_names(revision: u16) -> [&'static [u8]; 3] {
-    let structure = &partition_contents(revision).as_bytes()[1..];
-    [b"BEA01", structure, b"TEA01"]
-}
-
 /// The recognition sequence, with the blank descriptor that has to follow it.
 pub fn recognition(size: BlockSize, revision: u16) -> Vec<u8> {
     let step = size.length().max(RECOGNITION_SIZE as usize);
     let mut bytes = Vec::new();
-    for name in recognition_names(revision) {
-        let mut descriptor = Recognition {
-            kind: 0,
-            identifier: [0; 5],
-            version: 1,
-        };
-        descriptor.identifier.copy_from_slice(name);
+    for descriptor in Recognition::sequence(revision) {
         bytes.extend(descriptor.as_bytes());
         bytes.resize(bytes.len().next_multiple_of(step), 0);
     }

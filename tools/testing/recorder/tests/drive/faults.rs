@@ -42,7 +42,10 @@ fn a_deferred_error_loses_the_cache() {
     host.write(32, 64, 3).unwrap();
     assert_eq!((host.test_ready(), host.test_ready()), (Err(error), Ok(())));
     let through = cdb(WRITE_10, FORCE_UNIT_ACCESS, 32, 32);
-    assert_eq!(host.send(&through, &pattern(32, 32, 3)), Err(Sense::WRITE_ERROR.at(32)));
+    assert_eq!(
+        host.send(&through, &pattern(32, 32, 3)),
+        Err(Sense::WRITE_ERROR.at(32))
+    );
 }
 
 #[test]
@@ -59,8 +62,17 @@ fn only_reading_the_surface_finds_a_silent_defect() {
 #[test]
 fn the_drive_spares_until_it_has_none() {
     for profile in [CdMrw, DvdRam, BdRe, BdRPow] {
-        let mut host = Host::with(Recipe::new(profile).sectors(CAPACITY).formatted(true).spares(2));
-        for (sector, defect) in [(0, Defect::Immediate), (32, Defect::Silent), (64, Defect::Silent)] {
+        let mut host = Host::with(
+            Recipe::new(profile)
+                .sectors(CAPACITY)
+                .formatted(true)
+                .spares(2),
+        );
+        for (sector, defect) in [
+            (0, Defect::Immediate),
+            (32, Defect::Silent),
+            (64, Defect::Silent),
+        ] {
             host.disc().wear_out(sector, defect).unwrap();
         }
         host.record(0, 64, 1);
@@ -111,10 +123,17 @@ fn a_power_cut_loses_the_cache() {
 
     let mut host = Host::ready(DvdPlusR);
     host.write(0, 48, 1).unwrap();
-    for (tear, next) in [(Tear::None, Some(16)), (Tear::Packet, Some(32)), (Tear::Track, None)] {
+    for (tear, next) in [
+        (Tear::None, Some(16)),
+        (Tear::Packet, Some(32)),
+        (Tear::Track, None),
+    ] {
         let mut cut = after_cut(host.clone(), 20, tear);
         assert!(cut.holds(0, 16, 1) && cut.read(16, 1).is_err());
-        assert_eq!((cut.next(), cut.track(1)[5] & 0x20 != 0), (next, next.is_none()));
+        assert_eq!(
+            (cut.next(), cut.track(1)[5] & 0x20 != 0),
+            (next, next.is_none())
+        );
         cut.close_session(false);
     }
 }
@@ -140,13 +159,30 @@ fn history_has_a_state_after_each_packet() {
         let history = host.disc().history().unwrap();
         let recorded = |point| {
             let mut state = Host::holding(history.disc_at(point, Tear::None).unwrap());
-            (0..96).take_while(|&sector| state.holds(sector, 1, 1)).count()
+            (0..96)
+                .take_while(|&sector| state.holds(sector, 1, 1))
+                .count()
         };
         let mut counts: Vec<_> = (0..=history.now()).map(recorded).collect();
         counts.dedup();
-        let unit = if profile == CdR { 1 } else { profile.packet() as usize };
-        assert_eq!(counts, (0..=96).step_by(unit).collect::<Vec<_>>(), "{profile}");
-        assert!(history.disc_at(history.now(), Tear::Packet).unwrap().image().unwrap() == last);
+        let unit = if profile == CdR {
+            1
+        } else {
+            profile.packet() as usize
+        };
+        assert_eq!(
+            counts,
+            (0..=96).step_by(unit).collect::<Vec<_>>(),
+            "{profile}"
+        );
+        assert!(
+            history
+                .disc_at(history.now(), Tear::Packet)
+                .unwrap()
+                .image()
+                .unwrap()
+                == last
+        );
     }
 }
 
@@ -157,8 +193,17 @@ fn a_torn_overwrite_loses_the_packet_unless_it_is_pseudo() {
         host.record(0, 96, 1);
         host.disc().keep_history().unwrap();
         host.record(0, 96, 2);
-        let mut state = Host::holding(host.disc().history().unwrap().disc_at(1, Tear::Packet).unwrap());
+        let mut state = Host::holding(
+            host.disc()
+                .history()
+                .unwrap()
+                .disc_at(1, Tear::Packet)
+                .unwrap(),
+        );
         assert!(state.holds(0, 32, 2) && state.holds(64, 32, 1));
-        assert_eq!(state.read(32, 32).ok(), survives.then(|| pattern(32, 32, 1)));
+        assert_eq!(
+            state.read(32, 32).ok(),
+            survives.then(|| pattern(32, 32, 1))
+        );
     }
 }

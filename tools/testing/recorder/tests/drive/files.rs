@@ -43,17 +43,28 @@ fn a_torn_description_gives_way_to_the_one_before() {
 
 #[test]
 fn an_image_is_loaded_as_recorded() {
-    let image = [pattern(0, 64, 1), vec![0; 64 * SECTOR], pattern(128, 32, 1), vec![0; 96 * SECTOR]].concat();
+    let image = [
+        pattern(0, 64, 1),
+        vec![0; 64 * SECTOR],
+        pattern(128, 32, 1),
+        vec![0; 96 * SECTOR],
+    ]
+    .concat();
     for profile in Profile::ALL {
         let mut disc = Disc::new(Recipe::new(profile).sectors(256).formatted(true));
         disc.load(&image, &[]).unwrap();
         let whole = profile.rewritable() || profile == BdRPow;
-        assert!(disc.image().unwrap() == image[..if whole { 256 } else { 160 } * SECTOR], "{profile}");
+        assert!(
+            disc.image().unwrap() == image[..if whole { 256 } else { 160 } * SECTOR],
+            "{profile}"
+        );
     }
     let mut disc = Disc::new(Recipe::new(BdRPow));
     disc.load(&image, &[128]).unwrap();
     assert!(disc.load(&image, &[]).is_err());
     let mut host = Host::holding(disc);
     assert_eq!((host.next_in(1), host.next_in(2)), (Some(64), Some(160)));
-    assert!(Disc::new(Recipe::new(BdR).sectors(128)).load(&image, &[]).is_err());
+    assert!(Disc::new(Recipe::new(BdR).sectors(128))
+        .load(&image, &[])
+        .is_err());
 }

@@ -30,7 +30,14 @@ pub fn word(data: &[u8], at: usize) -> u32 {
 
 pub fn cdb(opcode: u8, flags: u8, address: u32, length: u32) -> Vec<u8> {
     let length = (length as u16).to_be_bytes();
-    [&[opcode, flags][..], &address.to_be_bytes(), &[0], &length, &[0]].concat()
+    [
+        &[opcode, flags][..],
+        &address.to_be_bytes(),
+        &[0],
+        &length,
+        &[0],
+    ]
+    .concat()
 }
 
 impl Host {
@@ -49,7 +56,10 @@ impl Host {
     }
 
     pub fn reader(&self) -> Self {
-        Self(Drive::with_disc(Model::Reader, self.0.disc().unwrap().clone()))
+        Self(Drive::with_disc(
+            Model::Reader,
+            self.0.disc().unwrap().clone(),
+        ))
     }
 }
 
@@ -80,7 +90,10 @@ impl<S: Storage> Host<S> {
         let before = (self.0.status().tracks, self.disc().image().unwrap());
         assert_eq!(self.0.refused, []);
         assert_eq!(attempt(self), Err(sense));
-        assert_eq!(self.0.refused.pop().map(|refusal| refusal.sense), Some(sense));
+        assert_eq!(
+            self.0.refused.pop().map(|refusal| refusal.sense),
+            Some(sense)
+        );
         assert!(before == (self.0.status().tracks, self.disc().image().unwrap()));
     }
 
@@ -102,7 +115,10 @@ impl<S: Storage> Host<S> {
     }
 
     pub fn write(&mut self, start: u32, count: u32, seed: u8) -> Reply {
-        self.send(&cdb(WRITE_10, 0, start, count), &pattern(start, count, seed))
+        self.send(
+            &cdb(WRITE_10, 0, start, count),
+            &pattern(start, count, seed),
+        )
     }
 
     pub fn record(&mut self, start: u32, count: u32, seed: u8) {
@@ -112,7 +128,8 @@ impl<S: Storage> Host<S> {
 
     pub fn read_with(&mut self, flags: u8, start: u32, count: u32) -> Reply<Vec<u8>> {
         let mut data = vec![0xee; count as usize * SECTOR];
-        self.0.execute(&cdb(READ_10, flags, start, count), &[], &mut data)?;
+        self.0
+            .execute(&cdb(READ_10, flags, start, count), &[], &mut data)?;
         Ok(data)
     }
 
@@ -141,11 +158,15 @@ impl<S: Storage> Host<S> {
         self.close(1, last).unwrap();
         self.packets(!finalise);
         let by_page = matches!(self.disc().profile(), Profile::CdR | Profile::DvdR);
-        self.close(if finalise && !by_page { 6 } else { 2 }, 0).unwrap();
+        self.close(if finalise && !by_page { 6 } else { 2 }, 0)
+            .unwrap();
     }
 
     pub fn reserve(&mut self, size: u32) -> Reply {
-        self.send(&[&[RESERVE_TRACK, 0, 0, 0, 0][..], &size.to_be_bytes()].concat(), &[])
+        self.send(
+            &[&[RESERVE_TRACK, 0, 0, 0, 0][..], &size.to_be_bytes()].concat(),
+            &[],
+        )
     }
 
     pub fn split(&mut self, sector: u32) -> Reply {
@@ -153,7 +174,12 @@ impl<S: Storage> Host<S> {
     }
 
     pub fn format(&mut self, kind: u8, size: u32, parameter: u8) -> Reply {
-        let list = [[0, 0, 0, 8], size.to_be_bytes(), [kind << 2, 0, 0, parameter]].concat();
+        let list = [
+            [0, 0, 0, 8],
+            size.to_be_bytes(),
+            [kind << 2, 0, 0, parameter],
+        ]
+        .concat();
         self.send(&[FORMAT_UNIT, 0x11], &list)
     }
 
@@ -166,7 +192,8 @@ impl<S: Storage> Host<S> {
     }
 
     pub fn track(&mut self, number: u32) -> Vec<u8> {
-        self.ask(&cdb(READ_TRACK_INFORMATION, 1, number, 48)).unwrap()
+        self.ask(&cdb(READ_TRACK_INFORMATION, 1, number, 48))
+            .unwrap()
     }
 
     pub fn next_in(&mut self, track: u32) -> Option<u32> {
@@ -189,7 +216,9 @@ impl<S: Storage> Host<S> {
     }
 
     pub fn has_feature(&mut self, code: u32) -> bool {
-        let reply = self.ask(&cdb(GET_CONFIGURATION, 2, code << 16, 16)).unwrap();
+        let reply = self
+            .ask(&cdb(GET_CONFIGURATION, 2, code << 16, 16))
+            .unwrap();
         reply.get(10).is_some_and(|flags| flags & 1 != 0)
     }
 }

@@ -8,7 +8,13 @@ use udfrs_recorder::{opcode::*, Profile::*, *};
 #[test]
 fn synchronising_pads_and_links() {
     // The next address after 5 sectors, and the last recorded one if the drive knows it.
-    let expected = [(12, None), (32, Some(4)), (16, Some(15)), (16, Some(15)), (32, Some(4))];
+    let expected = [
+        (12, None),
+        (32, Some(4)),
+        (16, Some(15)),
+        (16, Some(15)),
+        (32, Some(4)),
+    ];
     for (profile, (next, last)) in WRITE_ONCE.into_iter().zip(expected) {
         let mut host = Host::ready(profile);
         host.write(0, 2, 1).unwrap();
@@ -18,12 +24,23 @@ fn synchronising_pads_and_links() {
         host.sync().unwrap();
         assert_eq!(host.next(), Some(next), "{profile}");
         let track = host.track(1);
-        assert_eq!((track[7] & 2 != 0).then(|| word(&track, 28)), last, "{profile}");
+        assert_eq!(
+            (track[7] & 2 != 0).then(|| word(&track, 28)),
+            last,
+            "{profile}"
+        );
         assert_eq!(word(&track, 16), CAPACITY - next);
         assert!(host.holds(0, 5, 1));
-        let padding = if profile == CdR { Err(Sense::READ_ERROR.at(5)) } else { Ok(vec![0; SECTOR]) };
+        let padding = if profile == CdR {
+            Err(Sense::READ_ERROR.at(5))
+        } else {
+            Ok(vec![0; SECTOR])
+        };
         assert_eq!(host.read(5, 1), padding, "{profile}");
-        assert_eq!(host.read(next - 1, 1).is_err(), matches!(profile, CdR | DvdR));
+        assert_eq!(
+            host.read(next - 1, 1).is_err(),
+            matches!(profile, CdR | DvdR)
+        );
         assert_eq!(host.read(next, 1), Err(Sense::OUT_OF_RANGE.at(next)));
         assert_eq!(host.0.refused, []);
         assert!(host.0.counters.failed_probes > 0);
@@ -43,7 +60,9 @@ fn only_the_next_address_is_written() {
             host.refuses(Sense::INVALID_WRITE_ADDRESS, |host| host.write(start, 1, 2));
         }
         host.refuses(Sense::OUT_OF_RANGE, |host| host.write(CAPACITY, 1, 2));
-        host.refuses(Sense::INVALID_FIELD, |host| host.send(&cdb(WRITE_10, 0, next, 2), &[0; SECTOR]));
+        host.refuses(Sense::INVALID_FIELD, |host| {
+            host.send(&cdb(WRITE_10, 0, next, 2), &[0; SECTOR])
+        });
         host.record(next, 1, 3);
         assert!(host.holds(0, 40, 1) && host.holds(next, 1, 3));
     }
@@ -65,7 +84,11 @@ fn sessions_follow_one_another_until_the_last() {
         host.refuses(Sense::INCOMPLETE_TRACK, |host| host.close(2, 0));
         host.refuses(Sense::INVALID_FIELD, |host| host.close(1, 2));
         host.close_session(false);
-        assert_eq!((state(&mut host), host.next()), (0b0001, Some(second)), "{profile}");
+        assert_eq!(
+            (state(&mut host), host.next()),
+            (0b0001, Some(second)),
+            "{profile}"
+        );
 
         host.record(second, 320, 2);
         assert_eq!(word(&host.ask(&last_session).unwrap(), 8), 0);
@@ -79,7 +102,9 @@ fn sessions_follow_one_another_until_the_last() {
         assert_eq!((state(&mut host), host.next()), (0b1110, None), "{profile}");
         assert_eq!(word(&host.ask(&last_session).unwrap(), 8), second);
         assert!(host.reader().holds(second, 320, 2));
-        host.refuses(Sense::INVALID_WRITE_ADDRESS, |host| host.write(second + 16000, 1, 3));
+        host.refuses(Sense::INVALID_WRITE_ADDRESS, |host| {
+            host.write(second + 16000, 1, 3)
+        });
         host.refuses(Sense::SEQUENCE_ERROR, |host| host.close(2, 0));
     }
 }
@@ -92,7 +117,10 @@ fn an_empty_session_finalises_all_but_a_cd() {
         host.close_session(false);
         host.close_session(true);
         let status = host.0.status();
-        assert_eq!((status.closed_sessions, status.finalised), (1, profile != CdR));
+        assert_eq!(
+            (status.closed_sessions, status.finalised),
+            (1, profile != CdR)
+        );
     }
     Host::ready(DvdPlusR).refuses(Sense::SEQUENCE_ERROR, |host| host.close(6, 0));
 }
@@ -113,7 +141,8 @@ fn a_full_disc_can_be_closed() {
 fn write_parameters_must_suit_the_disc() {
     let mut dvd = Host::blank(DvdR);
     dvd.refuses(Sense::ILLEGAL_MODE, |host| host.write(0, 16, 1));
-    dvd.write_parameters(|page| (page[2], page[5]) = (0x20, 7)).unwrap();
+    dvd.write_parameters(|page| (page[2], page[5]) = (0x20, 7))
+        .unwrap();
     dvd.refuses(Sense::ILLEGAL_MODE, |host| host.write(0, 16, 1));
     dvd.write_parameters(|page| page[2] = 2).unwrap();
     dvd.refuses(Sense::ILLEGAL_MODE, |host| host.write(0, 16, 1));
@@ -121,13 +150,16 @@ fn write_parameters_must_suit_the_disc() {
     // A track that is not incremental, an audio track, and raw blocks.
     for (track_mode, block_type) in [(4, 8), (1, 8), (5, 0)] {
         let mut cd = Host::ready(CdR);
-        cd.write_parameters(|page| (page[3], page[4]) = (track_mode, block_type)).unwrap();
+        cd.write_parameters(|page| (page[3], page[4]) = (track_mode, block_type))
+            .unwrap();
         cd.refuses(Sense::ILLEGAL_MODE, |host| host.write(0, 1, 1));
     }
     let mut cd = Host::ready(CdR);
     // Session-at-once, a test write, a reserved value and a wrong length.
     for (at, value) in [(2, 2), (2, 0x10), (3, 0x85), (1, 48)] {
-        cd.refuses(Sense::INVALID_PARAMETER, |host| host.write_parameters(|page| page[at] = value));
+        cd.refuses(Sense::INVALID_PARAMETER, |host| {
+            host.write_parameters(|page| page[at] = value)
+        });
     }
     cd.record(0, 1, 1);
     cd.write_parameters(|page| page[2] = 1).unwrap();
@@ -167,7 +199,10 @@ fn reserved_tracks_are_written_apart() {
         host.write(second, 3, 2).unwrap();
         host.refuses(Sense::OUT_OF_RANGE, |host| host.write(0, 321, 1));
         host.record(0, 3, 1);
-        assert!(host.next() > Some(second + 3), "{profile}: changing tracks ends the packet");
+        assert!(
+            host.next() > Some(second + 3),
+            "{profile}: changing tracks ends the packet"
+        );
         host.refuses(Sense::SEQUENCE_ERROR, |host| host.reserve(320));
         host.close(1, 2).unwrap();
         host.refuses(Sense::INCOMPLETE_TRACK, |host| host.close(2, 0));
@@ -210,11 +245,16 @@ fn a_pseudo_overwrite_uses_up_the_nearest_track() {
     host.record(31, 2, 2);
     assert_eq!(host.next(), Some(192));
     host.record(191, 2, 3);
-    assert_eq!((host.next(), host.0.counters.pseudo_overwrites), (Some(256), 4));
+    assert_eq!(
+        (host.next(), host.0.counters.pseudo_overwrites),
+        (Some(256), 4)
+    );
     assert!(host.holds(0, 3, 1) && host.holds(3, 1, 2) && host.holds(4, 16, 1));
     assert!(host.holds(31, 2, 2) && host.reader().holds(191, 2, 3));
 
-    host.refuses(Sense::INCOMPATIBLE_MEDIUM, |host| host.format(0, CAPACITY, 0));
+    host.refuses(Sense::INCOMPATIBLE_MEDIUM, |host| {
+        host.format(0, CAPACITY, 0)
+    });
     host.refuses(Sense::INVALID_FIELD, |host| host.close(2, 0));
     host.record(256, CAPACITY - 256, 4);
     host.refuses(Sense::INVALID_WRITE_ADDRESS, |host| host.write(0, 1, 5));

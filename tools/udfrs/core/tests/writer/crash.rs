@@ -59,7 +59,13 @@ impl History {
     }
 
     /// The `worn` sectors fail every write that the history holds.
-    fn with_wear(layout: Layout, blank: &Disk, seed: u64, operations: usize, worn: &[Sector]) -> Self {
+    fn with_wear(
+        layout: Layout,
+        blank: &Disk,
+        seed: u64,
+        operations: usize,
+        worn: &[Sector],
+    ) -> Self {
         let disk = blank.fork();
         disk.0.piece.set(Some(layout.block_size));
         let mut session = Session::new(layout, &disk, seed);
@@ -73,7 +79,9 @@ impl History {
         session.narrow_entries();
         let start = disk.fork();
         disk.0.trace.borrow_mut().clear();
-        let offsets = worn.iter().map(|sector| sector.0 * layout.block_size as u64);
+        let offsets = worn
+            .iter()
+            .map(|sector| sector.0 * layout.block_size as u64);
         disk.0.worn.borrow_mut().extend(offsets);
 
         let moment = |session: &Session, operation| Moment {
@@ -312,7 +320,7 @@ fn power_cuts_keep_the_promises() {
     let seeds = seeds(2, 16);
     let least = if seeds.end > 2 { 100_000 } else { 5_000 };
     let layouts = [volumes::all(), volumes::overwrite_layouts()].concat();
-let states = examine_all(&layouts, seeds, false);
+    let states = examine_all(&layouts, seeds, false);
     println!("{states} crash states");
     assert!(states >= least);
 }
@@ -329,10 +337,16 @@ fn torn_blocks_harm_only_their_own_files() {
 #[test]
 fn power_cuts_while_packets_move_keep_the_promises() {
     let (mut states, mut moved) = (0, 0);
-    let sparable = volumes::all().into_iter().filter(|l| l.flags.contains("spar"));
+    let sparable = volumes::all()
+        .into_iter()
+        .filter(|l| l.flags.contains("spar"));
     for layout in sparable {
         let blank = layout.make(400);
-        let start = Host::mount(&blank, layout.policy).unwrap().volume().partitions()[0].start;
+        let start = Host::mount(&blank, layout.policy)
+            .unwrap()
+            .volume()
+            .partitions()[0]
+            .start;
         for seed in seeds(2, 24) {
             println!("{layout:?}, seed {seed}");
             let mut rng = Rng::with_seed(seed);

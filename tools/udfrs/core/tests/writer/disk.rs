@@ -10,6 +10,7 @@ use std::{
     collections::{BTreeSet, HashMap},
     ops::Range,
     rc::Rc,
+    time::Duration,
 };
 use udfrs_core::{
     format::{
@@ -32,7 +33,7 @@ pub enum Event {
 #[derive(Default)]
 pub struct Inner {
     base: Rc<Vec<u8>>,
-    size: u64,
+    size: Cell<u64>,
     changed: RefCell<HashMap<u64, [u8; SECTOR]>>,
     pub trace: RefCell<Vec<Event>>,
     pub warnings: RefCell<Vec<String>>,
@@ -53,7 +54,7 @@ pub struct Disk(pub Rc<Inner>);
 impl Disk {
     pub fn new(bytes: Vec<u8>) -> Self {
         Self(Rc::new(Inner {
-            size: bytes.len() as u64,
+            size: Cell::new(bytes.len() as u64),
             base: Rc::new(bytes),
             ..Inner::default()
         }))
@@ -63,7 +64,7 @@ impl Disk {
     pub fn in_drive(disc: Disc) -> Self {
         let drive = Drive::with_disc(Model::Writer, disc);
         let disk = Self(Rc::new(Inner {
-            size: u64::from(drive.status().capacity) * mmc::SECTOR_SIZE as u64,
+            size: Cell::new(u64::from(drive.status().capacity) * mmc::SECTOR_SIZE as u64),
             recorder: Some(Recorder(drive.into())),
             ..Inner::default()
         }));
@@ -85,7 +86,12 @@ impl Disk {
     }
 
     /// The whole units of the disc around some bytes, their first sector, and where the bytes are.
-    fn around(drive: mmc::Drive<'_>, offset: u64, length: usize, unit: usize) -> Result<(Vec<u8>, Sector, Range<usize>)> {
+    fn around(
+        drive: mmc::Drive<'_>,
+        offset: u64,
+        length: usize,
+        unit: usize,
+    ) -> Result<(Vec<u8>, Sector, Range<usize>)> {
         let within = offset as usize % unit;
         let first = Sector((offset - within as u64) / mmc::SECTOR_SIZE as u64);
         let mut bytes = vec![0; (within + length).next_multiple_of(unit)];
@@ -97,7 +103,7 @@ impl Disk {
     pub fn fork(&self) -> Self {
         Self(Rc::new(Inner {
             base: self.0.base.clone(),
-            size: self.0.size,
+            size: self.0.size.clone(),
             changed: self.0.changed.clone(),
             clock: self.0.clock.clone(),
             ..Inner::default()
@@ -127,7 +133,7 @@ impl Disk {
     }
 
     pub fn put(&self, offset: u64, bytes: &[u8]) {
-        assert!(bytes.is_empty() || offset + bytes.len() as u64 <= self.0.size);
+        assert!(bytes.is_empty() || offset + bytes.len() as u64 <= self.0.size.get());
         if let Some(drive) = self.drive() {
             let packet = drive.disc().unwrap().packet as usize * mmc::SECTOR_SIZE;
             let (mut all, first, part) = Self::around(drive, offset, bytes.len(), packet).unwrap();
@@ -147,11 +153,11 @@ impl Disk {
 
 impl udfrs::store::Source for Disk {
     fn size(&self) -> u64 {
-        self.0.size
+        self.0.size.get()
     }
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> std::io::Result<()> {
-        if offset + buffer.len() as u64 > self.0.size {
+        if offset + buffer.len() as u64 > self.0.size.get() {
             return Err(std::io::ErrorKind::UnexpectedEof.into());
         }
         self.get(offset, buffer).map_err(std::io::Error::other)
@@ -171,7 +177,7 @@ impl udfrs::store::Store for Disk {
 
 impl Device for Disk {
     fn size(&self) -> u64 {
-        self.0.size
+        self.0.size.get()
     }
 
     fn sector_size(&self) -> u32 {
@@ -180,6 +186,10 @@ impl Device for Disk {
 
     fn drive(&self) -> Option<mmc::Drive<'_>> {
         Some(mmc::Drive::new(self.0.recorder.as_ref()?))
+    }
+
+    fn grow(&self, bytes: u64) {
+        self.0.size.set(self.0.size.get().max(bytes));
     }
 
     fn read(&self, offset: u64, block: &mut [u8]) -> Result {
@@ -192,14 +202,21 @@ impl Device for Disk {
         for (offset, block) in blocks {
             let bytes = offset..offset + block.len() as u64;
             let worn = self.0.worn.borrow().range(bytes).next().is_some();
-            match self.0.writes_left.get().filter(|_| !worn).or(worn.then_some(0)) {
+            match self
+                .0
+                .writes_left
+                .get()
+                .filter(|_| !worn)
+                .or(worn.then_some(0))
+            {
                 Some(0) => return Err(Error::new(ErrorKind::Io, "write error")),
                 left => self.0.writes_left.set(left.map(|left| left - 1)),
             }
             self.put(offset, block);
             let piece = self.0.piece.get().unwrap_or(block.len());
             let pieces = block.chunks(piece).zip((offset..).step_by(piece));
-            (self.0.trace.borrow_mut()).extend(pieces.map(|(part, at)| Event::Write(at, part.into())));
+            (self.0.trace.borrow_mut())
+                .extend(pieces.map(|(part, at)| Event::Write(at, part.into())));
         }
         Ok(())
     }
@@ -220,4 +237,16 @@ impl Device for Disk {
     fn warn(&self, problem: &Error) {
         self.0.warnings.borrow_mut().push(problem.to_string());
     }
+}
+
+impl mmc::Transport for Disk {
+    fn execute(&self, cdb: &[u8], data: mmc::Data<'_>, limit: Duration) -> mmc::Reply {
+        self.0.recorder.as_ref().unwrap().execute(cdb, data, limit)
+    }
+
+    fn max_transfer(&self) -> usize {
+        self.0.recorder.as_ref().unwrap().max_transfer()
+    }
+
+    fn sleep(&self, _: Duration) {}
 }

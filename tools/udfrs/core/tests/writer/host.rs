@@ -328,7 +328,8 @@ impl Host {
     }
 
     pub fn remove_xattr(&mut self, file: BlockAddress, name: &str) -> Result {
-        let mut remove = |w: &mut Writer<'_>, n: &mut [&mut Node]| w.remove_xattr(n[0], &Utf8, name.as_bytes());
+        let mut remove =
+            |w: &mut Writer<'_>, n: &mut [&mut Node]| w.remove_xattr(n[0], &Utf8, name.as_bytes());
         match self.volume.medium.is_write_once() {
             true => self.change(&[file], remove),
             false => self.with(&[file], &mut remove),

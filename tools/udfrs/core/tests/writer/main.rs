@@ -4,6 +4,7 @@
 
 mod behaviour;
 mod crash;
+mod discs;
 mod disk;
 mod host;
 mod judge;
@@ -13,8 +14,8 @@ mod model;
 mod mutation;
 mod packets;
 mod random;
-mod recording;
 mod recorder;
+mod recording;
 mod sparing;
 mod streams;
 mod volumes;

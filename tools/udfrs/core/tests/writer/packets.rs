@@ -272,7 +272,10 @@ fn a_volume_whose_packets_are_not_the_discs_is_refused() {
     let (disk, layout) = burn(Profile::CdRw, DVD, 4096);
     let error = Host::mount(&disk, layout.policy).err().unwrap();
     assert_eq!(error.kind, ErrorKind::ReadOnly);
-    assert_eq!(error.cause, "the volume's packets are not those of the disc");
+    assert_eq!(
+        error.cause,
+        "the volume's packets are not those of the disc"
+    );
 }
 
 /// Reads the file at `path`, and adds the packets that lead to it to `needed`.
@@ -331,7 +334,12 @@ fn a_cut_inside_a_packet_loses_nothing_else() {
         let volume: &Volume = &volume;
         let packet = |sector: &Sector| sector.0 / 16;
         let unreadable = |sector: &&Sector| volume.medium.read(**sector, &mut [0; BLOCK]).is_err();
-        let gone: BTreeSet<_> = needs.iter().flatten().filter(unreadable).map(packet).collect();
+        let gone: BTreeSet<_> = needs
+            .iter()
+            .flatten()
+            .filter(unreadable)
+            .map(packet)
+            .collect();
         assert!(gone.iter().filter(|&&other| other != packet(&worn)).count() <= 1);
         for (index, needed) in needs.iter().enumerate() {
             if needed.iter().any(|sector| gone.contains(&packet(sector))) {

@@ -247,7 +247,7 @@ impl Session {
         }
         let free = self.host.usage().free;
         let write_once = self.layout.policy.record;
-if self.tight && free > 40 && !write_once {
+        if self.tight && free > 40 && !write_once {
             let file =
                 file.filter(|&file| self.host.attributes(self.addresses[&file]).blocks < 200);
             if let Some(file) = file {
@@ -402,7 +402,10 @@ if self.tight && free > 40 && !write_once {
             }
             RemoveXattr(id, name) => {
                 let removed = self.host.remove_xattr(at(id), name);
-                assert!(self.layout.policy.record || !removed.is_err_and(|error| error.kind == ErrorKind::NoSpace));
+                assert!(
+                    self.layout.policy.record
+                        || !removed.is_err_and(|error| error.kind == ErrorKind::NoSpace)
+                );
                 removed?;
                 self.tree.xattrs(*id).remove(name);
             }

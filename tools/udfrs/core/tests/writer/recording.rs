@@ -23,7 +23,7 @@ use udfrs_core::{
     volume::{node::Kind, write::*, Generation, Options, Volume},
 };
 
-fn open(disk: &Disk, generation: Option<u32>) -> Box<Volume> {
+pub fn open(disk: &Disk, generation: Option<u32>) -> Box<Volume> {
     let options = Options {
         generation,
         ..Options::default()
@@ -32,7 +32,7 @@ fn open(disk: &Disk, generation: Option<u32>) -> Box<Volume> {
 }
 
 /// The newest first.
-fn generations(volume: &Volume) -> Vec<Generation> {
+pub fn generations(volume: &Volume) -> Vec<Generation> {
     let mut all = Vec::new();
     let mut visit = |generation| {
         all.push(generation);
@@ -70,14 +70,18 @@ fn run(layout: Layout, blank: &Disk, seed: u64) -> usize {
         }
     }
     session.apply(&Operation::Remount).unwrap();
-    if layout.mirror().is_none() { open(&disk, None).end_session().unwrap(); } assert_holds(&disk, &first, &session.tree);
+    if layout.mirror().is_none() {
+        open(&disk, None).end_session().unwrap();
+    }
+    assert_holds(&disk, &first, &session.tree);
     assert_eq!(*disk.0.warnings.borrow(), [""; 0]);
     refused
 }
 
 #[test]
 fn random_operations_agree_with_the_model() {
-    for layout in [virtual_layouts(), overwrite_layouts()].concat() { let blank = layout.make(12_000);
+    for layout in [virtual_layouts(), overwrite_layouts()].concat() {
+        let blank = layout.make(12_000);
         for seed in seeds(6, 120) {
             assert_eq!(run(layout, &blank, seed), 0);
         }
@@ -86,8 +90,10 @@ fn random_operations_agree_with_the_model() {
 
 #[test]
 fn a_full_disc_stays_whole_and_closable() {
-    for layout in [virtual_layouts(), overwrite_layouts()].concat() { for seed in seeds(12, 240) {
-            let blank = layout.make(layout.mirror().map_or(150, |_| 600) + 13 * (seed as usize % 12));
+    for layout in [virtual_layouts(), overwrite_layouts()].concat() {
+        for seed in seeds(12, 240) {
+            let blank =
+                layout.make(layout.mirror().map_or(150, |_| 600) + 13 * (seed as usize % 12));
             assert!(run(layout, &blank, seed) > 0, "the disc never filled up");
         }
     }
@@ -96,11 +102,16 @@ fn a_full_disc_stays_whole_and_closable() {
 /// Returns the disk, and what each generation from the second on holds.
 fn history(layout: Layout, blank: &Disk, seed: u64, count: usize) -> (Disk, Vec<Tree>) {
     let disk = blank.fork();
+    let trees = add_generations(layout, &disk, seed, count);
+    (disk, trees)
+}
+
+/// Starts from an empty volume, and returns what each new generation holds.
+pub fn add_generations(layout: Layout, disk: &Disk, seed: u64, count: usize) -> Vec<Tree> {
     // An even seed, with which nothing is changed behind the writer's back.
-    let mut session = Session::new(layout, &disk, 2 * seed);
+    let mut session = Session::new(layout, disk, 2 * seed);
     let mut trees = Vec::new();
     while trees.len() < count {
-        let events = disk.events();
         for _ in 0..6 {
             match session.choose() {
                 Operation::Commit | Operation::BeginCommit => (),
@@ -109,11 +120,11 @@ fn history(layout: Layout, blank: &Disk, seed: u64, count: usize) -> (Disk, Vec<
             }
         }
         session.host.sync();
-        if disk.events() != events {
+        if generations(session.host.volume())[0].number as usize > trees.len() + 1 {
             trees.push(session.tree.named());
         }
     }
-    (disk, trees)
+    trees
 }
 
 #[test]
@@ -152,12 +163,17 @@ fn every_cut_shows_the_last_whole_generation() {
         let blank = layout.make(2500);
         let first = judge::check(&blank);
         let (disk, trees) = history(layout, &blank, seed, seeds(12, 60).end as usize);
-        let ends: Vec<_> = generations(&open(&disk, None)).iter().map(|g| g.sector.0).collect();
+        let ends: Vec<_> = generations(&open(&disk, None))
+            .iter()
+            .map(|g| g.sector.0)
+            .collect();
         let (durable, mut cached) = (blank.fork(), Vec::new());
         let mut rng = Rng::with_seed(seed);
         for event in disk.0.trace.borrow().iter() {
             let Event::Write(offset, block) = event else {
-                cached.drain(..).for_each(|(at, block): (u64, &[u8])| durable.put(at, block));
+                cached
+                    .drain(..)
+                    .for_each(|(at, block): (u64, &[u8])| durable.put(at, block));
                 continue;
             };
             cached.push((*offset, block));
@@ -171,7 +187,10 @@ fn every_cut_shows_the_last_whole_generation() {
                 let whole = ends.iter().filter(|&&end| end <= reach).count() - 1;
                 let mut tree = Reading::of(&cut).tree;
                 let expected = whole.checked_sub(1).map(|index| trees[index].clone());
-                assert_eq!(tree.differs(&expected.unwrap_or(Reading::of(&blank).tree)), None);
+                assert_eq!(
+                    tree.differs(&expected.unwrap_or(Reading::of(&blank).tree)),
+                    None
+                );
                 judge::none(&judge::check(&cut), |finding| {
                     !first.has(finding.problem) && finding.problem != Problem::VatNotLast
                 })
@@ -179,10 +198,15 @@ fn every_cut_shows_the_last_whole_generation() {
 
                 let mut host = Host::mount(&cut, layout.policy).unwrap();
                 assert_eq!(cut.events(), 0, "mounting wrote");
-                let file = host.create(host.volume().root(), "later", Kind::Regular, "").unwrap();
+                let file = host
+                    .create(host.volume().root(), "later", Kind::Regular, "")
+                    .unwrap();
                 let id = host.attributes(file).unique_id;
                 host.unmount();
-                assert!(tree.files.insert(id, crate::model::File::new(Kind::Regular, &[])).is_none());
+                assert!(tree
+                    .files
+                    .insert(id, crate::model::File::new(Kind::Regular, &[]))
+                    .is_none());
                 tree.names(0).insert("later".into(), id);
                 assert_holds(&cut, &first, &tree);
                 states += 1;
@@ -233,7 +257,10 @@ fn a_vat_in_a_stored_file_is_never_the_volumes_own() {
         partition: 0,
         block: block(old),
     };
-    let (entry, next) = (entry_at(&volume, address).unwrap(), generations(&volume)[0].sector + 1);
+    let (entry, next) = (
+        entry_at(&volume, address).unwrap(),
+        generations(&volume)[0].sector + 1,
+    );
     let mut data = vec![0; 600 * 2048];
     let sealer = udfrs_core::format::tag::Sealer {
         version: 3,
@@ -241,7 +268,9 @@ fn a_vat_in_a_stored_file_is_never_the_volumes_own() {
     };
     for (bytes, index) in data.chunks_mut(2048).zip(0..) {
         // Later blocks allow for a writer that moves them on.
-        entry.encode(bytes, block(next) + index + index / 100, &sealer).unwrap();
+        entry
+            .encode(bytes, block(next) + index + index / 100, &sealer)
+            .unwrap();
     }
     host.write(file, 0, &data).unwrap();
     host.write_back(file);
@@ -257,7 +286,8 @@ fn a_failed_write_ends_recording() {
     let layout = layout(2048, "--vat -r 2.01");
     let (disk, trees) = history(layout, &layout.make(2000), 0, 3);
     let mut host = Host::mount(&disk, layout.policy).unwrap();
-    host.create(host.volume().root(), "lost", Kind::Regular, "").unwrap();
+    host.create(host.volume().root(), "lost", Kind::Regular, "")
+        .unwrap();
     disk.0.writes_left.set(Some(1));
     host.begin_commit();
     assert_eq!(host.try_end_commit().unwrap_err().kind, ErrorKind::Io);
@@ -300,7 +330,10 @@ fn a_commit_records_only_the_changed_part_of_the_table() {
     let (disk, first) = (layout.make(30_000), judge::check(&layout.make(600)));
     let mut host = Host::mount(&disk, layout.policy).unwrap();
     let root = host.volume().root();
-    let create = |index| host.create(root, &format!("{index}"), Kind::Regular, "").unwrap();
+    let create = |index| {
+        host.create(root, &format!("{index}"), Kind::Regular, "")
+            .unwrap()
+    };
     let files: Vec<_> = (0..8000).map(create).collect();
     host.commit();
     let events = disk.events();
@@ -309,7 +342,11 @@ fn a_commit_records_only_the_changed_part_of_the_table() {
         host.sync();
     }
     // The table has 63 blocks.
-    assert!(disk.events() - events < 100 * 40, "{}", disk.events() - events);
+    assert!(
+        disk.events() - events < 100 * 40,
+        "{}",
+        disk.events() - events
+    );
     host.unmount();
     judge::none(&judge::check(&disk), |f| !first.has(f.problem)).unwrap();
 }

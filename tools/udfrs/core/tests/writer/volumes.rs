@@ -40,7 +40,7 @@ pub fn layout(block_size: usize, flags: &'static str) -> Layout {
             embed: !flags.contains("--ad="),
             short_descriptors: flags.contains("--ad=short"),
             record: flags.contains("--vat") || flags.contains("pow"),
-..Policy::default()
+            ..Policy::default()
         },
     }
 }
@@ -91,7 +91,10 @@ pub fn virtual_layouts() -> Vec<Layout> {
 
 /// Volumes with pseudo-overwrite.
 pub fn overwrite_layouts() -> Vec<Layout> {
-    vec![layout(2048, "duplicate pow"), layout(2048, "shared pow --ad=long")]
+    vec![
+        layout(2048, "duplicate pow"),
+        layout(2048, "shared pow --ad=long"),
+    ]
 }
 
 impl Layout {
@@ -100,12 +103,18 @@ impl Layout {
         let path = directory.path().join("volume");
         let (medium, overhead) = match (self.disc, self.flags.contains("--spartable")) {
             (false, _) if self.policy.record => ("cdr", 520),
-(false, _) => ("hd", 520),
+            (false, _) => ("hd", 520),
             (true, false) => ("dvdram", 0),
             (true, true) => ("dvdrw", 0),
         };
         let made = Command::new("mkudffs")
-            .args(["--new-file", "-m", medium, "-b", &self.block_size.to_string()])
+            .args([
+                "--new-file",
+                "-m",
+                medium,
+                "-b",
+                &self.block_size.to_string(),
+            ])
             .args(self.flags.split_whitespace())
             .arg(&path)
             .arg((blocks + overhead).to_string())
@@ -113,8 +122,8 @@ impl Layout {
             .expect("mkudffs is needed");
         assert!(made.status.success(), "{made:?}");
         let mut bytes = std::fs::read(path).unwrap();
-bytes.resize((blocks + overhead) * self.block_size, 0);
-bytes
+        bytes.resize((blocks + overhead) * self.block_size, 0);
+        bytes
     }
 
     /// Tells whether the volume has a metadata partition.
@@ -145,7 +154,8 @@ bytes
                     udfrev: (!self.policy.record).then_some(metadata.map_or(0x201, |_| 0x250)),
                     blocksize: BlockSize::new(self.block_size as u32),
                     metadata,
-                    media_type: (rewritable.then_some(Media::Mo)).or(self.policy.record.then_some(Media::BdrPow)),
+                    media_type: (rewritable.then_some(Media::Mo))
+                        .or(self.policy.record.then_some(Media::BdrPow)),
                     space: self.flags.contains("table").then_some(Space::Table),
                     ad: (!self.policy.embed).then_some(Descriptors::Long),
                     ..Choices::default()

@@ -257,7 +257,7 @@ def free_blocks_that_fail_reads_and_writes(t):
     t.beyond_udf()
     disk = t.mkudffs("-m dvdrw")
     [partition], device = starts(disk, "partition"), t.mapped(disk)
-    device.switch(device.table([((partition + 320) * BLOCK, 128 * BLOCK)]))
+    device.switch(device.table([((partition + 400) * BLOCK, 128 * BLOCK)]))
     mount = t.mount(device, "rw")
     for index in range(40):
         write_and_sync(mount / str(index), noise(20_000, index))
