@@ -31,7 +31,8 @@ def policy():
     parts = (
         u32(0xF97CFF8C) + named("SE Linux") + u32(15, allow_unknown, 5, 6),
         # Common permissions, classes, roles, types and users.
-        table() + table(process) + table(named("object_r", 1) + 2 * no_bits),
+        table() + table(process, named("dir", 0, 2, 0, 0, 0)),
+        table(named("object_r", 1) + 2 * no_bits),
         table(*(named(name, value, 1) for value, name in enumerate(TYPES, 1))),
         table(named("u", 1) + no_bits),
         # One rule, as there has to be one, and none for roles.

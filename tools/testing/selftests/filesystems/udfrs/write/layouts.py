@@ -61,7 +61,9 @@ def freed_space_is_used_again(t, make):
     populate(mount, posix=False)
     wanted, stick = snapshot(mount, EXTRACTED), left_open(t, disk, mount)
     t.persists(disk, mount)
-    same_tree(judges.read_by_7zip(t, disk), wanted)
+    # 7-Zip cannot open what mkudffs makes for this medium.
+    if disk.strict:
+        same_tree(judges.read_by_7zip(t, disk), wanted)
     same_tree(t.persists(stick, t.mount(stick, "rw")), wanted)
 
 
@@ -121,7 +123,7 @@ def volume_set(t):
 @cases(
     {
         "volume-set": (volume_set, "several volumes"),
-        "worm": (lambda t: t.mkudffs("-m worm -b 2048"), "write-once partition without a VAT"),
+        "worm": (lambda t: t.mkudffs("-m worm -b 2048", 2000), "write-once partition without a VAT"),
     }
 )
 def stays_read_only(t, case):

@@ -153,7 +153,13 @@ def against_tmpfs(t, case):
         # udf can show an embedded file's entry as its data.
         t.beyond_udf()
     disk, model = kind.make(t, block_size, 200_000 * block_size), t.directory()
-    with kind.mount(t, disk) as mount:
+    with kind.mount(t, disk, FORMS[form][1]) as mount:
+        # Without embedding, a root that has left its entry keeps a block.
+        for index in range(block_size // 250):
+            os.mknod(mount / f"{index:0250}")
+        syscalls.syncfs(mount)
+        remove_contents(mount)
+        syscalls.syncfs(mount)
         free = mount.free
         os.chown(mount, 0, 0)
         os.chmod(mount, 0o755)
