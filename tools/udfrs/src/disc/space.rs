@@ -10,7 +10,7 @@ use crate::{
 };
 use udfrs_core::format::{
     address::BlockAddress,
-    entry::file_type,
+    entry::{file_type, STRATEGY_CHAINED},
     error::{Error, Result, ResultExt},
     extent::{Form, ShortAd},
     partition::NO_BLOCK,
@@ -239,7 +239,8 @@ impl Disc<'_> {
         let address = map.address;
         let block = self.read(address)?;
         Tag::require(&block, address.block.into(), id::SPACE_ENTRY)?;
-        let length = view::<SpaceEntry>(&block, 0)?.descriptors_length.get();
+        let entry: &SpaceEntry = view(&block, 0)?;
+        let length = entry.descriptors_length.get();
         let list = slice(&block, size_of::<SpaceEntry>(), length as usize)?.to_vec();
         let (mut extents, mut chain) = (Vec::new(), Vec::new());
         if let Some(damage) =
@@ -260,6 +261,11 @@ impl Disc<'_> {
         }
         map.blocks
             .extend(chain.into_iter().map(|block| run_at(block, 1)));
+        // Under strategy 4096, the next block belongs to the entry.
+        let second = run_at(address + 1, 1);
+        if entry.icb.strategy.get() == STRATEGY_CHAINED && !free.touches(&second) {
+            map.blocks.insert(second);
+        }
         let sorted = extents.is_sorted_by_key(|extent| extent.address);
         findings.add_if(
             !sorted,

@@ -120,6 +120,7 @@ impl Reading {
         // A directory in a metadata partition lies in blocks that the metadata file owns.
         let data = sectors(volume, &mut node)
             .into_iter()
+            .filter(|&sector| sector >= first.start)
             .map(|sector| BlockAddress {
                 partition: first.host,
                 block: (sector.0 - first.start.0) as u32,
