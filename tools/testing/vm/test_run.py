@@ -7,7 +7,7 @@ import tempfile
 import unittest
 from pathlib import Path
 
-from machine import CHECKOUT, VM_DIR
+from machine import CHECKOUT, RECORDER, VM_DIR
 
 
 def run(*arguments):
@@ -71,6 +71,23 @@ class Runner(unittest.TestCase):
         result = run("--", "sh", "-c", "echo c >/proc/sysrq-trigger")
         self.assertEqual(result.returncode, 125)
         self.assertIn(b"sysrq triggered crash", result.stderr)
+
+    def test_a_disc_keeps_what_was_synchronised_before_a_crash(self):
+        disc, flat = self.scratch / "a:b", self.scratch / "flat"
+        script = """
+            write() { printf $1 | dd of=/dev/sr0 bs=2048 seek=$2 conv=sync,fsync; }
+            write synchronised 0 && sg_sync /dev/sr0 && write cached 1 &&
+                echo c >/proc/sysrq-trigger
+        """
+        result = run("--recorder", f"dvd-ram:{disc}", "--", "sh", "-c", script)
+        self.assertIn(b"sysrq triggered crash", result.stderr)
+        subprocess.run([VM_DIR / "toolchain", RECORDER, "export", disc, flat], check=True)
+        with flat.open("rb") as image:
+            self.assertEqual(image.read(4096).rstrip(b"\0"), b"synchronised")
+
+        result = run("--recorder", f"cd-r:{disc}", "--", "true")
+        self.assertEqual(result.returncode, 125)
+        self.assertIn(b"is a dvd-ram, not a cd-r", result.stderr)
 
     def test_time_out(self):
         self.assertEqual(run("--timeout", "1", "--", "sleep", "1000").returncode, 124)

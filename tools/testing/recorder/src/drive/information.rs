@@ -135,6 +135,8 @@ impl<S: Storage> Drive<S> {
         let (disc_state, session_state) = match layout.format {
             Some(_) if layout.profile == Profile::DvdRam => (3, 3),
             _ if complete => (2, 3),
+            // Formatting has recorded on it.
+            None if layout.is_pow() => (INCOMPLETE, INCOMPLETE),
             None if unused && session == 1 => (EMPTY, EMPTY),
             None if unused => (INCOMPLETE, EMPTY),
             _ => (INCOMPLETE, INCOMPLETE),
@@ -228,7 +230,8 @@ impl<S: Storage> Drive<S> {
             (data[at], data[at + 30]) = (value as u8, (value >> 8) as u8);
         }
         data[5] = flag(track.damaged, 0x20) | track_mode(layout, track);
-        let reserved = track.reserved || track.is_closed() && layout.format.is_none() && !cd;
+        let fixed_size = track.is_closed() && track.mode == Some(Mode::Seamless);
+        let reserved = track.reserved || fixed_size;
         let data_mode = if cd && track.is_blank() { 0xf } else { 1 };
         data[6] = flag(reserved, 0x80)
             | flag(track.is_blank(), 0x40)

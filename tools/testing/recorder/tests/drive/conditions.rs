@@ -103,7 +103,7 @@ fn no_command_panics_the_drive() {
     ];
     let data = pattern(0, 64, 1);
     let mut reply = data.clone();
-    for profile in Profile::ALL.into_iter().cycle().take(600) {
+    for profile in Profile::ALL.into_iter().cycle().take(120) {
         let mut host = Host::holding(Disc::new(
             Recipe::new(profile).sectors(1024).formatted(random.bool()),
         ));

@@ -87,14 +87,18 @@ impl<S: Storage> Host<S> {
     /// Expects an error that is also logged as a refusal, and that changes nothing.
     #[track_caller]
     pub fn refuses(&mut self, sense: Sense, attempt: impl FnOnce(&mut Self) -> Reply) {
-        let before = (self.0.status().tracks, self.disc().image().unwrap());
+        let state = |drive: &Drive<S>| {
+            let (status, writes) = (drive.status(), drive.counters.packet_writes.clone());
+            (status.tracks, status.cached, status.finalised, writes)
+        };
+        let before = state(&self.0);
         assert_eq!(self.0.refused, []);
         assert_eq!(attempt(self), Err(sense));
         assert_eq!(
             self.0.refused.pop().map(|refusal| refusal.sense),
             Some(sense)
         );
-        assert!(before == (self.0.status().tracks, self.disc().image().unwrap()));
+        assert_eq!(state(&self.0), before);
     }
 
     pub fn write_parameters(&mut self, change: impl FnOnce(&mut [u8])) -> Reply {

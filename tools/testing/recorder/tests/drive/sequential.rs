@@ -233,6 +233,7 @@ fn a_pseudo_overwrite_uses_up_the_nearest_track() {
     assert!(!host.has_feature(0x38));
     host.format(0, CAPACITY, 0).unwrap();
     assert!(host.has_feature(0x38));
+    assert_eq!(host.disc_information()[2], 0b0101);
     host.refuses(Sense::INVALID_FIELD, |host| host.split(33));
     host.split(64).unwrap();
     host.record(0, 20, 1);

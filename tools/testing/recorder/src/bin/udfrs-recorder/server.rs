@@ -30,13 +30,15 @@ fn lock(drive: &Shared) -> Result<MutexGuard<'_, Drive<DiscFile>>> {
 /// Prints the device node once it exists, and returns when asked to quit.
 pub fn serve(drive: Drive<DiscFile>, socket: &Path) -> Result<()> {
     // Reclaim may be waiting for a write to this drive, so the server must not wait for reclaim.
-    mlockall(MlockAllFlags::CURRENT | MlockAllFlags::FUTURE | MlockAllFlags::ONFAULT)?;
+    mlockall(MlockAllFlags::CURRENT | MlockAllFlags::ONFAULT)?;
     rustix::process::configure_io_flusher_behavior(true)?;
 
     let listener = UnixListener::bind(socket)?;
     let drive = Arc::new(Mutex::new(drive));
     let target = Target::new()?;
     let (ring, served) = (target.ring()?, Arc::clone(&drive));
+    // Only now, or the kernel would try to fault in the ring's unused data pages.
+    mlockall(MlockAllFlags::FUTURE | MlockAllFlags::ONFAULT)?;
     let commands = thread::spawn(move || serve_ring(ring, &served));
     println!("{}", target.attach()?.display());
 

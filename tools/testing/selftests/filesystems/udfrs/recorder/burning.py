@@ -3,8 +3,10 @@
 
 import os
 
+from harness import settings
 from harness.checks import equal
 from harness.programs import run
+from harness.recorder import WRITE_ONCE
 from harness.runner import cases, test
 from harness.syscalls import opened
 from harness.trees import noise
@@ -44,29 +46,34 @@ def media_info(drive):
 def mediainfo_recognises(t, profile):
     info = media_info(t.drive(t.disc(profile, None)))
     equal(info["Mounted Media"], MEDIA[profile])
-    equal(info["Disc status"], "other" if profile == "dvd-ram" else "blank")
+    formatted = {"dvd-ram": "other", "bd-r-pow": "appendable"}
+    equal(info["Disc status"], formatted.get(profile, "blank"))
 
 
-@cases(list(MEDIA))
+@cases(settings.scale(("dvd-r", "dvd+r", "dvd+rw", "bd-r-pow"), list(MEDIA)))
 def growisofs_burns(t, profile):
     drive, image = t.drive(profile), payload(t)
-    t.note(run("growisofs", "-use-the-force-luke=noload", "-Z", f"{drive.node}={image}"))
+    # Left to itself, it formats a blank BD-R for pseudo-overwrite.
+    options = ["-use-the-force-luke=spare:none"] * (profile == "bd-r")
+    output = run("growisofs", *options, "-Z", f"{drive.node}={image}")
+    assert ":-" not in output, output
     reads_back(drive, image)
-    t.note(run("dvd+rw-mediainfo", drive.node))
+    equal(media_info(drive)["Mounted Media"], MEDIA[profile])
 
 
-@cases(("dvd-rw", "dvd+rw", "bd-re", "bd-r"))
+@cases(settings.scale(("dvd-rw",), ("dvd-rw", "dvd+rw", "bd-re")))
 def dvd_rw_format_formats(t, profile):
     drive = t.drive(profile)
-    t.note(run("dvd+rw-format", drive.node))
-    assert drive.status.formatted, "the disc is not formatted"
+    run("dvd+rw-format", "-force=full" if profile == "dvd-rw" else "-force", drive.node)
+    equal((drive.status.formatted, drive.status.capacity), (True, 32768))
 
 
-@cases(("cd-r", "dvd-r", "dvd+r", "dvd+r-dl", "bd-r"))
+@cases(settings.scale(("cd-r", "bd-r"), WRITE_ONCE))
 def xorriso_adds_a_session(t, profile):
     drive, files = t.drive(profile), [payload(t, 50), payload(t, 60)]
     for path, close in zip(files, ("off", "on"), strict=True):
-        t.note(run("xorriso", "-dev", drive.node, "-map", path, path.name, "-close", close))
+        options = ("-map", path, path.name, "-close", close)
+        run("xorriso", "-dev", drive.node, "-write_type", "tao", *options)
     equal((drive.status.closed_sessions, drive.status.finalised), (2, True))
     with t.mount(t.drive(drive.remove(), "reader"), "ro", "iso9660") as mount:
         for path in files:
@@ -77,16 +84,18 @@ def xorriso_adds_a_session(t, profile):
 def wodim_burns_and_blanks_a_cd(t):
     drive, image = t.drive("cd-rw"), payload(t)
     wodim = ("wodim", f"dev={drive.node}", "gracetime=2")
-    t.note(run(*wodim, "-tao", "-data", image))
+    run(*wodim, "-tao", "-data", image)
     assert drive.status.finalised, "the disc is still open"
     reads_back(drive, image)
-    t.note(run(*wodim, "blank=fast"))
+    run(*wodim, "blank=fast")
     equal(drive.status.next_writable, 0)
+    # It finds the drive's write types by trying each.
+    equal({line.split(": ")[-1] for line in drive.refused()}, {"the drive lacks that write type"})
 
 
 @test
 def cdrwtool_formats_a_cd_for_udf(t):
     drive = t.drive("cd-rw")
-    t.note(run("cdrwtool", "-d", drive.node, "-q"))
+    run("cdrwtool", "-d", drive.node, "-q")
     drive.reinsert()
     equal(os.listdir(t.mount(drive, "ro", "udf")), [])

@@ -15,7 +15,7 @@ from harness.trees import noise
 def mastered(t, medium):
     """The flat image of an empty volume from mkudffs."""
     path = t.path()
-    run("mkudffs", "--new-file", "-m", medium, "-b", 2048, "-r", "2.01", path, 8192)
+    run("mkudffs", "--new-file", "-m", medium, "-b", 2048, path, 8192)
     return path
 
 
