@@ -17,6 +17,7 @@ use anyhow::Result;
 use serde_json::{json, Value};
 use std::io::{self, Write};
 use udfrs_core::format::{
+    address::Sector,
     descriptor::{access, PrimaryVolume, RECOGNITION_SIZE},
     ident::EntityId,
     integrity::Integrity,
@@ -165,10 +166,10 @@ fn sessions(source: &dyn Source, current: &Disc<'_>) -> Vec<Value> {
     }
     starts.sort_unstable();
     starts.dedup();
-    let ends = starts
-        .iter()
-        .skip(1)
-        .map(|next| Some(next - 1))
+    // A drive is slow to read the gap between two sessions.
+    let recorded = |next| source.optical()?.drive().last_recorded_before(next).ok()?;
+    let ends = (starts.iter().skip(1))
+        .map(|&next| Some(recorded(Sector(next)).map_or(next - 1, |last| last.0)))
         .chain([None]);
     let describe = |(&start, end): (&u64, Option<u64>)| {
         let disc = open(start, end)?;

@@ -190,7 +190,8 @@ impl Disc<'_> {
                 "its contents are not the revision's",
             ),
             (
-                outside.iter().any(overlaps),
+                // A partition that goes on from an earlier session has to.
+                partition.sectors().start >= self.session.0 && outside.iter().any(overlaps),
                 "it contains volume descriptors",
             ),
         ] {

@@ -75,6 +75,16 @@ impl Optical {
     }
 }
 
+impl Drop for Optical {
+    fn drop(&mut self) {
+        // A write may have resumed a background format, which keeps the disc from being ejected.
+        // Whoever wrote has flushed, so no failure here is about the data.
+        if self.prepared.get() && self.disc.recording == mmc::Recording::Random {
+            let _ = self.drive().finish();
+        }
+    }
+}
+
 impl Source for Optical {
     fn size(&self) -> u64 {
         self.end.0 * SECTOR

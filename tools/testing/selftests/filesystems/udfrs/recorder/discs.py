@@ -48,11 +48,16 @@ def add(t, drive, name, options="record"):
         return snapshot(mount, COPIED)
 
 
-def holds(t, drive, tree):
+def holds(t, drive, tree, **habits):
     """Ejects and loads the disc. Then both drivers must show `tree`, and fsck no fault."""
+    # udf cannot reach the last sector unless the drive counts it in its capacity.
+    drive.configure()
     drive.reinsert()
-    for driver in "udf", "udfrs":
-        same_tree(t.snapshot(drive, driver=driver), tree)
+    same_tree(t.snapshot(drive, driver="udf"), tree)
+    if habits:
+        drive.configure(**habits)
+        drive.reinsert()
+    same_tree(t.snapshot(drive), tree)
     run("fsck.udfrs", "-n", *["--strict"] * drive.disc.strict, drive.node)
 
 
@@ -67,38 +72,39 @@ def falls_back(t, drive, options, cause):
     assert flags & os.ST_RDONLY, "mount(8) has made it writable"
 
 
-@cases(WRITE_ONCE)
+@cases(WRITE_ONCE, rare=("dvd+r", "dvd+r-dl", "bd-r"))
 def from_blank_to_finalised(t, profile):
-    drive = formatted(t, profile, **(AWKWARD if profile in ("dvd-r", "dvd+r-dl") else {}))
+    habits = AWKWARD if profile in ("dvd-r", "dvd+r-dl") else {}
+    drive = formatted(t, profile, **habits)
     with t.mount(drive, "record") as mount:
         populate(mount)
         assert not drive.press_eject(), "the door is not locked"
         tree = snapshot(mount, COPIED)
     assert drive.press_eject(), "the door stays locked"
-    holds(t, drive, tree)
+    holds(t, drive, tree, **habits)
 
     tree = add(t, drive, "second")
-    holds(t, drive, tree)
+    holds(t, drive, tree, **habits)
     for _ in range(2):
         run("udfrsctl", "close", drive.node)
         equal((drive.status.closed_sessions, drive.status.finalised), (1, False))
-    holds(t, drive, tree)
+    holds(t, drive, tree, **habits)
 
     tree = add(t, drive, "third")
-    holds(t, drive, tree)
+    holds(t, drive, tree, **habits)
     last = ctl("close", "--final", drive.node)["last_block"]
     equal((drive.status.closed_sessions, drive.status.finalised), (2, True))
-    holds(t, drive, tree)
+    holds(t, drive, tree, **habits)
     falls_back(t, drive, "record", "finalised")
 
-    for device in drive.node, drive.flat().path:
-        sessions = ctl("info", device)["sessions"]
-        equal([session["start"] for session in sessions], [k.start for k in drive.status.tracks])
-        equal(sessions[-1]["last_block"], last, "last block")
+    sessions = [(one["start"], one["last_block"]) for one in ctl("info", drive.node)["sessions"]]
+    equal(sessions, [(track.start, track.last_recorded) for track in drive.status.tracks])
+    equal(sessions[-1][1], last, "last block")
+    same_tree(t.snapshot(drive.flat()), tree)
     holds(t, t.drive(drive.remove(), "reader"), tree)
 
 
-@cases(("cd-r", "bd-r"))
+@cases(("cd-r", "bd-r"), rare=("bd-r",))
 def finalising_after_closing(t, profile):
     drive = formatted(t, profile)
     tree = add(t, drive, "only")
@@ -109,7 +115,7 @@ def finalising_after_closing(t, profile):
     assert "finalised" in run("udfrsctl", "close", drive.node, status=(1,))
 
 
-@cases(("1.50", "2.01", "2.50"))
+@cases(("1.50", "2.01", "2.50"), rare=("1.50", "2.01"))
 def mkudffs_volumes_take_more(t, revision):
     t.beyond_udf()
     profile = {"1.50": "cd-r", "2.01": "dvd-r", "2.50": "bd-r"}[revision]
@@ -137,12 +143,12 @@ def closing_an_image(t):
     holds(t, t.drive(burnt, "reader"), tree)
 
 
-@test
-def fifty_generations(t):
+@cases((8, 50), rare=("50",))
+def each_generation_mounts(t, count):
     drive = formatted(t, "dvd+r")
     with t.mount(drive) as mount:
         trees = [snapshot(mount, COPIED)]
-    for first, last in (2, 25), (26, 50):
+    for first, last in (2, count // 2), (count // 2 + 1, count):
         with t.mount(drive, "record") as mount:
             for number in range(first, last + 1):
                 (mount / str(number - 3)).unlink(missing_ok=True)
@@ -153,15 +159,15 @@ def fifty_generations(t):
         run("udfrsctl", "close", drive.node)
 
     history = ctl("history", drive.node)
-    equal([one["generation"] for one in history], list(range(50, 0, -1)), "generations")
+    equal([one["generation"] for one in history], list(range(count, 0, -1)), "generations")
     equal([one["files"] for one in history], [len(tree) - 1 for tree in trees[::-1]], "files")
-    equal(len(run("udfrsctl", "history", drive.flat().path).splitlines()), 51, "lines")
+    equal(len(run("udfrsctl", "history", drive.flat().path).splitlines()), count + 1, "lines")
     for number, tree in enumerate(trees, 1):
         same_tree(t.snapshot(drive, f"ro,generation={number}"), tree)
-    t.refused(drive, "ro,generation=51", errno.EINVAL)
+    t.refused(drive, f"ro,generation={count + 1}", errno.EINVAL)
 
 
-@cases(("cd-r", "dvd+r"))
+@cases(("cd-r", "dvd+r"), rare=("cd-r",))
 def nothing_is_recorded_unasked(t, profile):
     drive = formatted(t, profile)
     add(t, drive, "first")
@@ -252,7 +258,8 @@ def goes_on(t, drive, tree):
         "cd-r/immediate": ("cd-r", "immediate"),
         "dvd-r/deferred": ("dvd-r", "deferred"),
         "bd-r/deferred": ("bd-r", "deferred"),
-    }
+    },
+    rare=("dvd-r/deferred",),
 )
 def a_failed_write_is_reported(t, case):
     profile, defect = case
@@ -287,7 +294,10 @@ def a_reader_cannot_swallow_the_report_of_a_failed_write(t):
     drive.disc.damaged = True
 
 
-@cases({"cd-r": ("cd-r", "packet"), "dvd+r": ("dvd+r", "packet"), "no-address": ("dvd-r", "track")})
+@cases(
+    {"cd-r": ("cd-r", "packet"), "dvd+r": ("dvd+r", "packet"), "no-address": ("dvd-r", "track")},
+    rare=("dvd+r",),
+)
 def the_power_fails(t, case):
     profile, tear = case
     drive = formatted(t, profile)
@@ -306,7 +316,7 @@ def the_power_fails(t, case):
         goes_on(t, drive, tree)
 
 
-@cases(("cd-r", "dvd-r", "bd-r"))
+@cases(("cd-r", "dvd-r", "bd-r"), rare=("dvd-r", "bd-r"))
 def a_full_disc_can_be_closed(t, profile):
     drive = formatted(t, profile, sectors=2048)
     with t.mount(drive, "record") as mount:
@@ -321,7 +331,7 @@ def a_full_disc_can_be_closed(t, profile):
     holds(t, drive, tree)
 
 
-@cases(("dvd+rw", "dvd-ram", "cd-mrw"))
+@cases(("dvd+rw", "dvd-ram", "cd-mrw"), rare=("dvd-ram",))
 def format_write_and_reread(t, profile):
     options = "-m mrw" if profile == "cd-mrw" else ""
     drive = formatted(t, profile, options, 16384, format_speed=1)
