@@ -77,12 +77,12 @@ impl History {
         }
         session.apply(&Operation::Remount).unwrap();
         session.narrow_entries();
-        let start = disk.fork();
-        disk.0.trace.borrow_mut().clear();
         let offsets = worn
             .iter()
             .map(|sector| sector.0 * layout.block_size as u64);
         disk.0.worn.borrow_mut().extend(offsets);
+        let start = disk.fork();
+        disk.0.trace.borrow_mut().clear();
 
         let moment = |session: &Session, operation| Moment {
             operation,

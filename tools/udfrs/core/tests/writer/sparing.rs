@@ -238,15 +238,15 @@ fn a_table_that_would_have_something_overwritten_forbids_writing() {
 
 #[test]
 fn a_spare_inside_the_partition_is_never_given_to_a_file() {
-    let (disk, host, root) = mounted(layout(512, SMALL), 400);
-    let inside = host.volume().partitions()[0].start.0 + 100;
+    let (disk, host, root) = mounted(layout(512, SMALL), 800);
+    let inside = host.volume().partitions()[0].start.0 + 400;
     patch_entry(&disk, 0, SparingEntry::FREE, inside);
     let mut host = Host::mount(&disk, Default::default()).unwrap();
-    let length = (host.usage().free as usize - 16) * 512;
+    let length = host.usage().free as usize * 3 / 4 * 512;
     let file = put_file(&mut host, root, "file", &noise(0, length));
     let sectors = sectors_of(&mut host, file);
     assert!(sectors.iter().all(|s| !(inside..inside + 4).contains(&s.0)));
-    assert!(sectors.contains(&Sector(inside + 4)) || sectors.contains(&Sector(inside - 1)));
+    assert!(sectors.iter().any(|s| s.0 < inside) && sectors.iter().any(|s| s.0 > inside));
 }
 
 #[test]

@@ -105,7 +105,7 @@ def packet_written_cd_of_access_type_3(t):
     same_tree(extracted, tree)
 
 
-@cases(["-m cdrw -r 1.50", "-m dvdrw", "-m hd -b 512 --spartable=3"])
+@cases(["-m cdrw -r 1.50", "-m dvdrw", "-m hd -b 512 --spartable=3 --sparspace=32"])
 def sparable_image_is_written_by_both_drivers(t, options):
     disk = t.mkudffs(options)
     for driver in settings.driver, "udf", settings.driver:
@@ -217,6 +217,22 @@ def when_spares_run_out(t):
     t.mount(drive, "rw")
 
 
+@cases(["integrity sequence", "partition"])
+def a_lost_packet_of_bookkeeping_loses_no_file(t, what):
+    """As a cut inside the packet leaves it. The partition starts with its bitmap."""
+    drive, blank = formatted_by_mkudffs(t, "cd-rw")
+    with t.mount(drive, "rw") as mount:
+        populate(mount, posix=False)
+        tree = snapshot(mount, EXTRACTED)
+    drive.scratch(starts(blank, what)[0], 32)
+    drive.reinsert()
+    drive.disc.damaged = True
+    drive.reset_counters()
+    t.refused(drive, "rw", errno.EACCES)
+    same_tree(t.snapshot(drive), tree)
+    equal(drive.counters.sectors_written, 0, "sectors written")
+
+
 @cases({"default": ("rw", 1), "noverify": ("rw,noverify", 0)})
 def verification_finds_a_silent_defect(t, case):
     options, moved = case
@@ -243,8 +259,11 @@ def a_block_device_that_fails_writes(t, options):
     write_and_sync(mount / "old", noise(600_000))
     old = first_sector(mount / "old")
     bad = {partition, old + 40, *range(old + 400, old + 800, 64)}
-    bad |= {start for start in starts(disk, "metadata file")}
+    bad.update(starts(disk, "metadata file"))
     device.switch(device.table([(sector * BLOCK, BLOCK) for sector in bad], FAIL_WRITES))
+    # A flush goes to every target, and dm-flakey would fail it.
+    queue = pathlib.Path("/sys/block", os.path.basename(device.node), "queue")
+    (queue / "write_cache").write_text("write through")
     write_and_sync(mount / "old", noise(100_000, 1))
     write_and_sync(mount / "new", noise(2 << 20))
     populate(mount)
