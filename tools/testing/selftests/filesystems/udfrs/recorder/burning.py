@@ -37,6 +37,11 @@ def reads_back(drive, path, start=0):
         equal(os.pread(fd, len(wanted), start * 2048), wanted)
 
 
+def tried_session_at_once(drive):
+    """A program finds a drive's write types for CD by selecting each."""
+    equal({line.split(": ")[-1] for line in drive.refused()}, {"the drive lacks that write type"})
+
+
 def media_info(drive):
     lines = (line.partition(":") for line in run("dvd+rw-mediainfo", drive.node).splitlines())
     return {name.strip(): value.strip() for name, _, value in lines}
@@ -74,6 +79,8 @@ def xorriso_adds_a_session(t, profile):
     for path, close in zip(files, ("off", "on"), strict=True):
         options = ("-map", path, path.name, "-close", close)
         run("xorriso", "-dev", drive.node, "-write_type", "tao", *options)
+    if profile == "cd-r":
+        tried_session_at_once(drive)
     equal((drive.status.closed_sessions, drive.status.finalised), (2, True))
     with t.mount(t.drive(drive.remove(), "reader"), "ro", "iso9660") as mount:
         for path in files:
@@ -89,8 +96,7 @@ def wodim_burns_and_blanks_a_cd(t):
     reads_back(drive, image)
     run(*wodim, "blank=fast")
     equal(drive.status.next_writable, 0)
-    # It finds the drive's write types by trying each.
-    equal({line.split(": ")[-1] for line in drive.refused()}, {"the drive lacks that write type"})
+    tried_session_at_once(drive)
 
 
 @test
