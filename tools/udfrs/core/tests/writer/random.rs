@@ -126,7 +126,19 @@ impl Session {
             (entry, rest) = rest.split_at(view::<Fid>(rest, 0).unwrap().size());
             entries.push(entry.to_vec());
         }
-        self.rng.shuffle(&mut entries[1..]);
+        // From UDF 2.01 on, no tag may cross a block on a write-once disc.
+        let strict = self.layout.policy.record && !self.layout.flags.contains("1.50");
+        loop {
+            self.rng.shuffle(&mut entries[1..]);
+            let mut end = 0;
+            let splits = |entry: &Vec<u8>| {
+                end += entry.len();
+                end % block_size > block_size - Tag::SIZE
+            };
+            if !strict || !entries.iter().map(splits).any(|split| split) {
+                break;
+            }
+        }
         let mut new = Vec::new();
         for mut entry in entries {
             let location = view::<Tag>(&old, new.len() / block_size * block_size)
@@ -492,7 +504,9 @@ impl Session {
                 );
             }
         }
-        assert_eq!(self.host.usage().names as usize, paths.len());
+        // Under UDF 1.50, a hidden file owns the bad blocks of a sparable partition.
+        let hidden = usize::from(self.layout.flags.contains("1.50 --spartable"));
+        assert_eq!(self.host.usage().names as usize, paths.len() + hidden);
     }
 
     fn delete_everything(&mut self) {
