@@ -91,7 +91,7 @@ KINDS = {
     "2.60-duplicate": Kind(METADATA["duplicate"], usual=("model", "replay")),
     "rewritable": Kind("-m mo"),
     "rewritable-table": Kind("-m mo --space=unalloctable"),
-    "sparable": Kind("-m dvdrw -r 2.50", block_size=2048, usual=("replay",)),
+    "sparable": Kind("-m dvdrw -r 2.50 --sparspace=64", block_size=2048, usual=("replay",)),
     "cd-rw": OnDisc(profile="cd-rw", usual=("fsx",)),
     "dvd-rw": OnDisc(profile="dvd-rw", usual=("model",)),
     "bd-re": OnDisc(profile="bd-re"),

@@ -10,7 +10,7 @@ import stat
 
 from harness import settings, syscalls
 from harness.checks import equal
-from harness.kinds import ByMkudffs, on_every_kind
+from harness.kinds import ByMkudffs, OnDisc, on_every_kind
 from harness.runner import cases
 from harness.samples import BLOCK_SIZES, FORMS
 from harness.syscalls import KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE, opened
@@ -23,9 +23,11 @@ WRITE = os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW
 class Operations:
     """Each method takes a root and two relative paths, and draws the rest from `chance`."""
 
-    def __init__(self, seed, on_tmpfs):
+    def __init__(self, seed, on_tmpfs, sector):
         self.chance = random.Random(seed)
         self.on_tmpfs = on_tmpfs
+        # Direct I/O moves whole sectors of the device.
+        self.sector = sector
 
     def length(self):
         return self.chance.randrange(1, self.chance.choice((60, 600, 5000, 70_000)))
@@ -58,7 +60,8 @@ class Operations:
                     mapping[start : start + len(data)] = data
 
     def write_direct(self, path, _):
-        offset, data = self.length() // 512 * 512, noise(self.length() // 512 * 512 + 512)
+        offset, length = (self.length() // self.sector * self.sector for _ in range(2))
+        data = noise(length + self.sector)
         with opened(path, WRITE) as fd:
             if self.on_tmpfs:
                 os.pwrite(fd, data, offset)
@@ -117,9 +120,9 @@ WEIGHTS = {
 BEYOND_UDF = {"fallocate": 3, "exchange": 2}
 
 
-def outcome(name, seed, on_tmpfs, root, paths):
+def outcome(name, seed, on_tmpfs, sector, root, paths):
     try:
-        return getattr(Operations(seed, on_tmpfs), name)(*(f"{root}/{path}" for path in paths))
+        return getattr(Operations(seed, on_tmpfs, sector), name)(*(f"{root}/{path}" for path in paths))
     except OSError as error:
         return errno.errorcode[error.errno]
 
@@ -167,14 +170,15 @@ def against_tmpfs(t, case):
     weights = WEIGHTS | (BEYOND_UDF if t.udfrs else {})
     if kind.write_once:
         weights["punch"] = weights.pop("fallocate")
+    sector = 2048 if isinstance(kind, OnDisc) else 512
     for turn in range(settings.scale(3, 20)):
         with kind.mount(t, disk, FORMS[form][1]) as mount:
             same_tree(snapshot(mount), snapshot(model, COPIED), ignore=["mtime"])
             for name in chance.choices(list(weights), list(weights.values()), k=100):
                 seed, paths = chance.random(), [choose_path(chance, model) for _ in range(2)]
                 equal(
-                    outcome(name, seed, False, mount, paths),
-                    outcome(name, seed, True, model, paths),
+                    outcome(name, seed, False, sector, mount, paths),
+                    outcome(name, seed, True, sector, model, paths),
                     f"{name} {paths} in mount {turn}",
                 )
     for driver in None, "udf":
