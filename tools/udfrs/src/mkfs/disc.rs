@@ -134,6 +134,7 @@ impl<'a> Preparation<'a> {
     /// Prepares the disc, and records `plan` on it.
     pub fn record(&self, plan: &mut Plan, how: Recipe, progress: &dyn Fn(u64, u64)) -> Result<()> {
         let drive = self.optical.drive();
+        plan.in_drive = true;
         let is_pow = plan.layout.access == access::PSEUDO_OVERWRITABLE;
         ensure!(
             !is_pow || how.blocks.is_none(),

@@ -194,7 +194,7 @@ impl Geometry {
                 size_of::<VatHeader>() as u64 + size_of::<U32>() as u64 * demand.virtual_blocks;
             at.vat = take(size.blocks(bytes), 1);
             let closing = ANCHOR_DISTANCE + 1;
-            let after = if layout.closed { closing } else { 1 };
+            let after = if layout.closed { closing } else { 2 };
             at.recorded = (start + next + after)
                 .max(SHORTEST_TRACK)
                 .next_multiple_of(packet);

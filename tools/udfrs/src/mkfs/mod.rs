@@ -44,6 +44,8 @@ pub struct Plan {
     pub at: Geometry,
     /// What is done about bad packets.
     pub defects: Defects,
+    /// Whether it is recorded by a drive.
+    in_drive: bool,
     now: Time,
     /// The blocks among the entries that are left free, counted from the first.
     gaps: Runs,
@@ -93,6 +95,7 @@ impl Plan {
             tree,
             at,
             defects: Defects::default(),
+            in_drive: false,
             now,
             gaps,
             places,

@@ -144,16 +144,20 @@ impl Plan {
         };
         let mut data = vec![0; frame.size(table.len() as u64) as usize];
         frame.encode(&table, 0, &mut data);
-        let mut entry = self.system_entry(frame.file_type());
-        entry.fields.end.unique_id = self.tree.next_id.into();
-        frame.add_attribute(&mut entry, last as u32, &self.sealer())?;
         self.put(out, self.at.vat.start, &data)?;
         let extents = record::recorded(
             physical(self.at.vat.start),
             data.len() as u64,
             self.layout.size,
         );
-        self.write_entry(out, entry, last, &extents)
+        // If a drive leaves an open session out of its capacity, `udf` cannot reach the last sector.
+        for block in last - u64::from(self.in_drive)..=last {
+            let mut entry = self.system_entry(frame.file_type());
+            entry.fields.end.unique_id = self.tree.next_id.into();
+            frame.add_attribute(&mut entry, block as u32, &self.sealer())?;
+            self.write_entry(out, entry, block, &extents)?;
+        }
+        Ok(())
     }
 
     pub(super) fn write_partition(&self, out: &mut Output<'_>) -> Result<()> {

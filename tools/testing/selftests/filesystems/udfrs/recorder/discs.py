@@ -35,7 +35,8 @@ def ctl(*arguments):
 
 def save(path, data):
     with opened(path, os.O_WRONLY | os.O_CREAT) as fd:
-        equal(os.write(fd, data), len(data), "bytes written")
+        while data:
+            data = data[os.write(fd, data) :]
         os.fsync(fd)
 
 
@@ -48,16 +49,11 @@ def add(t, drive, name, options="record"):
         return snapshot(mount, COPIED)
 
 
-def holds(t, drive, tree, **habits):
+def holds(t, drive, tree):
     """Ejects and loads the disc. Then both drivers must show `tree`, and fsck no fault."""
-    # udf cannot reach the last sector unless the drive counts it in its capacity.
-    drive.configure()
     drive.reinsert()
-    same_tree(t.snapshot(drive, driver="udf"), tree)
-    if habits:
-        drive.configure(**habits)
-        drive.reinsert()
-    same_tree(t.snapshot(drive), tree)
+    for driver in "udf", "udfrs":
+        same_tree(t.snapshot(drive, driver=driver), tree)
     run("fsck.udfrs", "-n", *["--strict"] * drive.disc.strict, drive.node)
 
 
@@ -76,25 +72,26 @@ def falls_back(t, drive, options, cause):
 def from_blank_to_finalised(t, profile):
     habits = AWKWARD if profile in ("dvd-r", "dvd+r-dl") else {}
     drive = formatted(t, profile, **habits)
+    holds(t, drive, {".": {}})
     with t.mount(drive, "record") as mount:
         populate(mount)
         assert not drive.press_eject(), "the door is not locked"
         tree = snapshot(mount, COPIED)
     assert drive.press_eject(), "the door stays locked"
-    holds(t, drive, tree, **habits)
+    holds(t, drive, tree)
 
     tree = add(t, drive, "second")
-    holds(t, drive, tree, **habits)
+    holds(t, drive, tree)
     for _ in range(2):
         run("udfrsctl", "close", drive.node)
         equal((drive.status.closed_sessions, drive.status.finalised), (1, False))
-    holds(t, drive, tree, **habits)
+    holds(t, drive, tree)
 
     tree = add(t, drive, "third")
-    holds(t, drive, tree, **habits)
+    holds(t, drive, tree)
     last = ctl("close", "--final", drive.node)["last_block"]
     equal((drive.status.closed_sessions, drive.status.finalised), (2, True))
-    holds(t, drive, tree, **habits)
+    holds(t, drive, tree)
     falls_back(t, drive, "record", "finalised")
 
     sessions = [(one["start"], one["last_block"]) for one in ctl("info", drive.node)["sessions"]]
