@@ -183,6 +183,14 @@ impl Tail {
         self.pad_to(medium, self.next() + (unit.get() - over) % unit)
     }
 
+    /// Makes sure that no link comes between the next `blocks`, which are less than a batch.
+    pub fn keep_together(&mut self, medium: &Medium, blocks: u64) -> Result {
+        match self.geometry.batch_link() != 0 && self.buffered() + blocks > BATCH {
+            true => self.record(medium),
+            false => Ok(()),
+        }
+    }
+
     /// Gives out `blocks` whose content comes later, and returns the first.
     pub(super) fn claim(&mut self, blocks: u64) -> Result<Sector> {
         let first = self.next();

@@ -138,10 +138,8 @@ impl Bitmap {
     pub(super) fn touch(&mut self, blocks: Range<u64>) {
         let holder = |block: u64| self.block_size.block_of((block + BIAS) / 8).0;
         for index in holder(blocks.start)..=holder(blocks.end.saturating_sub(1)) {
-            let (group, part) = (
-                index / self.blocks_per_group(),
-                index % self.blocks_per_group(),
-            );
+            let group = self.block_size.bytes(index) / GROUP_BYTES as u64;
+            let part = index - group * self.blocks_per_group();
             let Some(state) = self.groups.get_mut(group as usize) else {
                 break;
             };

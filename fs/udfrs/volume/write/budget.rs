@@ -46,8 +46,8 @@ impl Budget {
     }
 
     pub(super) fn behind_vat(geometry: Geometry) -> Self {
-        // A drive may lose another ECC block where it links.
-        Self::new(1, 1, 1 + 2 * (geometry.unit.get() + geometry.link))
+        // The entry twice, and padding and links before and after it.
+        Self::new(1, 1, 2 + 2 * (geometry.unit.get() + geometry.link))
     }
 
     /// The budget of a medium that keeps `copies` of each descriptor, and loses `lost` blocks each

@@ -177,20 +177,30 @@ impl NewVat {
 }
 
 impl Volume {
-    /// Records `entry` as the last sector of an ECC block, where readers look for a VAT.
+    /// How many times the entry of a VAT is recorded in a row.
+    ///
+    /// If a drive leaves an open session out of its capacity, `udf` cannot reach the last sector.
+    pub(super) fn vat_entries(&self) -> u64 {
+        1 + u64::from(self.medium.device.drive().is_some())
+    }
+
+    /// Records `entry` at the end of an ECC block, where readers look for a VAT.
     pub(super) fn add_vat_entry(&self, tail: &mut Tail, entry: &mut Entry) -> Result<BlockAddress> {
-        let medium = &self.medium;
-        tail.pad_for(medium, 1)?;
+        let (medium, mut address) = (&self.medium, BlockAddress::default());
+        tail.pad_for(medium, self.vat_entries())?;
+        tail.keep_together(medium, self.vat_entries())?;
         tail.barrier(medium)?;
-        let address = self.host_address(tail.next())?;
-        if let Ok(tag) = view_mut::<Tag>(&mut entry.attributes, 0) {
-            tag.relocate(address.block);
+        for _ in 0..self.vat_entries() {
+            address = self.host_address(tail.next())?;
+            if let Ok(tag) = view_mut::<Tag>(&mut entry.attributes, 0) {
+                tag.relocate(address.block);
+            }
+            let block = tail.slot(medium)?;
+            block.fill(0);
+            (entry.encode(block, address.block, &self.layout.sealer))
+                .map_err(|_| Error::corrupt("the VAT does not fit its entry").at(address))?;
+            tail.advance(medium, Content::Descriptor)?;
         }
-        let block = tail.slot(medium)?;
-        block.fill(0);
-        (entry.encode(block, address.block, &self.layout.sealer))
-            .map_err(|_| Error::corrupt("the VAT does not fit its entry").at(address))?;
-        tail.advance(medium, Content::Descriptor)?;
         tail.record(medium)?;
         tail.mark();
         Ok(address)

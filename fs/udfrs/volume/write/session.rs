@@ -27,6 +27,8 @@ use core::num::NonZeroU64;
 const SEQUENCES: [u64; 2] = [32, 64];
 const INTEGRITY: u64 = 96;
 const SEQUENCE_BLOCKS: u64 = 32;
+/// The ECC blocks of Blu-ray and DVD.
+const IMAGE_UNITS: [u64; 2] = [32, 16];
 /// The bytes in a terminating descriptor.
 const TERMINATOR_SIZE: usize = 512;
 
@@ -42,7 +44,8 @@ struct Frontier {
 impl Frontier {
     /// The sectors that ending the session can take.
     fn reserve(&self) -> u64 {
-        ANCHOR_DISTANCE + self.geometry.unit.get() + 2 * self.geometry.link
+        // The next mount of an image may take it to have larger ECC blocks.
+        ANCHOR_DISTANCE + self.geometry.unit.get().max(IMAGE_UNITS[0]) + 2 * self.geometry.link
     }
 
     /// Tells whether the session is a later one, and has yet to get its anchor.
@@ -100,7 +103,7 @@ impl Volume {
         let start = self.partition(vat.partition)?.start;
         // The image of a DVD or a Blu-ray disc stays fit to be burnt.
         let vat_end = start.0 + u64::from(vat.block) + 1;
-        let unit = [32, 16].into_iter().find(|unit| vat_end % unit == 0);
+        let unit = IMAGE_UNITS.into_iter().find(|unit| vat_end % unit == 0);
         Ok(Frontier {
             geometry: Geometry {
                 unit: unit.and_then(NonZeroU64::new).unwrap_or(NonZeroU64::MIN),
@@ -282,14 +285,12 @@ impl Volume {
             {
                 return Err(Error::new(ErrorKind::NoSpace, "no room to end the session"));
             }
-            // The anchor and the entry have to lie in one packet, as links would shift them.
-            if frontier.geometry.batch_link() != 0 {
-                tail.record(&self.medium)?;
-            }
+            tail.keep_together(&self.medium, ANCHOR_DISTANCE + 1)?;
             tail.pad_for(&self.medium, ANCHOR_DISTANCE + 1)?;
             let anchor = tail.next();
             self.add_anchor(tail, anchor, sequences)?;
-            tail.pad_to(&self.medium, anchor + ANCHOR_DISTANCE)?;
+            let gap = ANCHOR_DISTANCE + 1 - self.vat_entries();
+            tail.pad_to(&self.medium, anchor + gap)?;
             self.add_vat_entry(tail, &mut file.node.entry)
         })?;
         Ok(self.resolve(last)?.0)

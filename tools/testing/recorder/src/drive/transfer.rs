@@ -198,7 +198,9 @@ impl<S: Storage> Drive<S> {
         };
         let mut track = self.tracks(layout).swap_remove(index);
         let new_mode = track.mode != Some(mode);
-        let may_choose = track.is_blank() && (mode != Mode::DiscAtOnce || track.mode == Some(mode));
+        // A pseudo-overwrite may have used up part of a track that the host has never written.
+        let unused = track.is_blank() || (layout.is_pow() && track.mode.is_none());
+        let may_choose = unused && (mode != Mode::DiscAtOnce || track.mode == Some(mode));
         if may_choose {
             track.mode = Some(mode);
         }

@@ -13,6 +13,7 @@ use crate::{
     volumes::{layout, Layout},
 };
 use udfrs::{
+    check::Report,
     finding::Problem,
     mkfs::{
         self,
@@ -83,11 +84,15 @@ fn every_kind(sectors: u32) -> impl Iterator<Item = Disk> {
     })
 }
 
+fn check(disk: &Disk) -> Report {
+    let optical = Optical::new(Box::new(disk.clone())).unwrap();
+    udfrs::check::check(&optical, Default::default()).unwrap()
+}
+
 fn assert_sound(disk: &Disk, tree: &Tree) {
     assert_eq!(disk.recorder().refused, []);
     assert_eq!(Reading::of(disk).tree.differs(&tree.named()), None);
-    let image = Disk::new(disk.recorder().disc().unwrap().image().unwrap());
-    judge::none(&judge::check(&image), |_| true).unwrap();
+    judge::none(&check(disk), |_| true).unwrap();
 }
 
 fn close(disk: &Disk, finalise: bool) {
@@ -184,8 +189,7 @@ fn every_cut_shows_the_last_whole_generation() {
                 None,
                 "{profile:?} at {point}"
             );
-            let image = Disk::new(cut.recorder().disc().unwrap().image().unwrap());
-            judge::none(&judge::check(&image), |f| f.problem != Problem::VatNotLast).unwrap();
+            judge::none(&check(&cut), |f| f.problem != Problem::VatNotLast).unwrap();
 
             println!("{profile:?} at {point}");
             add_file(&cut, &mut tree, "after the cut", &[8; 5000]);

@@ -99,12 +99,13 @@ impl Disk {
         Ok((bytes, first, within..within + length))
     }
 
-    /// Another disk with the same contents, and no history.
+    /// Another disk with the same contents and wear, and no history.
     pub fn fork(&self) -> Self {
         Self(Rc::new(Inner {
             base: self.0.base.clone(),
             size: self.0.size.clone(),
             changed: self.0.changed.clone(),
+            worn: self.0.worn.clone(),
             clock: self.0.clock.clone(),
             ..Inner::default()
         }))

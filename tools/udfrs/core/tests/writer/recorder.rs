@@ -15,7 +15,13 @@ impl Transport for Recorder {
             Data::In(bytes) => (&[], bytes),
             Data::Out(bytes) => (bytes, &mut []),
         };
-        match self.0.borrow_mut().execute(cdb, sent, reply) {
+        let mut drive = self.0.borrow_mut();
+        let refused = drive.refused.len();
+        let outcome = drive.execute(cdb, sent, reply);
+        drive.refused[refused..]
+            .iter()
+            .for_each(|refusal| println!("{refusal:?}"));
+        match outcome {
             Ok(filled) => Reply::Good(filled.max(sent.len())),
             Err(sense) => {
                 let (short, mut bytes) = (sense.to_bytes(), [0; SENSE_LENGTH]);

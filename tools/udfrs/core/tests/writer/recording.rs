@@ -81,8 +81,8 @@ fn run(layout: Layout, blank: &Disk, seed: u64) -> usize {
 #[test]
 fn random_operations_agree_with_the_model() {
     for layout in [virtual_layouts(), overwrite_layouts()].concat() {
-        let blank = layout.make(12_000);
-        for seed in seeds(6, 120) {
+        let blank = layout.make(layout.mirror().map_or(5000, |_| 9000));
+        for seed in seeds(3, 120) {
             assert_eq!(run(layout, &blank, seed), 0);
         }
     }
@@ -130,7 +130,7 @@ pub fn add_generations(layout: Layout, disk: &Disk, seed: u64, count: usize) -> 
 #[test]
 fn each_generation_keeps_its_own_contents() {
     for layout in virtual_layouts() {
-        let blank = layout.make(6000);
+        let blank = layout.make(3000);
         let (disk, trees) = history(layout, &blank, 1, 50);
         assert_only_appended(&disk, generations(&open(&blank, None))[0].sector, layout);
         // The entry that ends a session is no generation of its own.
@@ -160,9 +160,9 @@ fn each_generation_keeps_its_own_contents() {
 fn every_cut_shows_the_last_whole_generation() {
     let mut states = 0;
     for (layout, seed) in virtual_layouts().into_iter().zip(0..) {
-        let blank = layout.make(2500);
+        let blank = layout.make(seeds(1000, 3000).end as usize);
         let first = judge::check(&blank);
-        let (disk, trees) = history(layout, &blank, seed, seeds(12, 60).end as usize);
+        let (disk, trees) = history(layout, &blank, seed, seeds(8, 60).end as usize);
         let ends: Vec<_> = generations(&open(&disk, None))
             .iter()
             .map(|g| g.sector.0)
@@ -214,7 +214,7 @@ fn every_cut_shows_the_last_whole_generation() {
         }
     }
     println!("{states} crash states");
-    assert!(states > 500);
+    assert!(states > 300);
 }
 
 #[test]

@@ -84,7 +84,11 @@ pub fn virtual_layouts() -> Vec<Layout> {
     vec![
         layout(2048, "--vat -r 2.01"),
         layout(512, "--vat -r 1.50"),
-        layout(512, "--vat -r 2.50 --ad=long"),
+        Layout {
+            // mkudffs takes no --ad= with a VAT.
+            flags: "--vat -r 2.50",
+            ..layout(512, "--vat --ad=long")
+        },
         layout(1024, "--vat -r 2.00 --noefe"),
     ]
 }
@@ -102,7 +106,7 @@ impl Layout {
         let directory = tempfile::tempdir().unwrap();
         let path = directory.path().join("volume");
         let (medium, overhead) = match (self.disc, self.flags.contains("--spartable")) {
-            (false, _) if self.policy.record => ("cdr", 520),
+            (false, _) if self.policy.record => ("cdr", 260 + (600 << 10) / self.block_size),
             (false, _) => ("hd", 520),
             (true, false) => ("dvdram", 0),
             (true, true) => ("dvdrw", 0),

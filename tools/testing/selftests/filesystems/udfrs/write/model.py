@@ -122,7 +122,8 @@ BEYOND_UDF = {"fallocate": 3, "exchange": 2}
 
 def outcome(name, seed, on_tmpfs, sector, root, paths):
     try:
-        return getattr(Operations(seed, on_tmpfs, sector), name)(*(f"{root}/{path}" for path in paths))
+        operation = getattr(Operations(seed, on_tmpfs, sector), name)
+        return operation(*(f"{root}/{path}" for path in paths))
     except OSError as error:
         return errno.errorcode[error.errno]
 

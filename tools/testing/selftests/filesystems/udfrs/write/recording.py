@@ -25,7 +25,7 @@ def image(t, options, blocks=16384):
 @cases(IMAGES)
 def needs_the_option(t, options):
     disk = image(t, options)
-    assert '"record"' in " ".join(t.refused(disk, "rw", errno.EACCES))
+    assert '"record"' in t.refused(disk, "rw", errno.EACCES)
     with t.mount(disk) as mount:
         with fails(errno.EACCES):
             mount.remount("rw")
@@ -68,7 +68,7 @@ def data_reads_before_it_is_recorded(t, options):
 @cases(IMAGES)
 def an_image_fills_up(t, options):
     """Small files use up all the room, and each that was accepted is there."""
-    disk = image(t, options, 3072)
+    disk = image(t, options, 2048)
     with t.mount(disk, "record") as mount:
         room = mount.free
         with fails(errno.ENOSPC):
@@ -138,6 +138,7 @@ def pseudo_overwrite_fills_every_track(t):
             for _ in range(99):
                 os.write(fd, piece)
         size = os.stat(mount / "file").st_size
-    assert size > 0.95 * free, (size, free)
+    # The commits on the way overwrite some dozens of ECC blocks, whatever the size of the disc.
+    assert free - size < 64 * 65536, (size, free)
     with t.mount(drive, driver="udf") as mount:
         assert read(mount / "file") == (piece * 99)[:size]
