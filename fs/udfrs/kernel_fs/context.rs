@@ -40,6 +40,9 @@ pub trait Operations: super_block::Operations + export::Operations + xattr::Oper
     /// [`put_super`](super_block::Operations::put_super) is called only if this succeeds.
     fn init_root<'a>(sb: &'a SuperBlock<Self>, context: &Context) -> Result<inode::Ref<'a, Self>>;
 
+    /// Checks that a mount with `options` may show `sb`, which an earlier mount may have set up.
+    fn check_mount(sb: &SuperBlock<Self>, options: &Self::Options, context: &Context) -> Result;
+
     /// Applies new options. Everything written so far has been synchronised, if it could be.
     fn reconfigure(sb: &SuperBlock<Self>, options: &Self::Options, context: &Context) -> Result;
 }
@@ -231,7 +234,18 @@ impl<T: Operations> Table<T> {
     /// Only the VFS may call it, through this table.
     unsafe extern "C" fn get_tree(fc: *mut bindings::fs_context) -> c_int {
         // SAFETY: This is an operation of `fc`.
-        to_errno(unsafe { super_block::get_tree(fc, Context::from_raw(fc), Self::fill_super) })
+        let found = unsafe { super_block::get_tree(fc, Context::from_raw(fc), Self::fill_super) };
+        to_errno(found.and_then(|()| {
+            // SAFETY: As above. The context has the root of a locked superblock of this type.
+            let ((context, options), sb) = unsafe { (Self::borrow(fc), (*(*fc).root).d_sb) };
+            // SAFETY: The superblock has been filled, and the root keeps it alive.
+            let checked = T::check_mount(unsafe { SuperBlock::from_raw(sb) }, options, context);
+            // SAFETY: A failure has to give up the root, the lock and the active reference.
+            checked.inspect_err(|_| unsafe {
+                bindings::dput((&raw mut (*fc).root).replace(core::ptr::null_mut()));
+                bindings::deactivate_locked_super(sb);
+            })
+        }))
     }
 
     /// # Safety

@@ -107,7 +107,9 @@ impl<T: Operations> Attributes<T> {
         for file in &this.files {
             let (directory, attribute) = (this.directory.0.as_ptr(), &file.raw.attr);
             // SAFETY: The directory is live. The files do not move again, and outlive it.
-            to_result(unsafe { bindings::sysfs_create_file_ns(directory, attribute, ptr::null()) })?;
+            to_result(unsafe {
+                bindings::sysfs_create_file_ns(directory, attribute, ptr::null())
+            })?;
         }
         Ok(this)
     }

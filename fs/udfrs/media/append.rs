@@ -157,11 +157,13 @@ impl Tracks {
                 next = next + 1;
             }
             let bytes = &self.tails[0].scratch()[..size.bytes(next.0 - first.0) as usize];
+            let watch = drive.watch(first);
             drive.write(first, bytes)?;
             drive.synchronize()?;
             for (block, at) in bytes.chunks(size.length()).zip(first.0..) {
                 medium.device.remember(size.bytes(at), block);
             }
+            drive.confirm(watch, next, self.tails[0].scratch())?;
             self.tails
                 .iter_mut()
                 .try_for_each(|tail| tail.locate(&drive))?;

@@ -217,7 +217,7 @@ fn prepare_for_last(sb: &SuperBlock) {
 /// Makes every change so far durable, and all file data that has been written back.
 pub(super) fn commit(sb: &SuperBlock) -> Result {
     prepare_for_last(sb);
-let begun = sb.data().committer.begun.fetch_add(0, Full);
+    let begun = sb.data().committer.begun.fetch_add(0, Full);
     // A commit that began while this task was waiting has done the job.
     in_turn(sb, |turn| match turn.progress.durable > begun {
         true => Ok(()),
@@ -228,7 +228,7 @@ let begun = sb.data().committer.begun.fetch_add(0, Full);
 /// Commits, unless that would only flush the device's cache.
 pub(super) fn commit_changes(sb: &SuperBlock) -> Result {
     prepare_for_last(sb);
-in_turn(sb, |turn| turn.commit_changes())
+    in_turn(sb, |turn| turn.commit_changes())
 }
 
 /// Commits and then runs `next`, letting no change happen in between.
@@ -297,7 +297,8 @@ pub(super) fn end_interval(sb: &SuperBlock) {
         false => mount.committer.idle.load(Relaxed).saturating_add(1),
     };
     mount.committer.idle.store(intervals, Relaxed);
-    if intervals != 0 {
+    // On a write-once medium, entries that wait for their data would be recorded twice.
+    if intervals != 0 || mount.is_write_once() {
         sb.try_sync_inodes();
     }
     let idle = intervals >= mount.disk().disc.map_or(1, |_| DISC_IDLE_INTERVALS);

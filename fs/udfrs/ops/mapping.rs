@@ -9,7 +9,7 @@ use super::{
 use crate::{
     format::error::{self, ErrorKind},
     host, media,
-    volume::{data::Location, node::Node, write::Writer, Volume},
+    volume::{data::Location, node::Node, write::Writer},
 };
 use core::ops::Range;
 use kernel::prelude::*;
@@ -121,7 +121,7 @@ fn reserve(
 /// Hands the data of an embedded file from the page cache to the core.
 fn write_embedded(
     inode: &Inode,
-    volume: &Volume,
+    writer: &mut Writer<'_>,
     node: &mut Node,
     folio: &Folio<'_>,
 ) -> error::Result {
@@ -135,7 +135,9 @@ fn write_embedded(
         ErrorKind::Io,
         "embedded data too long",
     )))?;
-    node.write_embedded(volume, &data)
+    // A write that has only been mapped so far has to reserve again.
+    inode.data().outdate_mappings();
+    writer.write_embedded(node, &data)
 }
 
 /// Copies the start of `range` from `folio` to the end of a write-once medium.
@@ -144,10 +146,15 @@ fn write_embedded(
 fn append(inode: &Inode, range: Range<u64>, folio: &Folio<'_>) -> Result<Mapping> {
     let mount = inode::mount(inode);
     let size = mount.block_size();
-    let (first, blocks) = (size.block_of(range.start), size.blocks(range.end - range.start));
+    let (first, blocks) = (
+        size.block_of(range.start),
+        size.blocks(range.end - range.start),
+    );
     let data = mount.check(mount.volume().append_data(blocks, &mut |index, block| {
-        (folio.read(range.start + size.bytes(index), block))
-            .or(Err(error::Error::new(ErrorKind::Io, "data outside its folio")))
+        (folio.read(range.start + size.bytes(index), block)).or(Err(error::Error::new(
+            ErrorKind::Io,
+            "data outside its folio",
+        )))
     }))?;
     change_node(inode, Cause::Upkeep, |writer, node| {
         inode.data().outdate_mappings();
@@ -216,7 +223,7 @@ impl Operations for Udfrs {
                 mapping.backing = Backing::Hole;
             }
             if mapping.backing == Backing::Inline {
-                write_embedded(inode, writer.volume, node, folio)?;
+                write_embedded(inode, writer, node, folio)?;
             }
             Ok(mapping)
         })
@@ -239,8 +246,8 @@ impl Operations for Udfrs {
 
     fn route(sb: &SuperBlock, address: u64, transfer: Transfer<'_>) -> Result<Route> {
         sb.data().disk().keep_capacity();
-let medium = &sb.data().volume().medium;
-let bytes = |length: usize| address..address + length as u64;
+        let medium = &sb.data().volume().medium;
+        let bytes = |length: usize| address..address + length as u64;
         let route = match transfer {
             Transfer::Read(to) => medium.read_data(bytes(to.left()), &mut |part| to.put(part)),
             Transfer::Write(from) => {

@@ -21,7 +21,11 @@ use crate::{
         time::Time,
     },
     host::Box,
-    volume::{directory::Naming, write::{Ledger, Policy}, Usage, Volume},
+    volume::{
+        directory::Naming,
+        write::{Ledger, Policy},
+        Usage, Volume,
+    },
 };
 use kernel::{
     new_mutex, new_spinlock,
@@ -146,6 +150,11 @@ fn refuse(context: &Context, error: error::Error) -> Error {
     context.fail(errno, format_args!("{error}"))
 }
 
+/// Fails if `options` do not let a volume that is being written go on.
+fn check_policy(mount: &Mount, options: &Options, context: &Context) -> Result {
+    (options.settings.policy().check(mount.volume())).map_err(|error| refuse(context, error))
+}
+
 /// Makes the ledger, which repairs a volume that was left open.
 fn open_ledger(sb: &SuperBlock, policy: Policy) -> error::Result {
     let mount = sb.data();
@@ -168,8 +177,12 @@ fn start_writing(sb: &SuperBlock, policy: Policy, context: &Context) -> Result {
         ));
     }
     // A disc that can take nothing says so first, and no drive is touched without leave.
-    let allowed = mount.disk().disc.map_or(Ok(()), |disc| disc.check_writable());
-    (allowed.and_then(|()| policy.check(mount.volume()))).map_err(|error| refuse(context, error))?;
+    let allowed = mount
+        .disk()
+        .disc
+        .map_or(Ok(()), |disc| disc.check_writable());
+    (allowed.and_then(|()| policy.check(mount.volume())))
+        .map_err(|error| refuse(context, error))?;
     if context.is_remount() && mount.disk().disc.is_some() {
         sb.claim_drive(context)?;
     }
@@ -243,9 +256,22 @@ impl context::Operations for Udfrs {
             let cause = error::Error::new(ErrorKind::Io, "the root is not a directory");
             return Err(refuse(context, cause.at(address)));
         }
-        if !sb.is_read_only() { start_writing(sb, sb.data().settings().policy(), context)?;
+        if !sb.is_read_only() {
+            start_writing(sb, sb.data().settings().policy(), context)?;
         }
         Ok(root)
+    }
+
+    fn check_mount(sb: &SuperBlock, options: &Options, context: &Context) -> Result {
+        let mount = sb.data();
+        if options.search.volume.generation != mount.search.volume.generation {
+            let cause = format_args!("another generation of this device is mounted");
+            return Err(context.fail(EBUSY, cause));
+        }
+        match sb.is_read_only() {
+            true => Ok(()),
+            false => check_policy(mount, options, context),
+        }
     }
 
     fn reconfigure(sb: &SuperBlock, options: &Options, context: &Context) -> Result {
@@ -260,6 +286,7 @@ impl context::Operations for Udfrs {
                     );
                 }
             }
+            (false, _) => check_policy(mount, options, context)?,
             _ => (),
         }
         *mount.settings.lock() = options.settings;

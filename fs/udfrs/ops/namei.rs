@@ -10,10 +10,15 @@ use super::{
     setattr, Dentry, Inode, InodeRef, Locked, Udfrs,
 };
 use crate::{
-    format::{address::FileBlock, error::{self, ErrorKind}, name::Name},
+    format::{
+        address::FileBlock,
+        error::{self, ErrorKind},
+        name::Name,
+    },
     volume::{
+        directory::Naming,
         node::{Kind, Node},
-        directory::Naming, write::{Directories, Writer},
+        write::{Directories, Writer},
     },
 };
 use kernel::prelude::*;

@@ -60,8 +60,8 @@ pub(super) struct Settings {
     pub(super) dmode: Option<u16>,
     pub(super) continue_on_errors: bool,
     windows_names: bool,
-/// Nothing leaves it to the module parameter.
-record: Option<bool>,
+    /// Nothing leaves it to the module parameter.
+    record: Option<bool>,
     verify: Option<bool>,
     shows_block_size: bool,
 }
@@ -73,7 +73,9 @@ impl Settings {
             short_descriptors: self.shortad,
             strict: !self.nostrict,
             windows_names: self.windows_names,
-record: self.record.unwrap_or(crate::module_parameters::record.value()),
+            record: self
+                .record
+                .unwrap_or(crate::module_parameters::record.value()),
             verify: self.verify,
         }
     }
@@ -227,11 +229,11 @@ pub(super) fn show(sb: &SuperBlock, out: &SeqFile) {
     );
     decimal(search.volume.anchor.map(u64::from), "anchor");
     decimal(search.volume.generation.map(u64::from), "generation");
-seq_print!(out, ",iocharset={}", mount.charset_name());
+    seq_print!(out, ",iocharset={}", mount.charset_name());
     flag(settings.continue_on_errors, "errors=continue");
     flag(settings.windows_names, "windows_names");
-flag(settings.record == Some(true), "record");
-flag(settings.record == Some(false), "norecord");
+    flag(settings.record == Some(true), "record");
+    flag(settings.record == Some(false), "norecord");
     flag(settings.verify == Some(true), "verify");
     flag(settings.verify == Some(false), "noverify");
     flag(

@@ -22,6 +22,16 @@ fn tail(inode: &Locked, size: u64) -> Range<u64> {
     size..size.next_multiple_of(inode.block_size())
 }
 
+/// On a write-once medium, makes sure that the block that `edge` cuts through can be appended anew.
+fn reserve_at(inode: &Locked, edge: u64) -> Result {
+    if !inode::mount(inode).is_write_once() || edge % inode.block_size() == 0 {
+        return Ok(());
+    }
+    change_node(inode, Cause::Request, |writer, node| {
+        writer.reserve_for_zeros(node, edge - 1)
+    })
+}
+
 /// Zeroes the rest of the last block, before the file grows over it.
 ///
 /// `gap` says whether any of that stays as it is, rather than being written next.
@@ -38,6 +48,7 @@ pub(super) fn prepare_to_grow(inode: &Locked, gap: bool) -> Result {
         }
     };
     if stale || gap {
+        reserve_at(inode, tail.start)?;
         iomap::zero_range(inode, tail.clone())?;
     }
     if stale {
@@ -66,6 +77,10 @@ fn truncate_node(inode: &InvalidateGuard<'_>, size: u64) -> Result {
 
 /// Empties a file, without writing back what is about to go.
 fn empty(inode: &InvalidateGuard<'_>) -> Result {
+    if inode::mount(inode).is_write_once() {
+        // A full disc has to refuse while the data is still there.
+        change_node(inode, Cause::Request, |writer, node| writer.admit(node))?;
+    }
     // The page cache goes first, so that no write is on its way to a block that is freed.
     inode.set_size(0);
     truncate_node(inode, 0).inspect_err(|_| {
@@ -79,6 +94,9 @@ fn shrink(inode: &InvalidateGuard<'_>, size: u64) -> Result {
     // The core may refuse, so the page cache stays until it has agreed. Clean and behind both
     // locks, it cannot be written to a block that is freed.
     inode.write_and_wait(size..old_size)?;
+    if size != old_size {
+        reserve_at(inode, size)?;
+    }
     truncate_node(inode, size)?;
     inode.set_size(size);
     if size == old_size {
@@ -108,6 +126,16 @@ fn punch(inode: &InvalidateGuard<'_>, range: Range<u64>) -> Result {
     let zero =
         |range: Range<u64>| iomap::zero_range(inode, range.start..range.end.min(inode.size()));
     let blocks = size.block_from(range.start)..size.block_of(range.end);
+    if range.start < inode.size() {
+        let end = range.end.min(inode.size());
+        // Data in the entry is zeroed whatever the edges.
+        let first = if Udfrs::is_inline(inode) {
+            1
+        } else {
+            range.start
+        };
+        reserve_at(inode, first).and_then(|()| reserve_at(inode, end))?;
+    }
     if blocks.is_empty() || Udfrs::is_inline(inode) {
         return zero(range);
     }
@@ -150,8 +178,8 @@ pub(super) fn fallocate(
 ) -> Result {
     let inode = file.inode().lock();
     inode::mount(&inode).check_writable()?;
-    if mode != Fallocate::Punch && inode::mount(&inode).is_write_once() {
-        return Err(EOPNOTSUPP);
+    if mode != Fallocate::Punch {
+        (inode::mount(&inode).volume().check_preallocation()).or(Err(EOPNOTSUPP))?;
     }
     let grows = !keep_size && range.end > inode.size();
     if grows {

@@ -27,7 +27,11 @@ pub(super) fn record_times(inode: &Inode) {
     if inode::mount(inode).check_writable().is_ok() {
         // It fails if the volume has just stopped being writable, or a write-once one is full.
         let _ = change_node(inode, Cause::Upkeep, |writer, node| {
-            writer.admit(node)?;
+            // An access time alone is never recorded on such a volume.
+            let (new, old) = (inode.attributes(), node.attributes());
+            if (old.modified, old.changed) != (new.mtime.into(), new.ctime.into()) {
+                writer.admit(node)?;
+            }
             copy_times(inode, node);
             Ok(())
         });
@@ -57,7 +61,7 @@ pub(super) fn setattr(change: &Change<'_, Udfrs>) -> Result {
 
     change_node(inode, Cause::Request, |writer, node| {
         writer.admit(node)?;
-change.apply();
+        change.apply();
         // An owner or mode that only a mount option imposes must not be recorded.
         let update = Update {
             mode: change

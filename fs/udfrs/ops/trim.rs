@@ -16,8 +16,10 @@ use kernel_fs::sched;
 pub(super) fn trim(sb: &SuperBlock, start: u64, length: u64, shortest: u64) -> Result<u64> {
     let mount = sb.data();
     let (device, size) = (&mount.disk().block, mount.block_size());
-    let granularity = device.discard_granularity().filter(|_| !mount.is_write_once());
-let granularity = granularity.ok_or(EOPNOTSUPP)?;
+    let granularity = device
+        .discard_granularity()
+        .filter(|_| !mount.is_write_once());
+    let granularity = granularity.ok_or(EOPNOTSUPP)?;
     if length < size.bytes(1) || start >= device.size() {
         return Err(EINVAL);
     }

@@ -75,7 +75,7 @@ fn change(
 ) -> Result {
     change_node(inode, Cause::Request, |writer, node| {
         writer.admit(node)?;
-apply(inode, writer, node, name, action)?;
+        apply(inode, writer, node, name, action)?;
         // A mode that only a mount option imposes must not be recorded.
         let changed = permissions.filter(|&(_, new)| new != inode.attributes().permissions);
         if let Some((inode, permissions)) = changed {

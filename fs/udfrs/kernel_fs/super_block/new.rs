@@ -6,7 +6,9 @@ use super::{operations::Table, Info, SuperBlock};
 use crate::{
     bindings, block,
     context::{self, Context},
-    export, sysfs::Attributes, to_loff, xattr, FileSystem, Registration,
+    export,
+    sysfs::Attributes,
+    to_loff, xattr, FileSystem, Registration,
 };
 use core::{marker::PhantomData, ops::RangeInclusive};
 use kernel::{

@@ -9,7 +9,7 @@ use super::{changes::Stages, Writer};
 use crate::{
     format::{
         address::{BlockAddress, FileBlock, Sector},
-        error::{Error, Result},
+        error::{Error, ErrorKind, Result},
         fid::Fid,
         partition::NO_BLOCK,
         tag::{id, Tag},
@@ -41,6 +41,15 @@ impl Appended {
 type Fill<'a> = &'a mut dyn FnMut(&mut [u8], BlockAddress) -> Result;
 
 impl Volume {
+    /// Fails if blocks cannot be set aside for a file.
+    pub fn check_preallocation(&self) -> Result {
+        let cause = "a write-once medium cannot keep blocks for later";
+        match self.medium.is_write_once() {
+            true => Err(Error::new(ErrorKind::Unsupported, cause)),
+            false => Ok(()),
+        }
+    }
+
     /// The block of the physical partition that `sector` is.
     pub(super) fn host_address(&self, sector: Sector) -> Result<BlockAddress> {
         let (partition, _) = self.written_partitions();
@@ -162,6 +171,34 @@ impl Writer<'_> {
         }
     }
 
+    /// Makes sure that the entry of `node` can be recorded once its data has been written back.
+    pub(super) fn reserve_embedded(&mut self, node: &mut Node) -> Result {
+        if self.ledger.budget.is_none() || node.changes.awaits_embedded {
+            return Ok(());
+        }
+        node.changes.awaits_embedded = true;
+        let reserved = self.with_room(node, &self.shape(node), |_, _| Ok(()));
+        node.changes.awaits_embedded = reserved.is_ok();
+        self.rebalance(node);
+        reserved
+    }
+
+    /// Makes sure that the host can zero part of the block of `node` that has the byte `offset`.
+    ///
+    /// That takes room only on a write-once medium, and only if the block has data.
+    pub fn reserve_for_zeros(&mut self, node: &mut Node, offset: u64) -> Result {
+        let block = self.volume.medium.block_size.block_of(offset);
+        let has_data = node
+            .embedded()
+            .is_some_and(|data| offset < data.len() as u64)
+            || (node.extents(self.volume)?.map.at(block))
+                .is_some_and(|e| e.state == State::Written);
+        match self.ledger.budget.is_some() && has_data {
+            true => self.reserve(node, offset..offset + 1),
+            false => Ok(()),
+        }
+    }
+
     /// Makes `data` the blocks of `node` from `first` on. The file reaches at least to the byte
     /// `end`, or to the end of those blocks if that comes first.
     ///
@@ -197,6 +234,7 @@ impl Writer<'_> {
         })?;
         if first.0 == 0 {
             node.changes.blocks.remove(&first);
+            node.changes.awaits_embedded = false;
         }
         self.charge(node);
         node.remap();

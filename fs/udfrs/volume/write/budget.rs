@@ -12,14 +12,16 @@ use crate::{
     volume::{directory::Cursor, extents::State, node::Node, space::FULL, Volume},
 };
 
-/// The blocks of one directory that one call can change, with one for its chain.
-const BLOCKS_OF_A_CHANGE: u64 = 5;
+/// The blocks of one directory that a rename can change, with two for its chain.
+const BLOCKS_OF_A_CHANGE: u64 = 8;
+/// The changed blocks of a directory whose descriptors one block of a chain can hold at least.
+const CHAIN_SHARE: u64 = 14;
 /// The stages of a commit in which one block is overwritten at most, but for rare cases.
 const STAGES: u64 = 2;
 /// The ECC blocks that a commit with pseudo-overwrite takes besides its changes: for the
 /// integrity descriptor, the entries and chains of the metadata files, and to end each track.
 const FIXED_UNITS: u64 = 16;
-/// Blocks of data that the host may zero without a reservation, and VAT entries that are skipped.
+/// Blocks that are skipped, so that what they would hold cannot pass for a VAT.
 const SLACK: u64 = 8;
 
 /// What each thing costs, in blocks, and what has been spent.
@@ -147,11 +149,17 @@ impl Writer<'_> {
             }
             once += self.chain_layout(directory)?.blocks(extents + 1);
         }
-        let recorded = directory.changes.recorded.is_some();
+        let changes = &mut directory.changes;
+        // Without edits, a commit may have come by and forgotten the charge.
+        let charged = changes.charged_blocks * u64::from(!changes.edits.is_empty());
+        let blocks =
+            changes.changed_blocks + changes.changed_blocks / CHAIN_SHARE + BLOCKS_OF_A_CHANGE;
         self.spend(|budget| {
-            let each = if recorded { budget.rewrite } else { 0 };
-            once * budget.fresh + BLOCKS_OF_A_CHANGE * each.max(budget.fresh)
-        })
+            let each = changes.recorded.map_or(0, |_| budget.rewrite);
+            once * budget.fresh + blocks.saturating_sub(charged) * each.max(budget.fresh)
+        })?;
+        changes.charged_blocks = blocks;
+        Ok(())
     }
 }
 

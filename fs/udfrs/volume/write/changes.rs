@@ -69,8 +69,14 @@ pub(in crate::volume) struct Changes {
     pub(super) holding: bool,
     /// The size that the file will have once the data in the host's cache has arrived.
     pub(super) coming_size: u64,
+    /// Whether that cache has data for the entry, which will take room on a write-once medium.
+    pub(super) awaits_embedded: bool,
     /// Blocks of a directory or symbolic link, or data that has just left the entry.
     pub(in crate::volume) blocks: Map<FileBlock, HeldBlock>,
+    /// The blocks of a directory that have changed since the last commit, and those that a
+    /// write-once medium has been charged for.
+    pub(super) changed_blocks: u64,
+    pub(super) charged_blocks: u64,
     /// Whether entries of a directory behind a VAT cross blocks, once that is known.
     pub(super) crossing: Option<bool>,
     /// The changed entries of a directory, by where they end.

@@ -134,6 +134,7 @@ impl Node {
             .blocks
             .get_mut(&size.block_of(bytes.start.into()));
         let held = held.ok_or(NO_INDEX)?;
+        self.changes.changed_blocks += u64::from(held.stages == Stages::default());
         held.stages.add(if appended { Stage::Fresh } else { stage });
         self.entry.change_flags(flag::SORTED, 0);
         let rest = &mut held.bytes[size.within(bytes.start.into())..];

@@ -43,8 +43,7 @@ impl Node {
             .is_some_and(|room| size <= room as u64)
     }
 
-    /// Replaces all the data of a file that has it in its entry, and with it the size.
-    pub fn write_embedded(&mut self, volume: &Volume, data: &[u8]) -> Result {
+    pub(super) fn write_embedded(&mut self, volume: &Volume, data: &[u8]) -> Result {
         self.check_mutable()?;
         if !self.fits_entry(volume, data.len() as u64) {
             return Err(Error::new(
@@ -228,10 +227,13 @@ impl Writer<'_> {
 
     /// Makes sure that `bytes` of `node` can be written back. Reserving twice costs nothing.
     ///
-    /// Nothing is needed for bytes that fit the entry of a file whose data is there.
+    /// Bytes that fit the entry of a file whose data is there need no block.
     pub fn reserve(&mut self, node: &mut Node, bytes: Range<u64>) -> Result {
-        if bytes.is_empty() || !self.prepare(node, bytes.end)? {
+        if bytes.is_empty() {
             return Ok(());
+        }
+        if !self.prepare(node, bytes.end)? {
+            return self.reserve_embedded(node);
         }
         let blocks = self.covering(&bytes);
         let mut shape = self.shape(node);
@@ -282,6 +284,16 @@ impl Writer<'_> {
             node.changes.coming_size = node.changes.coming_size.max(bytes.end);
             Ok(())
         })
+    }
+
+    /// Replaces all the data of a file that has it in its entry, and with it the size.
+    pub fn write_embedded(&mut self, node: &mut Node, data: &[u8]) -> Result {
+        self.charge(node);
+        node.write_embedded(self.volume, data)?;
+        if core::mem::take(&mut node.changes.awaits_embedded) {
+            self.rebalance(node);
+        }
+        Ok(())
     }
 
     /// Gives a place to reserved blocks from `block` on: at least that one, and at most `most`.
@@ -350,6 +362,7 @@ impl Writer<'_> {
 
     /// Gives back all that was reserved for `node`, when the host has dropped its data.
     pub fn abandon_all(&mut self, node: &mut Node) -> Result {
+        node.changes.awaits_embedded = false;
         self.abandon(node, FileBlock(0)..BEYOND)
     }
 
@@ -491,10 +504,7 @@ impl Writer<'_> {
     ///
     /// UDF has no holes past the end of a file, so any gap from there to `bytes` is filled too.
     pub fn preallocate(&mut self, node: &mut Node, bytes: Range<u64>) -> Result {
-        if self.volume.medium.is_write_once() {
-            let cause = "a write-once medium cannot keep blocks for later";
-            return Err(Error::new(ErrorKind::Unsupported, cause));
-        }
+        self.volume.check_preallocation()?;
         if bytes.is_empty() || !self.prepare(node, bytes.end)? {
             return Ok(());
         }

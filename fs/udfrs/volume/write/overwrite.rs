@@ -29,9 +29,9 @@ fn length((_, sectors): &OpenTrack) -> u64 {
 }
 
 impl Writer<'_> {
-    fn tracks_of_drive(&self, drive: &Drive<'_>) -> Result<Vec<OpenTrack>> {
+    fn tracks_of_drive(&self, drive: &Drive<'_>, unit: NonZeroU64) -> Result<Vec<OpenTrack>> {
         let partition = self.volume.partition(self.ledger.space.partition)?;
-        let end = partition.start + partition.length.into();
+        let end = Sector((partition.start.0 + u64::from(partition.length)) / unit * unit.get());
         let mut tracks = Vec::new();
         for track in drive
             .open_tracks()?
@@ -93,7 +93,7 @@ impl Writer<'_> {
         }
 
         let mut tracks = match &drive {
-            Some(drive) => self.tracks_of_drive(drive)?,
+            Some(drive) => self.tracks_of_drive(drive, geometry.unit)?,
             None => self.tracks_of_image(geometry)?,
         };
         tracks.sort_unstable_by_key(|track| Reverse(length(track)));

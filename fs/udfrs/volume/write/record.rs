@@ -135,6 +135,7 @@ impl Writer<'_> {
         let changes = &mut node.changes;
         (changes.dirty, changes.remapped, changes.lost_links) = (false, false, 0);
         (changes.raised, changes.committing) = (false, true);
+        changes.changed_blocks = 0;
         self.rebalance(node);
         Ok(())
     }

@@ -73,7 +73,7 @@ impl Writer<'_> {
         let mut shape = Shape {
             reach: self.volume.medium.block_size.block_from(size),
             remapped: node.changes.remapped,
-            growing: size > node.entry.size(),
+            growing: size > node.entry.size() || node.changes.awaits_embedded,
             ..Shape::default()
         };
         if let Some(extents) = &node.extents {
@@ -174,6 +174,7 @@ impl Writer<'_> {
             0
         };
         // Where nothing is written twice, the chain and the next entry take room as data does.
+        // Data for the entry may yet have to leave it.
         let budget = self
             .ledger
             .budget
@@ -181,7 +182,9 @@ impl Writer<'_> {
             .filter(|_| self.appends_data_of(node));
         let appended = budget.map_or(0, |budget| {
             let again = u64::from(unsettled);
-            (1 + again) * chain * budget.fresh + again * budget.rewrite
+            (1 + again) * chain * budget.fresh
+                + again * budget.rewrite
+                + u64::from(node.changes.awaits_embedded)
         });
         Ok([chain + second, shape.delayed + appended])
     }

@@ -131,7 +131,10 @@ impl Volume {
             frontier.track,
             frontier.next..end,
         )?;
-        if frontier.lacks_head() && end > frontier.session + ANCHOR_DISTANCE {
+        if frontier.lacks_head() {
+            if end <= frontier.session + ANCHOR_DISTANCE {
+                return Err(refusal("the disc has no room for another session"));
+            }
             // It is less than a batch, so it waits for whatever is written first.
             self.add_head(&mut tail, frontier.session)?;
             tail.mark();
@@ -280,9 +283,7 @@ impl Volume {
         let last = self.medium.append(|tail| {
             tail.extend(frontier.reserve());
             let lead = frontier.geometry.unit.get() - 1 + frontier.geometry.link;
-            if tail.next().max(frontier.session + ANCHOR_DISTANCE + 1) + lead + ANCHOR_DISTANCE
-                >= frontier.end
-            {
+            if tail.next() + lead + ANCHOR_DISTANCE >= frontier.end {
                 return Err(Error::new(ErrorKind::NoSpace, "no room to end the session"));
             }
             tail.keep_together(&self.medium, ANCHOR_DISTANCE + 1)?;

@@ -193,6 +193,11 @@ fn every_cut_shows_the_last_whole_generation() {
 
             println!("{profile:?} at {point}");
             add_file(&cut, &mut tree, "after the cut", &[8; 5000]);
+            // The link after a cut may have taken a place that a session's descriptors need.
+            if profile == Profile::CdR && number == 4 {
+                close(&cut, false);
+                assert_eq!(Reading::of(&cut).tree.differs(&tree), None);
+            }
             close(&cut, true);
             assert_sound(&cut, &tree);
             states += 1;
@@ -234,7 +239,7 @@ fn pseudo_overwrite_goes_on_in_other_tracks() {
     assert_eq!(error.kind, ErrorKind::NoSpace);
     host.unmount();
     println!("{files} files in {free} blocks");
-    assert!(files > free / 8);
+    assert!(files > free / 4);
     assert!(
         disk.recorder().status().tracks.len() > tracks,
         "no track was split"

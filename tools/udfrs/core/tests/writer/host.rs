@@ -464,7 +464,7 @@ impl Host {
             let written = self.with(&[file], |w, nodes| {
                 let node = &mut *nodes[0];
                 if node.embedded().is_some() {
-                    return insist(|| node.write_embedded(w.volume, &bytes[..size as usize]));
+                    return insist(|| w.write_embedded(node, &bytes[..size as usize]));
                 }
                 if w.volume.medium.is_write_once() {
                     let mut read = |_, out: &mut [u8]| {

@@ -48,7 +48,9 @@ class Disc:
                 options += [f"--{name}"] * value
             elif value is not None:
                 values = value if isinstance(value, list | tuple) else [value]
-                options += [f"--{name}={json.dumps(v) if name == 'formatted' else v}" for v in values]
+                options += [
+                    f"--{name}={json.dumps(v) if name == 'formatted' else v}" for v in values
+                ]
         run(PROGRAM, "new", *options, profile, self.path)
         return self
 

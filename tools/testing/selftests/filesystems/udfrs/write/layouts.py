@@ -123,7 +123,10 @@ def volume_set(t):
 @cases(
     {
         "volume-set": (volume_set, "several volumes"),
-        "worm": (lambda t: t.mkudffs("-m worm -b 2048", 2000), "write-once partition without a VAT"),
+        "worm": (
+            lambda t: t.mkudffs("-m worm -b 2048", 2000),
+            "write-once partition without a VAT",
+        ),
     }
 )
 def stays_read_only(t, case):

@@ -15,7 +15,7 @@ from harness.trees import COPIED, noise, read, same_tree, snapshot
 IMAGES = {"vat": "-m dvdr", "pseudo-overwrite": "-m bdr-pow"}
 
 
-def image(t, options, blocks=16384):
+def image(t, options, blocks=4096):
     t.beyond_udf()
     disk = t.mkfs(f"-b 2048 {options}", blocks)
     os.truncate(disk.path, blocks * 2048)
@@ -34,6 +34,9 @@ def needs_the_option(t, options):
         os.sync()
         equal(disk.sectors_changed(), 0, "sectors written before any change")
         (mount / "file").write_bytes(noise(5000))
+        with fails(errno.EACCES):
+            mount.remount("norecord")
+        t.refused(disk, "rw", errno.EACCES)
         mount.remount("ro,norecord")
         with fails(errno.EACCES):
             mount.remount("rw")
@@ -61,7 +64,9 @@ def data_reads_before_it_is_recorded(t, options):
         syscalls.write_direct(mount / "file", 0, noise(100_000)[:98_304])
         os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
         os.pwrite(fd, b"x", 3000)
-        equal(os.pread(fd, 200_000, 0), noise(100_000)[:3000] + b"x" + noise(100_000)[3001:], "data")
+        equal(
+            os.pread(fd, 200_000, 0), noise(100_000)[:3000] + b"x" + noise(100_000)[3001:], "data"
+        )
         equal(disk.sectors_changed(), 0, "sectors written")
 
 
@@ -81,6 +86,54 @@ def an_image_fills_up(t, options):
     t.note(f"{number} files in {room} blocks")
     if "pow" in options:
         same_tree(t.snapshot(disk, driver="udf"), tree)
+
+
+def fill(path):
+    with opened(path, os.O_WRONLY | os.O_CREAT) as fd, fails(errno.ENOSPC):
+        while True:
+            os.write(fd, bytes(65536))
+
+
+@test
+def cached_data_for_entries_keeps_its_room(t):
+    """A commit passes before the small files are written back, and then the disc fills up."""
+    disk = image(t, "-m cdr", 2048)
+    with t.mount(disk, "record") as mount:
+        for number in range(200):
+            (mount / str(number)).write_bytes(b"small")
+        syscalls.fsync(mount)
+        fill(mount / "large")
+    with t.mount(disk) as mount:
+        equal({read(mount / str(number)) for number in range(200)}, {b"small"}, "the files")
+
+
+@test
+def zeroing_a_part_of_a_block_takes_room(t):
+    disk = image(t, "-m cdr", 2048)
+    with t.mount(disk, "record") as mount:
+        for number in range(200):
+            (mount / str(number)).write_bytes(noise(4096))
+        os.sync()
+        (mount / "large").write_bytes(bytes((mount.free - 280) * 2048))
+        os.sync()
+        with fails(errno.ENOSPC):
+            for number in range(200):
+                os.truncate(mount / str(number), 3000)
+    with t.mount(disk) as mount:
+        for other in range(200):
+            equal(read(mount / str(other)), noise(4096)[: 3000 if other < number else None], other)
+
+
+@test
+def a_device_shows_one_generation(t):
+    disk = image(t, IMAGES["vat"], 2048)
+    with t.mount(disk, "record") as mount:
+        (mount / "file").touch()
+    with t.mount(disk, "ro,generation=1") as mount:
+        equal(os.listdir(mount), [], "names")
+        t.mount(disk, "ro,generation=1").unmount()
+        for options in "ro", "ro,generation=2":
+            assert "generation" in t.refused(disk, options, errno.EBUSY)
 
 
 @test
