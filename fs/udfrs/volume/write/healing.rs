@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     format::{
-        address::{BlockAddress, FileBlock},
+        address::{BlockAddress, FileBlock, Sector},
         error::{Error, Result, ResultExt},
         tag::Tag,
     },
@@ -23,7 +23,7 @@ use crate::{
         Volume,
     },
 };
-use core::num::NonZeroU64;
+use core::{num::NonZeroU64, ops::Range};
 
 /// The blocks that are read from one copy before turning to the other, which lies far away.
 const SLICE: u64 = 512;
@@ -63,19 +63,92 @@ fn read_ahead(volume: &Volume, runs: &[Run], replica: Replica) {
     }
 }
 
+/// Adds writes over bad copies to a commit. It has to be given the blocks in ascending order.
+struct Restorer<'a> {
+    volume: &'a Volume,
+    commit: &'a mut Commit,
+    stage: Stage,
+    /// For each of the two files, the last packet that was restored as a whole.
+    packets: [Range<Sector>; 2],
+}
+
+impl<'a> Restorer<'a> {
+    fn new(volume: &'a Volume, commit: &'a mut Commit, stage: Stage) -> Self {
+        Self {
+            volume,
+            commit,
+            stage,
+            packets: Default::default(),
+        }
+    }
+
+    fn read(&self, sector: Sector) -> Result<Option<Vec<u8>>> {
+        let mut block = self.volume.medium.new_block()?;
+        let read = self.volume.medium.read(sector, &mut block).or_damage()?;
+        Ok(read.ok().map(|()| block))
+    }
+
+    /// Writes the copy of `address` that readers get over the other one, if it can be read.
+    fn restore(&mut self, address: BlockAddress) -> Result {
+        let [good, bad] = copies(self.volume, address)?;
+        let unreadable = self.read(bad)?.is_none();
+        let Some(grid) = self.volume.medium.grid().filter(|_| unreadable) else {
+            let bytes = self.read(good)?;
+            return bytes.map_or(Ok(()), |bytes| self.commit.put_sector(self.stage, bad, bytes));
+        };
+
+        // A packet that cannot be read can only be written whole, unused blocks included.
+        let packet = grid.packet(bad);
+        if self.packets.contains(&packet) {
+            return Ok(());
+        }
+        let first = u64::from(address.block).saturating_sub(bad.0 - packet.start.0);
+        let end = u64::from(address.block) + (packet.end.0 - bad.0);
+        for block in (first..end).map(|block| block as u32) {
+            let Ok([one, other]) = copies(self.volume, BlockAddress { block, ..address }) else {
+                continue;
+            };
+            for (from, to) in [(one, other), (other, one)] {
+                if packet.contains(&to) && self.read(to)?.is_none() {
+                    if let Some(bytes) = self.read(from)? {
+                        self.commit.put_sector(self.stage, to, bytes)?;
+                    }
+                }
+            }
+        }
+        self.packets[usize::from(bad > good)] = packet;
+        Ok(())
+    }
+}
+
+/// The sector that readers get `address` from, and that of its other copy.
+fn copies(volume: &Volume, address: BlockAddress) -> Result<[Sector; 2]> {
+    let sector = |replica| Result::Ok(volume.resolve_replica(address, replica)?.0);
+    Ok([sector(Replica::Main)?, sector(Replica::Mirror)?])
+}
+
 /// The writes that make the other copy of `runs` like the one that readers get.
 fn differences(volume: &Volume, runs: &[Run]) -> Result<Commit> {
     read_ahead(volume, runs, Replica::Main);
     read_ahead(volume, runs, Replica::Mirror);
     let (mut main, mut mirror) = (volume.medium.new_block()?, volume.medium.new_block()?);
     let mut commit = Commit::default();
+    let mut restorer = Restorer::new(volume, &mut commit, Stage::Fresh);
     for address in blocks_of(runs) {
-        volume.read_replica(address, Replica::Main, &mut main)?;
-        let read = volume.read_replica(address, Replica::Mirror, &mut mirror);
-        if read.or_damage()?.is_err() || *main != *mirror {
-            let (sector, _) = volume.resolve_replica(address, Replica::Mirror)?;
-            commit.put_sector(Stage::Fresh, sector, Vec::copy_of(&main)?)?;
+        let first = volume.read_replica(address, Replica::Main, &mut main);
+        let second = volume.read_replica(address, Replica::Mirror, &mut mirror);
+        match (first.or_damage()?, second.or_damage()?) {
+            (Ok(()), Ok(())) if *main == *mirror => continue,
+            (Ok(()), _) => (),
+            (Err(damage), Err(_)) => return Err(damage),
+            // The walk does not read every block that is in use.
+            (Err(damage), Ok(())) => {
+                if !volume.note_mirror_use(address)? {
+                    return Err(damage);
+                }
+            }
         }
+        restorer.restore(address)?;
     }
     Ok(commit)
 }
@@ -194,10 +267,7 @@ impl Writer<'_> {
         if store.duplicate {
             let copy = self.place_copy(store, lost)?;
             // The old copy's blocks are free now, so its entry must never become readable again.
-            let mut writes = Commit::default();
-            let entry = store.files[lost as usize].address;
-            writes.put(volume, Stage::Fresh, entry, volume.medium.new_block()?)?;
-            writes.write(volume)?;
+            self.erase_entry(store.files[lost as usize].address)?;
             for index in 0..store.slices() {
                 let (runs, mut writes) =
                     (store.owned_runs(volume, index, unowned)?, Commit::default());
@@ -213,11 +283,32 @@ impl Writer<'_> {
                 }
             }
             *map_of(&mut store.files[lost as usize])? = copy;
+        } else {
+            self.erase_entry(store.files[lost as usize].address)?;
         }
         store.lost = None;
         store.files[lost as usize].remap();
         self.rebalance(&mut store.files[lost as usize]);
         self.publish_metadata(store)
+    }
+
+    /// Writes zeros to a lost `entry`. Its packet need not be readable if it holds nothing else.
+    fn erase_entry(&mut self, entry: BlockAddress) -> Result {
+        let (volume, (sector, _)) = (self.volume, self.volume.resolve(entry)?);
+        if let Some(packet) = volume.medium.grid().map(|grid| grid.packet(sector)) {
+            let (start, mut alone) = (volume.partition(entry.partition)?.start, true);
+            for other in (packet.start.0..packet.end.0).filter(|&other| other != sector.0) {
+                let block = other.checked_sub(start.0).map_or(u32::MAX, |at| at as u32);
+                let address = BlockAddress { block, ..entry };
+                alone &= self.ledger.space.is_free(volume, address)?;
+            }
+            if alone {
+                volume.medium.vacate(packet);
+            }
+        }
+        let mut writes = Commit::default();
+        writes.put(volume, Stage::Fresh, entry, volume.medium.new_block()?)?;
+        writes.write(volume)
     }
 
     /// Takes the blocks for a second copy, half a partition from the first.
@@ -249,24 +340,14 @@ impl Writer<'_> {
 
     /// Adds to `commit` the good copy of each block that has been found bad.
     pub(super) fn heal_blocks(&mut self, partition: u16, commit: &mut Commit) -> Result {
-        let (volume, files) = (self.volume, self.volume.metadata(partition).ok_or(FULL)?);
+        let files = self.volume.metadata(partition).ok_or(FULL)?;
+        // It goes first, since the same commit may change the block.
+        let mut restorer = Restorer::new(self.volume, commit, Stage::Open);
         while let Some(block) = files
             .placement
             .with(|placement| placement.unhealed.ceiling(&0))
         {
-            let (address, mut bytes) = (
-                BlockAddress { partition, block },
-                volume.medium.new_block()?,
-            );
-            // It goes first, since the same commit may change the block.
-            if volume
-                .read_replica(address, Replica::Main, &mut bytes)
-                .or_damage()?
-                .is_ok()
-            {
-                let (sector, _) = volume.resolve_replica(address, Replica::Mirror)?;
-                commit.put_sector(Stage::Open, sector, bytes)?;
-            }
+            restorer.restore(BlockAddress { partition, block })?;
             files
                 .placement
                 .with(|placement| placement.unhealed.remove(&block));

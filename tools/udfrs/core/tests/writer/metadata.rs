@@ -8,6 +8,7 @@ use crate::{
     host::Host,
     judge::{self, Reading},
     model::Tree,
+    packets::{burn, mount},
     volumes::layout,
 };
 use fastrand::Rng;
@@ -15,6 +16,7 @@ use udfrs_core::{
     format::error::ErrorKind,
     volume::{node::Kind, write::Policy},
 };
+use udfrs_recorder::Profile;
 
 /// The blocks that one file gets, if it asks for all.
 fn largest_file(host: &mut Host) -> u64 {
@@ -221,4 +223,29 @@ fn nothing_is_healed_from_a_copy_that_is_bad_too() {
     let disk = disk.fork();
     let refusal = Host::mount(&disk, Policy::default()).err().unwrap();
     assert_eq!((refusal.kind, disk.events()), (ErrorKind::ReadOnly, 0));
+}
+
+#[test]
+fn an_unreadable_packet_of_one_copy_is_written_anew() {
+    for (replica, part) in [(0, "root"), (1, "root"), (0, "later"), (1, "entry")] {
+        let (disk, layout) = burn(Profile::DvdRw, "duplicate sparable", 4096);
+        let (mut host, root) = mount(&disk, layout);
+        (0..5).for_each(|n| _ = file(&mut host, root, &format!("{n}")));
+        host.unmount();
+        let disc = udfrs::check::survey(&disk, Default::default()).unwrap().disc;
+        let files = &disc.partitions[1].metadata().unwrap().files;
+        let sector = match part {
+            "entry" => disc.sector(files[replica].as_ref().unwrap().address, 0),
+            _ => disc.sector(root, replica),
+        };
+        let packet = sector.unwrap().0 as u32 / 16 * 16;
+
+        let early = (part == "later").then(|| mount(&disk, layout).0);
+        disk.scratch(packet..packet + 16);
+        let mut host = early.unwrap_or_else(|| mount(&disk, layout).0);
+        host.unlink(root, "3").unwrap();
+        host.unmount();
+        assert_spotless(&disk);
+        assert_eq!(Reading::of(&disk).tree.files.len(), 5, "{replica} {part}");
+    }
 }
