@@ -77,7 +77,7 @@ impl<T: Unpin> Lock<T> {
     }
 }
 
-/// The state of a medium, which stays locked during I/O. No other lock is taken under it.
+/// The state of a medium, which stays locked during I/O. Only a [`Lock`] is taken under it.
 pub struct MediumLock<T>(Lock<T>);
 
 impl<T: Unpin> MediumLock<T> {

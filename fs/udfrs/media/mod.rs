@@ -24,6 +24,9 @@ pub use data::Route;
 pub use packets::Grid;
 use packets::Packets;
 
+/// The bytes of descriptors that are read ahead at once, while packets are written.
+const MOST_READ_AHEAD: u64 = 4 << 20;
+
 /// The device under a volume, and the few other things that the core asks of its host.
 ///
 /// Offsets are in bytes and come after sparing. Offsets and lengths are whole blocks.
@@ -47,6 +50,11 @@ pub trait Device {
 
     /// Tells the cache of bytes that were written past it. Blocks that it lacks stay out of it.
     fn refresh(&self, _offset: u64, _bytes: &[u8]) {}
+
+    /// Runs `work`, during which reading these bytes into the cache takes no memory.
+    fn with_room(&self, _offset: u64, _length: u64, work: &mut dyn FnMut()) {
+        work();
+    }
 
     /// Reads past any cache. An error is of kind [`ErrorKind::Io`] only if the sectors may be bad.
     fn read_direct(&self, offset: u64, bytes: &mut [u8]) -> Result {
@@ -138,7 +146,7 @@ impl Medium {
         if self.read_waiting(self.block_size.bytes(sector.0), block) {
             return Ok(());
         }
-        let gathered = self.gather(|gatherer| gatherer.read_block(sector, block));
+        let gathered = self.gather_to_read((sector, 1), |held| held.read_block(sector, block));
         let read = gathered.unwrap_or_else(|| self.read_placed(self.relocate(sector).0, block));
         read.at(sector)
     }
@@ -158,7 +166,8 @@ impl Medium {
     /// Hints that `count` sectors from `first` on will soon be read.
     pub fn read_ahead(&self, first: Sector, count: u64) {
         let count = count.min(self.until_waiting(first));
-        self.gather(|gatherer| gatherer.read_ahead(first, count))
+        let part = count.min(self.block_size.blocks(MOST_READ_AHEAD));
+        self.gather_to_read((first, part), |held| held.read_ahead(first, part))
             .unwrap_or_else(|| self.read_ahead_placed(self.relocate(first), count));
     }
 
@@ -176,11 +185,18 @@ impl Medium {
         if self.is_write_once() {
             return self.overwrite(&mut blocks.map(|(sector, block)| (sector, block)));
         }
-        self.gather(|gatherer| blocks.try_for_each(|(at, block)| gatherer.write_block(at, block)))
-            .unwrap_or_else(|| {
-                self.device
-                    .write(&mut blocks.map(|(sector, block)| (self.offset(sector), block)))
-            })
+        if self.grid().is_none() {
+            let mut placed = blocks.map(|(sector, block)| (self.offset(sector), block));
+            return self.device.write(&mut placed);
+        }
+        blocks.try_for_each(|(sector, block)| {
+            let place = self.gather(|gatherer| gatherer.write_block(sector, block));
+            // The cache may have to wait for memory, so this comes after the lock.
+            if let Some(place) = place.transpose()? {
+                self.device.remember(self.block_size.bytes(place.0), block);
+            }
+            Ok(())
+        })
     }
 
     /// Makes every finished write durable, those of file data included.

@@ -174,6 +174,11 @@ impl Device for Disk {
         let _ = self.block.refresh(offset, bytes);
     }
 
+    fn with_room(&self, offset: u64, length: u64, work: &mut dyn FnMut()) {
+        self.block
+            .with_buffers(offset..offset.saturating_add(length), work);
+    }
+
     fn read_direct(&self, offset: u64, bytes: &mut [u8]) -> Result {
         self.block.read_direct(offset, bytes).map_err(blame)
     }

@@ -34,6 +34,17 @@ impl Device {
             .is_ok_and(|buffer| buffer.is_trusted())
     }
 
+    /// Runs `work` while the cache has a buffer for each block of `range`, filled or not.
+    pub fn with_buffers(&self, range: Range<u64>, work: impl FnOnce()) {
+        let _no_fs = crate::sched::NoFs::enter();
+        let mut held = KVec::new();
+        // A buffer that is not held is only more likely to be reclaimed in between.
+        for buffer in self.blocks(range).map_while(|at| Buffer::get(self, at).ok()) {
+            let _ = held.push(buffer, GFP_KERNEL | kernel::alloc::flags::__GFP_NOWARN);
+        }
+        work();
+    }
+
     /// Brings `range` into the cache, in as few requests as possible.
     pub fn prefetch(&self, range: Range<u64>) -> Result {
         plugged(|| {

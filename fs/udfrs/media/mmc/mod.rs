@@ -253,13 +253,18 @@ impl<'a> Drive<'a> {
         }
     }
 
+    /// Tells whether anyone else has had an error since `watch` began, which may have been ours.
+    pub fn is_disturbed(&self, watch: &Watch) -> bool {
+        self.0.other_failures() != watch.other_failures
+    }
+
     /// Makes sure that the sectors up to `end` are on the disc, once they have been synchronised.
     ///
     /// A drive reports a failed write only once, and to whoever sends the next command. So if
     /// anyone else has had an error meanwhile, they are read back, through `scratch`.
     pub fn confirm(&self, watch: Watch, end: Sector, scratch: &mut [u8]) -> Result<(), Fault> {
         let mut next = watch.first;
-        while next < end && self.0.other_failures() != watch.other_failures {
+        while next < end && self.is_disturbed(&watch) {
             let count = (end.0 - next.0).min((scratch.len() / SECTOR_SIZE) as u64);
             let result = self.read_back(next, &mut scratch[..count as usize * SECTOR_SIZE]);
             result.map_err(|fault| Fault {

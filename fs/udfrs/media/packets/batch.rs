@@ -54,9 +54,11 @@ impl Gatherer<'_> {
 
     /// Writes the packets that are ready. Each is then recorded, or doubtful.
     ///
-    /// Returns whether the drive reported an error, at which it may have dropped all its cache.
+    /// Returns whether the drive reported an error, to anyone. It may then have dropped its cache.
     fn send(&mut self) -> Result<bool> {
         let (medium, size) = (self.medium, self.medium.block_size);
+        let drive = medium.device.drive();
+        let watch = drive.map(|drive| drive.watch(Default::default()));
         let mut refusals = false;
         for index in self.indices() {
             let place = self.place(index);
@@ -70,8 +72,9 @@ impl Gatherer<'_> {
 
         // The disc can tell what was dropped. A block device would answer from the cache that it
         // has failed to flush.
-        let is_disc = medium.device.drive().is_some();
-        let dropped = is_disc && (refusals || !quiet);
+        let is_disc = drive.is_some();
+        let dropped = (drive.zip(watch))
+            .is_some_and(|(drive, watch)| refusals || !quiet || drive.is_disturbed(&watch));
         let verify = self.pool.verify || dropped;
         for index in self.indices() {
             let place = self.place(index);

@@ -8,7 +8,7 @@
 //!
 //! A drive reports some write errors to whichever command comes next, and the kernel would retry
 //! an ordinary read that got one. So all I/O of such a medium happens under one lock, and no write
-//! is outstanding when that is free. Nothing on the way of a write allocates memory.
+//! is outstanding when that is free. Nothing allocates memory under it.
 
 mod batch;
 mod grid;
@@ -43,6 +43,8 @@ pub(super) struct Packets {
     state: MediumLock<State>,
     /// It has its own lock, so that the allocator never waits for the drive.
     vacancy: Lock<Vacancy>,
+    /// So has the count of spares, for those who only want to show it.
+    spares: Lock<Option<Spares>>,
 }
 
 impl Packets {
@@ -50,7 +52,13 @@ impl Packets {
         Ok(Self {
             state: MediumLock::new(State::default())?,
             vacancy: Lock::new(Vacancy::default())?,
+            spares: Lock::new(None)?,
         })
+    }
+
+    fn count_spares(&self, sparing: &Sparing) {
+        let count = Spares::count(sparing.tables.iter().flat_map(|table| table.entries.iter()));
+        self.spares.with(|spares| *spares = Some(count));
     }
 }
 
@@ -59,7 +67,7 @@ pub(super) struct Gatherer<'a> {
     medium: &'a Medium,
     sparing: &'a mut Sparing,
     pool: &'a mut Pool,
-    vacancy: &'a Lock<Vacancy>,
+    packets: &'a Packets,
 }
 
 impl Medium {
@@ -76,15 +84,36 @@ impl Medium {
                 medium: self,
                 sparing: &mut state.sparing,
                 pool: state.pool.as_deref_mut()?,
-                vacancy: &packets.vacancy,
+                packets,
             }))
         })
     }
 
     pub(super) fn add_table(&mut self, table: Table) -> Result {
         let packets = self.packets.take().map_or_else(Packets::new, Ok)?;
-        let state = &self.packets.insert(packets).state;
-        Ok(state.with(|state| state.sparing.tables.push(table))?)
+        let packets = &*self.packets.insert(packets);
+        packets.state.with(|state| {
+            state.sparing.tables.push(table)?;
+            packets.count_spares(&state.sparing);
+            Ok(())
+        })
+    }
+
+    /// Like [`Self::gather`], for `work` that reads up to `count` descriptors from `first` on.
+    ///
+    /// The cache makes room for them first: writeback needs the lock, and may be what frees memory.
+    pub(super) fn gather_to_read<R>(
+        &self,
+        (first, count): (Sector, u64),
+        mut work: impl FnMut(&Gatherer<'_>) -> R,
+    ) -> Option<R> {
+        self.grid()?;
+        let (size, (place, together)) = (self.block_size, self.relocate(first));
+        let (offset, length) = (size.bytes(place.0), size.bytes(count.min(together)));
+        let mut result = None;
+        let mut locked = || result = self.gather(|gatherer| work(gatherer));
+        self.device.with_room(offset, length, &mut locked);
+        result
     }
 
     /// Where `sector` really is, and how many sectors from there on stay together.
@@ -95,10 +124,7 @@ impl Medium {
 
     /// Counts the spare packets, if the volume has a sparable partition.
     pub fn spares(&self) -> Option<Spares> {
-        self.with_sparing(|Sparing { tables }| {
-            let entries = tables.iter().flat_map(|table| table.entries.iter());
-            (!tables.is_empty()).then(|| Spares::count(entries))
-        })?
+        self.packets.as_ref()?.spares.with(|spares| *spares)
     }
 
     /// The sectors of the sparing tables and of the spares.

@@ -153,11 +153,13 @@ impl Gatherer<'_> {
         let index = match self.pool.find(sector) {
             Some(index) => index,
             None => {
-                if self.pool.spare_slot().is_none() {
-                    self.flush()?;
-                }
+                // A packet that is stuck fails the next commit, and not this write.
+                let flushed = match self.pool.spare_slot() {
+                    Some(_) => Ok(()),
+                    None => self.flush(),
+                };
                 let full = Error::new(ErrorKind::Io, "no packet could be written");
-                let index = self.pool.spare_slot().ok_or(full)?;
+                let index = (self.pool.spare_slot()).ok_or(flushed.err().unwrap_or(full))?;
                 let slot = &mut self.pool.slots[index];
                 (slot.sectors, slot.vacant, slot.has_descriptors) = (sectors, false, false);
                 slot.present.fill(false);
@@ -167,7 +169,7 @@ impl Gatherer<'_> {
         self.pool.clock += 1;
         let slot = &mut self.pool.slots[index];
         slot.last_use = self.pool.clock;
-        slot.vacant |= self.vacancy.with(|vacancy| vacancy.take(sector));
+        slot.vacant |= self.packets.vacancy.with(|vacancy| vacancy.take(sector));
         Ok(index)
     }
 
@@ -226,16 +228,13 @@ impl Gatherer<'_> {
         Ok(())
     }
 
-    /// Takes the block of a descriptor.
-    pub(in crate::media) fn write_block(&mut self, sector: Sector, block: &[u8]) -> Result {
-        let size = self.medium.block_size;
+    /// Takes the block of a descriptor, and returns where it belongs.
+    pub(in crate::media) fn write_block(&mut self, sector: Sector, block: &[u8]) -> Result<Sector> {
         let index = self.slot_for(sector)?;
         let slot = &mut self.pool.slots[index];
         slot.overlay(sector, block);
         (slot.progress, slot.has_descriptors) = (Progress::Changed, true);
-        let place = self.sparing.relocate(sector).0;
-        self.medium.device.remember(size.bytes(place.0), block);
-        Ok(())
+        Ok(self.sparing.relocate(sector).0)
     }
 
     /// What the pool has of the sectors from `first` on, or else how many of them it lacks.

@@ -17,18 +17,27 @@ use crate::{
 /// The deferred errors that a drive may have saved up.
 const MOST_REPORTS: usize = 1024;
 
+type Reply = core::result::Result<(), Fault>;
+
 /// The way to the medium. Sectors come after sparing.
 ///
 /// A transfer returns `false` if the medium is bad there, and an error if anything else is wrong.
 pub(super) struct Port {
     /// Why the disc in the drive may no longer be the one that was mounted.
     lost: Option<Error>,
+    /// Why the drive may have forgotten how to write it.
+    reset: Option<Error>,
     scratch: Vec<u8>,
 }
 
 /// The drive's number for `sector`.
 fn on_disc(medium: &Medium, sector: Sector) -> Sector {
     Sector(medium.block_size.bytes(sector.0) / SECTOR_SIZE as u64)
+}
+
+fn is_reset(fault: Fault) -> bool {
+    const MEDIUM_MAY_HAVE_CHANGED: u8 = 0x28;
+    fault.kind == FaultKind::Attention && fault.sense.code != MEDIUM_MAY_HAVE_CHANGED
 }
 
 fn from_device(result: Result) -> Result<bool> {
@@ -44,21 +53,34 @@ impl Port {
     pub(super) fn new(bytes: usize) -> Result<Self> {
         Ok(Self {
             lost: None,
+            reset: None,
             scratch: Vec::filled(bytes, 0)?,
         })
     }
 
-    fn command(
-        &mut self,
-        drive: Drive<'_>,
-        send: impl FnOnce(Drive<'_>) -> core::result::Result<(), Fault>,
-    ) -> Result<bool> {
+    /// Sends a command, and once more after news that leaves the same disc in the drive.
+    fn ask(&mut self, drive: Drive<'_>, mut send: impl FnMut(Drive<'_>) -> Reply) -> Result<bool> {
         self.lost.map_or(Ok(()), Err)?;
-        let Err(fault) = send(drive) else {
+        let reply = send(drive);
+        match self.judge(reply) {
+            Err(_) if self.lost.is_none() && reply.is_err_and(is_reset) => self.judge(send(drive)),
+            result => result,
+        }
+    }
+
+    /// Sends a command that writes.
+    fn command(&mut self, drive: Drive<'_>, send: impl FnOnce(Drive<'_>) -> Reply) -> Result<bool> {
+        self.lost.or(self.reset).map_or(Ok(()), Err)?;
+        self.judge(send(drive))
+    }
+
+    fn judge(&mut self, reply: Reply) -> Result<bool> {
+        let Err(fault) = reply else {
             return Ok(true);
         };
         match fault.kind {
             FaultKind::Medium | FaultKind::Blank => Ok(false),
+            _ if is_reset(fault) => Err(*self.reset.insert(fault.into())),
             FaultKind::Attention | FaultKind::NoDisc => Err(*self.lost.insert(fault.into())),
             _ => Err(fault.into()),
         }
@@ -66,7 +88,7 @@ impl Port {
 
     pub(super) fn read(&mut self, medium: &Medium, at: Sector, bytes: &mut [u8]) -> Result<bool> {
         match medium.device.drive() {
-            Some(drive) => self.command(drive, |drive| drive.read(on_disc(medium, at), bytes)),
+            Some(drive) => self.ask(drive, |drive| drive.read(on_disc(medium, at), bytes)),
             None => from_device((medium.device).read_direct(medium.block_size.bytes(at.0), bytes)),
         }
     }
@@ -124,7 +146,7 @@ impl Port {
         for part in bytes.chunks(scratch.len().max(1)) {
             let found = &mut scratch[..part.len()];
             let read = match medium.device.drive() {
-                Some(drive) => self.command(drive, |d| d.read_back(on_disc(medium, at), found)),
+                Some(drive) => self.ask(drive, |d| d.read_back(on_disc(medium, at), found)),
                 None => self.read(medium, at, found),
             };
             same = read.map(|read| read && found == part);

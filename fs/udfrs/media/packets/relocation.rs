@@ -27,6 +27,11 @@ impl Gatherer<'_> {
             .position(|t| t.partition.start <= packet.start && packet.end <= t.partition.end)
     }
 
+    fn assign(&mut self, table: usize, spare: Sector, original: u32) {
+        self.sparing.tables[table].assign(spare, original);
+        self.packets.count_spares(self.sparing);
+    }
+
     /// Moves the whole packet in a slot to the first spare that takes it.
     pub(super) fn move_to_spare(&mut self, slot: usize) -> Result {
         let (medium, packet) = (self.medium, self.pool.slots[slot].sectors.clone());
@@ -39,16 +44,16 @@ impl Gatherer<'_> {
             let spare = spare.ok_or(fail(ErrorKind::NoSpace, "no spare is left for a packet"))?;
             let Pool { slots, port, .. } = &mut *self.pool;
             if port.record(medium, spare, slots[slot].bytes(medium.block_size))? {
-                self.sparing.tables[table].assign(spare, original);
+                self.assign(table, spare, original);
                 self.record_table(table)?;
                 (medium.device).warn(&fail(ErrorKind::Io, "a packet has been moved to a spare"));
                 return Ok(());
             }
             // The spare is to blame only if the table can be written. A device that fails every
             // write for a while must not use up them all.
-            self.sparing.tables[table].assign(spare, SparingEntry::BAD);
+            self.assign(table, spare, SparingEntry::BAD);
             self.record_table(table).inspect_err(|_| {
-                self.sparing.tables[table].assign(spare, SparingEntry::FREE);
+                self.assign(table, spare, SparingEntry::FREE);
             })?;
             (medium.device).warn(&Error::new(ErrorKind::Io, "a spare is bad").at(spare));
         }

@@ -90,7 +90,7 @@ impl<T> Lock<T> {
     }
 }
 
-/// The state of a medium, which stays locked during I/O. No other lock is taken under it.
+/// The state of a medium, which stays locked during I/O. Only a [`Lock`] is taken under it.
 pub type MediumLock<T> = Lock<T>;
 
 /// A growable array.

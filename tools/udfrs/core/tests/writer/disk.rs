@@ -65,7 +65,10 @@ impl Disk {
         let drive = Drive::with_disc(Model::Writer, disc);
         let disk = Self(Rc::new(Inner {
             size: Cell::new(u64::from(drive.status().capacity) * mmc::SECTOR_SIZE as u64),
-            recorder: Some(Recorder(drive.into())),
+            recorder: Some(Recorder {
+                drive: drive.into(),
+                meddler: Cell::default(),
+            }),
             ..Inner::default()
         }));
         disk.drive().unwrap().prepare().unwrap();
@@ -73,7 +76,12 @@ impl Disk {
     }
 
     pub fn recorder(&self) -> RefMut<'_, Drive> {
-        self.0.recorder.as_ref().unwrap().0.borrow_mut()
+        self.0.recorder.as_ref().unwrap().drive.borrow_mut()
+    }
+
+    /// Has another program collect the drive's deferred errors from now on.
+    pub fn meddle(&self) {
+        self.0.recorder.as_ref().unwrap().meddler.set(Some(0));
     }
 
     pub fn wear_out(&self, sector: Sector, defect: Defect) {

@@ -231,6 +231,10 @@ fn an_unreadable_packet_is_written_only_whole() {
     assert_eq!(read_data(medium, at(2050)..at(2051)), Ok(noise(0, BLOCK)));
     assert!(read_data(medium, at(2050)..at(2052)).is_err());
 
+    // More than the pool holds passes by the packet that is stuck.
+    for start in [1000, 2100] {
+        write_data(medium, at(start), &noise(3, 1040 * BLOCK)).unwrap();
+    }
     write_data(medium, at(2048), &noise(2, 32 * BLOCK)).unwrap();
     medium.flush().unwrap();
     assert!(disk.bytes(at(2048), 32 * BLOCK) == noise(2, 32 * BLOCK));
@@ -251,7 +255,7 @@ fn free_packets_need_not_be_readable() {
 }
 
 #[test]
-fn nothing_is_written_once_the_disc_may_have_changed() {
+fn after_a_reset_the_disc_is_read_but_not_written() {
     let (disk, layout) = burn(Profile::CdRw, CD, 4096);
     let (host, _) = mount(&disk, layout);
     let medium = &host.volume().medium;
@@ -263,8 +267,31 @@ fn nothing_is_written_once_the_disc_may_have_changed() {
         sense: Sense::POWER_ON,
     });
     assert!(medium.flush().is_err() && medium.flush().is_err());
+    disk.recorder().faults.push(Fault {
+        opcode: Some(opcode::READ_10),
+        after: 0,
+        times: 1,
+        sense: Sense::POWER_ON,
+    });
+    let anchor = 256 * BLOCK as u64;
+    let read = read_data(medium, anchor..anchor + BLOCK as u64);
+    assert_eq!(read, Ok(disk.bytes(anchor, BLOCK)));
     assert_eq!(disk.recorder().counters.sectors_written, 0);
     assert_eq!(medium.spares().unwrap().used, 0);
+}
+
+#[test]
+fn a_write_error_that_someone_else_collects_is_noticed() {
+    let (disk, mut layout) = burn(Profile::CdRw, CD, 4096);
+    layout.policy.verify = Some(false);
+    let (host, _) = mount(&disk, layout);
+    let medium = &host.volume().medium;
+    disk.wear_out(Sector(2048), Defect::Deferred);
+    write_data(medium, 2048 * BLOCK as u64, &noise(0, 64 * BLOCK)).unwrap();
+    disk.meddle();
+    medium.flush().unwrap();
+    assert_eq!(medium.spares().unwrap().used, 1);
+    assert!(disk.bytes(2080 * BLOCK as u64, BLOCK) == noise(0, 64 * BLOCK)[32 * BLOCK..][..BLOCK]);
 }
 
 #[test]

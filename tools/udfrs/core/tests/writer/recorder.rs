@@ -2,11 +2,15 @@
 
 //! The emulated recorder, as the core's transport.
 
-use std::{cell::RefCell, time::Duration};
+use std::{cell::{Cell, RefCell}, time::Duration};
 use udfrs_core::media::mmc::{Data, Reply, Transport, SENSE_LENGTH};
-use udfrs_recorder::Drive;
+use udfrs_recorder::{opcode, Drive};
 
-pub struct Recorder(pub RefCell<Drive>);
+pub struct Recorder {
+    pub drive: RefCell<Drive>,
+    /// If another program gets in before each SYNCHRONIZE CACHE, the errors that it has had.
+    pub meddler: Cell<Option<u32>>,
+}
 
 impl Transport for Recorder {
     fn execute(&self, cdb: &[u8], data: Data<'_>, _: Duration) -> Reply {
@@ -15,7 +19,11 @@ impl Transport for Recorder {
             Data::In(bytes) => (&[], bytes),
             Data::Out(bytes) => (bytes, &mut []),
         };
-        let mut drive = self.0.borrow_mut();
+        let mut drive = self.drive.borrow_mut();
+        if let (Some(errors), opcode::SYNCHRONIZE_CACHE) = (self.meddler.get(), cdb[0]) {
+            let failed = drive.execute(cdb, &[], &mut []).is_err();
+            self.meddler.set(Some(errors + u32::from(failed)));
+        }
         let refused = drive.refused.len();
         let outcome = drive.execute(cdb, sent, reply);
         drive.refused[refused..]
@@ -37,4 +45,8 @@ impl Transport for Recorder {
     }
 
     fn sleep(&self, _: Duration) {}
+
+    fn other_failures(&self) -> u32 {
+        self.meddler.get().unwrap_or(0)
+    }
 }
