@@ -288,6 +288,32 @@ fn certifying_keeps_the_volume_out_of_bad_packets() {
 }
 
 #[test]
+fn a_file_that_has_gone_does_not_cost_the_disc() {
+    let (top, recorder) = (files(), Recorder::blank(Profile::DvdPlusRw));
+    recorder.mkfs("", Some(top.path())).unwrap();
+    let (optical, now, image) = (recorder.open(), Default::default(), recorder.image());
+    let choices = Arguments::parse_from(["mkfs", "-m", "dvd+rw"]).choices;
+    let layout = Layout::new(&choices, BlockSize::ALL[2]).unwrap();
+    let tree = Tree::scan(top.path(), None, None, &|_| ()).unwrap();
+    let names = Names::new(&Naming::default(), now, 0).unwrap();
+    let mut plan = Plan::new(layout, names, tree, Some(SECTORS.into()), now).unwrap();
+    let mut record = |area, certify| {
+        let how = How {
+            blocks: None,
+            area,
+            certify,
+        };
+        let preparation = Preparation::new(&optical, &layout).unwrap();
+        assert!(preparation.record(&mut plan, how, &|_, _| ()).is_err());
+        assert!(recorder.image() == image && recorder.0.borrow().status().cached == 0);
+    };
+    record(BootArea::Preserve, true);
+    fs::remove_file(top.path().join("long")).unwrap();
+    record(BootArea::Erase, false);
+    record(BootArea::Erase, true);
+}
+
+#[test]
 fn a_change_is_written_in_whole_packets() {
     let top = files();
     for profile in [Profile::CdRw, Profile::DvdRw, Profile::DvdPlusRw] {

@@ -17,7 +17,7 @@ const MOUNT_RAINIER: u8 = 0x24;
 const DVD_PLUS_RW: u8 = 0x26;
 
 /// The sectors in a packet of a CD-RW (UDF 6.10.2.1).
-const CD_PACKET: u32 = 32;
+pub const CD_PACKET: u32 = 32;
 
 /// A format, in the drive's terms.
 struct Descriptor {

@@ -13,7 +13,7 @@ mod track;
 
 pub use disc::{Disc, Profile, Recording, Status};
 pub use fault::{Fault, FaultKind, Sense, SENSE_LENGTH};
-pub use format::Format;
+pub use format::{Format, CD_PACKET};
 pub use track::Track;
 
 use crate::format::address::Sector;

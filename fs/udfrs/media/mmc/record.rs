@@ -166,8 +166,9 @@ impl Drive<'_> {
             return Err(Error::new(ErrorKind::Invalid, "no session is open"));
         }
         self.continue_disc(&disc, !finalise)?;
-        for number in disc.session_track..=disc.last_track {
-            let track = self.track(number)?;
+        for track in self.tracks_from(disc.session_track.max(1), &disc) {
+            let track = track?;
+            let number = track.number;
             // The blank track at the end stands for the rest of the disc.
             if (track.open || track.damaged) && !(track.blank && number == disc.last_track) {
                 self.close(CLOSE_TRACK, number)?;

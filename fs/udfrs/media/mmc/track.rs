@@ -120,13 +120,32 @@ impl Drive<'_> {
         Ok(track)
     }
 
+    /// Goes through the tracks from `first` on, with a command for each. `first` is in the first
+    /// session, or starts a later one.
+    pub fn tracks_from(
+        &self,
+        first: u16,
+        disc: &Disc,
+    ) -> impl Iterator<Item = Result<Track, Fault>> + '_ {
+        let mut session = (1, Sector(0));
+        (first..=disc.last_track).map(move |number| {
+            let mut track = self.track_alone(number)?;
+            if track.session > session.0 {
+                session = (track.session, track.start);
+            }
+            track.session_start = session.1.min(track.start);
+            Ok(track)
+        })
+    }
+
     /// Lists the tracks that can take more, in ascending order.
     pub fn open_tracks(&self) -> error::Result<Vec<Track>> {
         let disc = self.disc()?;
         let mut open = Vec::new();
-        for number in disc.session_track.max(1)..=disc.last_track {
-            if self.track_alone(number)?.free != 0 {
-                open.push(self.track(number)?)?;
+        for track in self.tracks_from(disc.session_track.max(1), &disc) {
+            let track = track?;
+            if track.free != 0 {
+                open.push(track)?;
             }
         }
         Ok(open)

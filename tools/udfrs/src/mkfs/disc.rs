@@ -12,7 +12,7 @@ use crate::store::{Optical, Source};
 use anyhow::{ensure, Context, Result};
 use udfrs_core::{
     format::descriptor::access,
-    media::mmc::{Disc, Format, Profile, Recording, Status, SECTOR_SIZE},
+    media::mmc::{Disc, Format, Profile, Recording, Status, CD_PACKET, SECTOR_SIZE},
 };
 
 /// The media type that a disc gets, unless the user names another. With `vat`, the user wants one.
@@ -79,7 +79,9 @@ impl<'a> Preparation<'a> {
                 Media::Mrw => Format::MountRainier,
                 _ => Format::Rewritable,
             };
-            let is_formatted = !is_blank && !disc.is_write_once();
+            let is_formatted = !is_blank
+                && !disc.is_write_once()
+                && (disc.profile != CdRw || disc.packet == CD_PACKET);
             if !is_formatted || disc.mount_rainier != (wanted == Format::MountRainier) {
                 (blank, format) = (can_blank && !is_blank, Some(wanted));
             } else {
@@ -91,7 +93,7 @@ impl<'a> Preparation<'a> {
             "this kind of volume needs blocks of {SECTOR_SIZE} bytes on a disc"
         );
         let packet = match disc.profile {
-            CdRw if !layout.vat => 32,
+            CdRw if !layout.vat => CD_PACKET,
             _ if disc.profile.is_cd() => 1,
             _ => disc.packet,
         };
@@ -144,7 +146,11 @@ impl<'a> Preparation<'a> {
             !how.certify || !(plan.layout.vat || is_pow),
             "only a disc for rewriting can be certified"
         );
-        if self.blank || self.format.is_some() {
+        if self.blank || self.format.is_some() || how.certify {
+            ensure!(
+                how.area != BootArea::Preserve,
+                "the boot area cannot be preserved on a disc that is formatted or certified"
+            );
             // A file that cannot be read must not cost the disc.
             plan.rehearse(how.area)?;
         }

@@ -50,7 +50,8 @@ impl Optical {
 
     /// The first sector of each session after the first that holds anything.
     pub fn later_sessions(&self) -> Vec<Sector> {
-        let tracks = (2..=self.disc.last_track).map_while(|number| self.drive().track(number).ok());
+        let drive = self.drive();
+        let tracks = drive.tracks_from(2, &self.disc).map_while(Result::ok);
         let first = tracks.filter(|track| !track.blank && track.start == track.session_start);
         first.map(|track| track.start).collect()
     }

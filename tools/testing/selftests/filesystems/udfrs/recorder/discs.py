@@ -317,11 +317,16 @@ def the_power_fails(t, case):
 def a_full_disc_can_be_closed(t, profile):
     drive = formatted(t, profile, sectors=2048)
     with t.mount(drive, "record") as mount:
+        refused = []
         for size in 300_000, 3000:
             with fails(errno.ENOSPC):
                 for number in range(100):
                     save(mount / f"{size}-{number}", noise(size, number))
+            refused.append(f"./{size}-{number}")
         tree = snapshot(mount, COPIED)
+    # The VFS sets the time before a write is refused, and there is no room left to record it.
+    for name in tree.keys() & refused:
+        del tree[name]["mtime"]
     assert drive.status.tracks[0].free < 500, "much is left unused"
     run("udfrsctl", "close", "--final", drive.node)
     assert drive.status.finalised
