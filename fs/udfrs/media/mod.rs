@@ -183,7 +183,7 @@ impl Medium {
     /// Writes one block to each sector, in any order.
     pub fn write<'a>(&self, mut blocks: impl Iterator<Item = (Sector, &'a [u8])>) -> Result {
         if self.is_write_once() {
-            return self.overwrite(&mut blocks.map(|(sector, block)| (sector, block)));
+            return self.overwrite(&mut blocks);
         }
         if self.grid().is_none() {
             let mut placed = blocks.map(|(sector, block)| (self.offset(sector), block));

@@ -39,7 +39,10 @@ impl Device {
         let _no_fs = crate::sched::NoFs::enter();
         let mut held = KVec::new();
         // A buffer that is not held is only more likely to be reclaimed in between.
-        for buffer in self.blocks(range).map_while(|at| Buffer::get(self, at).ok()) {
+        for buffer in self
+            .blocks(range)
+            .map_while(|at| Buffer::get(self, at).ok())
+        {
             let _ = held.push(buffer, GFP_KERNEL | kernel::alloc::flags::__GFP_NOWARN);
         }
         work();

@@ -94,7 +94,9 @@ impl<'a> Restorer<'a> {
         let unreadable = self.read(bad)?.is_none();
         let Some(grid) = self.volume.medium.grid().filter(|_| unreadable) else {
             let bytes = self.read(good)?;
-            return bytes.map_or(Ok(()), |bytes| self.commit.put_sector(self.stage, bad, bytes));
+            return bytes.map_or(Ok(()), |bytes| {
+                self.commit.put_sector(self.stage, bad, bytes)
+            });
         };
 
         // A packet that cannot be read can only be written whole, unused blocks included.

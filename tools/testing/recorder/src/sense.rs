@@ -60,7 +60,7 @@ impl Sense {
     /// Returns the sense data in fixed format.
     pub fn to_bytes(self) -> [u8; 18] {
         let mut data = [0; 18];
-        data[0] = 0x70 | u8::from(self.deferred) | u8::from(self.sector.is_some()) << 7;
+        data[0] = 0x70 | u8::from(self.deferred) | (u8::from(self.sector.is_some()) << 7);
         data[2] = self.key;
         data[3..7].copy_from_slice(&self.sector.unwrap_or(0).to_be_bytes());
         data[7] = 10;

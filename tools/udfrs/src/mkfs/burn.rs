@@ -178,7 +178,7 @@ impl Plan {
                 let tracks: Vec<u64> = tracks.collect();
                 // No more than four tracks can be open, so the first is filled at once.
                 drive.split_track(Sector(tracks[0]))?;
-                burner.record(Runs::from_iter([0..tracks[0]]))?;
+                burner.record(std::iter::once(0..tracks[0]).collect())?;
                 for &start in &tracks[1..] {
                     drive.split_track(Sector(start))?;
                 }
@@ -190,7 +190,7 @@ impl Plan {
                 // What was there ceases to be a volume first, and this becomes one last.
                 let recognition = RECOGNITION_START / SECTOR;
                 let anchors = self.at.anchors.iter().map(|&at| self.on_disc(at..at + 1));
-                let marks = anchors.chain([0..recognition + 16]);
+                let marks = anchors.chain(Some(0..recognition + 16));
                 last.extend(marks.map(|run| burner.packets(run)));
                 if area == BootArea::Preserve {
                     for sector in 0..recognition {

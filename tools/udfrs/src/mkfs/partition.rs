@@ -117,7 +117,7 @@ impl Plan {
             return Ok(());
         }
         let first = at.metadata_bitmap.start;
-        let free = (self.gaps.iter().chain([self.demand.home..blocks]))
+        let free = (self.gaps.iter().chain(Some(self.demand.home..blocks)))
             .map(|run| run_at(self.home(run.start), run.end - run.start))
             .collect();
         self.write_bitmap(out, first, run_at(self.home(0), blocks), &free)?;

@@ -215,7 +215,7 @@ impl<S: Storage> Drive<S> {
         put16(&mut data, 6, self.current_profile().into());
         for feature in features {
             data.extend(feature.code.to_be_bytes());
-            data.push(feature.version << 2 | feature.current.map_or(3, u8::from));
+            data.push((feature.version << 2) | feature.current.map_or(3, u8::from));
             data.push(feature.data.len() as u8);
             data.extend(feature.data);
         }

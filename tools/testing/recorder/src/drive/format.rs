@@ -47,7 +47,7 @@ fn format_types(layout: &Layout) -> Vec<(u8, u32)> {
 }
 
 fn descriptor(sectors: u32, kind: u8, parameter: u32) -> [u8; 8] {
-    (u64::from(sectors) << 32 | u64::from(kind) << 24 | u64::from(parameter & 0xff_ffff))
+    ((u64::from(sectors) << 32) | (u64::from(kind) << 24) | u64::from(parameter & 0xff_ffff))
         .to_be_bytes()
 }
 

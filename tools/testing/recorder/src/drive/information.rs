@@ -153,7 +153,7 @@ impl<S: Storage> Drive<S> {
         };
         let mut data = vec![0; 34];
         data[2] = flag(layout.profile.rewritable() && self.writes(), 0x10)
-            | session_state << 2
+            | (session_state << 2)
             | disc_state;
         data[3] = 1;
         for (at, value) in [(4, session as usize), (5, first + 1), (6, tracks.len())] {

@@ -16,7 +16,7 @@ impl Cdb {
     }
 
     pub fn bit(&self, byte: usize, bit: u8) -> bool {
-        self.0[byte] >> bit & 1 != 0
+        (self.0[byte] >> bit) & 1 != 0
     }
 
     pub fn u16(&self, at: usize) -> u32 {
@@ -31,7 +31,7 @@ impl Cdb {
 pub(super) fn number(field: &[u8]) -> u32 {
     field
         .iter()
-        .fold(0, |sum, &byte| sum << 8 | u32::from(byte))
+        .fold(0, |sum, &byte| (sum << 8) | u32::from(byte))
 }
 
 pub(super) fn put16(data: &mut [u8], at: usize, value: u32) {

@@ -328,11 +328,11 @@ impl Host {
     }
 
     pub fn remove_xattr(&mut self, file: BlockAddress, name: &str) -> Result {
-        let mut remove =
+        let remove =
             |w: &mut Writer<'_>, n: &mut [&mut Node]| w.remove_xattr(n[0], &Utf8, name.as_bytes());
         match self.volume.medium.is_write_once() {
             true => self.change(&[file], remove),
-            false => self.with(&[file], &mut remove),
+            false => self.with(&[file], remove),
         }
     }
 

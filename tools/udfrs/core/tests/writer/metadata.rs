@@ -232,7 +232,9 @@ fn an_unreadable_packet_of_one_copy_is_written_anew() {
         let (mut host, root) = mount(&disk, layout);
         (0..5).for_each(|n| _ = file(&mut host, root, &format!("{n}")));
         host.unmount();
-        let disc = udfrs::check::survey(&disk, Default::default()).unwrap().disc;
+        let disc = udfrs::check::survey(&disk, Default::default())
+            .unwrap()
+            .disc;
         let files = &disc.partitions[1].metadata().unwrap().files;
         let sector = match part {
             "entry" => disc.sector(files[replica].as_ref().unwrap().address, 0),

@@ -135,7 +135,7 @@ impl Session {
                 end += entry.len();
                 end % block_size > block_size - Tag::SIZE
             };
-            if !strict || !entries.iter().map(splits).any(|split| split) {
+            if !strict || !entries.iter().any(splits) {
                 break;
             }
         }

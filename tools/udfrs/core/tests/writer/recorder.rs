@@ -2,7 +2,10 @@
 
 //! The emulated recorder, as the core's transport.
 
-use std::{cell::{Cell, RefCell}, time::Duration};
+use std::{
+    cell::{Cell, RefCell},
+    time::Duration,
+};
 use udfrs_core::media::mmc::{Data, Reply, Transport, SENSE_LENGTH};
 use udfrs_recorder::{opcode, Drive};
 
