@@ -378,7 +378,7 @@ fn faults_reach_the_caller() {
     let (drive, packet) = (mmc::Drive::new(&recorder), [0; 16 * SECTOR_SIZE]);
     drive.format(Format::Rewritable).unwrap();
 
-    recorder.fail(opcode::WRITE_10, 200, Sense::LONG_WRITE_IN_PROGRESS);
+    recorder.fail(opcode::WRITE_10, 50, Sense::LONG_WRITE_IN_PROGRESS);
     drive.write(Sector(0), &packet).unwrap();
 
     recorder.wear_out(35, Defect::Immediate);
