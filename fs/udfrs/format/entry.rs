@@ -209,6 +209,15 @@ impl Entry {
         sealer.seal(&mut block[..end], fields.base.tag.id.get(), location)
     }
 
+    /// Moves the entry out, and leaves only its fields.
+    pub fn take(&mut self) -> Self {
+        Self {
+            fields: self.fields,
+            attributes: core::mem::take(&mut self.attributes),
+            content: core::mem::take(&mut self.content),
+        }
+    }
+
     /// Makes a copy with other `content`.
     pub fn with_content(&self, content: &[u8]) -> Result<Self> {
         Ok(Self {

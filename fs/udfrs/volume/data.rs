@@ -11,6 +11,7 @@ use super::{
 use crate::{
     format::{
         address::{BlockAddress, FileBlock, Sector},
+        entry::Entry,
         error::{Error, Result, ResultExt},
         extent::{Allocation, ExtentKind, Form},
         slice,
@@ -56,18 +57,19 @@ pub(super) struct Extents {
 }
 
 impl Extents {
-    fn load(volume: &Volume, node: &Node) -> Result<Self> {
-        let mut extents = Self::default();
-        if node.entry.form() == Form::Embedded {
-            return Ok(extents);
+    /// Adds those of `entry`, which is at `location`.
+    #[inline(never)]
+    fn load(&mut self, volume: &Volume, entry: &Entry, location: BlockAddress) -> Result {
+        if entry.form() == Form::Embedded {
+            return Ok(());
         }
         let size = volume.medium.block_size;
-        let body = size.block_from(node.entry.size());
+        let body = size.block_from(entry.size());
         let mut start = FileBlock(0);
         let mut add = |allocation: Allocation| {
             let (length, address) = (size.blocks(allocation.bytes.into()), allocation.address);
             let state = match allocation.kind {
-                ExtentKind::Continuation => return Ok(extents.chain.push(address)?),
+                ExtentKind::Continuation => return Ok(self.chain.push(address)?),
                 ExtentKind::Hole => None,
                 ExtentKind::Recorded => Some(State::Written),
                 ExtentKind::Allocated => Some(State::Unwritten),
@@ -83,28 +85,23 @@ impl Extents {
                 // What is recorded past the end of the file must not show if the file grows.
                 if extent.end() > body {
                     let state = State::Unwritten;
-                    extents.map.set(Extent { state, ..extent })?;
+                    self.map.set(Extent { state, ..extent })?;
                 }
                 if start < body {
-                    extents.map.set(extent.before(body))?;
+                    self.map.set(extent.before(body))?;
                 }
             }
             start = start + length;
             Ok(())
         };
-        let walked = volume.walk_chain(
-            node.entry.form(),
-            &node.entry.content,
-            node.location,
-            &mut add,
-        );
+        let walked = volume.walk_chain(entry.form(), &entry.content, location, &mut add);
         if let Err(damage) = walked.or_damage()? {
             if start >= body {
                 volume.medium.device.warn(&damage);
             }
-            extents.damage = Some((start, damage));
+            self.damage = Some((start, damage));
         }
-        Ok(extents)
+        Ok(())
     }
 
     /// The extent that holds `block`, or else the length of the hole from there on.
@@ -124,11 +121,12 @@ impl Extents {
 impl Node {
     /// The extents, which are loaded on first use.
     pub(super) fn extents(&mut self, volume: &Volume) -> Result<&mut Extents> {
-        let extents = match self.extents.take() {
-            Some(extents) => extents,
-            None => Extents::load(volume, self)?,
-        };
-        Ok(self.extents.insert(extents))
+        if self.extents.is_none() {
+            let extents = self.extents.get_or_insert_default();
+            (extents.load(volume, &self.entry, self.location))
+                .inspect_err(|_| self.extents = None)?;
+        }
+        Ok(self.extents.get_or_insert_default())
     }
 
     /// The extents, unless any descriptor is damaged.

@@ -128,6 +128,7 @@ impl Volume {
         self.has_vat().then_some(()).ok_or(NO_ANCHOR)
     }
 
+    #[inline(never)]
     fn start_over(&mut self, size: BlockSize, options: &Options) -> Result {
         self.medium.start_over(size)?;
         let sector_size = u64::from(self.medium.device.sector_size());
@@ -156,6 +157,7 @@ impl Volume {
         Ok(descriptors)
     }
 
+    #[inline(never)]
     fn recognise(&self) -> Result {
         let size = self.medium.block_size;
         let start = size.bytes(self.layout.session.0) + RECOGNITION_START;
@@ -190,6 +192,7 @@ impl Volume {
     }
 
     /// Tries each place where an anchor may be, until one leads to a volume.
+    #[inline(never)]
     fn find_descriptors(&mut self, first: Option<u32>) -> Result<Descriptors> {
         let (session, last) = (self.layout.session, self.layout.last_sector);
         let sectors = self.medium.sectors();
@@ -235,6 +238,7 @@ impl Volume {
     }
 
     /// Fails, naming both sizes, if the device holds a volume that it cannot address.
+    #[inline(never)]
     fn refuse_small_blocks(&mut self, options: &Options) -> Result {
         let sector_size = self.medium.device.sector_size();
         let Some(size) = BlockSize::new(sector_size) else {

@@ -26,6 +26,7 @@ pub(super) struct FileSetInfo {
 }
 
 impl Volume {
+    #[inline(never)]
     pub(super) fn load_file_set(&mut self, descriptors: &Descriptors) -> Result {
         self.check_revision()?;
         self.layout.file_set = self.find_file_set(descriptors.logical()?.file_set)?;

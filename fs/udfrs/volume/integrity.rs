@@ -39,6 +39,7 @@ impl IntegrityRecord {
 
 impl Volume {
     /// Loads the last descriptor of the sequence. Reading can do without one.
+    #[inline(never)]
     pub(super) fn load_integrity(&mut self, extent: ExtentAd) -> Result {
         match self.find_integrity(extent).or_damage()? {
             Ok(record) => self.layout.integrity = record,

@@ -104,12 +104,23 @@ impl Node {
     #[inline(never)]
     pub(super) fn load_system(volume: &Volume, address: BlockAddress) -> Result<Box<Self>> {
         let (location, entry) = volume.walk_icb(address, &mut |_| Ok(()))?;
+        Self::of_entry(volume, address, location, entry)
+    }
+
+    /// Apart from the reading, as both take much stack.
+    #[inline(never)]
+    fn of_entry(
+        volume: &Volume,
+        address: BlockAddress,
+        location: BlockAddress,
+        mut entry: Box<Entry>,
+    ) -> Result<Box<Self>> {
         let mut node = Box::new(Self {
             address,
             location,
             block_size: volume.medium.block_size,
             kind: kind_of(&entry).at(location)?,
-            entry,
+            entry: entry.take(),
             extents: None,
             index: None,
             streams: None,
@@ -263,14 +274,14 @@ impl Volume {
         &self,
         mut address: BlockAddress,
         visit: &mut dyn FnMut(BlockAddress) -> Result,
-    ) -> Result<(BlockAddress, Entry)> {
+    ) -> Result<(BlockAddress, Box<Entry>)> {
         let first = address;
         let mut older = None;
         for _ in 0..=limit::INDIRECT_ENTRIES {
             let mut blank = false;
             let entry = self.read_descriptor(address, |block| {
                 blank = block.iter().all(|&byte| byte == 0);
-                Entry::decode(block, address.block)
+                Ok(Box::new(Entry::decode(block, address.block)?)?)
             });
             let entry = match (entry, older) {
                 (Ok(entry), _) => entry,

@@ -86,6 +86,7 @@ impl Partition {
 }
 
 impl Volume {
+    #[inline(never)]
     pub(super) fn load_partitions(&mut self, descriptors: &Descriptors) -> Result {
         for map in descriptors.maps()? {
             let partition = describe(map?, self.layout.partitions.len(), descriptors)?;

@@ -247,6 +247,7 @@ impl Writer<'_> {
     ///
     /// Each entry names the block that it starts in, so its tag changes with the place. If entries
     /// cross blocks, so may tags, and all blocks move. After a failure, it can be called again.
+    #[inline(never)]
     pub(super) fn append_directory(&mut self, directory: &mut Node, size: u64) -> Result {
         let (volume, block_size) = (self.volume, self.volume.medium.block_size);
         let (length, end) = (block_size.length(), block_size.block_from(size));

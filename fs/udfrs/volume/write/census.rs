@@ -10,7 +10,7 @@ use crate::{
         id_mapping::MappingEntry,
         tag::Tag,
     },
-    host::{Map, Vec},
+    host::{Box, Map, Vec},
     volume::{
         directory::{Cursor, Slot},
         node::Node,
@@ -63,12 +63,12 @@ impl<'a> Census<'a> {
         volume: &'a Volume,
         unowned: Vec<BlockSet>,
         list_names: bool,
-    ) -> Result<Self> {
+    ) -> Result<Box<Self>> {
         let mut entries = Vec::new();
         for set in unowned.iter() {
             entries.push(BlockSet::new(set.length() as u32)?)?;
         }
-        let mut census = Self {
+        let mut census = Box::new(Self {
             volume,
             unowned,
             entries,
@@ -80,7 +80,7 @@ impl<'a> Census<'a> {
             files: 0,
             directories: 0,
             highest_unique_id: 0,
-        };
+        })?;
 
         if let Some(streams) = volume.system_streams()? {
             volume.stream_blocks(streams, &mut |run| claim(volume, &mut census.unowned, run))?;

@@ -77,6 +77,7 @@ fn make_twin(volume: &Volume, node: &mut Node, block: u32, kind: u8) -> Result {
 impl MetadataStore {
     /// Loads the files of `partition`, and its free space. With `disposable`, a bad bitmap counts
     /// as an empty one, and what only one of the two files has is dropped.
+    #[inline(never)]
     pub(super) fn load(
         volume: &Volume,
         partition: u16,
@@ -440,6 +441,7 @@ impl Writer<'_> {
     }
 
     /// Adds the bitmap of `blocks` blocks to `commit`, if it has changed or may be `overlong`.
+    #[inline(never)]
     fn record_bitmap(
         &mut self,
         bitmap: &mut HeldFile,

@@ -46,9 +46,10 @@ impl Writer<'_> {
     /// An image has no tracks, so the longest runs that nothing owns stand in for them.
     #[inline(never)]
     fn tracks_of_image(&mut self, geometry: Geometry) -> Result<Vec<OpenTrack>> {
-        let (host, mut unowned) = (self.ledger.space.partition, self.take_census()?.unowned);
+        let (host, mut census) = (self.ledger.space.partition, self.take_census()?);
+        let unowned = &mut census.unowned;
         for &run in self.structures()?.iter() {
-            assign(&mut unowned, run, false)?;
+            assign(unowned, run, false)?;
         }
         let (start, unit) = (self.volume.partition(host)?.start, geometry.unit);
         let mut tracks = Vec::new();

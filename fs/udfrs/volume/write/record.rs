@@ -18,7 +18,7 @@ use crate::{
         tag::Tag,
         view, view_mut,
     },
-    host::{Map, Vec},
+    host::{Box, Map, Vec},
     volume::{
         data::BEYOND,
         extents::{ExtentMap, State},
@@ -89,8 +89,9 @@ impl Writer<'_> {
     }
 
     /// Makes `node` what it has been recorded as. The memory for that has been reserved.
-    fn adopt(&mut self, node: &mut Node, outcome: Outcome) -> Result {
-        if let (Some(extents), Some(chain)) = (&mut node.extents, outcome.chain) {
+    #[inline(never)]
+    fn adopt(&mut self, node: &mut Node, mut outcome: Box<Outcome>) -> Result {
+        if let (Some(extents), Some(chain)) = (&mut node.extents, outcome.chain.take()) {
             for extent in extents.map.within(outcome.end..BEYOND) {
                 self.ledger.free(extent.run())?;
             }
@@ -99,7 +100,7 @@ impl Writer<'_> {
                 self.ledger.free(Run::block(block))?;
             }
         }
-        node.entry = outcome.entry;
+        node.entry = outcome.entry.take();
         node.mark_recorded();
 
         // Until the commit has been written, the held blocks are the only copies.
@@ -186,7 +187,7 @@ impl Writer<'_> {
         (size, end): (u64, FileBlock),
         commit: &mut Commit,
         taken: &mut Vec<BlockAddress>,
-    ) -> Result<Outcome> {
+    ) -> Result<Box<Outcome>> {
         let layout = self.chain_layout(node)?;
         let list = descriptors(self.volume, &node.extents(self.volume)?.map, size, end)?;
         let blocks = layout.blocks(list.len() as u64);
@@ -207,7 +208,7 @@ impl Writer<'_> {
         entry.set_size(size);
         entry.change_flags(flag::CONTIGUOUS | flag::NON_RELOCATABLE, 0);
         let chain = Some(Vec::copy_of(taken)?);
-        Ok(Outcome { entry, chain, end })
+        Ok(Box::new(Outcome { entry, chain, end })?)
     }
 
     /// Has `bytes` and then zeros recorded as `block` of `node`, before its entry.
@@ -229,20 +230,32 @@ impl Writer<'_> {
         commit.put(self.volume, Stage::Fresh, address, whole)
     }
 
-    fn unchanged(node: &Node) -> Result<Outcome> {
-        Ok(Outcome {
+    #[inline(never)]
+    fn unchanged(node: &Node) -> Result<Box<Outcome>> {
+        Ok(Box::new(Outcome {
             entry: node.entry.with_content(&node.entry.content)?,
             chain: None,
             end: BEYOND,
-        })
+        })?)
     }
 
+    /// The outcome for a `directory` whose first `size` bytes go into its entry.
+    #[inline(never)]
+    fn embedded(&self, directory: &mut Node, size: u64) -> Result<Box<Outcome>> {
+        Ok(Box::new(Outcome {
+            entry: embedded_entry(self.volume, directory, Stage::Release, size)?,
+            chain: Some(Vec::new()),
+            end: FileBlock(0),
+        })?)
+    }
+
+    #[inline(never)]
     fn record_file(
         &mut self,
         node: &mut Node,
         commit: &mut Commit,
         taken: &mut Vec<BlockAddress>,
-    ) -> Result<Outcome> {
+    ) -> Result<Box<Outcome>> {
         let held = node.changes.blocks.get(&FileBlock(0));
         if let Some(held) = held.filter(|held| held.stages.has(Stage::Fresh)) {
             let bytes = Vec::copy_of(&held.bytes)?;
@@ -264,6 +277,7 @@ impl Writer<'_> {
     }
 
     /// The size of `directory` without the deleted entries at its end.
+    #[inline(never)]
     fn trimmed_size(&mut self, directory: &mut Node) -> Result<u32> {
         let whole = directory.entry.size() as u32;
         // What no longer fits a widened entry moves to a block first, and shrinks only later.
@@ -313,12 +327,13 @@ impl Writer<'_> {
         }
     }
 
+    #[inline(never)]
     fn record_directory(
         &mut self,
         node: &mut Node,
         commit: &mut Commit,
         taken: &mut Vec<BlockAddress>,
-    ) -> Result<Outcome> {
+    ) -> Result<Box<Outcome>> {
         let (volume, block_size) = (self.volume, self.volume.medium.block_size);
         let size = u64::from(self.trimmed_size(node)?);
         let recorded = node.changes.recorded;
@@ -337,11 +352,7 @@ impl Writer<'_> {
             self.append_directory(node, size)?;
         }
         let mut outcome = if embeds {
-            Outcome {
-                entry: embedded_entry(volume, node, Stage::Release, size)?,
-                chain: Some(Vec::new()),
-                end: FileBlock(0),
-            }
+            self.embedded(node, size)?
         } else if size < node.entry.size() || node.changes.remapped {
             self.describe(node, (size, end), commit, taken)?
         } else {
@@ -391,6 +402,7 @@ impl Writer<'_> {
 }
 
 /// Adds the held blocks of `directory` before `end` to `commit`, in each stage that changes them.
+#[inline(never)]
 fn put_blocks(
     volume: &Volume,
     directory: &mut Node,
@@ -427,6 +439,7 @@ fn put_blocks(
 }
 
 /// The entry of `directory` with its first `size` bytes embedded, as they are after `stage`.
+#[inline(never)]
 fn embedded_entry(volume: &Volume, directory: &mut Node, stage: Stage, size: u64) -> Result<Entry> {
     let bytes = block_at(volume, directory, FileBlock(0), stage, directory.location)?;
     let mut entry = directory.entry.with_content(&bytes[..size as usize])?;

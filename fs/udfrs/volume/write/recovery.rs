@@ -10,18 +10,19 @@ use super::{
 use crate::{
     format::{
         address::BlockAddress,
-        error::{Error, ErrorKind, Result},
+        error::{Error, ErrorKind, Result, ResultExt},
         extent::LongAd,
         fid::Fid,
         id_mapping::MappingEntry,
         FromZeros,
     },
-    host::Vec,
+    host::{Box, Vec},
     volume::{node::Node, space::set::BlockSet},
 };
 
 impl<'a> Writer<'a> {
     /// Rebuilds the ledger, and records it. Nothing is written unless all the tree can be read.
+    #[inline(never)]
     pub(super) fn recover(&mut self) -> Result {
         let volume = self.volume;
         let inherited = self.ledger.state.inherited;
@@ -33,7 +34,7 @@ impl<'a> Writer<'a> {
             ));
         }
         self.with_store(Self::publish_metadata)?;
-        let mut census = self.take_census()?;
+        let census = &mut *self.take_census()?;
         let mut exact = self.rebuild_space(&mut census.unowned, inherited)?;
         let state = &mut self.ledger.state;
         state.summary.files = census.files.into();
@@ -82,7 +83,21 @@ impl<'a> Writer<'a> {
         self.close()
     }
 
-    pub(super) fn take_census(&mut self) -> Result<Census<'a>> {
+    pub(super) fn take_census(&mut self) -> Result<Box<Census<'a>>> {
+        let files = self.volume.metadata(self.ledger.home());
+        let bad_blocks = || files.map(|files| files.placement.with(|p| p.bad.iter().count()));
+        loop {
+            // The start of a torn block may have been believed before the mirror took its place.
+            let before = bad_blocks();
+            let census = self.walk_tree().or_damage()?;
+            if bad_blocks() == before {
+                return census;
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn walk_tree(&mut self) -> Result<Box<Census<'a>>> {
         let volume = self.volume;
         let mut all = Vec::new();
         for (partition, index) in volume.partitions().iter().zip(0..) {
@@ -95,12 +110,14 @@ impl<'a> Writer<'a> {
             }
             all.push(blocks)?;
         }
-        Census::take(volume, all, volume.has_id_mapping()?)
+        let mapped = volume.has_id_mapping()?;
+        Census::take(volume, all, mapped)
     }
 
     /// Frees what the tree does not own, unless that is `inherited`, and heals the metadata file.
     ///
     /// Returns whether the free space is then exact.
+    #[inline(never)]
     fn rebuild_space(&mut self, unowned: &mut [BlockSet], inherited: bool) -> Result<bool> {
         let (volume, structures) = (self.volume, self.structures()?);
         let (host, home) = (self.ledger.space.partition, self.ledger.home());

@@ -136,7 +136,7 @@ impl Volume {
                 return Err(refusal("the disc has no room for another session"));
             }
             // It is less than a batch, so it waits for whatever is written first.
-            self.add_head(&mut tail, frontier.session)?;
+            self.add_head(&mut tail, frontier)?;
             tail.mark();
         }
         let mut tails = Vec::new();
@@ -150,10 +150,6 @@ impl Volume {
             length: (self.medium.block_size.bytes(blocks) as u32).into(),
             location: (sector.0 as u32).into(),
         }
-    }
-
-    fn sequences_of(&self, session: Sector) -> [ExtentAd; 2] {
-        SEQUENCES.map(|offset| self.extent_at(session + offset, SEQUENCE_BLOCKS))
     }
 
     /// Has `fill` make the block at `sector` from zeros, unless that was recorded before a cut.
@@ -214,8 +210,24 @@ impl Volume {
         Err(failure)
     }
 
-    /// Adds what a reader looks for at the start of `session`. It describes the same partition.
-    fn add_head(&self, tail: &mut Tail, session: Sector) -> Result {
+    /// The sequences that the anchor of a session will lead to, if it has none yet.
+    ///
+    /// The link after a power cut may have torn its own, so then it makes do with earlier ones.
+    fn sequences_for(&self, frontier: &Frontier) -> Result<[ExtentAd; 2]> {
+        let own =
+            SEQUENCES.map(|offset| self.extent_at(frontier.session + offset, SEQUENCE_BLOCKS));
+        let torn = frontier.next != frontier.session && frontier.geometry.link != 0;
+        let sequences = if torn || !frontier.lacks_head() {
+            self.layout.sequences
+        } else {
+            Some(own)
+        };
+        sequences.ok_or(refusal("no volume descriptor sequence"))
+    }
+
+    /// Adds what a reader looks for at the start of a session. It describes the same partition.
+    fn add_head(&self, tail: &mut Tail, frontier: &Frontier) -> Result {
+        let session = frontier.session;
         let first = session + self.medium.block_size.block_of(RECOGNITION_START).0;
         for (descriptor, index) in Recognition::sequence(self.revision()).iter().zip(0..) {
             self.add_at(tail, first + index, &mut |block| {
@@ -249,7 +261,11 @@ impl Volume {
             moved(block, session + INTEGRITY)
         })?;
         self.add_terminator(tail, session + INTEGRITY + 1)?;
-        self.add_anchor(tail, session + ANCHOR_DISTANCE, self.sequences_of(session))
+        self.add_anchor(
+            tail,
+            session + ANCHOR_DISTANCE,
+            self.sequences_for(frontier)?,
+        )
     }
 
     /// Records what a drive that only reads needs at the end of a session: an anchor, and 256
@@ -271,13 +287,9 @@ impl Volume {
             return Ok(last);
         }
 
-        let sequences = match frontier.lacks_head() {
-            true => Some(self.sequences_of(frontier.session)),
-            false => (self.read_anchor(frontier.session + ANCHOR_DISTANCE, &mut block)?)
-                .map(|anchor| [anchor.main, anchor.reserve]),
-        };
-        let sequences = sequences.or(self.layout.sequences);
-        let sequences = sequences.ok_or(refusal("no volume descriptor sequence"))?;
+        let first = self.read_anchor(frontier.session + ANCHOR_DISTANCE, &mut block)?;
+        let sequences = first.map(|anchor| [anchor.main, anchor.reserve]);
+        let sequences = sequences.map_or_else(|| self.sequences_for(&frontier), Ok)?;
         file.node.entry.fields.checkpoint = self.generation_of(&file)?.into();
         self.start_at(&frontier)?;
         let last = self.medium.append(|tail| {

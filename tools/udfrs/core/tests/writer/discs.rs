@@ -194,7 +194,7 @@ fn every_cut_shows_the_last_whole_generation() {
             println!("{profile:?} at {point}");
             add_file(&cut, &mut tree, "after the cut", &[8; 5000]);
             // The link after a cut may have taken a place that a session's descriptors need.
-            if profile == Profile::CdR && number == 4 {
+            if matches!(profile, Profile::CdR | Profile::DvdR) && number == 4 {
                 close(&cut, false);
                 assert_eq!(Reading::of(&cut).tree.differs(&tree), None);
             }
