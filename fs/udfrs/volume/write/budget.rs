@@ -34,6 +34,8 @@ pub(super) struct Budget {
     /// For the changes since the last commit, and for the commit that is being written.
     pending: u64,
     committing: u64,
+    /// Whether what is asked for now has been reserved already.
+    prepaid: bool,
 }
 
 impl Budget {
@@ -44,6 +46,7 @@ impl Budget {
             fixed: fixed + SLACK,
             pending: 0,
             committing: 0,
+            prepaid: false,
         }
     }
 
@@ -102,9 +105,21 @@ impl Ledger {
 impl Writer<'_> {
     /// Makes sure that `blocks` of a write-once medium are available.
     pub(super) fn afford(&self, blocks: u64) -> Result {
-        (self.ledger.room(self.volume) >= Some(blocks))
+        let prepaid = self.ledger.budget.as_ref().is_some_and(|b| b.prepaid);
+        (prepaid || self.ledger.room(self.volume) >= Some(blocks))
             .then_some(())
             .ok_or(FULL)
+    }
+
+    /// Runs `work`, which takes room that has been reserved for it.
+    pub(super) fn prepaid(&mut self, work: impl FnOnce(&mut Self) -> Result) -> Result {
+        self.ledger.budget.iter_mut().for_each(|b| b.prepaid = true);
+        let result = work(self);
+        self.ledger
+            .budget
+            .iter_mut()
+            .for_each(|b| b.prepaid = false);
+        result
     }
 
     /// Charges the next commit with what `cost` says, if the medium is written once.

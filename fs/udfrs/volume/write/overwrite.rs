@@ -155,9 +155,16 @@ impl Writer<'_> {
 
     /// Takes a block of `partition` that has been promised, for a descriptor.
     pub(super) fn take_descriptor(&mut self, partition: u16) -> Result<BlockAddress> {
-        match self.ledger.budget.is_some() && partition == self.ledger.space.partition {
-            true => (self.volume).host_address(self.volume.medium.claim(Lane::Data, 1, false)?),
-            false => self.ledger.space_of(partition).take_descriptor(self.volume),
+        let volume = self.volume;
+        if self.ledger.budget.is_some() && !volume.has_vat() {
+            if partition == self.ledger.space.partition {
+                return volume.host_address(volume.medium.claim(Lane::Data, 1, false)?);
+            }
+            // A promise counts on the old chain coming free, which it never does here.
+            if self.ledger.space_of(partition).free_blocks() == 0 {
+                self.prepaid(|writer| writer.with_store(Self::grow_metadata))?;
+            }
         }
+        self.ledger.space_of(partition).take_descriptor(volume)
     }
 }

@@ -246,3 +246,25 @@ fn pseudo_overwrite_goes_on_in_other_tracks() {
     );
     assert_sound(&disk, &Reading::of(&disk).tree);
 }
+
+/// Each commit needs a new chain, while one reservation for cached data lasts through them all.
+#[test]
+fn chains_keep_finding_room() {
+    for disk in every_kind(8192) {
+        let mut host = Host::mount(&disk, recording().policy).unwrap();
+        let file = host
+            .create(host.volume().root(), "file", Kind::Regular, "")
+            .unwrap();
+        for extent in 0..200 {
+            host.write(file, extent * 4096, &[1; 2048]).unwrap();
+        }
+        host.sync();
+        host.write(file, 0, &[2; 2048]).unwrap();
+        for step in 1..40 {
+            host.set_size(file, (200 + step) * 4096).unwrap();
+            host.commit();
+        }
+        host.unmount();
+        assert_sound(&disk, &Reading::of(&disk).tree);
+    }
+}
