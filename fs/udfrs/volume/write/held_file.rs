@@ -103,6 +103,6 @@ impl Writer<'_> {
             }
         }
         file.any_changed = false;
-        self.record(node, commit)
+        self.record_node(node, commit)
     }
 }

@@ -434,7 +434,7 @@ impl Writer<'_> {
         store
             .files
             .iter_mut()
-            .try_for_each(|file| self.record(file, commit))?;
+            .try_for_each(|file| self.record_node(file, commit))?;
         store.bitmap_overlong = blocks > store.blocks();
         store.recorded_blocks = store.blocks();
         Ok(())

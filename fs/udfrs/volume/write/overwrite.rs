@@ -17,7 +17,10 @@ use crate::{
         mmc::Drive,
         tail::{Geometry, Tail, BATCH},
     },
-    volume::{partition::Replica, space::Run},
+    volume::{
+        partition::Replica,
+        space::{Run, Space},
+    },
 };
 use core::{cmp::Reverse, num::NonZeroU64, ops::Range};
 
@@ -156,15 +159,24 @@ impl Writer<'_> {
     /// Takes a block of `partition` that has been promised, for a descriptor.
     pub(super) fn take_descriptor(&mut self, partition: u16) -> Result<BlockAddress> {
         let volume = self.volume;
-        if self.ledger.budget.is_some() && !volume.has_vat() {
-            if partition == self.ledger.space.partition {
-                return volume.host_address(volume.medium.claim(Lane::Data, 1, false)?);
-            }
-            // A promise counts on the old chain coming free, which it never does here.
-            if self.ledger.space_of(partition).free_blocks() == 0 {
-                self.prepaid(|writer| writer.with_store(Self::grow_metadata))?;
-            }
+        match self.ledger.budget.is_some() && partition == self.ledger.space.partition {
+            true => volume.host_address(volume.medium.claim(Lane::Data, 1, false)?),
+            false => self.ledger.space_of(partition).take_descriptor(volume),
         }
-        self.ledger.space_of(partition).take_descriptor(volume)
+    }
+
+    /// Grows the metadata file until it has the blocks that have been promised for chains.
+    ///
+    /// Such a promise counts on the old chain coming free, which it never does here.
+    #[inline(never)]
+    pub(super) fn keep_promises(&mut self) -> Result {
+        let is_short = |space: &Space| space.free_blocks() < space.reserved();
+        while self.ledger.budget.is_some()
+            && self.ledger.store.is_some()
+            && self.ledger.metadata_space.as_deref().is_some_and(is_short)
+        {
+            self.prepaid(|writer| writer.with_store(Self::grow_metadata))?;
+        }
+        Ok(())
     }
 }

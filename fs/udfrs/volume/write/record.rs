@@ -50,6 +50,7 @@ struct Outcome {
 impl Writer<'_> {
     /// Adds the changes of `node` and its streams to `commit`. After a failure, it can go on.
     pub fn record(&mut self, node: &mut Node, commit: &mut Commit) -> Result {
+        self.keep_promises()?;
         if let Some(streams) = node.streams.as_mut().filter(|_| node.changes.dirty) {
             self.record_streams(streams, commit)?;
         }
