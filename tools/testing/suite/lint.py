@@ -87,7 +87,10 @@ def ruff() -> Complaints:
 def mypy() -> Complaints:
     for directory in TYPED_PYTHON:
         sources = [p for p in files(f"{directory}/*.py") if not p.name.startswith("test_")]
-        yield from run("mypy", "--strict", "--cache-dir", f"build/mypy/{directory}", *sources)
+        # The benchmarks use the kselftests' harness, which is not checked itself.
+        program = ["env", "MYPYPATH=tools/testing/selftests/filesystems/udfrs", "mypy", "--strict"]
+        cache = ["--cache-dir", f"build/mypy/{directory}"]
+        yield from run(*program, "--follow-imports=silent", *cache, *sources)
 
 
 def spdx() -> Complaints:
