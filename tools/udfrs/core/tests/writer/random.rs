@@ -129,7 +129,8 @@ impl Session {
         // From UDF 2.01 on, no tag may cross a block on a write-once disc.
         let strict = self.layout.policy.record && !self.layout.flags.contains("1.50");
         loop {
-            self.rng.shuffle(&mut entries[1..]);
+            // A name that is never deleted would keep the directory from shrinking.
+            self.rng.shuffle(&mut entries[1 + self.layout.hidden_files()..]);
             let mut end = 0;
             let splits = |entry: &Vec<u8>| {
                 end += entry.len();
@@ -504,8 +505,7 @@ impl Session {
                 );
             }
         }
-        // Under UDF 1.50, a hidden file owns the bad blocks of a sparable partition.
-        let hidden = usize::from(self.layout.flags.contains("1.50 --spartable"));
+        let hidden = self.layout.hidden_files();
         assert_eq!(self.host.usage().names as usize, paths.len() + hidden);
     }
 

@@ -139,6 +139,11 @@ impl Layout {
         }
     }
 
+    /// Under UDF 1.50, a hidden file in the root owns the bad blocks of a sparable partition.
+    pub fn hidden_files(&self) -> usize {
+        self.flags.contains("1.50 --spartable").into()
+    }
+
     /// Tells whether it has a Unique ID Mapping stream.
     pub fn is_mapped(&self) -> bool {
         self.flags.contains("mapped")
