@@ -130,7 +130,8 @@ impl Session {
         let strict = self.layout.policy.record && !self.layout.flags.contains("1.50");
         loop {
             // A name that is never deleted would keep the directory from shrinking.
-            self.rng.shuffle(&mut entries[1 + self.layout.hidden_files()..]);
+            self.rng
+                .shuffle(&mut entries[1 + self.layout.hidden_files()..]);
             let mut end = 0;
             let splits = |entry: &Vec<u8>| {
                 end += entry.len();
