@@ -151,6 +151,8 @@ impl<T: Operations> Table<T> {
             (Inode::from_raw(inode), name.to_bytes())
         };
         let copy = |value: T::Value| {
+            // `Deref` need not give the same bytes twice.
+            let value: &[u8] = &value;
             let length = answer_length(value.len(), size)?;
             if size != 0 {
                 // SAFETY: `buffer` has room for `size` bytes, and the value is no longer.
