@@ -76,8 +76,14 @@ where
 }
 
 /// Converts a result to zero or a negative errno.
+///
+/// [`EIOCBQUEUED`] promises a completion, so only iomap may say it.
 fn to_errno(result: Result) -> c_int {
-    result.map_or_else(Error::to_errno, |()| 0)
+    match result {
+        Ok(()) => 0,
+        Err(EIOCBQUEUED) => EIO.to_errno(),
+        Err(error) => error.to_errno(),
+    }
 }
 
 /// Converts a file offset to C's signed form, in which the largest means "to the end".

@@ -3,8 +3,8 @@
 //! Reads and writes in progress.
 
 use super::File;
-use crate::{bindings, inode::Locked, to_count, FileSystem};
-use core::marker::PhantomData;
+use crate::{bindings, inode::Locked, to_count, to_errno, FileSystem};
+use core::{cell::Cell, marker::PhantomData};
 use kernel::{
     iov::{IovIterDest, IovIterSource},
     prelude::*,
@@ -20,20 +20,41 @@ use kernel::{
 /// has not been queued.
 pub struct Iocb<'a, T: FileSystem> {
     raw: *mut bindings::kiocb,
+    queued: &'a Cell<bool>,
     _file: PhantomData<&'a File<T>>,
 }
 
 impl<'a, T: FileSystem> Iocb<'a, T> {
-    /// Wraps a request.
+    /// Has `operation` serve a request for `len` bytes, and returns the answer for the VFS.
+    ///
+    /// The VFS frees a request unless it hears that it is queued, and trusts the count. So neither
+    /// is taken on the word of `operation`.
     ///
     /// # Safety
     ///
-    /// `raw` must satisfy the invariant.
-    pub(super) unsafe fn from_raw(raw: *mut bindings::kiocb) -> Self {
-        Self {
+    /// `raw` must be the argument of the running `read_iter` or `write_iter` operation of `T`.
+    pub(super) unsafe fn serve(
+        raw: *mut bindings::kiocb,
+        len: usize,
+        operation: impl FnOnce(Iocb<'_, T>) -> Result<usize>,
+    ) -> isize {
+        let queued = Cell::new(false);
+        // INVARIANT: The caller promises it.
+        let result = operation(Iocb {
             raw,
+            queued: &queued,
             _file: PhantomData,
+        });
+        match result {
+            _ if queued.get() => EIOCBQUEUED.to_errno() as isize,
+            Ok(count) if count <= len => count as isize,
+            _ => to_errno(result.and(Err(EIO))) as isize,
         }
+    }
+
+    /// Notes that the request will be completed later.
+    pub(crate) fn set_queued(&self) {
+        self.queued.set(true);
     }
 
     pub(crate) fn as_raw(&self) -> *mut bindings::kiocb {
@@ -84,6 +105,8 @@ impl<'a, T: FileSystem> Iocb<'a, T> {
     ) -> Result<usize> {
         let direct = direct.try_into()?;
         let buffered = match buffered {
+            // A failure moves the position back by that much.
+            Ok(count) if count as u64 > self.position() => return Err(EINVAL),
             Ok(count) => count.try_into()?,
             Err(error) => error.to_errno() as isize,
         };

@@ -191,8 +191,10 @@ impl<O: Operations> Table<O> {
         to: *mut bindings::iov_iter,
     ) -> isize {
         // SAFETY: These are the arguments of this operation, so `to` is a destination.
-        let (iocb, to) = unsafe { (Iocb::from_raw(iocb), IovIterDest::from_raw(to)) };
-        from_result(|| Ok(O::read_iter(iocb, to)?.try_into()?))
+        unsafe {
+            let to = IovIterDest::from_raw(to);
+            Iocb::serve(iocb, to.len(), |iocb| O::read_iter(iocb, to))
+        }
     }
 
     /// # Safety
@@ -203,8 +205,10 @@ impl<O: Operations> Table<O> {
         from: *mut bindings::iov_iter,
     ) -> isize {
         // SAFETY: These are the arguments of this operation, so `from` is a source.
-        let (iocb, from) = unsafe { (Iocb::from_raw(iocb), IovIterSource::from_raw(from)) };
-        from_result(|| Ok(O::write_iter(iocb, from)?.try_into()?))
+        unsafe {
+            let from = IovIterSource::from_raw(from);
+            Iocb::serve(iocb, from.len(), |iocb| O::write_iter(iocb, from))
+        }
     }
 
     /// # Safety

@@ -202,8 +202,8 @@ impl<T: Operations> AddressSpace<T> {
                 }
                 mapping.store(inode, position, iomap)
             });
-            if let Err(error) = result {
-                return error.to_errno() as isize;
+            if result.is_err() {
+                return to_errno(result) as isize;
             }
         }
         // SAFETY: The context maps `position`, and the rest are this operation's arguments.

@@ -17,7 +17,7 @@ use kernel::{
 
 /// How a direct write ended.
 pub enum Direct<'a, T: Operations> {
-    /// The request is done with, or is in flight and must return this [`EIOCBQUEUED`].
+    /// The request is done with, or is in flight if this is [`EIOCBQUEUED`].
     Finished(Result<usize>),
     /// It wrote this many bytes, and the rest must go through the page cache.
     Partial(Iocb<'a, T>, usize),
@@ -102,7 +102,7 @@ impl<T: Operations> Table<T> {
         };
         let mappings = mapping::Table::<T>::TABLE;
         // SAFETY: The inode is one that the tables serve, and the caller promises the rest.
-        to_count(unsafe {
+        let result = to_count(unsafe {
             bindings::iomap_dio_rw(
                 iocb.as_raw(),
                 iter,
@@ -112,7 +112,11 @@ impl<T: Operations> Table<T> {
                 ptr::null_mut(),
                 0,
             )
-        })
+        });
+        if result == Err(EIOCBQUEUED) {
+            iocb.set_queued();
+        }
+        result
     }
 
     /// # Safety
