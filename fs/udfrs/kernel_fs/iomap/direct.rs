@@ -79,7 +79,12 @@ impl<T: Operations> Table<T> {
     };
 
     const WRITE: &'static bindings::iomap_dio_ops = &bindings::iomap_dio_ops {
-        end_io: Some(Self::end_write),
+        end_io: Some(Self::end_write::<false>),
+        ..*Self::READ
+    };
+
+    const WRITE_AND_WAIT: &'static bindings::iomap_dio_ops = &bindings::iomap_dio_ops {
+        end_io: Some(Self::end_write::<true>),
         ..*Self::READ
     };
 
@@ -87,18 +92,18 @@ impl<T: Operations> Table<T> {
     ///
     /// # Safety
     ///
-    /// `iter` must be valid, and the inode locked. A write that extends the file must be waited
-    /// for. `iocb` must not be used again if the result is [`EIOCBQUEUED`].
+    /// `iter` must be valid, and the inode locked: for a write, exclusively. `iocb` must not be
+    /// used again if the result is [`EIOCBQUEUED`].
     unsafe fn transfer(
         iocb: &Iocb<'_, T>,
         iter: *mut bindings::iov_iter,
         flags: u32,
     ) -> Result<usize> {
         // SAFETY: `iter` is valid.
-        let table = if unsafe { (*iter).data_source } {
-            Self::WRITE
-        } else {
-            Self::READ
+        let table = match unsafe { (*iter).data_source } {
+            true if flags & bindings::IOMAP_DIO_FORCE_WAIT != 0 => Self::WRITE_AND_WAIT,
+            true => Self::WRITE,
+            false => Self::READ,
         };
         let mappings = mapping::Table::<T>::TABLE;
         // SAFETY: The inode is one that the tables serve, and the caller promises the rest.
@@ -131,10 +136,12 @@ impl<T: Operations> Table<T> {
         unsafe { Queue::submit(Inode::<T>::from_raw((*iter).inode).super_block(), bio) };
     }
 
+    /// Only a write that was `WAITED` for can extend the file. Another may find it truncated.
+    ///
     /// # Safety
     ///
     /// Only iomap may call it, through this table.
-    unsafe extern "C" fn end_write(
+    unsafe extern "C" fn end_write<const WAITED: bool>(
         iocb: *mut bindings::kiocb,
         size: isize,
         error: c_int,
@@ -145,8 +152,9 @@ impl<T: Operations> Table<T> {
             unsafe { (File::<T>::from_raw((*iocb).ki_filp), (*iocb).ki_pos as u64) };
         let (inode, end) = (file.inode(), start + size as u64);
         let old_size = inode.size();
+        let extends = WAITED && end > old_size;
         // A plain overwrite may complete in an interrupt, and changes nothing that is recorded.
-        let overwrite = flags & bindings::IOMAP_DIO_UNWRITTEN == 0 && end <= old_size;
+        let overwrite = flags & bindings::IOMAP_DIO_UNWRITTEN == 0 && !extends;
         // SAFETY: The request is valid.
         let queued = unsafe { (*iocb).ki_complete.is_some() };
         if error != 0 && queued && flags & bindings::IOMAP_DIO_UNWRITTEN != 0 {
@@ -159,7 +167,7 @@ impl<T: Operations> Table<T> {
             return error;
         }
         to_errno(T::end_write(inode, start..end).map(|()| {
-            if end > old_size {
+            if extends {
                 // SAFETY: An extending write is waited for, so this task holds the inode's lock.
                 unsafe {
                     bindings::i_size_write(inode.as_raw(), to_loff(end));
