@@ -2,7 +2,7 @@
 
 //! Bringing inodes into memory.
 
-use super::{operations::Table, Attributes, Inode, Operations, Ref, Type};
+use super::{operations::Table, Attributes, Inode, Operations, Ref, Type, PERMISSIONS};
 use crate::{
     bindings, dentry::Dentry, file, iomap, super_block::SuperBlock, to_loff, xattr, FileSystem,
 };
@@ -41,7 +41,8 @@ impl<T: FileSystem> SuperBlock<T> {
 ///
 /// # Invariants
 ///
-/// This value owns the only reference to an inode of a superblock of `T` that lives for `'a`.
+/// This value owns a reference to an uninitialised inode of a superblock of `T` that lives for
+/// `'a`. Only a walk of all inodes can find it, and that calls no operation but eviction.
 pub struct Unhashed<'a, T: FileSystem>(NonNull<bindings::inode>, PhantomData<&'a SuperBlock<T>>);
 
 impl<'a, T: FileSystem> Unhashed<'a, T> {
@@ -54,13 +55,14 @@ impl<'a, T: FileSystem> Unhashed<'a, T> {
     ) -> Result<(Self, Attributes, xattr::Initial)> {
         // SAFETY: The superblock is valid.
         let inode = unsafe { bindings::new_inode(dir.super_block().as_raw()) };
-        // INVARIANT: Nothing else refers to a new inode.
+        // INVARIANT: A new inode has no number and no dentry.
         let this = Self(NonNull::new(inode).ok_or(ENOMEM)?, PhantomData);
         let idmap = &raw mut bindings::nop_mnt_idmap;
+        let mode = kind.mode() | (permissions & PERMISSIONS);
         let name = name.map_or(ptr::null(), Dentry::raw_name);
         // SAFETY: The inode is ours. It is left without a type until it is initialised.
         let (attributes, xattrs) = unsafe {
-            bindings::inode_init_owner(idmap, inode, dir.as_raw(), kind.mode() | permissions);
+            bindings::inode_init_owner(idmap, inode, dir.as_raw(), mode);
             bindings::simple_inode_init_ts(inode);
             let xattrs = xattr::Initial::new(inode, dir, name);
             let attributes = Attributes::load(inode);
@@ -152,6 +154,7 @@ impl<'a, T: iomap::Operations> New<'a, T> {
         I: Operations<FileSystem = T>,
         F: file::Operations<FileSystem = T>,
     {
+        const { assert!(I::HAS_LOOKUP, "the kernel calls `lookup` on any directory") };
         self.set_file_operations::<F>();
         self.finish(Type::Directory, Table::<I>::TABLE, parameters)
     }

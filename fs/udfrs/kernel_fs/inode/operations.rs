@@ -49,7 +49,8 @@ type Fs<O> = <O as Operations>::FileSystem;
 
 /// The operations on an inode, `struct inode_operations`.
 ///
-/// An operation that returns an inode has it attached to the dentry on its behalf.
+/// An operation that returns an inode has it attached to the dentry on its behalf. A new one must
+/// be of the type that was asked for, or the operation fails with [`EIO`].
 #[vtable]
 pub trait Operations: Sized + 'static {
     /// The file system that the inode belongs to.
@@ -120,6 +121,13 @@ pub trait Operations: Sized + 'static {
     fn rename(_rename: &Rename<'_, Fs<Self>>) -> Result {
         build_error!(VTABLE_DEFAULT_ERROR)
     }
+}
+
+/// The VFS does not look at what it has created before it calls the operations of that type.
+fn expect<T: FileSystem>(kind: Type, inode: Ref<'_, T>) -> Result<Ref<'_, T>> {
+    (inode.kind().mode() == kind.mode())
+        .then_some(inode)
+        .ok_or(EIO)
 }
 
 /// The C table of `O`.
@@ -235,12 +243,13 @@ impl<O: Operations> Table<O> {
     unsafe fn instantiate<'a>(
         dir: *mut bindings::inode,
         dentry: *mut bindings::dentry,
+        kind: Type,
         create: impl FnOnce(&'a Locked<Fs<O>>, &Dentry<Fs<O>>) -> Result<Ref<'a, Fs<O>>>,
     ) -> Result<*mut bindings::dentry> {
         // SAFETY: The caller promises it.
         let (dir, name) = unsafe { (Locked::from_raw(dir), Dentry::from_raw(dentry)) };
-        let inode = create(dir, name)?;
-        if inode.kind() != Type::Directory {
+        let inode = expect(kind, create(dir, name)?)?;
+        if kind != Type::Directory {
             // SAFETY: The dentry is negative, and takes over the reference.
             unsafe { bindings::d_instantiate(dentry, inode.into_raw()) };
             return Ok(ptr::null_mut());
@@ -277,11 +286,11 @@ impl<O: Operations> Table<O> {
         device: bindings::dev_t,
     ) -> c_int {
         // SAFETY: The VFS holds the directory's lock, and the dentry is negative.
-        let result = unsafe {
-            Self::instantiate(dir, dentry, |dir, name| {
-                O::create(dir, name, Type::from_raw(mode, device)?, mode & PERMISSIONS)
+        let result = Type::from_raw(mode, device).and_then(|kind| unsafe {
+            Self::instantiate(dir, dentry, kind, |dir, name| {
+                O::create(dir, name, kind, mode & PERMISSIONS)
             })
-        };
+        });
         to_errno(result.map(drop))
     }
 
@@ -296,7 +305,7 @@ impl<O: Operations> Table<O> {
     ) -> *mut bindings::dentry {
         // SAFETY: The VFS holds the directory's lock, and the dentry is negative.
         let result = unsafe {
-            Self::instantiate(dir, dentry, |dir, name| {
+            Self::instantiate(dir, dentry, Type::Directory, |dir, name| {
                 O::create(dir, name, Type::Directory, mode & PERMISSIONS)
             })
         };
@@ -316,7 +325,9 @@ impl<O: Operations> Table<O> {
         // string that outlives the call.
         let result = unsafe {
             let target = CStr::from_char_ptr(target).to_bytes();
-            Self::instantiate(dir, dentry, |dir, name| O::symlink(dir, name, target))
+            Self::instantiate(dir, dentry, Type::Symlink, |dir, name| {
+                O::symlink(dir, name, target)
+            })
         };
         to_errno(result.map(drop))
     }
@@ -331,7 +342,8 @@ impl<O: Operations> Table<O> {
         mode: bindings::umode_t,
     ) -> c_int {
         // SAFETY: The directory is ours.
-        match O::tmpfile(unsafe { Inode::from_raw(dir) }, mode & PERMISSIONS) {
+        let inode = O::tmpfile(unsafe { Inode::from_raw(dir) }, mode & PERMISSIONS);
+        match inode.and_then(|inode| expect(Type::Regular, inode)) {
             // SAFETY: `d_tmpfile` takes over the reference, and drops the link that it expects.
             Ok(inode) => unsafe {
                 bindings::set_nlink(inode.as_raw(), 1);
