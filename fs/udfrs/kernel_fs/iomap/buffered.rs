@@ -104,7 +104,7 @@ impl<T: Operations> Table<T> {
         // SAFETY: `iter` is valid and unchanged during the call, and its inode is ours.
         let (inode, iomap) = unsafe { (Inode::<T>::from_raw((*iter).inode), &(*iter).iomap) };
         if iomap.flags & mapping::INLINE != 0 {
-            // SAFETY: The folio is locked. The mapping starts the file, so `len` bytes do too.
+            // SAFETY: The folio is locked. The mapping is the first block, so `len` bytes are.
             let mut folio = unsafe { Folio::zeroed(folio, len) };
             // The inode's lock keeps the data from moving.
             return to_errno(

@@ -18,7 +18,7 @@ pub enum Backing {
     Mapped(u64),
     /// Space at this address, which reads as zeros.
     Unwritten(u64),
-    /// Data that is kept with the inode.
+    /// Data that is kept with the inode. The range must be the first block.
     Inline,
 }
 
@@ -52,7 +52,7 @@ impl Mapping {
             Backing::Delayed => (bindings::IOMAP_DELALLOC, u64::MAX),
             Backing::Mapped(address) => (bindings::IOMAP_MAPPED, address),
             Backing::Unwritten(address) => (bindings::IOMAP_UNWRITTEN, address),
-            Backing::Inline if start == 0 => (bindings::IOMAP_INLINE, u64::MAX),
+            Backing::Inline if end == inode.block_size() => (bindings::IOMAP_INLINE, u64::MAX),
             Backing::Inline => return Err(EIO),
         };
         iomap.type_ = kind as u16;
