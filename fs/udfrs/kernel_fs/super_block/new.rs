@@ -141,6 +141,8 @@ pub(crate) unsafe fn fill<T: context::Operations>(
     // SAFETY: `d_make_root` takes over the reference, even when it fails.
     let root = unsafe { bindings::d_make_root(root.into_raw()) };
     if root.is_null() {
+        // SAFETY: `work` is initialised.
+        unsafe { bindings::disable_delayed_work_sync(mounted.info().work.get()) };
         T::put_super(mounted);
         return Err(ENOMEM);
     }
