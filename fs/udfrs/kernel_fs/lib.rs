@@ -16,6 +16,15 @@
 //!
 //! File offsets and device addresses are in bytes. User and group IDs are those of the initial
 //! user namespace.
+//!
+//! # What the types do not prevent
+//!
+//! - Deadlocks. Reclaim calls [`super_block::Operations::evict_inode`] and `dirty_inode`, so the
+//!   locks that they take must be held under a [`sched::NoFs`], and those must be dropped in the
+//!   reverse order of their making.
+//! - Leaking an [`inode::Ref`]. The VFS finds the inode at unmount, and stops with `BUG()` or
+//!   poisons it.
+//! - Dropping a [`Registration`] other than by unloading the module, while something is mounted.
 
 /// Fills an entry of a C table only if the operation is implemented.
 macro_rules! optional {

@@ -47,7 +47,7 @@ impl<'a> Chain<'a> {
     ///
     /// # Safety
     ///
-    /// Those bytes must lie in one page, and stay set aside for it until [`Self::wait`] returns.
+    /// Those bytes must lie in the folio, and stay set aside for it until [`Self::wait`] returns.
     pub(super) unsafe fn add(
         &mut self,
         address: u64,
@@ -62,7 +62,7 @@ impl<'a> Chain<'a> {
             return;
         }
         // SAFETY: `blk_next_bio` accepts null, chains and submits `last` otherwise, and cannot fail
-        // when it may sleep. An empty bio has room for one page.
+        // when it may sleep. An empty bio has room for one range.
         // INVARIANT: The new bio takes the place of the old.
         unsafe {
             self.last = bindings::blk_next_bio(

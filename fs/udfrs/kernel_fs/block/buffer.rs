@@ -172,7 +172,7 @@ impl<'a> Batch<'a> {
     pub(super) fn add(&mut self, buffer: Locked) {
         let bh = ManuallyDrop::new(buffer).as_raw();
         // SAFETY: The buffer stays referenced and locked until `wait`, which sets its bytes and
-        // `b_private` aside for us. A buffer no larger than a page lies in one.
+        // `b_private` aside for us. A buffer lies in its folio.
         // INVARIANT: The forgotten buffer joins both the list and the chain.
         unsafe {
             let size = (*bh).b_size;

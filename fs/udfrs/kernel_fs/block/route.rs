@@ -23,6 +23,8 @@ pub enum Route {
 
 /// The bytes of a bio that nothing has been done about yet.
 ///
+/// It needs no lifetime: it is only ever lent, and cannot be moved out for want of another.
+///
 /// # Invariants
 ///
 /// While this value lives, it owns `bio`, which has not been submitted.
