@@ -7,6 +7,7 @@
 
 use crate::{
     bindings, export, inode,
+    sched::NoFs,
     super_block::{self, SuperBlock},
     to_errno, xattr,
 };
@@ -18,6 +19,9 @@ use kernel::{
 };
 
 /// The operations of a file system context, `struct fs_context_operations`.
+///
+/// Mounting and remounting run under a [`NoFs`]. They may take half of the stack, which leaves too
+/// little for reclaim to evict another file system's inodes on top of them.
 pub trait Operations: super_block::Operations + export::Operations + xattr::Operations {
     /// The options gathered for one mount or remount.
     type Options: Send + 'static;
@@ -257,6 +261,7 @@ impl<T: Operations> Table<T> {
     ) -> c_int {
         // SAFETY: This is part of an operation of `fc`.
         let (context, options) = unsafe { Self::borrow(fc) };
+        let _no_fs = NoFs::enter();
         // SAFETY: `sb` is a new superblock of this type, with its device open.
         to_errno(unsafe { super_block::fill::<T>(sb, options, context) })
     }
@@ -272,6 +277,7 @@ impl<T: Operations> Table<T> {
         // A failure must not keep a broken file system from becoming read-only.
         // SAFETY: The VFS holds `s_umount`.
         unsafe { bindings::sync_filesystem(sb.as_raw()) };
+        let _no_fs = NoFs::enter();
         to_errno(T::reconfigure(sb, options, context))
     }
 }
