@@ -14,31 +14,54 @@ mod ops;
 pub mod volume;
 
 use kernel::prelude::*;
+use kernel_fs::Registration;
 
-module! {
-    type: UdfrsModule,
-    name: "udfrs",
-    description: "Universal Disk Format file system",
-    license: "GPL",
-    alias: ["fs-udfrs"],
-    params: {
-        record: bool {
-            default: false,
-            description: "Write to write-once volumes unless a mount says norecord",
-        },
-    },
+// `module!` takes no `cfg` within its list of aliases.
+macro_rules! module_with_aliases {
+    ($($alias:tt),*) => {
+        module! {
+            type: UdfrsModule,
+            name: "udfrs",
+            description: "Universal Disk Format file system",
+            license: "GPL",
+            alias: [$($alias),*],
+            params: {
+                as_udf: bool {
+                    default: cfg!(CONFIG_UDFRS_AS_UDF),
+                    description: "Also serve mounts of the type udf",
+                },
+                record: bool {
+                    default: false,
+                    description: "Write to write-once volumes unless a mount says norecord",
+                },
+            },
+        }
+    };
 }
+
+#[cfg(CONFIG_UDFRS_AS_UDF)]
+module_with_aliases!("fs-udfrs", "fs-udf");
+#[cfg(not(CONFIG_UDFRS_AS_UDF))]
+module_with_aliases!("fs-udfrs");
 
 #[pin_data]
 struct UdfrsModule {
     #[pin]
-    registration: kernel_fs::Registration,
+    registration: Registration,
 }
 
 impl kernel::InPlaceModule for UdfrsModule {
     fn init(module: &'static ThisModule) -> impl PinInit<Self, Error> {
         try_pin_init!(Self {
-            registration <- kernel_fs::Registration::new::<ops::Udfrs>(module),
+            registration <- Registration::new::<ops::Udfrs>(module, c"udf"),
+        })
+        .pin_chain(|this| {
+            // The type udfrs may be in use already, so it is too late to fail.
+            let registration = this.project().registration;
+            if module_parameters::as_udf.value() && registration.register_alias().is_err() {
+                pr_warn!("another driver has the type udf; unload both, then load udfrs\n");
+            }
+            Ok(())
         })
     }
 }

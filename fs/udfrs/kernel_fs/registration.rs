@@ -5,47 +5,96 @@
 use crate::{bindings, context, super_block, sysfs::Directory};
 use kernel::{container_of, error::to_result, prelude::*, types::Opaque};
 
-/// Keeps a file system mountable until it is dropped.
-///
-/// It belongs in the module's own state: every mount holds a reference to the module.
+/// One of the names under which a file system can be mounted.
 ///
 /// # Invariants
 ///
-/// `fs_type` is registered.
+/// `raw` is initialised, and `directory` outlives it.
 #[pin_data(PinnedDrop)]
-pub struct Registration {
-    directory: Directory,
+struct Type {
+    directory: *const Directory,
     #[pin]
-    fs_type: Opaque<bindings::file_system_type>,
+    raw: Opaque<bindings::file_system_type>,
+}
+
+impl Type {
+    /// # Safety
+    ///
+    /// `directory` must stay in place until the result is dropped.
+    unsafe fn new<T: context::Operations>(
+        name: &'static CStr,
+        module: &'static ThisModule,
+        directory: *const Directory,
+    ) -> impl PinInit<Self> {
+        pin_init!(Self {
+            directory,
+            raw: Opaque::new(bindings::file_system_type {
+                name: name.as_char_ptr(),
+                fs_flags: bindings::FS_REQUIRES_DEV as c_int,
+                init_fs_context: Some(context::init_fs_context::<T>),
+                kill_sb: Some(super_block::kill_sb::<T>),
+                owner: module.as_ptr(),
+                ..pin_init::zeroed()
+            }),
+        })
+    }
+
+    fn register(self: Pin<&Self>) -> Result {
+        // SAFETY: `raw` is initialised, and stays pinned until `drop` unregisters it.
+        to_result(unsafe { bindings::register_filesystem(self.raw.get()) })
+    }
+}
+
+#[pinned_drop]
+impl PinnedDrop for Type {
+    fn drop(self: Pin<&mut Self>) {
+        // SAFETY: `raw` is initialised. If it is not registered, this only fails.
+        if unsafe { bindings::unregister_filesystem(self.raw.get()) } == 0 {
+            // SAFETY: It may be called wherever sleeping is allowed. It waits for the `free_inode`
+            // callbacks, which are this module's code.
+            unsafe { bindings::rcu_barrier() };
+        }
+    }
+}
+
+/// Keeps a file system mountable until it is dropped.
+///
+/// It belongs in the module's own state: every mount holds a reference to the module, and lockdep
+/// needs the keys in a type to be static.
+#[pin_data]
+pub struct Registration {
+    #[pin]
+    own: Type,
+    #[pin]
+    alias: Type,
+    // Dropped last, as the types point at it.
+    directory: Directory,
 }
 
 // SAFETY: Any thread may unregister a file system.
 unsafe impl Send for Registration {}
-// SAFETY: Only the directory is shared, and sysfs does its own locking.
+// SAFETY: sysfs and the list of file systems do their own locking.
 unsafe impl Sync for Registration {}
 
 impl Registration {
-    /// Registers `T`.
-    pub fn new<T: context::Operations>(module: &'static ThisModule) -> impl PinInit<Self, Error> {
+    /// Registers `T` under its own name, and prepares `alias` for [`Self::register_alias`].
+    pub fn new<T: context::Operations>(
+        module: &'static ThisModule,
+        alias: &'static CStr,
+    ) -> impl PinInit<Self, Error> {
         try_pin_init!(Self {
             directory: Directory::new(T::NAME, None)?,
-            // INVARIANT: Initialisation fails unless registration succeeds.
-            fs_type <- Opaque::try_ffi_init(|slot: *mut bindings::file_system_type| {
-                let fs_type = bindings::file_system_type {
-                    name: T::NAME.as_char_ptr(),
-                    fs_flags: bindings::FS_REQUIRES_DEV as c_int,
-                    init_fs_context: Some(context::init_fs_context::<T>),
-                    kill_sb: Some(super_block::kill_sb::<T>),
-                    owner: module.as_ptr(),
-                    ..pin_init::zeroed()
-                };
-                // SAFETY: `slot` is valid for writes, and stays pinned until `drop` unregisters it.
-                to_result(unsafe {
-                    slot.write(fs_type);
-                    bindings::register_filesystem(slot)
-                })
-            }),
+            // SAFETY: The directory is part of this pinned value, and is dropped after the types.
+            own <- unsafe { Type::new::<T>(T::NAME, module, &raw const *directory) },
+            // SAFETY: As above.
+            alias <- unsafe { Type::new::<T>(alias, module, &raw const *directory) },
         })
+        .pin_chain(|this| this.project().own.as_ref().register())
+    }
+
+    /// Registers the alias as well. Fails with [`EBUSY`] if a file system has that name.
+    pub fn register_alias(self: Pin<&mut Self>) -> Result {
+        self.project().alias.as_ref().register()
     }
 
     /// Returns the directory in sysfs of the type of a superblock.
@@ -54,19 +103,7 @@ impl Registration {
     ///
     /// `sb` must be live for `'a`, and of a type that a `Registration` has registered.
     pub(crate) unsafe fn directory<'a>(sb: *mut bindings::super_block) -> &'a Directory {
-        // SAFETY: The type lies in a registration, which the superblock keeps alive. The field was
-        // initialised before the type was registered.
-        unsafe { &(*container_of!(Opaque::cast_from((*sb).s_type), Self, fs_type)).directory }
-    }
-}
-
-#[pinned_drop]
-impl PinnedDrop for Registration {
-    fn drop(self: Pin<&mut Self>) {
-        // SAFETY: `fs_type` is registered, by the invariant.
-        unsafe { bindings::unregister_filesystem(self.fs_type.get()) };
-        // SAFETY: It may be called wherever sleeping is allowed. It waits for the `free_inode`
-        // callbacks, which are this module's code.
-        unsafe { bindings::rcu_barrier() };
+        // SAFETY: The type lies in a registration, which the superblock keeps alive.
+        unsafe { &*(*container_of!(Opaque::cast_from((*sb).s_type), Type, raw)).directory }
     }
 }
