@@ -52,6 +52,7 @@ def harness(_options: argparse.Namespace) -> Tally:
 
 def kselftests(options: argparse.Namespace) -> Tally:
     selection = [*(["--soak"] if options.soak else []), *options.names]
+    selection += ["--driver", options.driver]
     kernel = subprocess.check_output(["tools/testing/vm/cached", "kernel"], text=True).strip()
     print("Linux", Path(kernel, "version").read_text().strip(), flush=True)
     FIXTURES.mkdir(parents=True, exist_ok=True)
@@ -74,6 +75,7 @@ def main() -> int:
     parser.add_argument("suites", nargs="+", choices=suites)
     parser.add_argument("--soak", action="store_true", help="run the long forms of the tests")
     parser.add_argument("--debug", action="store_true", help="boot the debug kernel")
+    parser.add_argument("--driver", default="udfrs", help="the driver that the kselftests test")
     parser.add_argument("--names", nargs="*", default=[], help="run only these tests")
     options = parser.parse_args()
     os.chdir(Path(__file__).resolve().parents[3])

@@ -77,7 +77,8 @@ def streams_by_udfdump(t, disk, path):
     owner = copy.image.entry(path)
     copy.image.file_set.patch(464, owner.data[152:168])
     dump = run("udfdump", "-t", "-u", 3, "-b", 2048, copy.path)
-    assert f"Streamdir ICB at at sector {owner.number(156)} " in dump, "the file leads nowhere"
+    link = f"Streamdir ICB( at)+ sector {owner.number(156)} "
+    assert re.search(link, dump), "the file leads nowhere"
     return set(re.findall(r"^:Streamdir/(.*)$", dump, re.MULTILINE))
 
 
