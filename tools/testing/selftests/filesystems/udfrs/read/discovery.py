@@ -185,6 +185,7 @@ def retag(offset, data):
 
 TOLERATED = {
     "bridge": recognition(b"CD001", b"BOOT2", b"CDW02", b"BEA01", b"NSR03", b"TEA01"),
+    "junk-after-recognition": recognition(b"BEA01", b"NSR02", b"TEA01", b"junk!"),
     "bare-nsr": recognition(b"NSR02"),
     "read-revision-2.60": in_integrity(40, u16(0x260)),
     "no-integrity": lambda image: image.erase(INTEGRITY),

@@ -142,10 +142,13 @@ def birth_times(t):
         {
             "extended": file(zone=-300),
             "attribute": file(extended=False, ecma_attributes=fields.creation_time_attribute(born)),
+            "both": file(ecma_attributes=fields.creation_time_attribute(born)),
+            "neither": file(extended=False),
         }
     )
     mount = t.mount(t.craft(root))
-    equal(birth_time(mount / "extended"), root["extended"].times["btime"])
+    for name, time in {"extended": "btime", "both": "btime", "neither": "mtime"}.items():
+        equal(birth_time(mount / name), root[name].times[time], name)
     equal(birth_time(mount / "attribute"), born)
 
 
@@ -259,6 +262,14 @@ def unchecked_tags_of_directory_entries(t):
     root.identifier("checksum").patch(4, b"\x01", reseal=False)
     root.identifier("place").patch(12, u16(999))
     disk.image.entry().patch(0, b"")
+    t.shows_tree(disk)
+
+
+@test
+def tag_across_two_blocks(t):
+    root = directory({name * 193: file(name.encode()) for name in "abc"}, scattered=True)
+    disk = t.craft(root, block_size=512)
+    equal(disk.image.entry().identifier("c" * 193).offset % 512, 504, "the place of the tag")
     t.shows_tree(disk)
 
 
