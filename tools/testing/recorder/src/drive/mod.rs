@@ -197,6 +197,7 @@ impl<S: Storage> Drive<S> {
         if let Some(fault) = self.faults.iter_mut().find(applies) {
             if fault.after == 0 {
                 fault.times -= 1;
+                self.counters.injected += 1;
                 return Some(fault.sense);
             }
             fault.after -= 1;

@@ -24,6 +24,8 @@ pub struct Counters {
     pub pseudo_overwrites: u64,
     /// Questions that got an error: an unknown page or command, a blank or unreadable sector.
     pub failed_probes: u64,
+    /// Commands that failed on request.
+    pub injected: u64,
 }
 
 /// A command that failed, and why.
