@@ -6,6 +6,7 @@ crash states. To run it on one kind: run.py 'write.*:NAME/*'.
 """
 
 import dataclasses
+import os
 
 from .corpus import IMAGES, Absent
 from .programs import run
@@ -79,6 +80,15 @@ class OnDisc(Kind):
         return drive
 
 
+class WriteOnceImage(Kind):
+    """An image with room after its last block. Every mount reads all that room."""
+
+    def make(self, t, block_size, size):
+        disk = super().make(t, block_size, 2 * size)
+        os.truncate(disk.path, 2 * size)
+        return disk
+
+
 def recorded(profile, options="", usual=()):
     return OnDisc(options, "record", usual=usual, profile=profile)
 
@@ -100,6 +110,12 @@ KINDS = {
     "bd-r": recorded("bd-r"),
     "bd-r-pow": recorded("bd-r-pow", "-m bdr-pow", ("model", "replay")),
     "macos": FromCorpus("util-linux-hdd-macosx-2.60-4096"),
+}
+
+# The tests with faults commit seldom enough for these images too.
+FAULT_KINDS = KINDS | {
+    "vat-image": WriteOnceImage("-m dvdr", "record", 2048),
+    "pow-image": WriteOnceImage("-m bdr-pow", "record", 2048),
 }
 
 
