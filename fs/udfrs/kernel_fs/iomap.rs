@@ -84,6 +84,10 @@ pub trait Operations: FileSystem {
     /// the file.
     fn end_write(inode: &Inode<Self>, range: Range<u64>) -> Result;
 
+    /// Returns whether data stays at the addresses that are reported, and may be read and
+    /// overwritten there without [`Self::route`]. Only then can a file be swapped to.
+    fn is_in_place(sb: &SuperBlock<Self>) -> bool;
+
     /// Says where the device has the start of `transfer`, which is aimed at `address`, or copies
     /// it in the device's stead.
     ///

@@ -244,6 +244,11 @@ impl Operations for Udfrs {
         .map_err(lost)
     }
 
+    fn is_in_place(sb: &SuperBlock) -> bool {
+        let medium = &sb.data().volume().medium;
+        !medium.is_write_once() && medium.grid().is_none()
+    }
+
     fn route(sb: &SuperBlock, address: u64, transfer: Transfer<'_>) -> Result<Route> {
         sb.data().disk().keep_capacity();
         let medium = &sb.data().volume().medium;

@@ -17,6 +17,8 @@ impl<T: Operations> AddressSpace<T> {
             readahead: Some(Self::readahead),
             writepages: Some(Self::writepages),
             bmap: Some(Self::bmap),
+            #[cfg(CONFIG_SWAP)]
+            swap_activate: Some(Self::swap_activate),
             dirty_folio: Some(bindings::iomap_dirty_folio),
             release_folio: Some(bindings::iomap_release_folio),
             invalidate_folio: Some(bindings::iomap_invalidate_folio),
@@ -147,6 +149,26 @@ impl<T: Operations> AddressSpace<T> {
         }
         // SAFETY: The table serves the mapping's inode.
         unsafe { bindings::iomap_bmap(pages, block, mapping::Table::<T>::TABLE) }
+    }
+
+    /// Without this, swapon(2) would take the addresses from `bmap` on any medium.
+    ///
+    /// # Safety
+    ///
+    /// Only the VFS may call it, through this table.
+    #[cfg(CONFIG_SWAP)]
+    unsafe extern "C" fn swap_activate(
+        area: *mut bindings::swap_info_struct,
+        file: *mut bindings::file,
+        span: *mut bindings::sector_t,
+    ) -> c_int {
+        // SAFETY: The file's mapping belongs to an inode of ours.
+        let inode = unsafe { Inode::<T>::from_raw((*(*file).f_mapping).host) };
+        if !T::is_in_place(inode.super_block()) {
+            return EINVAL.to_errno();
+        }
+        // SAFETY: These are the arguments of this operation, and the table serves the inode.
+        unsafe { bindings::iomap_swapfile_activate(area, file, span, mapping::Table::<T>::TABLE) }
     }
 
     /// # Safety

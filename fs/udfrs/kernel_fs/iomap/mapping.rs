@@ -96,7 +96,12 @@ impl<T: Operations> Table<T> {
             mapping.backing = Backing::Hole;
         }
         mapping.store(inode, position, iomap)?;
-        if mapping.backing != Backing::Inline || intent == Intent::Report {
+        if intent == Intent::Report {
+            // Only swapon(2) would mind the flag, and it has synchronised the file.
+            iomap.flags = 0;
+            return Ok(());
+        }
+        if mapping.backing != Backing::Inline {
             return Ok(());
         }
         if direct {

@@ -2,6 +2,7 @@
 """Writing, resizing and preallocating the data of a file."""
 
 import concurrent.futures
+import contextlib
 import errno
 import mmap
 import os
@@ -10,6 +11,7 @@ from craft.fields import Extent, Form
 from craft.nodes import Hole, Unrecorded, directory, file
 from harness import syscalls
 from harness.checks import equal, fails
+from harness.programs import run
 from harness.runner import cases, test
 from harness.samples import FORMS
 from harness.syscalls import KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE, fallocate, opened
@@ -235,6 +237,28 @@ def sendfile_and_copy_file_range(t):
         equal(os.sendfile(fd, source, 0, 50_000), 50_000)
         equal(os.copy_file_range(source, fd, 1000, 7, 60_000), 1000)
     holds(t, disk, mount, noise(50_000) + bytes(10_000) + noise(50_000)[7:1007])
+
+
+@cases(
+    {
+        "plain": ("", None),
+        "metadata": ("-r 2.50", None),
+        "sparable": ("-m cdrw", errno.EINVAL),
+        "vat": ("-m dvdr", errno.EINVAL),
+    }
+)
+def swap_files_need_data_that_stays_in_place(t, case):
+    t.beyond_udf()
+    options, refusal = case
+    disk = t.mkfs(f"-b 2048 {options}")
+    disk.image.resize(8192)
+    path = t.mount(disk, "rw,record") / "file"
+    with opened(path, CREATE, 0o600) as fd:
+        os.write(fd, bytes(1 << 20))
+    run("mkswap", path)
+    with fails(refusal) if refusal else contextlib.nullcontext():
+        syscalls.call("swapon", path, 0)
+        syscalls.call("swapoff", path)
 
 
 @test
