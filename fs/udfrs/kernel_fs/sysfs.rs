@@ -5,15 +5,21 @@
 //! C header: [`include/linux/kobject.h`](srctree/include/linux/kobject.h)
 
 use crate::{bindings, super_block::Operations, FileSystem};
-use core::ptr::{self, NonNull};
-use kernel::{container_of, error::to_result, prelude::*};
+use core::{
+    fmt::Write,
+    ptr::{self, NonNull},
+    slice,
+};
+use kernel::{container_of, error::to_result, page::PAGE_SIZE, prelude::*, str::Formatter};
 
-/// A read-only file that holds a number.
+/// A read-only file that holds one line.
 pub struct Attribute<T: FileSystem> {
     /// The file's name.
     pub name: &'static CStr,
-    /// Returns the number. If there is none at the start of a mount, that has no such file.
-    pub value: fn(&T::Data) -> Option<u64>,
+    /// Tells whether a new mount has the file.
+    pub is_visible: fn(&T::Data) -> bool,
+    /// Writes the line, without its end.
+    pub show: fn(&T::Data, &mut dyn Write) -> Result,
 }
 
 /// A directory in sysfs.
@@ -53,7 +59,7 @@ impl Drop for Directory {
 struct File<T: FileSystem> {
     raw: bindings::kobj_attribute,
     data: *const T::Data,
-    value: fn(&T::Data) -> Option<u64>,
+    show: fn(&T::Data, &mut dyn Write) -> Result,
 }
 
 impl<T: FileSystem> File<T> {
@@ -66,15 +72,16 @@ impl<T: FileSystem> File<T> {
         page: *mut c_char,
     ) -> isize {
         // SAFETY: The file and its data outlive the directory, whose removal waits for this call.
-        let value = unsafe {
+        let (show, data) = unsafe {
             let file = container_of!(attribute, Self, raw);
-            ((*file).value)(&*(*file).data)
+            ((*file).show, &*(*file).data)
         };
-        let Some(value) = value else {
-            return ENODATA.to_errno() as isize;
-        };
-        // SAFETY: `page` is this operation's argument, and the format matches the value.
-        unsafe { bindings::sysfs_emit(page, c"%llu\n".as_char_ptr(), value) as isize }
+        // SAFETY: sysfs lends this call a page of zeroes.
+        let mut out = Formatter::new(unsafe { slice::from_raw_parts_mut(page.cast(), PAGE_SIZE) });
+        match show(data, &mut out).and_then(|()| Ok(out.write_char('\n')?)) {
+            Ok(()) => out.bytes_written() as isize,
+            Err(error) => error.to_errno() as isize,
+        }
     }
 }
 
@@ -93,14 +100,14 @@ impl<T: Operations> Attributes<T> {
     /// `data` must stay in place until the result is dropped.
     pub(crate) unsafe fn new(name: &CStr, parent: &Directory, data: &T::Data) -> Result<Self> {
         let mut files = KVec::new();
-        for attribute in T::ATTRIBUTES.iter().filter(|a| (a.value)(data).is_some()) {
+        for attribute in T::ATTRIBUTES.iter().filter(|a| (a.is_visible)(data)) {
             let mut raw: bindings::kobj_attribute = pin_init::zeroed();
             (raw.attr.name, raw.attr.mode) = (attribute.name.as_char_ptr(), 0o444);
             raw.__bindgen_anon_1.show = Some(File::<T>::show);
             // SAFETY: The attribute is valid for writes.
             unsafe { bindings::sysfs_attr_init(&mut raw.attr) };
-            let value = attribute.value;
-            files.push(File { raw, data, value }, GFP_KERNEL)?;
+            let show = attribute.show;
+            files.push(File { raw, data, show }, GFP_KERNEL)?;
         }
         let directory = Directory::new(name, Some(parent))?;
         let this = Self { directory, files };

@@ -4,7 +4,11 @@
 
 use crate::format::error::{self, ErrorKind};
 use core::fmt::Arguments;
-use kernel::{prelude::*, str::CString};
+use kernel::{
+    prelude::*,
+    str::CString,
+    sync::atomic::{Atomic, Relaxed},
+};
 use kernel_fs::ratelimit::RateLimit;
 
 pub(super) const NO_MEMORY: error::Error = error::Error::new(ErrorKind::NoMemory, "out of memory");
@@ -35,6 +39,7 @@ pub(super) fn errno(error: &error::Error) -> Error {
 #[pin_data]
 pub(super) struct Log {
     device: CString,
+    count: Atomic<u64>,
     #[pin]
     limit: RateLimit,
 }
@@ -44,13 +49,20 @@ impl Log {
         let device = CString::try_from(device)?;
         let log = pin_init!(Self {
             device,
+            count: Atomic::new(0),
             limit <- RateLimit::new(c"udfrs"),
         });
         KBox::pin_init(log, GFP_KERNEL)
     }
 
+    /// The lines so far, with those that the rate limit has dropped.
+    pub(super) fn count(&self) -> u64 {
+        self.count.load(Relaxed)
+    }
+
     /// Logs a line, unless there have been too many.
     pub(super) fn warn(&self, message: Arguments<'_>) {
+        self.count.add(1, Relaxed);
         if self.limit.allow() {
             pr_warn!("{}: {}\n", &*self.device, message);
         }
@@ -58,6 +70,7 @@ impl Log {
 
     /// Logs a line that a mount prints only once, and that must not be lost.
     pub(super) fn alert(&self, message: Arguments<'_>) {
+        self.count.add(1, Relaxed);
         pr_err!("{}: {}\n", &*self.device, message);
     }
 

@@ -36,6 +36,7 @@ mod options;
 mod resize;
 mod setattr;
 mod super_block;
+mod sysfs;
 mod trim;
 mod write;
 mod xattr;

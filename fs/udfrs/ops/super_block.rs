@@ -4,7 +4,7 @@
 
 use super::{
     change::{change, Cause},
-    commit, options, setattr, Inode, SuperBlock, Udfrs,
+    commit, options, setattr, sysfs, Inode, SuperBlock, Udfrs,
 };
 use kernel::{prelude::*, seq_file::SeqFile};
 use kernel_fs::{
@@ -17,16 +17,7 @@ use kernel_fs::{
 const MAX_NAME_LEN: u32 = 254;
 
 impl Operations for Udfrs {
-    const ATTRIBUTES: &'static [Attribute<Self>] = &[
-        Attribute {
-            name: c"spares_used",
-            value: |mount| Some(mount.volume().medium.spares()?.used.into()),
-        },
-        Attribute {
-            name: c"spares_left",
-            value: |mount| Some(mount.volume().medium.spares()?.left.into()),
-        },
-    ];
+    const ATTRIBUTES: &'static [Attribute<Self>] = sysfs::ATTRIBUTES;
 
     fn dirty_inode(inode: &Inode) {
         setattr::record_times(inode);
