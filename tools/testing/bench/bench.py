@@ -1,52 +1,58 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Measures udfrs beside udf and ext4 in one boot, and fsck.udfrs at scale: "make bench"."""
+"""Runs the parts of the benchmark, each in a guest that suits it: "make bench"."""
 
 import argparse
-import json
 import os
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 import fsck_scale
-import report
-from workloads import WORKLOADS, Sample
+from workloads import WORKLOADS
 
 BENCH_DIR = Path(__file__).resolve().parent
 CHECKOUT = BENCH_DIR.parents[2]
-DISK_BYTES = 1 << 30
 SECONDS_PER_RUN = 1800
-ON_RECORDER = ("packets", "recording")
+LEGEND = """\
+Medians of {runs}, with ± half the range. The guest is emulated, so seconds mean nothing alone:
+read the ratios, each of which is taken within one boot."""
 
 
-def measure(scratch: Path, names: list[str], runs: int) -> list[Sample]:
+class Guest(NamedTuple):
+    disk_gib: int = 1
+    cpus: int = 1
+    memory_mib: int = 2048
+
+
+# Each is a script of that name.
+PARTS = {
+    "optical": Guest(cpus=2),
+    "growth": Guest(),
+    "mounting": Guest(disk_gib=2048),
+    "writers": Guest(cpus=2),
+    "layout": Guest(disk_gib=4),
+    "memory": Guest(disk_gib=4, memory_mib=256),
+    "packets": Guest(cpus=2),
+    "recording": Guest(cpus=2),
+}
+
+
+def run_in(guest: Guest, scratch: Path, script: str, runs: int, *arguments: str) -> None:
     disk = scratch / "disk.img"
-    disk.touch()
-    os.truncate(disk, DISK_BYTES)
-    machine = ["--cpus", "1", "--disk", str(disk), "--timeout", str(runs * SECONDS_PER_RUN)]
-    guest = ["python3", str(BENCH_DIR / "measure.py"), str(runs), *names]
-    command = [str(CHECKOUT / "tools/testing/vm/run"), *machine, "--", *guest]
-    samples = []
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
-        for line in process.stdout or ():
-            sample = Sample(*json.loads(line))
-            print(f"{sample.workload} {sample.filesystem} {sample.seconds:.2f} s", file=sys.stderr)
-            samples.append(sample)
-    if process.returncode:
-        sys.exit("a workload failed")
-    return samples
-
-
-def count_on_recorder(name: str) -> None:
-    machine = [str(CHECKOUT / "tools/testing/vm/run"), "--timeout", str(SECONDS_PER_RUN)]
-    sys.stdout.flush()
-    if subprocess.call([*machine, "--", "python3", str(BENCH_DIR / f"{name}.py")]):
-        sys.exit("a workload failed on the recorder")
+    disk.write_bytes(b"")
+    os.truncate(disk, guest.disk_gib << 30)
+    machine = [str(CHECKOUT / "tools/testing/vm/run"), "--disk", str(disk)]
+    machine += ["--cpus", str(guest.cpus), "--memory", str(guest.memory_mib)]
+    machine += ["--timeout", str(runs * SECONDS_PER_RUN)]
+    command = ["python3", str(BENCH_DIR / f"{script}.py"), str(runs), *arguments]
+    if subprocess.call([*machine, "--", *command]):
+        sys.exit(f"{script}: a workload failed")
 
 
 def main() -> None:
-    known = [*WORKLOADS, *ON_RECORDER, "fsck"]
+    known = [*WORKLOADS, *PARTS, "fsck"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("names", nargs="*", default=known, metavar="WORKLOAD")
@@ -55,13 +61,13 @@ def main() -> None:
         parser.error(f"the workloads are: {' '.join(known)}")
     if options.runs < 1:
         parser.error("there must be at least one run")
-    names = [name for name in WORKLOADS if name in options.names]
+    print(LEGEND.format(runs=options.runs), flush=True)
     with tempfile.TemporaryDirectory(prefix="bench-", dir=CHECKOUT / "build") as scratch:
-        if names:
-            report.show(measure(Path(scratch), names, options.runs), names, options.runs)
-        for name in ON_RECORDER:
+        if names := [name for name in WORKLOADS if name in options.names]:
+            run_in(Guest(), Path(scratch), "speed", options.runs, *names)
+        for name, guest in PARTS.items():
             if name in options.names:
-                count_on_recorder(name)
+                run_in(guest, Path(scratch), name, options.runs)
         if "fsck" in options.names:
             fsck_scale.show(CHECKOUT, Path(scratch), options.runs)
 

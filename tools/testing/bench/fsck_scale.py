@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 from statistics import median
 
-from report import spread, verdict
+from report import heading, spread, verdict
 
 FILE_COUNTS = (100_000, 1_000_000)
 FILES_PER_DIRECTORY = 1000
@@ -46,7 +46,7 @@ def show(checkout: Path, scratch: Path, runs: int) -> None:
             times[files].append(seconds)
             peak_mib[files] = max(peak_mib[files], kib / 1024)
 
-    print(f"fsck.udfrs -n -f on the host, warm cache, medians of {runs}:")
+    heading("fsck.udfrs -n -f on the host, with a warm cache")
     for files, own in times.items():
         print(f"{files:>10,} files  {median(own):.2f} s {spread(own)}  {peak_mib[files]:.0f} MiB")
     fewer, more = FILE_COUNTS

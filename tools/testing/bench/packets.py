@@ -7,11 +7,9 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from measure import MOUNT, PROGRAM, timed_syncfs
-from report import verdict
-
-sys.path.append(str(Path(__file__).resolve().parents[1] / "selftests/filesystems/udfrs"))
-from harness.recorder import Disc, Drive  # noqa: E402
+from guest import MOUNT, mounted, run, timed_syncfs
+from harness.recorder import Disc, Drive
+from report import heading, verdict
 
 SECTORS, PACKET = 160_000, 32
 LARGE_FILE_SECTORS = (256 << 20) // 2048
@@ -25,14 +23,13 @@ def count(drive: Drive, scratch: Path, workload: str) -> tuple[Any, Any]:
     disc = Disc(scratch / workload).create("cd-rw", SECTORS, formatted=True, image=image)
     drive.insert(disc)
     # Verification reads every packet, which would hide the reads that are of interest.
-    subprocess.check_call(["mount", "-t", "udfrs", "-wo", "noatime,noverify", drive.node, MOUNT])
-    drive.reset_counters()
-    Path(MOUNT, "first").touch()
-    timed_syncfs()
-    first = drive.counters
-    drive.reset_counters()
-    subprocess.check_output([PROGRAM, workload], cwd=MOUNT)
-    subprocess.check_call(["umount", MOUNT])
+    with mounted("udfrs", "noverify", drive.node):
+        drive.reset_counters()
+        (MOUNT / "first").touch()
+        timed_syncfs()
+        first = drive.counters
+        drive.reset_counters()
+        run(workload)
     counters = drive.counters
     if refused := drive.refused():
         sys.exit(f"the drive refused: {refused}")
@@ -65,7 +62,7 @@ def main() -> None:
             verdict(f"at most {MOST_WRITES}", writes <= MOST_WRITES),
         ),
     ]
-    print("\nOn a CD-RW in the emulated recorder, with noverify:\n")
+    heading("On a CD-RW in the emulated recorder, with noverify")
     for row in rows:
         print("{:<14} {:<40} {}".format(*row).rstrip())
 

@@ -7,11 +7,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-from measure import MOUNT
-from report import verdict
-
-sys.path.append(str(Path(__file__).resolve().parents[1] / "selftests/filesystems/udfrs"))
-from harness.recorder import Disc, Drive  # noqa: E402
+from guest import MOUNT, mounted
+from harness.recorder import Disc, Drive
+from report import heading, verdict
 
 PROFILES = ("cd-r", "dvd-r", "dvd+r", "bd-r")
 FILES, FILE_BYTES = 1000, 100 << 10
@@ -22,11 +20,10 @@ def count(drive: Drive, disc: Disc, source: Path) -> tuple[int, int]:
     """Returns how far the copy moves the next writable address, and the sectors that it reads."""
     drive.insert(disc)
     subprocess.check_output(["mkfs.udfrs", drive.node])
-    subprocess.check_call(["mount", "-t", "udfrs", "-wo", "record", drive.node, MOUNT])
-    drive.reset_counters()
-    start = drive.status.next_writable
-    subprocess.check_call(["cp", "-r", source, MOUNT])
-    subprocess.check_call(["umount", MOUNT])
+    with mounted("udfrs", "record", drive.node):
+        drive.reset_counters()
+        start = drive.status.next_writable
+        subprocess.check_call(["cp", "-r", source, MOUNT])
     figures = drive.status.next_writable - start, drive.counters.sectors_read
     if refused := drive.refused():
         sys.exit(f"the drive refused: {refused}")
@@ -36,7 +33,7 @@ def count(drive: Drive, disc: Disc, source: Path) -> tuple[int, int]:
 
 def main() -> None:
     drive = Drive("writer")
-    print(f"\nCopying {FILES:,} files of {FILE_BYTES >> 10} KiB in the emulated recorder:\n")
+    heading(f"Copying {FILES:,} files of {FILE_BYTES >> 10} KiB in the emulated recorder")
     with tempfile.TemporaryDirectory() as scratch:
         source, data = Path(scratch, "files"), os.urandom(FILE_BYTES)
         source.mkdir()

@@ -6,20 +6,25 @@ from typing import NamedTuple
 
 class Workload(NamedTuple):
     name: str
+    size: int  # in files, extents or mebibytes
     speed_goal: float  # at least this multiple of udf's speed
     request_goal: int | None = None  # at most this many device requests
 
 
 # The first of a series makes the files that the others use.
 SERIES = (
-    (Workload("write-large", 1.2, 100), Workload("read-large", 1.0, 100)),
+    (Workload("write-large", 256, 1.2, 100), Workload("read-large", 256, 1.0, 100)),
     (
-        Workload("write-tree", 1.2, 400),
-        Workload("walk-tree", 4, 400),
-        Workload("read-tree", 2, 4500),
+        Workload("write-tree", 4000, 1.2, 400),
+        Workload("walk-tree", 4000, 4, 400),
+        Workload("read-tree", 4000, 2, 4500),
     ),
-    (Workload("create", 25), Workload("stat", 40, 400), Workload("unlink", 25, 400)),
-    (Workload("write-extents", 40), Workload("read-extents", 1.5)),
+    (
+        Workload("create", 4000, 25),
+        Workload("stat", 4000, 40, 400),
+        Workload("unlink", 4000, 25, 400),
+    ),
+    (Workload("write-extents", 1000, 40), Workload("read-extents", 1000, 1.5)),
 )
 WORKLOADS = {workload.name: workload for series in SERIES for workload in series}
 MEAN_SPEED_GOAL = 6
