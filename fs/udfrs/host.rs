@@ -10,10 +10,10 @@ use kernel::{
     alloc::{flags::__GFP_NOWARN, AllocError, Flags},
     new_mutex,
     prelude::{InPlaceInit, KBox, KVVec, KVec, Pin, GFP_KERNEL},
-    rbtree::{RBTree, RBTreeNodeReservation},
+    rbtree::{RBTree, RBTreeNode, RBTreeNodeReservation},
     sync::Mutex,
 };
-use kernel_fs::sched::NoFs;
+use kernel_fs::{sched::NoFs, vec};
 
 /// Sizes come from the disc, so a failure is the caller's to report.
 fn flags() -> Flags {
@@ -131,20 +131,24 @@ impl<T> Vec<T> {
     }
 }
 
-impl<T: Clone> Vec<T> {
+impl<T: Copy> Vec<T> {
     /// Adds copies of `items` at the end.
     pub fn extend_from_slice(&mut self, items: &[T]) -> Result<(), OutOfMemory> {
-        Ok(self.0.extend_from_slice(items, flags())?)
+        Ok(vec::extend_from_slice(&mut self.0, items, flags())?)
     }
 
     /// Changes the length, filling any new room with `value`.
     pub fn resize(&mut self, length: usize, value: T) -> Result<(), OutOfMemory> {
-        Ok(self.0.resize(length, value, flags())?)
+        self.truncate(length);
+        let more = length - self.len();
+        Ok(vec::extend_with(&mut self.0, more, value, flags())?)
     }
 
     /// Makes an array of `length` copies of `value`.
     pub fn filled(length: usize, value: T) -> Result<Self, OutOfMemory> {
-        Ok(Self(KVVec::from_elem(value, length, flags())?))
+        let mut array = Self::new();
+        array.resize(length, value)?;
+        Ok(array)
     }
 
     /// Makes an array that holds a copy of `items`.
@@ -196,7 +200,9 @@ impl<K: Ord + Copy, V> Map<K, V> {
 
     /// Makes sure that the next `count` insertions cannot fail.
     pub fn reserve(&mut self, count: usize) -> Result<(), OutOfMemory> {
-        while self.reserved.len() < count {
+        let more = count.saturating_sub(self.reserved.len());
+        self.reserved.reserve(more, flags())?;
+        for _ in 0..more {
             self.reserved.push(Self::new_node()?, flags())?;
         }
         Ok(())
@@ -207,6 +213,14 @@ impl<K: Ord + Copy, V> Map<K, V> {
         let node = self.reserved.pop().map_or_else(Self::new_node, Ok)?;
         self.tree.insert(node.into_node(key, value));
         Ok(())
+    }
+
+    /// Drops an entry, and tells whether there was one. Its memory may serve the next insertion.
+    pub fn delete(&mut self, key: &K) -> bool {
+        let node = self.tree.remove_node(key);
+        let kept =
+            |node: RBTreeNode<K, V>| self.reserved.push_within_capacity(node.into_reservation());
+        node.map(kept).is_some()
     }
 
     /// Takes an entry out.

@@ -36,6 +36,11 @@ pub trait Charset {
     fn has_all_planes(&self) -> bool {
         false
     }
+
+    /// Tells whether it is known to have each ASCII character as that one byte.
+    fn extends_ascii(&self) -> bool {
+        false
+    }
 }
 
 /// UTF-8, the default encoding.
@@ -55,6 +60,17 @@ impl Charset for Utf8 {
     fn has_all_planes(&self) -> bool {
         true
     }
+
+    fn extends_ascii(&self) -> bool {
+        true
+    }
+}
+
+/// Tells whether `text` has the same bytes on the host as in a narrow name.
+fn is_plain(text: &[u8], charset: &dyn Charset) -> bool {
+    text.iter()
+        .all(|&byte| matches!(byte, 1..0x80) && byte != b'/')
+        && charset.extends_ascii()
 }
 
 /// A name in either form, held without allocating.
@@ -99,6 +115,10 @@ impl Name {
         if text.len() > NAME_MAX {
             return Err(TOO_LONG);
         }
+        if is_plain(text, charset) {
+            let mut name = Self::new(&[NARROW])?;
+            return name.push(text).map(|()| name);
+        }
         let characters = || {
             let mut rest = text;
             core::iter::from_fn(move || {
@@ -126,16 +146,25 @@ impl Name {
     /// Like [`Name::encode`], for the name of a file, which has to read back as it was given.
     pub fn encode_file_name(text: &[u8], charset: &dyn Charset) -> Result<Self> {
         let name = Self::encode(text, charset)?;
-        match Self::decode_file_name(&name, charset) {
-            Some(shown) if *shown == *text => Ok(name),
-            _ => Err(UNFIT),
-        }
+        let same = |shown: &[u8]| shown == text;
+        let faithful = Self::as_plain(&name, charset).is_some_and(same)
+            || Self::decode_file_name(&name, charset).is_some_and(|shown| same(&shown));
+        faithful.then_some(name).ok_or(UNFIT)
+    }
+
+    /// What [`Name::decode_file_name`] gives, if that is a part of `recorded`, as it mostly is.
+    pub fn as_plain<'a>(recorded: &'a [u8], charset: &dyn Charset) -> Option<&'a [u8]> {
+        let text = recorded.strip_prefix(&[NARROW])?;
+        (is_plain(text, charset) && !matches!(text, b"" | b"." | b"..")).then_some(text)
     }
 
     /// The name under which the host shows a file that is recorded as `recorded`.
     ///
     /// A name that the host cannot show as it is gets a CRC, which keeps it unique.
     pub fn decode_file_name(recorded: &[u8], charset: &dyn Charset) -> Option<Self> {
+        if let Some(text) = Self::as_plain(recorded, charset) {
+            return Self::new(text).ok();
+        }
         let units = Units::new(recorded).filter(|units| !units.bytes.is_empty())?;
         let mut name = Self::EMPTY;
         if name.convert(units, charset, NAME_MAX, true) && !matches!(&*name, b"." | b"..") {

@@ -16,6 +16,7 @@ use crate::bindings;
 use core::ops::Range;
 use kernel::{error::to_result, fs::File, prelude::*, sync::aref::ARef};
 
+pub use bio::plugged;
 pub use cdrom::Cdrom;
 pub use scsi::{Outcome, Scsi, Transfer};
 
@@ -45,12 +46,14 @@ impl Device {
     }
 
     /// Returns a pointer that is valid for as long as `self`.
+    #[inline]
     fn as_raw(&self) -> *mut bindings::block_device {
         // SAFETY: `file` is a block device, by the invariant.
         unsafe { bindings::file_bdev(self.file.as_ptr()) }
     }
 
     /// Returns its capacity.
+    #[inline]
     pub fn size(&self) -> u64 {
         // SAFETY: The device is valid.
         unsafe { bindings::bdev_nr_bytes(self.as_raw()) }

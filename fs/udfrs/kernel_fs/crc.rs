@@ -7,6 +7,7 @@
 use crate::bindings;
 
 /// Continues the ITU-T V.41 CRC `crc` over `bytes`.
+#[inline]
 pub fn crc_itu_t(crc: u16, bytes: &[u8]) -> u16 {
     // SAFETY: The pointer and length describe a slice.
     unsafe { bindings::crc_itu_t(crc, bytes.as_ptr(), bytes.len()) }

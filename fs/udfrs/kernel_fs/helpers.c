@@ -145,6 +145,21 @@ int fs_helper_file_permission(struct file *file, int mask)
 	return file_permission(file, mask);
 }
 
+bool fs_helper_d_is_child_of(struct dentry *dentry, struct dentry *parent)
+{
+	return READ_ONCE(dentry->d_parent) == parent && !d_unhashed(dentry);
+}
+
+struct dentry *fs_helper_file_dentry(struct file *file)
+{
+	return file->f_path.dentry;
+}
+
+bool fs_helper_file_wants_readahead(struct file *file)
+{
+	return READ_ONCE(file->f_ra.ra_pages) && !(READ_ONCE(file->f_mode) & FMODE_RANDOM);
+}
+
 void fs_helper_file_accessed(struct file *file)
 {
 	file_accessed(file);
@@ -230,6 +245,12 @@ void fs_helper_memcpy_to_page(struct page *page, size_t offset,
 			      const char *from, size_t len)
 {
 	memcpy_to_page(page, offset, from, len);
+}
+
+void fs_helper_page_cache_read_start(struct address_space *mapping,
+				     struct file_ra_state *ra, unsigned long pages)
+{
+	page_cache_sync_readahead(mapping, ra, NULL, 0, pages);
 }
 
 struct inode *fs_helper_readahead_inode(struct readahead_control *rac)
@@ -337,6 +358,11 @@ void fs_helper_inode_unlock(struct inode *inode)
 void fs_helper_inode_lock_shared(struct inode *inode)
 {
 	inode_lock_shared(inode);
+}
+
+bool fs_helper_inode_trylock_shared(struct inode *inode)
+{
+	return inode_trylock_shared(inode);
 }
 
 void fs_helper_inode_unlock_shared(struct inode *inode)

@@ -56,6 +56,7 @@ pub mod super_block;
 pub mod sync;
 pub mod sysfs;
 pub mod time;
+pub mod vec;
 pub mod xattr;
 
 pub use registration::Registration;

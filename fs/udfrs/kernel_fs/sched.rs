@@ -16,6 +16,7 @@ pub struct NoFs {
 
 impl NoFs {
     /// Opens the scope.
+    #[inline]
     pub fn enter() -> Self {
         Self {
             // SAFETY: It only sets a flag of the current task.
@@ -26,6 +27,7 @@ impl NoFs {
 }
 
 impl Drop for NoFs {
+    #[inline]
     fn drop(&mut self) {
         // SAFETY: `saved` came from `memalloc_nofs_save` in this task.
         unsafe { bindings::memalloc_nofs_restore(self.saved) };
@@ -33,6 +35,7 @@ impl Drop for NoFs {
 }
 
 /// Returns whether the current task has a fatal signal pending.
+#[inline]
 pub fn fatal_signal_pending() -> bool {
     // SAFETY: The helper has no preconditions.
     unsafe { bindings::current_is_killed() }

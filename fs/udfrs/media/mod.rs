@@ -69,6 +69,11 @@ pub trait Device {
     /// Reads one block, which may come from a cache.
     fn read(&self, offset: u64, block: &mut [u8]) -> Result;
 
+    /// Tells whether the block at `offset` is known to be in the cache.
+    fn is_cached(&self, _offset: u64) -> bool {
+        false
+    }
+
     /// Hints that these bytes will soon be read.
     fn read_ahead(&self, _offset: u64, _length: u64) {}
 
@@ -161,6 +166,11 @@ impl Medium {
             ));
         }
         self.device.read(offset, block)
+    }
+
+    /// Tells whether reading `sector` is known to take no request.
+    pub fn is_cached(&self, sector: Sector) -> bool {
+        self.device.is_cached(self.offset(sector))
     }
 
     /// Hints that `count` sectors from `first` on will soon be read.

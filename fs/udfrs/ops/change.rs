@@ -9,7 +9,7 @@ use super::{
     lock::Guard,
     log::NO_MEMORY,
     mount::Mount,
-    node::{Room, Shared, State, Ticket, Unsettled},
+    node::{Room, Shared, State, Ticket},
     Inode, SuperBlock,
 };
 use crate::{
@@ -78,7 +78,7 @@ impl Drop for LedgerGuard<'_> {
 
 /// Locks the nodes of one change.
 pub(super) struct Nodes<'a> {
-    unsettled: &'a Unsettled,
+    mount: &'a Mount,
     locked: Cell<u32>,
 }
 
@@ -90,7 +90,7 @@ impl Nodes<'_> {
         state.touched = true;
         Ok(Changing {
             ticket: Ticket::unless_listed(&state).or(Err(NO_MEMORY))?,
-            unsettled: self.unsettled,
+            mount: self.mount,
             shared,
             state,
         })
@@ -108,7 +108,7 @@ impl Nodes<'_> {
         let shared = room.fill(make()?);
         let mut state = shared.lock(self.locked.get());
         (state.touched, state.clean_tail) = (true, true);
-        self.unsettled.keep(&shared, &mut state, ticket);
+        self.mount.unsettled.keep(&shared, &mut state, ticket);
         drop(state);
         Ok(shared)
     }
@@ -117,7 +117,7 @@ impl Nodes<'_> {
 /// A node that is locked for a change.
 pub(super) struct Changing<'a> {
     ticket: Option<Ticket>,
-    unsettled: &'a Unsettled,
+    mount: &'a Mount,
     shared: &'a Shared,
     state: Guard<NestedGuard<'a, State>>,
 }
@@ -139,8 +139,9 @@ impl DerefMut for Changing<'_> {
 impl Drop for Changing<'_> {
     fn drop(&mut self) {
         if let Some(ticket) = self.ticket.take() {
-            self.unsettled.keep(self.shared, &mut self.state, ticket);
+            (self.mount.unsettled).keep(self.shared, &mut self.state, ticket);
         }
+        self.mount.reclaimable.note(self.shared, &mut self.state);
     }
 }
 
@@ -190,7 +191,7 @@ fn run(sb: &SuperBlock, cause: Cause, apply: Apply<'_>) -> Result {
             _ => return Err(READ_ONLY),
         }
         let nodes = Nodes {
-            unsettled: &mount.unsettled,
+            mount,
             locked: Cell::new(0),
         };
         let mut writer = ledger.writer()?;

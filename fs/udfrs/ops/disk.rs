@@ -55,8 +55,8 @@ pub(super) struct Disk {
     recorded: Atomic<u64>,
     /// The ID of the task that a fatal signal must not interrupt, or 0.
     shielded: Atomic<Pid>,
-    /// Where the last read-ahead that failed began.
-    failed_hint: Atomic<u64>,
+    /// Where the last read-ahead that failed began and ended.
+    failed_hint: [Atomic<u64>; 2],
 }
 
 impl Disk {
@@ -70,7 +70,7 @@ impl Disk {
             disc,
             recorded: Atomic::new(0),
             shielded: Atomic::new(0),
-            failed_hint: Atomic::new(u64::MAX),
+            failed_hint: [Atomic::new(0), Atomic::new(0)],
         }
     }
 
@@ -192,12 +192,18 @@ impl Device for Disk {
         result.map_err(|_| Error::new(ErrorKind::Io, "read error"))
     }
 
+    fn is_cached(&self, offset: u64) -> bool {
+        self.block.is_cached(offset)
+    }
+
     fn read_ahead(&self, offset: u64, length: u64) {
-        // A bad sector can take a drive many seconds, so the same hint is not followed twice. A block
-        // that matters is read again, by itself.
-        let range = offset..offset.saturating_add(length);
-        if self.failed_hint.load(Relaxed) != offset && self.block.prefetch(range).is_err() {
-            self.failed_hint.store(offset, Relaxed);
+        // A bad sector can take a drive many seconds, so no hint is followed into the range of one
+        // that failed. A block that matters is read again, by itself.
+        let ([from, to], end) = (&self.failed_hint, offset.saturating_add(length));
+        let overlaps = offset < to.load(Relaxed) && from.load(Relaxed) < end;
+        if !overlaps && self.block.prefetch(offset..end).is_err() {
+            from.store(offset, Relaxed);
+            to.store(end, Relaxed);
         }
     }
 

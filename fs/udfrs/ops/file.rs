@@ -2,7 +2,7 @@
 
 //! Open regular files.
 
-use super::{commit, ioctl, resize, setattr, write, File, Inode, Udfrs};
+use super::{commit, ioctl, resize, setattr, siblings, write, File, Inode, Udfrs};
 use core::ops::Range;
 use kernel::{
     iov::{IovIterDest, IovIterSource},
@@ -46,10 +46,13 @@ impl Operations for RegularFile {
     }
 
     fn read_iter(mut iocb: Iocb<'_, Udfrs>, to: &mut IovIterDest<'_>) -> Result<usize> {
-        match iocb.is_direct() {
-            true => iomap::direct_read(&iocb.file().inode().lock_shared(), iocb, to),
-            false => iocb.buffered_read(to),
+        if iocb.is_direct() {
+            return iomap::direct_read(&iocb.file().inode().lock_shared(), iocb, to);
         }
+        if iocb.position() == 0 {
+            siblings::read_ahead(iocb.file());
+        }
+        iocb.buffered_read(to)
     }
 
     fn write_iter(iocb: Iocb<'_, Udfrs>, from: &mut IovIterSource<'_>) -> Result<usize> {

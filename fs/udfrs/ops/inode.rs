@@ -85,6 +85,19 @@ pub(super) fn mount(inode: &Inode) -> &Mount {
     inode.super_block().data()
 }
 
+/// Runs `read`, which may build the node's extent map or index, and converts its result.
+pub(super) fn read_node<T>(
+    inode: &Inode,
+    read: impl FnOnce(&mut Node) -> error::Result<T>,
+) -> Result<T> {
+    let (mount, data) = (mount(inode), inode.data());
+    let mut state = data.lock();
+    let result = read(&mut state.node);
+    mount.reclaimable.note(&data.shared, &mut state);
+    drop(state);
+    check(mount, data.origin, result)
+}
+
 /// Converts a result of reading a file. What has become of a deleted one is no damage to the volume.
 pub(super) fn check<T>(mount: &Mount, origin: Origin, result: error::Result<T>) -> Result<T> {
     match origin {
@@ -126,34 +139,10 @@ fn shown(recorded: &node::Attributes, settings: &Settings) -> Attributes {
 }
 
 /// Returns the link count, which is 0 for a directory that has been removed.
-pub(super) fn nlink(recorded: &node::Attributes) -> u32 {
-    match (recorded.kind, recorded.links) {
+pub(super) fn nlink(node: &Node) -> u32 {
+    match (node.kind(), node.links()) {
         (Kind::Directory, 1) => 0,
         (_, links) => links,
-    }
-}
-
-/// Fetches the entry at `address` together with its neighbours, unless it is cached.
-///
-/// Every file has a block for its entry, and those of one directory usually lie together.
-fn read_entries_around(mount: &Mount, address: BlockAddress) {
-    const WINDOW: u32 = 64;
-    let (volume, within) = (mount.volume(), address.block % WINDOW);
-    let first = BlockAddress {
-        block: address.block - within,
-        ..address
-    };
-    let Ok((start, run)) = volume.resolve(first) else {
-        return;
-    };
-    let (entry, _) = volume.medium.relocate(start + within.into());
-    if run > within.into()
-        && !mount
-            .disk()
-            .block
-            .is_cached(mount.block_size().bytes(entry.0))
-    {
-        volume.medium.read_ahead(start, run.min(WINDOW.into()));
     }
 }
 
@@ -184,14 +173,14 @@ pub(super) fn get(
     {
         Some(shared) => shared,
         None => {
-            read_entries_around(mount, address);
+            volume.read_around(address);
             let node = Node::load(volume, address)?;
             Room::new().or(Err(NO_MEMORY))?.fill(node)
         }
     };
     let target = {
         let node = &mut shared.lock(0).node;
-        if nlink(&node.attributes()) == 0 {
+        if nlink(node) == 0 {
             return Err(
                 error::Error::new(ErrorKind::Stale, "the file has been deleted").at(address),
             );
@@ -218,14 +207,14 @@ pub(super) fn init<'a>(
     target: Option<LinkTarget>,
     attributes: impl FnOnce(&node::Attributes) -> Attributes,
 ) -> InodeRef<'a> {
-    let (recorded, immutable, may_have_acls) = {
-        let node = &data.lock().node;
-        (node.attributes(), node.is_immutable(), node.has_streams())
-    };
+    let state = data.lock();
+    let (recorded, nlink) = (state.node.attributes(), nlink(&state.node));
+    let (immutable, may_have_acls) = (state.node.is_immutable(), state.node.has_streams());
+    drop(state);
     let parameters = Parameters {
         attributes: attributes(&recorded),
         size: recorded.size,
-        nlink: nlink(&recorded),
+        nlink,
         generation: recorded.unique_id as u32,
         immutable: immutable || data.origin == Origin::Deleted,
         may_have_acls,
@@ -244,7 +233,7 @@ pub(super) fn reload(sb: &SuperBlock, address: BlockAddress) -> error::Result {
     let inode = get(sb, address, Origin::Live)?;
     let inode = inode.lock();
     let node = Node::load(sb.data().volume(), address)?;
-    inode.set_nlink(nlink(&node.attributes()));
+    inode.set_nlink(nlink(&node));
     inode.data().lock().node = node;
     Ok(())
 }
@@ -257,18 +246,15 @@ pub(super) fn number(inode: &Inode) -> u64 {
 /// The part of `getattr` that every kind of inode shares.
 pub(super) fn getattr(inode: &Inode, stat: &mut Stat<'_>) {
     let mount = mount(inode);
-    let (recorded, embedded) = {
-        let node = &inode.data().lock().node;
-        (node.attributes(), node.embedded().is_some())
-    };
+    let node = &inode.data().lock().node;
     // Embedded data may still be only in the page cache. With no blocks it would pass for a hole.
-    let blocks = recorded.blocks.max((embedded && inode.size() != 0).into());
-    stat.set_allocated(mount.block_size().bytes(blocks));
+    let embedded = node.embedded().is_some() && inode.size() != 0;
+    stat.set_allocated(mount.block_size().bytes(node.blocks().max(embedded.into())));
     stat.set_ino(number(inode));
-    stat.set_btime(recorded.created.into());
+    stat.set_btime(node.created().into());
     // A commit may shorten a directory, and knows nothing of inodes.
-    if recorded.kind == Kind::Directory {
-        stat.set_size(recorded.size);
+    if node.kind() == Kind::Directory {
+        stat.set_size(node.size());
     }
 }
 

@@ -184,8 +184,7 @@ impl Operations for Udfrs {
     fn begin(inode: &Inode, range: Range<u64>, intent: Intent) -> Result<Mapping> {
         let cause = match intent {
             Intent::Read | Intent::Report => {
-                let mapping = map(inode, &mut inode.data().lock().node, range.start, intent);
-                return inode::check(inode::mount(inode), inode.data().origin, mapping);
+                return inode::read_node(inode, |node| map(inode, node, range.start, intent));
             }
             Intent::Fault => Cause::Fault,
             // The data has to go through the page cache, to get its place when it is appended.

@@ -5,7 +5,7 @@
 //! # Locks
 //!
 //! In order: `i_rwsem`, the invalidate lock, a folio, the committer, the ledger, nodes, and the
-//! list of unsettled nodes.
+//! lists of unsettled and of reclaimable nodes.
 //!
 //! A reader takes one node. A change takes the ledger and then its nodes, in any order, as no one
 //! else holds more than one. A commit holds the ledger only to copy the changes, and writes them
@@ -33,8 +33,10 @@ mod mount;
 mod namei;
 mod node;
 mod options;
+mod reclaim;
 mod resize;
 mod setattr;
+mod siblings;
 mod super_block;
 mod sysfs;
 mod trim;

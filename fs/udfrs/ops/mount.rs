@@ -11,6 +11,8 @@ use super::{
     log::{self, Log},
     node::Unsettled,
     options::{self, Options, Search, Settings},
+    reclaim::Reclaimable,
+    siblings::Streak,
     InodeRef, SuperBlock, Udfrs,
 };
 use crate::{
@@ -51,12 +53,15 @@ pub(crate) struct Mount {
     settings: SpinLock<Settings>,
     pub(super) queue: Pin<KBox<iomap::Queue<Udfrs>>>,
     pub(super) health: Health,
+    pub(super) streak: Streak,
     /// There is one from the first time that the mount is writable. It is kept from then on, as
     /// nodes in memory may hold its reservations.
     #[pin]
     pub(super) ledger: Mutex<Option<Box<Ledger>>>,
     #[pin]
     pub(super) unsettled: Unsettled,
+    #[pin]
+    pub(super) reclaimable: Reclaimable,
     #[pin]
     pub(super) committer: Committer,
     /// The figures of a volume that has no ledger.
@@ -234,8 +239,10 @@ impl context::Operations for Udfrs {
             settings <- new_spinlock!(options.settings),
             queue,
             health: Health::new(),
+            streak: Streak::new(),
             ledger <- new_mutex!(None),
             unsettled <- Unsettled::new(),
+            reclaimable <- Reclaimable::new(),
             committer <- Committer::new(),
             usage: SetOnce::new(),
         });

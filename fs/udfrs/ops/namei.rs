@@ -13,7 +13,7 @@ use crate::{
     format::{
         address::FileBlock,
         error::{self, ErrorKind},
-        name::Name,
+        name::{Name, NAME_MAX},
     },
     volume::{
         directory::Naming,
@@ -35,7 +35,7 @@ fn renamed(inode: &Inode, node: &mut Node, now: Timespec) {
 
 /// The same, after its link count may have changed.
 fn relinked(inode: &Locked, node: &mut Node, now: Timespec) {
-    inode.set_nlink(inode::nlink(&node.attributes()));
+    inode.set_nlink(inode::nlink(node));
     renamed(inode, node, now);
 }
 
@@ -112,15 +112,18 @@ impl Operations for Directory {
 
     fn lookup<'a>(dir: &'a Inode, dentry: &Dentry) -> Result<Option<InodeRef<'a>>> {
         let (mount, name) = (inode::mount(dir), dentry.name());
-        let found = dir
-            .data()
-            .lock()
-            .node
-            .lookup(mount.volume(), mount.naming(), name);
-        let Some(target) = inode::check(mount, dir.data().origin, found)? else {
-            return match Name::encode(name, mount.charset()) {
-                Err(error) if error.kind == ErrorKind::NameTooLong => Err(ENAMETOOLONG),
-                _ => Ok(None),
+        let found = inode::read_node(dir, |node| {
+            node.lookup(mount.volume(), mount.naming(), name)
+        })?;
+        let Some(target) = found else {
+            // No byte of a name takes more than two on the disc.
+            let too_long = name.len() > NAME_MAX / 2
+                && Name::encode(name, mount.charset())
+                    .is_err_and(|error| error.kind == ErrorKind::NameTooLong);
+            return if too_long {
+                Err(ENAMETOOLONG)
+            } else {
+                Ok(None)
             };
         };
         let origin = match target.is_deleted {

@@ -2,7 +2,7 @@
 
 //! The core's nodes, which outlive their inodes until a commit has written them.
 
-use super::lock::Guard;
+use super::{lock::Guard, reclaim::Listing};
 use crate::{format::address::BlockAddress, host::Box, volume::node::Node};
 use core::mem::MaybeUninit;
 use kernel::{
@@ -26,6 +26,7 @@ pub(super) struct State {
     pub(super) touched: bool,
     /// Whether its last block is known to hold zeros on the device, past the end of the file.
     pub(super) clean_tail: bool,
+    pub(super) listing: Listing,
 }
 
 /// A node that its inode shares with the [`Unsettled`].
@@ -47,6 +48,7 @@ impl Room {
             in_commit: false,
             touched: false,
             clean_tail: false,
+            listing: Listing::default(),
         };
         let mutex = NestedMutex::new(state, c"udfrs_node", static_lock_class!());
         let Ok(mutex) = self.0.pin_init_with(mutex);
@@ -57,6 +59,11 @@ impl Room {
 impl Shared {
     pub(super) fn is(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.0, &other.0)
+    }
+
+    /// A number that no other node has, as long as this one exists.
+    pub(super) fn key(&self) -> usize {
+        core::ptr::from_ref(&*self.0).addr()
     }
 
     /// Locks it. Only the holder of the ledger may lock several, and `depth` counts the others.

@@ -84,7 +84,7 @@ fn empty(inode: &InvalidateGuard<'_>) -> Result {
     // The page cache goes first, so that no write is on its way to a block that is freed.
     inode.set_size(0);
     truncate_node(inode, 0).inspect_err(|_| {
-        let recorded = inode.data().lock().node.attributes().size;
+        let recorded = inode.data().lock().node.size();
         inode.set_size(recorded);
     })
 }

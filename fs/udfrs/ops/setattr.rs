@@ -28,8 +28,11 @@ pub(super) fn record_times(inode: &Inode) {
         // It fails if the volume has just stopped being writable, or a write-once one is full.
         let _ = change_node(inode, Cause::Upkeep, |writer, node| {
             // An access time alone is never recorded on such a volume.
-            let (new, old) = (inode.attributes(), node.attributes());
-            if (old.modified, old.changed) != (new.mtime.into(), new.ctime.into()) {
+            let differs = || {
+                let (new, old) = (inode.attributes(), node.attributes());
+                (old.modified, old.changed) != (new.mtime.into(), new.ctime.into())
+            };
+            if writer.volume.medium.is_write_once() && differs() {
                 writer.admit(node)?;
             }
             copy_times(inode, node);

@@ -32,6 +32,15 @@ impl Operations for Udfrs {
                 writer.delete(&mut node)
             });
         }
+        (inode.sb.data().reclaimable).forget(&inode.data.shared, &mut inode.data.lock());
+    }
+
+    fn count_cached_objects(sb: &SuperBlock) -> u64 {
+        sb.data().reclaimable.count()
+    }
+
+    fn free_cached_objects(sb: &SuperBlock, wanted: u64) -> u64 {
+        sb.data().reclaimable.scan(wanted)
     }
 
     fn put_super(sb: &SuperBlock) {

@@ -50,6 +50,7 @@ impl Volume {
             }
             seen.insert(next, ())?;
             self.medium.device.pause()?;
+            self.read_around(next);
             (list, home) = (self.read_continuation(next)?, next);
         }
     }

@@ -219,7 +219,7 @@ impl Node {
                 None => {
                     let wanted = size.block_from(offset + out.len() as u64);
                     let extent = self.written_at(volume, block)?.before(wanted);
-                    volume.read_ahead(&extent, block.0);
+                    volume.read_ahead(extent.run());
                     volume.read_replica(extent.address, Replica::Main, &mut buffer)?;
                 }
             }
@@ -230,16 +230,5 @@ impl Node {
             offset += part.len() as u64;
         }
         Ok(())
-    }
-}
-
-impl Volume {
-    /// Fetches the start of `extent` in one request, at every so manyth `step` of a scan.
-    pub(super) fn read_ahead(&self, extent: &Extent, step: u64) {
-        const BLOCKS: u64 = 64;
-        if let (0, Ok((sector, run))) = (step % BLOCKS, self.resolve(extent.address)) {
-            self.medium
-                .read_ahead(sector, BLOCKS.min(run).min(extent.length));
-        }
     }
 }

@@ -87,9 +87,16 @@ impl<'a> Slot<'a> {
 
     /// The name on the host, unless there is none or it cannot be decoded.
     pub(super) fn name(&self, charset: &dyn Charset) -> Option<Name> {
-        let length = self.fid.name_length.into();
-        let recorded = slice(self.bytes, self.fid.name_offset(), length).ok()?;
-        Name::decode_file_name(recorded, charset).filter(|_| !self.fid.is(Fid::PARENT))
+        Name::decode_file_name(self.recorded_name()?, charset)
+    }
+
+    fn recorded_name(&self) -> Option<&[u8]> {
+        let name = slice(
+            self.bytes,
+            self.fid.name_offset(),
+            self.fid.name_length.into(),
+        );
+        name.ok().filter(|_| !self.fid.is(Fid::PARENT))
     }
 
     /// Shows `view` the name on the host. Decoding takes stack, which the caller's I/O needs too.
@@ -99,7 +106,10 @@ impl<'a> Slot<'a> {
         charset: &dyn Charset,
         view: impl FnOnce(&[u8]) -> T,
     ) -> Option<T> {
-        self.name(charset).map(|name| view(&name))
+        match Name::as_plain(self.recorded_name()?, charset) {
+            Some(name) => Some(view(name)),
+            None => self.name(charset).map(|name| view(&name)),
+        }
     }
 
     pub(super) fn is_named(&self, charset: &dyn Charset, name: &[u8]) -> bool {
@@ -114,7 +124,7 @@ const BAD_ENTRY: Error = Error::corrupt("bad directory entry");
 /// It must not outlive a change to the directory; its offset may.
 pub struct Cursor {
     offset: u32,
-    /// Two blocks, since an entry may cross from one into the next.
+    /// A block, and a second one once an entry has crossed into it.
     window: Vec<u8>,
     held: [Option<(FileBlock, Replica)>; 2],
     /// Whether an entry has to start at the offset. Otherwise the next intact one is sought.
@@ -341,7 +351,9 @@ impl Cursor {
             return Ok(());
         }
         let size = volume.medium.block_size.length();
-        self.window.resize(2 * size, 0)?;
+        if self.window.len() <= half * size {
+            self.window.resize((half + 1) * size, 0)?;
+        }
         if self.held[1] == Some(wanted) {
             self.window.copy_within(size.., 0);
         } else {
@@ -379,7 +391,11 @@ impl Node {
             return put(buffer, 0, data).map(drop);
         }
         let extent = self.written_at(volume, block)?;
-        volume.read_ahead(&extent, block.0);
+        // A block by itself lies among entries, except where it may lie beside blank sectors.
+        match extent.length == 1 && !volume.medium.is_write_once() {
+            true => volume.read_around(extent.address),
+            false => volume.read_ahead(extent.run()),
+        }
         volume.read_replica(extent.address, replica, buffer)
     }
 

@@ -38,9 +38,11 @@ impl State {
         Self::Delayed,
         Self::Outdated,
     ];
-    /// The states of a block whose data is in the host's cache.
-    pub(super) const EXPECTING: [Self; 4] =
-        [Self::Claimed, Self::Placed, Self::Delayed, Self::Outdated];
+
+    /// Tells whether the data of such a block is in the host's cache.
+    pub(super) fn expects_data(self) -> bool {
+        !matches!(self, Self::Written | Self::Unwritten)
+    }
 }
 
 /// A run of blocks in one state that lie in order.
@@ -110,6 +112,17 @@ impl ExtentMap {
 
     pub(super) fn extents(&self, state: State) -> u64 {
         self.totals[state as usize].0
+    }
+
+    /// Tells whether the data of any block is in the host's cache.
+    pub(super) fn expects_data(&self) -> bool {
+        (State::ALL.into_iter()).any(|state| state.expects_data() && self.blocks(state) != 0)
+    }
+
+    /// About how much memory it takes.
+    pub(super) fn bytes(&self) -> u64 {
+        let extents: u64 = self.totals.iter().map(|total| total.0).sum();
+        extents * 2 * size_of::<Extent>() as u64
     }
 
     pub(super) fn reach(&self) -> FileBlock {
@@ -193,7 +206,7 @@ impl ExtentMap {
     }
 
     fn remove(&mut self, extent: Extent) {
-        self.extents.remove(&extent.end());
+        self.extents.delete(&extent.end());
         let total = &mut self.totals[extent.state as usize];
         *total = (total.0 - 1, total.1 - extent.length);
     }

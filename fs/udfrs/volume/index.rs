@@ -122,6 +122,11 @@ pub(super) struct Index {
 }
 
 impl Index {
+    /// About how much memory it takes.
+    pub(super) fn bytes(&self) -> u64 {
+        size_of_val(&*self.names.buckets) as u64 + self.free.bytes()
+    }
+
     fn build(directory: &mut Node, volume: &Volume, naming: Naming<'_>) -> Result<Self> {
         let now = volume.medium.device.now();
         let mut names = NameTable {
@@ -182,6 +187,16 @@ impl Node {
         naming: Naming<'_>,
         name: &[u8],
     ) -> Result<Option<Target>> {
+        Ok(self.locate(volume, naming, name)?.map(|found| found.1))
+    }
+
+    /// Like [`Node::lookup`], and also gives the offset of the entry.
+    pub fn locate(
+        &mut self,
+        volume: &Volume,
+        naming: Naming<'_>,
+        name: &[u8],
+    ) -> Result<Option<(u32, Target)>> {
         let index = self.index(volume, naming)?;
         let (candidates, damage) = (index.names.find(index.names.hash(name)), index.damage);
         let mut cursor = Cursor::new(0);
@@ -207,7 +222,7 @@ impl Node {
         }
         match (best, damage) {
             (None, Some(damage)) => Err(damage),
-            _ => Ok(best.map(|best| best.1)),
+            _ => Ok(best),
         }
     }
 }

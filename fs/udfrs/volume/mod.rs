@@ -7,6 +7,7 @@
 
 #![forbid(unsafe_code)]
 
+mod caches;
 mod chain;
 pub mod data;
 pub mod directory;
@@ -21,6 +22,7 @@ pub mod limit;
 mod metadata;
 pub mod node;
 pub mod partition;
+mod read_ahead;
 mod sequence;
 mod space;
 mod streams;

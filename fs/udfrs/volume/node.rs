@@ -191,28 +191,44 @@ impl Node {
     pub fn attributes(&self) -> Attributes {
         let fields = &self.entry.fields;
         let owner = |id: u32| (id != NO_OWNER).then_some(id);
-        let created = match self.entry.is_extended() {
-            true => None,
-            false => attribute::creation_time(&self.entry.attributes),
-        };
         Attributes {
             kind: self.kind,
             mode: self.entry.mode(),
             uid: owner(fields.base.uid.get()),
             gid: owner(fields.base.gid.get()),
-            links: u32::from(self.names()) + u32::from(self.kind == Kind::Directory),
+            links: self.links(),
             size: self.entry.size(),
-            blocks: self.blocks().min(u32::MAX.into()),
+            blocks: self.blocks(),
             accessed: fields.accessed.time(),
             modified: fields.modified.time(),
             changed: fields.changed.time(),
-            created: created.unwrap_or(&fields.created).time(),
+            created: self.created(),
             unique_id: fields.end.unique_id.get(),
         }
     }
 
-    fn blocks(&self) -> u64 {
-        match (self.entry.form(), &self.extents) {
+    /// [`Attributes::links`] alone.
+    pub fn links(&self) -> u32 {
+        u32::from(self.names()) + u32::from(self.kind == Kind::Directory)
+    }
+
+    /// [`Attributes::size`] alone.
+    pub fn size(&self) -> u64 {
+        self.entry.size()
+    }
+
+    /// [`Attributes::created`] alone.
+    pub fn created(&self) -> Time {
+        let attribute = match self.entry.is_extended() {
+            true => None,
+            false => attribute::creation_time(&self.entry.attributes),
+        };
+        attribute.unwrap_or(&self.entry.fields.created).time()
+    }
+
+    /// [`Attributes::blocks`] alone.
+    pub fn blocks(&self) -> u64 {
+        let blocks = match (self.entry.form(), &self.extents) {
             (Form::Embedded, _) => (self.entry.size() != 0).into(),
             (_, Some(extents)) => State::ALL
                 .iter()
@@ -224,7 +240,8 @@ impl Node {
                 .filter(|allocation| allocation.kind == ExtentKind::Allocated)
                 .map(|allocation| self.block_size.blocks(allocation.bytes.into()))
                 .fold(self.entry.fields.blocks_recorded.get(), u64::saturating_add),
-        }
+        };
+        blocks.min(u32::MAX.into())
     }
 
     /// The link count, without the parent entry of a stream directory (UDF 3.3.5.1).

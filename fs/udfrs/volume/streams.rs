@@ -200,7 +200,7 @@ impl Node {
         for (block, index) in value.chunks_mut(block_size).zip(0..) {
             let extent = self.extents(volume)?.find(FileBlock(index))?.ok();
             if let Some(extent) = extent.filter(|extent| extent.state == State::Written) {
-                volume.read_ahead(&extent, index);
+                volume.read_ahead(extent.run());
                 volume.read_replica(extent.address, Replica::Main, block)?;
             }
         }

@@ -10,7 +10,7 @@ use core::{mem, ptr};
 use kernel::{error::to_result, prelude::*, types::Opaque};
 
 /// Runs `submit` with the current task's I/O held back, so that the block layer can merge it.
-pub(super) fn plugged<R>(submit: impl FnOnce() -> R) -> R {
+pub fn plugged<R>(submit: impl FnOnce() -> R) -> R {
     let plug = Opaque::<bindings::blk_plug>::zeroed();
     // SAFETY: `plug` stays in place until it is finished below.
     unsafe { bindings::blk_start_plug(plug.get()) };
@@ -34,6 +34,9 @@ pub(super) struct Chain<'a> {
 }
 
 impl<'a> Chain<'a> {
+    /// The pages that a bio has room for without a second allocation.
+    const FEW_PAGES: u32 = 4;
+
     pub(super) fn new(device: &'a Device, operation: bindings::blk_opf_t) -> Self {
         Self {
             device,
@@ -61,6 +64,11 @@ impl<'a> Chain<'a> {
         if adjacent && unsafe { bindings::bio_add_folio(self.last, folio, len, offset) } {
             return;
         }
+        // Room for many pages is a page itself, so it waits until a run has proved to be long.
+        let pages = match adjacent {
+            true => bindings::BIO_MAX_VECS,
+            false => Self::FEW_PAGES,
+        };
         // SAFETY: `blk_next_bio` accepts null, chains and submits `last` otherwise, and cannot fail
         // when it may sleep. An empty bio has room for one range.
         // INVARIANT: The new bio takes the place of the old.
@@ -68,7 +76,7 @@ impl<'a> Chain<'a> {
             self.last = bindings::blk_next_bio(
                 self.last,
                 self.device.as_raw(),
-                bindings::BIO_MAX_VECS,
+                pages,
                 self.operation,
                 bindings::GFP_NOIO,
             );

@@ -30,8 +30,8 @@ impl Device {
 
     /// Returns whether the byte at `address` can be read without I/O.
     pub fn is_cached(&self, address: u64) -> bool {
-        Buffer::get(self, address / u64::from(self.buffer_size()))
-            .is_ok_and(|buffer| buffer.is_trusted())
+        Buffer::find(self, address / u64::from(self.buffer_size()))
+            .is_some_and(|buffer| buffer.is_trusted())
     }
 
     /// Runs `work` while the cache has a buffer for each block of `range`, filled or not.
@@ -71,7 +71,8 @@ impl Device {
         let size = u64::from(self.buffer_size());
         let end = address.checked_add(out.len() as u64).ok_or(EIO)?;
         while address < end {
-            let buffer = Buffer::get(self, address / size)?;
+            let block = address / size;
+            let buffer = Buffer::find(self, block).map_or_else(|| Buffer::get(self, block), Ok)?;
             if !buffer.is_trusted() {
                 self.prefetch(address..end)?;
             }

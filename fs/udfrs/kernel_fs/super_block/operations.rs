@@ -37,6 +37,16 @@ pub trait Operations: FileSystem {
     /// Lets go of an inode that is leaving memory. Its page cache is already gone.
     fn evict_inode(inode: &inode::Evicted<'_, Self>);
 
+    /// Returns how many objects, besides inodes and dentries, reclaim could get back.
+    ///
+    /// Any allocation may lead here, so it takes no lock.
+    fn count_cached_objects(sb: &SuperBlock<Self>) -> u64;
+
+    /// Looks at `wanted` of those objects, and returns how many it has freed.
+    ///
+    /// Only an allocation that may enter a file system leads here.
+    fn free_cached_objects(sb: &SuperBlock<Self>, wanted: u64) -> u64;
+
     /// Finishes an unmount. No inodes are left.
     fn put_super(sb: &SuperBlock<Self>);
 
@@ -73,6 +83,8 @@ impl<T: Operations> Table<T> {
         dirty_inode: Some(Self::dirty_inode),
 
         evict_inode: Some(inode::evict_inode::<T>),
+        nr_cached_objects: Some(Self::nr_cached_objects),
+        free_cached_objects: Some(Self::free_cached_objects),
         put_super: Some(Self::put_super),
         sync_fs: Some(Self::sync_fs),
         freeze_fs: Some(Self::freeze_fs),
@@ -90,6 +102,31 @@ impl<T: Operations> Table<T> {
     unsafe extern "C" fn dirty_inode(inode: *mut bindings::inode, _flags: c_int) {
         // SAFETY: Only initialised inodes are ever dirtied.
         T::dirty_inode(unsafe { Inode::from_raw(inode) });
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call it, through this table.
+    unsafe extern "C" fn nr_cached_objects(
+        sb: *mut bindings::super_block,
+        _control: *mut bindings::shrink_control,
+    ) -> c_long {
+        // SAFETY: The shrinker calls this only once `sb` is born, and goes before it is killed.
+        let count = T::count_cached_objects(unsafe { SuperBlock::from_raw(sb) });
+        // The caller adds other counts to it.
+        count.min(i32::MAX as u64) as c_long
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call it, through this table.
+    unsafe extern "C" fn free_cached_objects(
+        sb: *mut bindings::super_block,
+        control: *mut bindings::shrink_control,
+    ) -> c_long {
+        // SAFETY: `sb` is a mounted superblock of `T`, and `control` is valid for the call.
+        let (sb, wanted) = unsafe { (SuperBlock::from_raw(sb), (*control).nr_to_scan) };
+        T::free_cached_objects(sb, wanted as u64).min(i32::MAX as u64) as c_long
     }
 
     /// # Safety

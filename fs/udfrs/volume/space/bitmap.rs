@@ -18,7 +18,6 @@ use crate::{
     },
     host::Vec,
     volume::{
-        extents::{Extent, State},
         partition::Replica,
         write::commit::{Commit, Stage},
         Volume,
@@ -118,13 +117,11 @@ impl Bitmap {
         let mut bytes = Vec::filled(GROUP_BYTES, 0)?;
         let blocks = group as u64 * self.blocks_per_group()..self.run.length;
         for (index, buffer) in blocks.zip(bytes.chunks_mut(self.block_size.length())) {
-            let rest = Extent {
-                start: Default::default(),
+            let rest = Run {
                 length: self.run.length - index,
-                state: State::Written,
                 address: self.run.address + index,
             };
-            volume.read_ahead(&rest, index);
+            volume.read_ahead(rest);
             volume.read_replica(rest.address, Replica::Main, buffer)?;
         }
         free.import(group, bytes);

@@ -31,6 +31,8 @@ pub(super) const FULL: Error = Error::new(ErrorKind::NoSpace, "the volume is ful
 const SURVEY_AT_MOUNT: usize = 1024;
 /// The blocks that are set aside for entries at a time, so that they can be read together.
 const ENTRY_WINDOW: u64 = 256;
+/// One file's headroom is at most this fraction of the free space.
+const HEADROOM_SHARE: u64 = 16;
 /// The free runs that are compared, when none is as long as a file wants.
 const RUNS_COMPARED: usize = 64;
 
@@ -236,15 +238,21 @@ impl Space {
     }
 
     /// Takes between one and `wanted` blocks for data, at `goal` if that is free.
+    ///
+    /// If someone else got there first, the next `headroom` blocks at the new place are passed
+    /// over, so that it does not happen again at once. They stay free for anyone who needs them.
     pub(super) fn take_data(
         &mut self,
         volume: &Volume,
         goal: Option<BlockAddress>,
         wanted: u64,
+        headroom: u64,
     ) -> Result<Run> {
         let packets = self.packets(volume);
         let goal = goal.filter(|goal| goal.partition == self.partition);
         let goal = goal.map(|goal| Run::block(goal).blocks());
+        let headroom =
+            (goal.as_ref()).map_or(0, |_| headroom.min(self.available() / HEADROOM_SHARE));
         let blocks = match goal.and_then(|goal| self.free.run(goal, wanted)) {
             Some(blocks) => blocks,
             None => {
@@ -253,7 +261,7 @@ impl Space {
                         .or_else(|| self.choose_packets(packets, wanted))
                 });
                 let blocks = whole.map_or_else(|| self.choose(wanted), Ok)?;
-                self.cursor = blocks.end;
+                self.cursor = blocks.end + headroom;
                 blocks
             }
         };

@@ -120,6 +120,15 @@ impl Node {
         !self.changes.dirty && !self.changes.committing
     }
 
+    /// Tells whether it is settled, and the ledger holds nothing for it either.
+    pub(in crate::volume) fn is_as_loaded(&self) -> bool {
+        let changes = &self.changes;
+        self.is_settled()
+            && !changes.deleted
+            && changes.reserved == [0; 2]
+            && changes.coming_size <= self.entry.size()
+    }
+
     /// Takes note that the commit that had the node has been written.
     pub fn settle(&mut self) {
         self.changes.committing = false;

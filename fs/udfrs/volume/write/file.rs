@@ -31,6 +31,12 @@ use core::ops::Range;
 /// The size that a file can be made to grow to. `udf` opens none that is larger.
 pub const LARGEST_FILE: u64 = 1 << 42;
 
+/// The blocks of a directory that lie among the entries.
+const SHORT_DIRECTORY: u64 = 4;
+/// A file that grows beside others gets room for so many times its size, each time that it has to
+/// move on. So its extents grow with the logarithm of its size.
+const HEADROOM: u64 = 4;
+
 impl Node {
     /// The most data that the entry can hold, if it holds the file's data now.
     pub fn embedded_room(&self, volume: &Volume) -> Option<usize> {
@@ -209,11 +215,17 @@ impl Writer<'_> {
             .filter(|e| e.state != State::Delayed)
             .map(|e| e.address + 1);
         let space = self.ledger.space_of(self.partitions_of(node)[1]);
-        // A directory is written again and again, which the packets of file data are spared.
-        match node.is_directory() && self.volume.medium.grid().is_some() {
-            true => space.take_descriptor(self.volume).map(Run::block),
-            false => space.take_data(self.volume, goal, wanted),
+        // A short directory is read along with its entries. Any is written again and again, which
+        // the packets of file data are spared.
+        let in_packets = self.volume.medium.grid().is_some();
+        if node.is_directory() && (block.0 < SHORT_DIRECTORY || in_packets) {
+            return space.take_descriptor(self.volume).map(Run::block);
         }
+        let headroom = match node.is_directory() || block.0 >= self.volume.window() {
+            true => HEADROOM * (block.0 + wanted),
+            false => 0,
+        };
+        space.take_data(self.volume, goal, wanted, headroom)
     }
 
     fn set(&mut self, node: &mut Node, start: FileBlock, run: Run, state: State) -> Result {
@@ -367,8 +379,8 @@ impl Writer<'_> {
     }
 
     fn withdraw(&mut self, map: &mut ExtentMap, mut blocks: Range<FileBlock>) -> Result {
-        let expects = |extent: &Extent| State::EXPECTING.contains(&extent.state);
-        while State::EXPECTING.iter().any(|&state| map.blocks(state) != 0) {
+        let expects = |extent: &Extent| extent.state.expects_data();
+        while map.expects_data() {
             let Some(extent) = map.within(blocks.clone()).find(expects) else {
                 break;
             };

@@ -39,8 +39,9 @@ pub(super) struct Shape {
 }
 
 impl Shape {
-    fn count(&mut self, state: State, extents: u64, blocks: u64, apply: fn(u64, u64) -> u64) {
-        let expecting = State::EXPECTING.contains(&state);
+    #[inline(always)]
+    fn count(&mut self, state: State, extents: u64, blocks: u64, apply: impl Fn(u64, u64) -> u64) {
+        let expecting = state.expects_data();
         self.pieces = apply(self.pieces, if expecting { blocks } else { extents });
         self.mapped = apply(self.mapped, blocks);
         if expecting {

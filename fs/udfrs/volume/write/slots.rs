@@ -26,9 +26,16 @@ pub(in crate::volume) struct FreeSlots {
     by_end: Map<u32, u32>,
     /// The length and start of each run that can be rewritten with one block.
     by_length: Map<(u32, u32), ()>,
+    runs: u32,
 }
 
 impl FreeSlots {
+    /// About how much memory they take.
+    pub(in crate::volume) fn bytes(&self) -> u64 {
+        const TREE_NODE: u64 = 32;
+        u64::from(self.runs) * 2 * TREE_NODE
+    }
+
     /// Makes sure that the next `count` additions cannot fail.
     pub(super) fn reserve(&mut self, count: usize) -> Result {
         self.by_end.reserve(count)?;
@@ -64,12 +71,13 @@ impl FreeSlots {
             self.by_length
                 .insert((run.end - run.start, run.start), ())?;
         }
+        self.runs += 1;
         Ok(self.by_end.insert(run.end, run.start)?)
     }
 
     pub(super) fn remove(&mut self, run: Range<u32>) {
-        self.by_end.remove(&run.end);
-        self.by_length.remove(&(run.end - run.start, run.start));
+        self.runs -= u32::from(self.by_end.delete(&run.end));
+        self.by_length.delete(&(run.end - run.start, run.start));
     }
 
     /// Forgets the runs that end after `size`.

@@ -130,7 +130,7 @@ impl<T> Vec<T> {
     }
 }
 
-impl<T: Clone> Vec<T> {
+impl<T: Copy> Vec<T> {
     /// Adds copies of `items` at the end.
     pub fn extend_from_slice(&mut self, items: &[T]) -> Result<(), OutOfMemory> {
         self.reserve(items.len())?;
@@ -211,6 +211,11 @@ impl<K: Ord + Copy, V> Map<K, V> {
         self.reserved -= 1;
         self.tree.insert(key, value);
         Ok(())
+    }
+
+    /// Drops an entry, and tells whether there was one.
+    pub fn delete(&mut self, key: &K) -> bool {
+        self.remove(key).is_some()
     }
 
     /// Takes an entry out.

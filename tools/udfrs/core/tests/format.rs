@@ -8,7 +8,7 @@ use udfrs_core::{
         entry::{file_type, Entry},
         extent::Form,
         integrity::usable_unique_id,
-        name::{suits_windows, Name, Utf8},
+        name::{suits_windows, Charset, Name, Utf8, CHARACTER_MAX},
         symlink,
         time::{Time, Timestamp},
         FromBytes, FromZeros, IntoBytes,
@@ -148,5 +148,36 @@ proptest! {
         let name = shown(&[&[id], &bytes[..]].concat());
         prop_assert_eq!(name.is_some(), id == 8 || bytes.len() % 2 == 0);
         prop_assert!(name.is_none_or(|name| !name.is_empty() && !name.contains(['/', '\0'])));
+    }
+}
+
+/// UTF-8 that does not let on that ASCII can be copied.
+struct Slow;
+
+impl Charset for Slow {
+    fn encode(&self, character: char, out: &mut [u8; CHARACTER_MAX]) -> Option<usize> {
+        Utf8.encode(character, out)
+    }
+
+    fn decode(&self, bytes: &[u8]) -> Option<(char, usize)> {
+        Utf8.decode(bytes)
+    }
+
+    fn has_all_planes(&self) -> bool {
+        true
+    }
+}
+
+proptest! {
+    #[test]
+    fn copying_ascii_changes_no_name(text in "[./a\\x00\\x7f\\x80]{0,3}|[a-z]{250,258}") {
+        let bytes = |name: Name| name.to_vec();
+        let results = |charset: &dyn Charset| (
+            Name::encode(text.as_bytes(), charset).map(bytes),
+            Name::encode_file_name(text.as_bytes(), charset).map(bytes),
+            Name::decode_file_name(&narrow(&text.as_bytes()[..text.len().min(254)]), charset)
+                .map(bytes),
+        );
+        prop_assert_eq!(results(&Utf8), results(&Slow));
     }
 }

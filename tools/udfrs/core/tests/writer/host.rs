@@ -568,6 +568,7 @@ impl Host {
     pub fn shrink(&mut self) {
         self.inodes
             .retain(|_, inode| inode.open || !inode.dirty.is_empty() || !inode.node.is_settled());
+        (self.inodes.values_mut()).for_each(|inode| inode.node.shed_caches());
     }
 
     pub fn unmount(mut self) {

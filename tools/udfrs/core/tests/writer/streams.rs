@@ -122,7 +122,7 @@ fn a_directory_is_widened_while_its_names_change() {
     let (mut host, root, plain) = with_plain(Kind::Directory);
     let name = |n: usize| format!("{n}{}", "x".repeat(if n < 8 { 0 } else { 240 }));
     let mut tight = 0;
-    for last in 0..32 {
+    for last in 0..44 {
         // Data in between keeps the directory's blocks apart.
         let made = file(&mut host, plain, &name(last));
         host.write(made, 0, &[1; 512]).unwrap();

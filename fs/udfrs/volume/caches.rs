@@ -1,0 +1,21 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Letting go of what a node can build again from the disc: its extent map and its index.
+
+use super::node::Node;
+
+impl Node {
+    /// About how many bytes its extent map and its index take.
+    pub fn cached_bytes(&self) -> u64 {
+        self.extents.as_ref().map_or(0, |all| all.map.bytes())
+            + self.index.as_ref().map_or(0, |index| index.bytes())
+    }
+
+    /// Frees them, unless they know more than the disc.
+    pub fn shed_caches(&mut self) {
+        let expects_data = (self.extents.as_ref()).is_some_and(|all| all.map.expects_data());
+        if self.is_as_loaded() && !expects_data {
+            (self.extents, self.index) = (None, None);
+        }
+    }
+}
