@@ -15,6 +15,7 @@
 #include <linux/fs_parser.h>
 #include <linux/highuid.h>
 #include <linux/iomap.h>
+#include <linux/memcontrol.h>
 #include <linux/nls.h>
 #include <linux/posix_acl.h>
 #include <linux/posix_acl_xattr.h>

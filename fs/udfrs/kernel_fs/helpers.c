@@ -127,6 +127,11 @@ u32 fs_helper_current_gid_to_init_ns(u32 gid)
 	return from_kgid(&init_user_ns, make_kgid(current_user_ns(), gid));
 }
 
+bool fs_helper_mem_cgroup_shrink_is_root(struct shrink_control *sc)
+{
+	return mem_cgroup_shrink_is_root(sc);
+}
+
 bool fs_helper_current_is_killed(void)
 {
 	return fatal_signal_pending(current);

@@ -52,7 +52,7 @@ impl Operations for DirectoryFile {
 
         let mut cursor = Cursor::new((emitter.position() - 1).saturating_mul(ALIGNMENT));
         loop {
-            let next = cursor.next(&mut dir.data().lock().node, volume, naming);
+            let next = inode::with_node(dir, |node| cursor.next(node, volume, naming));
             let entry = match next {
                 Ok(Some(entry)) => entry,
                 Ok(None) => return Ok(()),

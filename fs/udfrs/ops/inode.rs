@@ -85,17 +85,20 @@ pub(super) fn mount(inode: &Inode) -> &Mount {
     inode.super_block().data()
 }
 
-/// Runs `read`, which may build the node's extent map or index, and converts its result.
+/// Runs `read`, which may build the node's extent map or index.
+pub(super) fn with_node<T>(inode: &Inode, read: impl FnOnce(&mut Node) -> T) -> T {
+    let mut state = inode.data().lock();
+    let result = read(&mut state.node);
+    (mount(inode).reclaimable).note(&inode.data().shared, &mut state);
+    result
+}
+
+/// The same, and converts its result.
 pub(super) fn read_node<T>(
     inode: &Inode,
     read: impl FnOnce(&mut Node) -> error::Result<T>,
 ) -> Result<T> {
-    let (mount, data) = (mount(inode), inode.data());
-    let mut state = data.lock();
-    let result = read(&mut state.node);
-    mount.reclaimable.note(&data.shared, &mut state);
-    drop(state);
-    check(mount, data.origin, result)
+    check(mount(inode), inode.data().origin, with_node(inode, read))
 }
 
 /// Converts a result of reading a file. What has become of a deleted one is no damage to the volume.

@@ -56,8 +56,9 @@ fn place(inode: &Inode) -> Option<Range<u64>> {
     if !(1..=SMALL_FILE).contains(&bytes) || inode.has_cached_data() {
         return None;
     }
-    let node = &mut inode.data().lock().node;
-    let run = (node.kind() == Kind::Regular).then(|| node.map(volume, FileBlock(0)));
+    let run = inode::with_node(inode, |node| {
+        (node.kind() == Kind::Regular).then(|| node.map(volume, FileBlock(0)))
+    });
     let (run, size) = (run?.ok()?, volume.medium.block_size);
     match run.location {
         Location::Written(start) if run.blocks >= size.blocks(bytes) => {
@@ -77,11 +78,16 @@ fn gather<'a>(
 ) -> error::Result {
     let mount = inode::mount(dir);
     let (volume, naming) = (mount.volume(), mount.naming());
-    let Some((offset, _)) = dir.data().lock().node.locate(volume, naming, name)? else {
+    // A guess is not worth the scan that builds an index.
+    let found = inode::with_node(dir, |node| match node.has_index() {
+        true => node.locate(volume, naming, name),
+        false => Ok(None),
+    });
+    let Some((offset, _)) = found? else {
         return Ok(());
     };
     let mut cursor = Cursor::new(offset.into());
-    let mut next = || cursor.next(&mut dir.data().lock().node, volume, naming);
+    let mut next = || inode::with_node(dir, |node| cursor.next(node, volume, naming));
     next()?;
     for _ in 1..count {
         let Some(target) = next()?.map(|entry| entry.target) else {

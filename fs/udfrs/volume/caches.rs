@@ -11,7 +11,12 @@ impl Node {
             + self.index.as_ref().map_or(0, |index| index.bytes())
     }
 
-    /// Frees them, unless they know more than the disc.
+    /// Tells whether a name can be looked up without a scan.
+    pub fn has_index(&self) -> bool {
+        self.index.is_some()
+    }
+
+    /// Frees both, unless they know more than the disc.
     pub fn shed_caches(&mut self) {
         let expects_data = (self.extents.as_ref()).is_some_and(|all| all.map.expects_data());
         if self.is_as_loaded() && !expects_data {

@@ -50,7 +50,11 @@ impl Volume {
             }
             seen.insert(next, ())?;
             self.medium.device.pause()?;
-            self.read_around(next);
+            // On a disc, the chain of a VAT or a metadata file may lie beside blank sectors.
+            let remapped = (self.partition(next.partition)).is_ok_and(|home| home.is_remapped());
+            if remapped || self.medium.device.drive().is_none() {
+                self.read_around(next);
+            }
             (list, home) = (self.read_continuation(next)?, next);
         }
     }

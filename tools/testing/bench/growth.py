@@ -8,13 +8,12 @@ import functools
 import subprocess
 import sys
 import tempfile
-import time
 from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 from statistics import median
 
-from guest import drop_caches, format_for, measure, mounted, run
+from guest import format_for, measure, mount_and_run
 from harness.recorder import Disc, Drive
 from report import heading, timing, verdict
 
@@ -30,17 +29,13 @@ def on_disk(workloads: tuple[str, ...], size: int) -> Seconds:
 
 
 def behind_vat(drive: Drive, size: int) -> Seconds:
-    """The time includes that of mounting, which reads the VAT."""
     seconds = {}
     with tempfile.TemporaryDirectory() as scratch:
         drive.insert(Disc(Path(scratch, "disc")).create("dvd+r", DISC_SECTORS))
         subprocess.check_output(["mkfs.udfrs", drive.node])
         for name in ("write-empty-tree", "walk-empty-tree"):
             drive.reinsert()
-            drop_caches()
-            start = time.monotonic()
-            with mounted("udfrs", "record", drive.node):
-                seconds[name] = time.monotonic() - start + run(name, size)
+            seconds[name] = mount_and_run(name, size, "udfrs", "record", drive.node)
         drive.remove()
     return seconds
 

@@ -94,6 +94,14 @@ def run(workload: str, size: int | None = None, directories: Sequence[Path] = (M
     return max(map(float, outputs)) + timed_syncfs()
 
 
+def mount_and_run(workload: str, size: int, filesystem: str, options: str, device: str) -> float:
+    """Like `run`, with cold caches and with the time of mounting, which reads a disc's tables."""
+    drop_caches()
+    start = time.monotonic()
+    with mounted(filesystem, options, device):
+        return time.monotonic() - start + run(workload, size)
+
+
 def new_directories(count: int) -> list[Path]:
     directories = [MOUNT / str(number) for number in range(count)]
     for directory in directories:

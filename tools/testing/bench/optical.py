@@ -11,7 +11,7 @@ from collections import defaultdict
 from pathlib import Path
 from statistics import median
 
-from guest import drop_caches, in_turn, mounted, run
+from guest import in_turn, mount_and_run, mounted, run
 from harness.recorder import READ, Disc, Drive
 from report import heading, timing
 
@@ -35,11 +35,9 @@ def compare(drive: Drive, layout: str, name: str, runs: int) -> None:
     times, counts = defaultdict(list), defaultdict(list)
     for number in range(runs):
         for driver in in_turn(DRIVERS, number):
-            drop_caches()
-            with mounted(driver, "ro", drive.node):
-                drive.reset_counters()
-                times[driver].append(run(name, SIZES[name]))
-                seen = drive.counters
+            drive.reset_counters()
+            times[driver].append(mount_and_run(name, SIZES[name], driver, "ro", drive.node))
+            seen = drive.counters
             counts[driver].append((seen.commands.get(READ, 0), seen.sectors_read, seen.seeks))
     for driver in DRIVERS:
         speed = f"{median(times['udf']) / median(times[driver]):.2f}"
@@ -48,7 +46,7 @@ def compare(drive: Drive, layout: str, name: str, runs: int) -> None:
 
 
 def main(runs: int) -> None:
-    heading("Reading discs in the emulated recorder, where a seek takes no time")
+    heading("Mounting and reading discs in the emulated recorder, where a seek takes no time")
     print(ROW.format("layout", "workload", "", "", "speed", "reads", "sectors", "seeks"))
     drive = Drive("writer")
     with tempfile.TemporaryDirectory() as scratch:

@@ -109,8 +109,13 @@ impl<T: Operations> Table<T> {
     /// Only the VFS may call it, through this table.
     unsafe extern "C" fn nr_cached_objects(
         sb: *mut bindings::super_block,
-        _control: *mut bindings::shrink_control,
+        control: *mut bindings::shrink_control,
     ) -> c_long {
+        // The objects are charged to no cgroup, so freeing them would not help one.
+        // SAFETY: `control` is valid for the call.
+        if !unsafe { bindings::mem_cgroup_shrink_is_root(control) } {
+            return 0;
+        }
         // SAFETY: The shrinker calls this only once `sb` is born, and goes before it is killed.
         let count = T::count_cached_objects(unsafe { SuperBlock::from_raw(sb) });
         // The caller adds other counts to it.
