@@ -5,6 +5,7 @@ import argparse
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -16,6 +17,11 @@ TOOLCHAIN = "tools/testing/vm/toolchain"
 KSELFTESTS = "tools/testing/selftests/filesystems/udfrs/run.py"
 FIXTURES = Path("build/fixtures")
 HOUR = 3600
+GIB = 1 << 30
+# The tests keep their images in /tmp and their models in memory, which a small guest lacks.
+SCRATCH_ON_DISKS = """mkfs.ext4 -qF /dev/vda && mount /dev/vda /tmp && chmod 1777 /tmp &&
+    mkswap -q /dev/vdb && swapon /dev/vdb && exec "$@"
+"""
 
 
 def run(suite: str, count: Callable[[str], Tally], *command: str) -> Tally:
@@ -50,6 +56,17 @@ def harness(_options: argparse.Namespace) -> Tally:
     return total
 
 
+def blank_disks(directory: Path, *sizes: int) -> list[str]:
+    """Make sparse images, and return the options that attach them."""
+    options = []
+    for number, size in enumerate(sizes):
+        image = directory / f"{number}.img"
+        image.touch()
+        os.truncate(image, size)
+        options += ["--disk", str(image)]
+    return options
+
+
 def kselftests(options: argparse.Namespace) -> Tally:
     selection = [*(["--soak"] if options.soak else []), *options.names]
     selection += ["--driver", options.driver]
@@ -65,8 +82,13 @@ def kselftests(options: argparse.Namespace) -> Tally:
         machine += ["--debug", "--memory", "4096"]
     for disc in sorted(FIXTURES.glob("cdrom/*.iso")):
         machine += ["--cdrom", str(disc)]
-    command = ["tools/testing/vm/run", *machine, "--", KSELFTESTS, "--fixtures", "/share"]
-    return run("the kselftests' guest", tally.of_ktap, *command, *selection)
+    guest = [KSELFTESTS, "--fixtures", "/share", *selection]
+    with tempfile.TemporaryDirectory(dir="build") as scratch:
+        if options.small:
+            machine += ["--memory", "256", *blank_disks(Path(scratch), 16 * GIB, GIB)]
+            guest = ["sh", "-c", SCRATCH_ON_DISKS, "sh", *guest]
+        command = ["tools/testing/vm/run", *machine, "--", *guest]
+        return run("the kselftests' guest", tally.of_ktap, *command)
 
 
 def main() -> int:
@@ -75,6 +97,7 @@ def main() -> int:
     parser.add_argument("suites", nargs="+", choices=suites)
     parser.add_argument("--soak", action="store_true", help="run the long forms of the tests")
     parser.add_argument("--debug", action="store_true", help="boot the debug kernel")
+    parser.add_argument("--small", action="store_true", help="give the guest only 256 MiB")
     parser.add_argument("--driver", default="udfrs", help="the driver that the kselftests test")
     parser.add_argument("--names", nargs="*", default=[], help="run only these tests")
     options = parser.parse_args()

@@ -157,7 +157,10 @@ def wrong_free_count(t, count):
 @test
 def large_download_to_a_2_tb_disk(t):
     t.beyond_udf()
-    disk, mount = t.fresh("-b 512", 4_294_967_295)
+    # mkudffs holds the whole bitmap, of 512 MiB, in memory.
+    roomy = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") > GIB
+    disk = (t.mkudffs if roomy else t.mkfs)("-b 512", 4_294_967_295)
+    mount = t.mount(disk, "rw")
     free, chance = mount.free, random.Random(settings.seed)
     sizes = {"a": GIB + 12_345, "b": 4 * GIB + 54_321, "c": 9 * GIB}
     pieces = {}
