@@ -18,7 +18,8 @@ from harness.syscalls import opened
 from harness.trees import noise
 from harness.trial import SIZE, Trial
 
-GONE = (errno.EIO, errno.EROFS)
+# The block layer gives ENODEV for a device that is offline.
+GONE = (errno.EIO, errno.EROFS, errno.ENODEV)
 DISCS = {name: kind for name, kind in FAULT_KINDS.items() if isinstance(kind, OnDisc)}
 
 

@@ -12,11 +12,19 @@ from .programs import load_module, run
 DEBUG_ADAPTER = pathlib.Path("/sys/bus/pseudo/drivers/scsi_debug/adapter0")
 
 
+def opens(node: str) -> bool:
+    try:
+        os.close(os.open(node, os.O_RDONLY))
+    except OSError:
+        return False
+    return True
+
+
 def node_of(host: pathlib.Path) -> str:
     pattern = "target*/*/block/*"
     eventually(lambda: any(host.glob(pattern)), "the device appearing")
     (block,) = host.glob(pattern)
-    eventually(lambda: os.path.exists(f"/dev/{block.name}"), "its node appearing")
+    eventually(lambda: opens(f"/dev/{block.name}"), "its node opening")
     return f"/dev/{block.name}"
 
 
