@@ -19,19 +19,21 @@ export IMG OPTIONS
 export PYTHONDONTWRITEBYTECODE := 1
 
 .NOTPARALLEL:
-.PHONY: all module clippy-module tools install run shell setup test lint test-native test-vm \
-	test-debug soak bench clean distclean help FORCE
+.PHONY: all module clippy-module tools install install-tree deb run shell setup test lint \
+	test-native test-vm test-debug test-udf soak bench clean distclean help FORCE
 
 all: module tools
 
 ifdef KDIR
 # Rust code links only to a kernel from the same compiler: use ours if it is that one.
+module: compiler = $(shell $(vm)/compiler-for "$(KDIR)")
 module:
+	@$(compiler) tools/packaging/check-kernel "$(KDIR)"
 	@test -f "$(KDIR)/rust/libkernel.rmeta" || { \
-		echo "$(KDIR) has no rust/libkernel.rmeta: KDIR must be a kernel tree with" \
-		     "CONFIG_RUST=y, after 'make modules_prepare'. Debian's headers are not enough." >&2; \
+		echo "$(KDIR) has no rust/libkernel.rmeta: run 'make modules_prepare' there." \
+		     "Debian's headers are not enough; 'make deb' is for them." >&2; \
 		exit 1; }
-	$(call kbuild,$(abspath $(KDIR)),kdir,$(shell $(vm)/compiler-for "$(KDIR)"))
+	$(call kbuild,$(abspath $(KDIR)),kdir,$(compiler))
 	cp build/kdir/fs/udfrs/udfrs.ko build/udfrs.ko
 else
 module: build/stock/udfrs.ko
@@ -65,6 +67,12 @@ install: tools
 	install -D -m 755 -t "$(DESTDIR)$(PREFIX)/sbin" build/bin/*
 	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/share/man/man8" tools/udfrs/man/*.8
 
+install-tree:
+	@tools/packaging/install-tree "$(or $(KDIR),$(error give the kernel's source in KDIR))"
+
+deb: tools
+	$(toolchain) tools/packaging/build-debs build/deb $(VERSION)
+
 run shell:
 	@$(vm)/show $@ "$$IMG" "$$OPTIONS"
 
@@ -88,6 +96,9 @@ test-debug: build/debug/udfrs.ko tools
 	@$(vm)/setup guest
 	@set -f; $(suite) kselftests --debug --names $(TESTS)
 
+test-udf: setup tools
+	@set -f; $(suite) kselftests --driver udf --names $(TESTS)
+
 soak: setup tools
 	@$(suite) native kselftests --soak
 
@@ -106,6 +117,8 @@ distclean: clean
 help:
 	@echo 'make [KDIR=dir]      build build/udfrs.ko and the tools in build/bin'
 	@echo 'make install         install the tools and their manual pages (PREFIX, DESTDIR)'
+	@echo 'make deb             build the Debian packages in build/deb'
+	@echo 'make install-tree    add udfrs to the kernel source in KDIR'
 	@echo 'make run [IMG=file]  mount IMG, or a sample, in QEMU and list it; IMG is never changed'
 	@echo 'make shell IMG=file  the same, then a prompt; OPTIONS=rw makes IMG writable'
 	@echo 'make setup           fill the cache (UDFRS_CACHE) now; every target does so as needed'
@@ -113,7 +126,7 @@ help:
 	@echo 'make lint            only the linters;      TESTS=... selects some, here and below'
 	@echo 'make test-native     only the native tests'
 	@echo 'make test-vm         only the kselftests'
-	@echo 'make test-debug      the kselftests on a kernel with KASAN, lockdep and kmemleak'
+	@echo 'make test-udf        the kselftests on the C driver, as far as they apply to it'
 	@echo 'make soak            the long forms of the native tests and the kselftests'
 	@echo 'make bench           udfrs beside udf and ext4 (WORKLOADS=..., RUNS=5)'
 	@echo 'make clean           remove build/'
