@@ -1,0 +1,81 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Runs the commands of the manual's tasks, with only the devices and /mnt replaced."""
+
+import os
+import pathlib
+import re
+
+from harness.checks import Skip, equal
+from harness.programs import run
+from harness.runner import test
+from harness.samples import small_tree
+from harness.trees import noise, read
+
+PAGE = pathlib.Path(__file__).parent / "../../../../../../Documentation/filesystems/udfrs/tasks.rst"
+PICTURE = noise(100_000)
+
+
+def follow(t, title, home, drive=None, stick=None, status=(0,)):
+    """Runs the commands of a section in the directory `home`."""
+    if not PAGE.exists():
+        raise Skip("the manual is not installed with the tests")
+    section = PAGE.read_text().partition(f"\n{title}\n")[2].partition("\n==")[0]
+    commands = re.findall(r"^    (\S.*)", section, re.MULTILINE)
+    assert commands, f"no commands under {title}"
+    target = t.directory()
+    names = {"/mnt": target, "/dev/sr0": drive and drive.node, "/dev/sdX": stick and stick.node}
+    try:
+        for command in commands:
+            ours = re.sub("|".join(names), lambda name: str(names[name[0]]), command)
+            run("sh", "-c", ours, cwd=home, status=status)
+    finally:
+        if os.path.ismount(target):
+            run("umount", target)
+
+
+def home_with(t, folder):
+    t.beyond_udf()
+    home = t.directory()
+    (home / folder).mkdir()
+    (home / folder / "lost.jpg").write_bytes(PICTURE)
+    return home
+
+
+@test
+def read_a_blu_ray(t):
+    movie, home = home_with(t, "BDMV"), t.directory()
+    run("mkfs.udfrs", "-m", "bd", "--from", movie, home / "disc.iso")
+    drive = t.drive(t.disc("bd-r", image=home / "disc.iso", finalise=True), "reader")
+    follow(t, "Read a Blu-ray", home, drive=drive)
+    equal([read(home / path / "BDMV/lost.jpg") for path in (".", "out")], [PICTURE] * 2)
+
+
+@test
+def share_a_stick(t):
+    home, stick = home_with(t, "photos"), t.mkudffs("-b 512", 16384)
+    follow(t, "Share a stick with Windows", home, stick=stick)
+    equal(read(t.mount(stick, driver="udf") / "photos/lost.jpg"), PICTURE)
+    t.fsck(stick)
+
+
+@test
+def archive_then_get_a_deleted_file_back(t):
+    home, drive = home_with(t, "photos"), t.drive("bd-r")
+    follow(t, "Archive to BD-R", home, drive=drive)
+    with t.mount(drive, "record") as mount:
+        os.unlink(mount / "photos/lost.jpg")
+    follow(t, "Get a deleted file back", home, drive=drive)
+    equal(read(home / "lost.jpg"), PICTURE)
+
+
+@test
+def repair(t):
+    t.beyond_udf()
+    home, stick = t.directory(), t.craft(small_tree())
+    stick.image.erase(stick.image.entry("dir").sector)
+    before = read(stick.path)
+    follow(t, "Repair a volume", home, stick=stick, status=(0, 1, 4))
+    equal(read(home / "before.img"), before)
+    t.fsck(stick)
+    found = [path for path in (t.mount(stick) / "lost+found").rglob("*") if path.is_file()]
+    equal(list(map(read, found)), [noise(9000)])
