@@ -12,7 +12,7 @@ use crate::{
     format::{
         address::{BlockAddress, FileBlock, Sector},
         entry::Entry,
-        error::{Error, Result, ResultExt},
+        error::{Error, ErrorKind, Result, ResultExt},
         extent::{Allocation, ExtentKind, Form},
         slice,
     },
@@ -129,9 +129,18 @@ impl Node {
         Ok(self.extents.get_or_insert_default())
     }
 
+    /// The extents, loaded anew if a failed read hid `block` last time, since that may have passed.
+    fn extents_up_to(&mut self, volume: &Volume, block: FileBlock) -> Result<&mut Extents> {
+        let damage = self.extents.as_ref().and_then(|extents| extents.damage);
+        if damage.is_some_and(|(from, damage)| block >= from && damage.kind == ErrorKind::Io) {
+            self.extents = None;
+        }
+        self.extents(volume)
+    }
+
     /// The extents, unless any descriptor is damaged.
     pub(super) fn sound_extents(&mut self, volume: &Volume) -> Result<&mut Extents> {
-        let extents = self.extents(volume)?;
+        let extents = self.extents_up_to(volume, FileBlock(u64::MAX))?;
         match extents.damage {
             Some((_, damage)) => Err(damage),
             None => Ok(extents),
@@ -157,7 +166,7 @@ impl Node {
     pub fn map(&mut self, volume: &Volume, block: FileBlock) -> Result<Mapping> {
         self.spill(volume)?;
         let past_end = block >= volume.medium.block_size.block_from(self.entry.size());
-        let extent = match self.extents(volume)?.find(block) {
+        let extent = match self.extents_up_to(volume, block)?.find(block) {
             Ok(Ok(extent)) => extent,
             Err(damage) if !past_end => return Err(damage),
             hole => {
@@ -183,7 +192,7 @@ impl Node {
 
     /// The written extent that holds `block` of a file that may have no holes.
     pub(super) fn written_at(&mut self, volume: &Volume, block: FileBlock) -> Result<Extent> {
-        match self.extents(volume)?.find(block)? {
+        match self.extents_up_to(volume, block)?.find(block)? {
             Ok(extent) if extent.state == State::Written => Ok(extent),
             _ => Err(Error::corrupt("part of the data is not recorded").at(self.address)),
         }

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     format::{
-        error::{Error, Result, ResultExt},
+        error::{Error, ErrorKind, Result, ResultExt},
         fid::Fid,
     },
     host::Vec,
@@ -178,6 +178,19 @@ impl Node {
         Ok(self.index.insert(index))
     }
 
+    fn index_lacks_a_block(&self) -> bool {
+        let damage = self.index.as_ref().and_then(|index| index.damage);
+        damage.is_some_and(|damage| damage.kind == ErrorKind::Io)
+    }
+
+    /// The index, built anew if a read failed last time, since that may have passed.
+    pub(super) fn best_index(&mut self, volume: &Volume, naming: Naming<'_>) -> Result<&mut Index> {
+        if self.index_lacks_a_block() {
+            self.index = None;
+        }
+        self.index(volume, naming)
+    }
+
     /// Finds what `name` leads to in this directory.
     ///
     /// In a damaged directory, a name that is not found gives the damage as an error.
@@ -192,6 +205,21 @@ impl Node {
 
     /// Like [`Node::lookup`], and also gives the offset of the entry.
     pub fn locate(
+        &mut self,
+        volume: &Volume,
+        naming: Naming<'_>,
+        name: &[u8],
+    ) -> Result<Option<(u32, Target)>> {
+        if self.index_lacks_a_block() {
+            if let Ok(found) = self.look_in_index(volume, naming, name).or_damage()? {
+                return Ok(found);
+            }
+            self.index = None;
+        }
+        self.look_in_index(volume, naming, name)
+    }
+
+    fn look_in_index(
         &mut self,
         volume: &Volume,
         naming: Naming<'_>,

@@ -95,7 +95,7 @@ impl Node {
     pub fn prepare_directory(&mut self, volume: &Volume, naming: Naming<'_>) -> Result {
         self.check_mutable()?;
         self.sound_extents(volume)?;
-        self.index(volume, naming)?.damage.map_or(Ok(()), Err)
+        self.best_index(volume, naming)?.damage.map_or(Ok(()), Err)
     }
 
     /// Where the blocks that a commit has recorded end. What follows can be written at any time.

@@ -139,7 +139,7 @@ impl Node {
         if !self.is_directory() {
             return Ok(());
         }
-        let index = self.index(volume, naming)?;
+        let index = self.best_index(volume, naming)?;
         match index.live {
             0 => index.damage.map_or(Ok(()), Err),
             _ => Err(Error::new(
