@@ -73,6 +73,8 @@ pub(super) struct Passed {
     pub(super) used: Option<u32>,
     /// The last block that looks like the entry of a VAT.
     pub(super) candidate: Option<u32>,
+    /// Whether something could not be read, and so may have hidden a later VAT.
+    pub(super) unreadable: bool,
 }
 
 /// Tells whether a search for the VAT would stop at `bytes`, if they were at `block`.
@@ -150,7 +152,10 @@ impl Volume {
                         self.layout.passed = (reported == on_device).then_some(passed);
                         return Ok(());
                     }
-                    Err(damage) => failure = failure.or(Some(damage)),
+                    Err(damage) => {
+                        passed.unreadable |= damage.kind == ErrorKind::Io;
+                        failure = failure.or(Some(damage));
+                    }
                 }
                 if candidates.next().is_none() {
                     break;
@@ -178,7 +183,7 @@ impl Volume {
                 self.medium.read_ahead(first, SCAN_AHEAD);
             }
             if self.medium.read(sector, &mut buffer).or_damage()?.is_err() {
-                (unreadable, readable) = (unreadable + 1, 0);
+                (unreadable, readable, passed.unreadable) = (unreadable + 1, 0, true);
                 // Thousands of sectors lie between two sessions, and a drive is slow to fail.
                 let drive = self.medium.device.drive();
                 if let Some(Ok(Some(last))) = drive.map(|d| d.last_recorded_before(sector)) {
@@ -199,6 +204,29 @@ impl Volume {
             }
         }
         Ok(None)
+    }
+
+    /// Fails if a whole VAT follows `vat`, and only a read error that has passed hid it.
+    ///
+    /// A commit on top of `vat` would take away all that was recorded since.
+    pub(super) fn check_no_hidden_vat(&self, vat: BlockAddress) -> Result {
+        if !self.layout.passed.is_some_and(|passed| passed.unreadable) {
+            return Ok(());
+        }
+        let mut later = vat.block + 1..self.blocks_before(vat.partition, u64::MAX)?;
+        let mut passed = Passed::default();
+        for _ in 0..=limit::VAT_CANDIDATES {
+            let Some(entry) = self.previous_vat_entry(vat.partition, &mut later, &mut passed)?
+            else {
+                break;
+            };
+            let table = (self.open_vat(entry)).and_then(|mut file| self.read_table(&mut file));
+            if table.or_damage()?.is_ok() {
+                let cause = "a read error hid a later VAT; mount the volume again";
+                return Err(Error::new(ErrorKind::ReadOnly, cause).at(entry));
+            }
+        }
+        Ok(())
     }
 
     /// Puts the VAT at `address` to use, if it is whole and leads to a root directory.

@@ -63,6 +63,7 @@ impl Volume {
         let vat = self.with_vat(|vat| vat.address)?;
         let (partition, last) = (self.partition(vat.partition)?, self.resolve(vat)?.0);
         let end = partition.start + partition.length.into();
+        self.check_no_hidden_vat(vat)?;
         let Some(drive) = self.medium.device.drive() else {
             return self.frontier_of_image(vat);
         };
