@@ -5,7 +5,12 @@
 //! C header: [`include/linux/pagemap.h`](srctree/include/linux/pagemap.h)
 
 use super::File;
-use crate::{bindings, dentry::Dentry, inode::Inode, FileSystem};
+use crate::{
+    bindings,
+    dentry::Dentry,
+    inode::{Inode, Type},
+    FileSystem,
+};
 use kernel::{page::PAGE_SIZE, types::Opaque};
 
 impl<T: FileSystem> File<T> {
@@ -15,9 +20,13 @@ impl<T: FileSystem> File<T> {
         unsafe { bindings::file_wants_readahead(self.as_raw()) }
     }
 
-    /// Shows `work` the directory and the name that it was opened by, unless it has lost that name
-    /// or the directory is being changed. No name in the directory changes meanwhile.
+    /// Shows `work` the directory and the name that it was opened by, unless it is a directory, has
+    /// lost that name, or the directory is being changed. The name does not change meanwhile.
     pub fn try_with_parent(&self, work: impl FnOnce(&Inode<T>, &Dentry<T>)) {
+        // A lookup can rename the dentry of a directory, with the parent locked only shared.
+        if self.inode().kind() == Type::Directory {
+            return;
+        }
         // SAFETY: The file holds its dentry, and the reference to the parent keeps that one's
         // inode. Both belong to the file's superblock, and were initialised to be in the tree. A
         // parent that is locked, and still is the parent, keeps the name from changing.
