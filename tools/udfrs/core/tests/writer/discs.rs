@@ -44,7 +44,7 @@ fn recording() -> Layout {
 }
 
 /// Formats a blank disc for a VAT or, with a `mirror`, for pseudo-overwrite.
-fn format(profile: Profile, sectors: u32, mirror: Option<Mirror>) -> Disk {
+pub fn format(profile: Profile, sectors: u32, mirror: Option<Mirror>) -> Disk {
     let disk = Disk::in_drive(Disc::new(
         Recipe::new(profile).sectors(sectors).formatted(false),
     ));

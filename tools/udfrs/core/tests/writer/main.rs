@@ -3,6 +3,7 @@
 //! Tests of the writer, on volumes in memory. `UDFRS_SOAK=1` runs many more seeds.
 
 mod behaviour;
+mod conformance;
 mod crash;
 mod discs;
 mod disk;
