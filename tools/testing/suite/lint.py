@@ -9,6 +9,7 @@ import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import conformance_page
 import rust_rules
 import stack
 
@@ -111,9 +112,20 @@ def manual_pages() -> Complaints:
         yield from run("mandoc", "-Tlint", "-Wwarning", page)
 
 
+def conformance() -> Complaints:
+    kselftests = [sys.executable, "tools/testing/selftests/filesystems/udfrs/run.py", "--list"]
+    tests = subprocess.check_output(kselftests, text=True).splitlines()
+    for crate in files("Cargo.toml"):
+        tests += conformance_page.native_tests(crate.parent / "tests")
+    page = Path("Documentation/filesystems/udfrs/conformance.rst").read_text()
+    checklist = Path("../shared/conformance.md")
+    rows = checklist.read_text() if checklist.exists() else ""
+    yield from conformance_page.gaps(page, tests, rows)
+
+
 LINTERS: list[Callable[[], Complaints]] = [
     *(rustfmt, clippy, clippy_module, stack_depth, unsafe, layers),
-    *(shellcheck, ruff, mypy, spdx, manual, manual_pages),
+    *(shellcheck, ruff, mypy, spdx, manual, manual_pages, conformance),
 ]
 
 

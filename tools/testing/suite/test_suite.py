@@ -1,9 +1,11 @@
 # SPDX-License-Identifier: GPL-2.0
 """Shows that the summing and the home-made linters can fail."""
 
+import tempfile
 import unittest
 from pathlib import Path
 
+import conformance_page
 import rust_rules
 import stack
 import tally
@@ -19,6 +21,45 @@ class Stack(unittest.TestCase):
 
     def test_unrelated_frames_do_not(self):
         self.assertEqual(list(stack.too_deep(self.OUTER + self.INNER)), [])
+
+
+class Conformance(unittest.TestCase):
+    PAGE = (
+        "A-01 : 2.1\n  A rule.\n  ``read.a.b``,\n  ``read.a.b:case``,\n  ``m::f``\n\n"
+        "A-02 : 2.2\n  Another. Does not apply: a reason.\n"
+    )
+
+    def gaps(self, page, checklist="| A-01 | R |\n| A-02 | W |\n"):
+        return list(conformance_page.gaps(page, ["read.a.b:case", "m::f"], checklist))
+
+    def test_a_whole_page_passes(self):
+        self.assertEqual(self.gaps(self.PAGE), [])
+
+    def test_each_gap_is_named(self):
+        for old, new, complaint in (
+            ("m::f", "m::g", "A-01: there is no test m::g"),
+            ("m::f", "m", "A-01: there is no test m"),
+            (":case", ":other", "A-01: there is no test read.a.b:other"),
+            (" : 2.2", "", "A-02 names no section"),
+            ("Does not apply: ", "", "A-02 has neither a test nor a reason why it does not apply"),
+            ("A-02", "A-03", "A-02 is missing"),
+        ):
+            self.assertEqual(self.gaps(self.PAGE.replace(old, new)), [complaint])
+        self.assertEqual(self.gaps(self.PAGE.replace("A-02", "A-01"), ""), ["A-01 is there twice"])
+        self.assertEqual(self.gaps("", ""), ["the page has no rules"])
+
+    def test_only_what_cargo_runs_counts(self):
+        with tempfile.TemporaryDirectory() as top:
+            for name, text in {
+                "one.rs": "#[test]\nfn a() {}\nfn helper() {}\n#[test]\n#[ignore]\nfn off() {}",
+                "two/main.rs": "mod m;",
+                "two/m/mod.rs": "mod n;",
+                "two/m/n.rs": "#[test]\nfn b() {}",
+                "two/m/forgotten.rs": "#[test]\nfn c() {}",
+            }.items():
+                Path(top, name).parent.mkdir(exist_ok=True)
+                Path(top, name).write_text(text)
+            self.assertEqual(list(conformance_page.native_tests(Path(top))), ["a", "m::n::b"])
 
 
 class Counting(unittest.TestCase):
