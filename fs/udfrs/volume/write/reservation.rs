@@ -86,6 +86,15 @@ impl Writer<'_> {
         shape
     }
 
+    /// Tells whether this is the volume of a DVD-RW, in which appliances know only short
+    /// descriptors (UDF 6.12.2).
+    fn is_for_dvd_rw(&self) -> bool {
+        let medium = &self.volume.medium;
+        self.volume.revision() == 0x200
+            && medium.spares().is_some()
+            && medium.grid().is_some_and(|grid| grid.length().get() == 16)
+    }
+
     /// The form of the descriptors that `node` has from its next commit on, if it has any.
     pub(super) fn form_for(&self, node: &Node) -> Form {
         let apart = node.location.partition != self.ledger.space.partition;
@@ -93,6 +102,7 @@ impl Writer<'_> {
             // A short descriptor cannot lead out of its partition (UDF 2.2.13, 2.3.10).
             _ if apart && self.partitions_of(node)[1] != node.location.partition => Form::Long,
             Form::Embedded if apart || self.ledger.policy.short_descriptors => Form::Short,
+            Form::Embedded if self.is_for_dvd_rw() => Form::Short,
             Form::Embedded => Form::Long,
             form => form,
         }

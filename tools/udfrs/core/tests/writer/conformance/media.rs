@@ -80,8 +80,7 @@ fn a_file_on_a_dvd_rom_is_one_short_extent() {
 
 #[test]
 fn a_dvd_rw_has_no_long_descriptors() {
-    for image in volumes(|image| image.preset() == Some(Media::Dvdrw) && image.state == State::Made)
-    {
+    for image in volumes(|image| image.preset() == Some(Media::Dvdrw)) {
         for file in &image.files {
             assert_ne!(file.form(), LONG, "{}", file.path);
         }
