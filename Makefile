@@ -20,7 +20,7 @@ export PYTHONDONTWRITEBYTECODE := 1
 
 .NOTPARALLEL:
 .PHONY: all module clippy-module tools install install-tree deb run shell setup test lint \
-	test-native test-vm test-debug test-udf soak bench clean distclean help FORCE
+	test-native test-vm test-small test-debug test-udf soak bench clean distclean help FORCE
 
 all: module tools
 
@@ -92,6 +92,9 @@ test-native:
 test-vm: setup tools
 	@set -f; $(suite) kselftests --names $(TESTS)
 
+test-small: setup tools
+	@set -f; $(suite) kselftests --small --names $(TESTS)
+
 test-debug: build/debug/udfrs.ko tools
 	@$(vm)/setup guest
 	@set -f; $(suite) kselftests --debug --names $(TESTS)
@@ -126,6 +129,8 @@ help:
 	@echo 'make lint            only the linters;      TESTS=... selects some, here and below'
 	@echo 'make test-native     only the native tests'
 	@echo 'make test-vm         only the kselftests'
+	@echo 'make test-small      the kselftests in a guest of 256 MiB'
+	@echo 'make test-debug      the kselftests on a kernel with KASAN, lockdep and kmemleak'
 	@echo 'make test-udf        the kselftests on the C driver, as far as they apply to it'
 	@echo 'make soak            the long forms of the native tests and the kselftests'
 	@echo 'make bench           udfrs beside udf and ext4 (WORKLOADS=..., RUNS=5)'
