@@ -374,6 +374,9 @@ impl Node {
             size if size <= limit::DIRECTORY_BYTES.min(volume.medium.device.size()) => {
                 return Ok(size as u32)
             }
+            _ if volume.medium.device.size() == 0 => {
+                return Err(Error::new(ErrorKind::Io, "the device has gone").at(self.address))
+            }
             _ => "directory too large",
         };
         Err(Error::corrupt(cause).at(self.address))
