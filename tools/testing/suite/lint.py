@@ -15,7 +15,7 @@ import stack
 
 CHECKOUT = Path(__file__).resolve().parents[3]
 NOT_SOURCE = {".git", "build", "target", "__pycache__", ".mypy_cache", ".ruff_cache"}
-TYPED_PYTHON = ("tools/testing/bench", "tools/testing/suite", "tools/testing/vm")
+TYPED_PYTHON = tuple(f"tools/testing/{name}" for name in ("bench", "suite", "vm", "xfstests"))
 SOURCE_SUFFIXES = {".rs", ".c", ".h", ".py", ".sh", ".rst", ".8"}
 SOURCE_NAMES = {"Kbuild", "Kconfig", "Makefile"}
 
