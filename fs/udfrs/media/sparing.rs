@@ -165,6 +165,7 @@ impl Medium {
         let mut copies = Vec::<TableCopy>::new();
         let mut newest: Option<Found> = None;
         for place in places {
+            self.device.pause()?;
             let sector = Sector::from(place.get());
             let number = |found: &Found| found.head.sequence_number.get();
             let found = self.read_sparing_table(sector).at(sector).or_damage()?;

@@ -34,7 +34,7 @@ impl Volume {
             let mut next = None;
             for allocation in form.decode(&list, home.partition) {
                 if budget.next().is_none() {
-                    return Err(Error::corrupt("too many allocation descriptors").at(home));
+                    return Err(limit::past::DESCRIPTORS.at(home));
                 }
                 visit(allocation).at(home)?;
                 if allocation.kind == ExtentKind::Continuation {

@@ -163,7 +163,13 @@ impl Volume {
         let start = size.bytes(self.layout.session.0) + RECOGNITION_START;
         let step = RECOGNITION_SIZE.max(size.get().into());
         let mut block = self.medium.new_block()?;
-        for index in 0..limit::RECOGNITION_DESCRIPTORS {
+        let mut failure = NO_RECOGNITION;
+        for index in 0.. {
+            if index == limit::RECOGNITION_DESCRIPTORS {
+                failure = limit::past::RECOGNITION_DESCRIPTORS.into_kind(ErrorKind::Invalid);
+                break;
+            }
+            self.medium.device.pause()?;
             let sector = Sector(size.block_of(start + index * step).0);
             if self.medium.read(sector, &mut block).or_damage()?.is_err() {
                 // A disc that is not yet closed may have nothing recorded there.
@@ -187,7 +193,7 @@ impl Volume {
         }
         match start >= RECOGNITION_HORIZON {
             true => Ok(()),
-            false => Err(NO_RECOGNITION),
+            false => Err(failure),
         }
     }
 

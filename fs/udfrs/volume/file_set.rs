@@ -42,14 +42,14 @@ impl Volume {
             return Err(Error::new(ErrorKind::Invalid, "no file set address"));
         }
         let (mut best, mut info) = (None, FileSetInfo::default());
-        let (mut index, mut extents) = (0, 0);
+        let (mut index, mut extents, mut past) = (0, 0, limit::past::SEQUENCE_BLOCKS);
         for _ in 0..limit::SEQUENCE_BLOCKS {
             self.medium.device.pause()?;
             let address = extent.address() + index;
             let found = match (self.read_file_set(address).or_damage()?, &best) {
                 (Ok(found), _) => found,
                 (Err(error), None) => return Err(error),
-                (Err(_), Some(_)) => break,
+                (Err(_), Some(_)) => return Ok(info),
             };
             let rank = (found.number.get(), found.descriptor_number.get());
             if best < Some(rank) {
@@ -60,12 +60,18 @@ impl Volume {
                 info.blocks.push(Run { address, length })?;
             }
             index += 1;
-            if found.next.target().is_some() && extents < limit::SEQUENCE_EXTENTS {
+            if found.next.target().is_some() {
+                if extents == limit::SEQUENCE_EXTENTS {
+                    past = limit::past::SEQUENCE_EXTENTS;
+                    break;
+                }
                 (extent, index, extents) = (found.next, 0, extents + 1);
             } else if index >= length {
-                break;
+                return Ok(info);
             }
         }
+        // `udf` reads only the first descriptor, so the volume may well be in use.
+        self.medium.device.warn(&past.at(first));
         Ok(info)
     }
 

@@ -70,6 +70,7 @@ impl Volume {
                 _ => return Ok(later + 1),
             }
         }
+        self.medium.device.warn(&limit::past::GENERATIONS);
         Ok(limit::GENERATIONS)
     }
 

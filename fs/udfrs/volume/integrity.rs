@@ -92,11 +92,11 @@ impl Volume {
             if head.next.length.get() != 0 {
                 extents += 1;
                 if extents > limit::SEQUENCE_EXTENTS {
-                    break;
+                    return Err(limit::past::SEQUENCE_EXTENTS.at(sector));
                 }
                 sectors = self.sectors_of(head.next);
             }
         }
-        Err(Error::corrupt("endless integrity sequence").at(Sector::from(extent.location.get())))
+        Err(limit::past::SEQUENCE_BLOCKS.at(Sector::from(extent.location.get())))
     }
 }

@@ -2,33 +2,60 @@
 
 //! Limits on everything whose size the disc controls. Each lies far above what real discs hold.
 
-/// Descriptors in the recognition sequence.
-pub const RECOGNITION_DESCRIPTORS: u64 = 4096;
-/// Pointers in a volume descriptor sequence.
-pub const SEQUENCE_POINTERS: u32 = 64;
-/// Blocks in a sequence of volume, integrity or file set descriptors.
-pub const SEQUENCE_BLOCKS: u32 = 65_536;
-/// Partition descriptors.
-pub const PARTITIONS: usize = 64;
-/// Extents in a sequence of integrity or file set descriptors.
-pub const SEQUENCE_EXTENTS: u32 = 1000;
-/// Entries in a VAT.
-pub const VAT_ENTRIES: u64 = 1 << 24;
-/// Unreadable sectors in a row, in the search for a VAT.
-pub const VAT_UNREADABLE: u32 = 4096;
-/// Entries that look like a VAT and are none, in that search.
-pub const VAT_CANDIDATES: u32 = 64;
-/// Generations that another system has recorded, and that are counted.
-pub const GENERATIONS: u32 = 1 << 20;
-/// Indirect entries on the way to a file's entry.
-pub const INDIRECT_ENTRIES: usize = 1024;
-/// Allocation descriptors of one file.
-pub const DESCRIPTORS: u64 = 1 << 21;
-/// Bytes in a directory.
-pub const DIRECTORY_BYTES: u64 = 1 << 30;
-/// Bytes in the data of a symbolic link.
-pub const SYMLINK_BYTES: u64 = 16_384;
-/// Bytes in the Unique ID Mapping stream of a volume that is written.
-pub const ID_MAPPING_BYTES: u64 = 1 << 28;
-/// Bytes in a file of extended attributes.
-pub const ATTRIBUTE_FILE_BYTES: u64 = 1 << 20;
+use super::Volume;
+use crate::format::error::{Error, Result};
+
+macro_rules! limits {
+    ($($name:ident: $type:ty = $most:literal $what:literal;)*) => {
+        $(
+            #[doc = concat!("The most ", $what, ".")]
+            pub const $name: $type = $most;
+        )*
+
+        /// The damage that going past each limit is.
+        pub mod past {
+            use crate::format::error::Error;
+            $(
+                #[doc = concat!("There are too many ", $what, ".")]
+                pub const $name: Error =
+                    Error::corrupt(concat!("past the limit of ", $most, " ", $what));
+            )*
+
+            /// All of them.
+            pub const ALL: &[Error] = &[$($name),*];
+        }
+    };
+}
+
+limits! {
+    RECOGNITION_DESCRIPTORS: u64 = 4096 "descriptors in the recognition sequence";
+    SEQUENCE_POINTERS: u32 = 64 "pointers in a volume descriptor sequence";
+    SEQUENCE_BLOCKS: u32 = 65_536 "blocks in a descriptor sequence";
+    SEQUENCE_EXTENTS: u32 = 1000 "extents in an integrity or file set sequence";
+    PARTITIONS: usize = 64 "partition descriptors";
+    MAPS_WITH_TABLES: usize = 4 "sparable and metadata partitions";
+    VAT_ENTRIES: u64 = 16_777_216 "entries in a VAT";
+    VAT_UNREADABLE: u32 = 4096 "unreadable sectors in a row after the VAT";
+    VAT_CANDIDATES: u32 = 64 "torn VATs after the last whole one";
+    GENERATIONS: u32 = 1_048_576 "generations by other systems";
+    INDIRECT_ENTRIES: usize = 1024 "indirect entries before a file's entry";
+    DESCRIPTORS: u64 = 2_097_152 "allocation descriptors of a file";
+    FREED_EXTENTS: usize = 4_194_304 "extents of a deleted file and its streams";
+    DIRECTORY_BYTES: u64 = 1_073_741_824 "bytes in a directory";
+    SYMLINK_BYTES: u64 = 16_384 "bytes in a symbolic link";
+    ATTRIBUTE_FILE_BYTES: u64 = 1_048_576 "bytes in a file of extended attributes";
+    ID_MAPPING_BYTES: u64 = 268_435_456 "bytes in a Unique ID Mapping stream";
+}
+
+impl Volume {
+    /// Checks the size of a file that takes memory by its size, against a limit and the device.
+    pub(super) fn check_size(&self, bytes: u64, (most, past): (u64, Error)) -> Result {
+        match bytes {
+            _ if bytes > most => Err(past),
+            _ if bytes > self.medium.device.size() => Err(Error::corrupt(
+                "a file without holes is larger than the device",
+            )),
+            _ => Ok(()),
+        }
+    }
+}

@@ -2,7 +2,7 @@
 
 //! Partitions, and the way from one of their blocks to a sector.
 
-use super::{metadata::MetadataFiles, sequence::Descriptors, vat::Vat, Volume};
+use super::{limit, metadata::MetadataFiles, sequence::Descriptors, vat::Vat, Volume};
 use crate::{
     format::{
         address::{BlockAddress, Sector},
@@ -97,6 +97,12 @@ impl Volume {
             return Err(Error::new(ErrorKind::Invalid, "no partition").at(self.layout.logical));
         }
 
+        let has_tables = |one: &&Partition| {
+            matches!(one.kind, PartitionKind::Sparable | PartitionKind::Metadata)
+        };
+        if self.partitions().iter().filter(has_tables).count() > limit::MAPS_WITH_TABLES {
+            return Err(limit::past::MAPS_WITH_TABLES.at(self.layout.logical));
+        }
         // Sparing lies beneath the metadata file, whatever the order of the maps.
         for kind in [PartitionKind::Sparable, PartitionKind::Metadata] {
             for (index, map) in descriptors.maps()?.enumerate() {

@@ -72,7 +72,7 @@ impl Descriptors {
                 let known = self.partitions.iter().position(|p| p.0 == number);
                 let index = known.unwrap_or(self.partitions.len());
                 if index == limit::PARTITIONS {
-                    return Err(Error::corrupt("too many partition descriptors"));
+                    return Err(limit::past::PARTITIONS);
                 }
                 if known.is_none() {
                     self.partitions.push((number, None))?;
@@ -162,7 +162,9 @@ impl Volume {
             }
             match Tag::verify(&block, sector.0).at(sector)? {
                 id::TERMINATOR => return Ok(()),
-                id::VOLUME_POINTER if pointers == limit::SEQUENCE_POINTERS => break,
+                id::VOLUME_POINTER if pointers == limit::SEQUENCE_POINTERS => {
+                    return Err(limit::past::SEQUENCE_POINTERS.at(sector));
+                }
                 id::VOLUME_POINTER => {
                     pointers += 1;
                     sectors = self.sectors_of(view::<VolumePointer>(&block, 0)?.next);
@@ -170,6 +172,6 @@ impl Volume {
                 id => visit(id, sector, &mut block).at(sector)?,
             }
         }
-        Err(Error::corrupt("endless volume descriptor sequence"))
+        Err(limit::past::SEQUENCE_BLOCKS)
     }
 }

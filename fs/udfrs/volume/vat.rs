@@ -75,6 +75,8 @@ pub(super) struct Passed {
     pub(super) candidate: Option<u32>,
     /// Whether something could not be read, and so may have hidden a later VAT.
     pub(super) unreadable: bool,
+    /// Whether it gave up among unreadable sectors.
+    gave_up: bool,
 }
 
 /// Tells whether a search for the VAT would stop at `bytes`, if they were at `block`.
@@ -158,11 +160,16 @@ impl Volume {
                     }
                 }
                 if candidates.next().is_none() {
+                    failure = Some(limit::past::VAT_CANDIDATES.at(address));
                     break;
                 }
             }
         }
-        Err(failure.unwrap_or(Error::new(ErrorKind::Io, "no VAT").at(last)))
+        let absent = match passed.gave_up {
+            true => limit::past::VAT_UNREADABLE.into_kind(ErrorKind::Io),
+            false => Error::new(ErrorKind::Io, "no VAT"),
+        };
+        Err(failure.unwrap_or(absent.at(last)))
     }
 
     /// Takes blocks off the end of `blocks` until one holds what may be the entry of a VAT.
@@ -190,7 +197,7 @@ impl Volume {
                     blocks.end = blocks.end.min(self.blocks_before(partition, last.0 + 1)?);
                 }
                 if unreadable == limit::VAT_UNREADABLE {
-                    *blocks = 0..0;
+                    (*blocks, passed.gave_up) = (0..0, true);
                 }
                 continue;
             }
@@ -248,9 +255,10 @@ impl Volume {
 
     fn read_table(&self, file: &mut VatFile) -> Result<Vec<U32>> {
         let bytes = file.table.end - file.table.start;
-        if bytes > (limit::VAT_ENTRIES * ENTRY_SIZE).min(self.medium.device.size()) {
-            return Err(Error::corrupt("file too large for its kind"));
-        }
+        self.check_size(
+            bytes,
+            (limit::VAT_ENTRIES * ENTRY_SIZE, limit::past::VAT_ENTRIES),
+        )?;
         let mut table = Vec::filled((bytes / ENTRY_SIZE) as usize, U32::ZERO)?;
         (file.node).read_at(self, file.table.start, table.as_mut_bytes())?;
         Ok(table)

@@ -20,6 +20,8 @@ const PSEUDO_OVERWRITE: u16 = 0x38;
 const DVD_PLUS_R_DL: u16 = 0x3b;
 const BD_WRITE: u16 = 0x41;
 
+/// Each track takes a command to ask about. No disc has as many.
+const MOST_TRACKS: u16 = 8192;
 /// The sectors between two packets of a CD: two of run-out, a link, and four of run-in.
 const CD_LINK: u32 = 7;
 /// The sectors that a DVD-R is told to give to a link. A whole ECC block keeps the data aligned.
@@ -278,7 +280,7 @@ impl Drive<'_> {
         disc.session_track = u16::from_be_bytes([reply[10], reply[5]]);
         disc.last_track = u16::from_be_bytes([reply[11], reply[6]]);
         disc.formatting = reply[7] & 3 == 2;
-        if disc.session_track > disc.last_track {
+        if disc.session_track > disc.last_track || disc.last_track > MOST_TRACKS {
             return Err(Fault::new(FaultKind::Garbled));
         }
 

@@ -146,7 +146,7 @@ impl Disc<'_> {
             file.icb.push(second);
             let Some(next) = next else { break };
             if file.icb.len() > 2 * limit::INDIRECT_ENTRIES {
-                return Err(Error::corrupt("endless chain of indirect entries"));
+                return Err(limit::past::INDIRECT_ENTRIES);
             }
             file.icb.push(next);
             if self.read(next).is_ok_and(|block| is_blank(&block)) {
