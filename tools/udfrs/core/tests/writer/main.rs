@@ -12,7 +12,6 @@ mod judge;
 mod layouts;
 mod metadata;
 mod model;
-mod mutation;
 mod packets;
 mod random;
 mod recorder;
