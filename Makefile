@@ -20,7 +20,8 @@ export PYTHONDONTWRITEBYTECODE := 1
 
 .NOTPARALLEL:
 .PHONY: all module clippy-module tools install install-tree deb run shell setup test lint \
-	test-native test-vm test-small test-debug test-udf soak bench clean distclean help FORCE
+	test-native test-vm test-small test-debug test-udf soak fuzz fuzz-coverage fuzz-vm bench \
+	clean distclean help FORCE
 
 all: module tools
 
@@ -105,6 +106,15 @@ test-udf: setup tools
 soak: setup tools
 	@$(suite) native kselftests --soak
 
+fuzz:
+	@tools/testing/fuzz/run fuzz $(or $(DURATION),600)
+
+fuzz-coverage:
+	@tools/testing/fuzz/run coverage
+
+fuzz-vm: setup tools
+	@tools/testing/fuzz/run module $(or $(COUNT),1000)
+
 bench: setup tools
 	$(toolchain) cargo build --release --locked --target-dir build/cargo \
 		--manifest-path tools/testing/bench/Cargo.toml
@@ -133,6 +143,9 @@ help:
 	@echo 'make test-debug      the kselftests on a kernel with KASAN, lockdep and kmemleak'
 	@echo 'make test-udf        the kselftests on the C driver, as far as they apply to it'
 	@echo 'make soak            the long forms of the native tests and the kselftests'
+	@echo 'make fuzz            fuzz the core and the tools (DURATION=600, in seconds)'
+	@echo 'make fuzz-coverage   the lines of the core that the fuzzer has reached'
+	@echo 'make fuzz-vm         damaged volumes through the module, in 256 MiB (COUNT=1000)'
 	@echo 'make bench           udfrs beside udf and ext4 (WORKLOADS=..., RUNS=5)'
 	@echo 'make clean           remove build/'
 	@echo 'make distclean       also remove the cached toolchain and kernels'
