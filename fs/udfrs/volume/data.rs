@@ -198,11 +198,11 @@ impl Node {
         }
     }
 
-    /// Reads a small file that the core has to understand, of at most `limit` bytes.
-    pub(super) fn read_all(&mut self, volume: &Volume, limit: u64) -> Result<Vec<u8>> {
+    /// Reads a small file that the core has to understand, unless it is past `limit`.
+    pub(super) fn read_all(&mut self, volume: &Volume, limit: (u64, Error)) -> Result<Vec<u8>> {
         let size = self.entry.size();
-        if size > limit && self.embedded().is_none() {
-            return Err(Error::corrupt("file too large for its kind").at(self.address));
+        if self.embedded().is_none() {
+            volume.check_size(size, limit).at(self.address)?;
         }
         let mut data = Vec::filled(size as usize, 0)?;
         self.read_at(volume, 0, &mut data).map(|()| data)

@@ -369,17 +369,12 @@ impl Cursor {
 
 impl Node {
     pub(super) fn directory_size(&self, volume: &Volume) -> Result<u32> {
-        let cause = match self.entry.size() {
-            _ if self.kind != Kind::Directory => "not a directory",
-            size if size <= limit::DIRECTORY_BYTES.min(volume.medium.device.size()) => {
-                return Ok(size as u32)
-            }
-            _ if volume.medium.device.size() == 0 => {
-                return Err(Error::new(ErrorKind::Io, "the device has gone").at(self.address))
-            }
-            _ => "directory too large",
-        };
-        Err(Error::corrupt(cause).at(self.address))
+        if self.kind != Kind::Directory {
+            return Err(Error::corrupt("not a directory").at(self.address));
+        }
+        let limit = (limit::DIRECTORY_BYTES, limit::past::DIRECTORY_BYTES);
+        (volume.check_size(self.entry.size(), limit)).at(self.address)?;
+        Ok(self.entry.size() as u32)
     }
 
     pub(super) fn read_directory_block(

@@ -155,7 +155,11 @@ impl Node {
         if !lacks_numbers && !lacks_time {
             return Ok(());
         }
-        let read = |mut file: Box<Self>| file.read_all(volume, limit::ATTRIBUTE_FILE_BYTES);
+        let limit = (
+            limit::ATTRIBUTE_FILE_BYTES,
+            limit::past::ATTRIBUTE_FILE_BYTES,
+        );
+        let read = |mut file: Box<Self>| file.read_all(volume, limit);
         let space =
             (self.attribute_file(volume)).and_then(|file| file.map_or(Ok(Vec::new()), read));
         let space = match space.or_damage()? {
@@ -260,7 +264,8 @@ impl Node {
 
     /// The target of a symbolic link.
     pub fn link_target(&mut self, volume: &Volume, charset: &dyn Charset) -> Result<Vec<u8>> {
-        symlink::decode(&self.read_all(volume, limit::SYMLINK_BYTES)?, charset).at(self.address)
+        let limit = (limit::SYMLINK_BYTES, limit::past::SYMLINK_BYTES);
+        symlink::decode(&self.read_all(volume, limit)?, charset).at(self.address)
     }
 }
 
@@ -335,7 +340,8 @@ impl Volume {
                 Some(next) => (older, address) = (Some((address, entry)), next),
                 None => return Ok((address, entry)),
             }
+            self.medium.device.pause()?;
         }
-        Err(Error::corrupt("endless chain of indirect entries").at(first))
+        Err(limit::past::INDIRECT_ENTRIES.at(first))
     }
 }

@@ -6,7 +6,10 @@
 
 use super::{commit::Commit, Writer};
 use crate::{
-    format::{address::FileBlock, error::Result},
+    format::{
+        address::FileBlock,
+        error::{Error, Result},
+    },
     host::{Box, Vec},
     volume::{data::BEYOND, node::Node, Volume},
 };
@@ -20,8 +23,8 @@ pub(super) struct HeldFile {
 }
 
 impl HeldFile {
-    /// Reads `node`, which may have at most `limit` bytes.
-    pub(super) fn load(volume: &Volume, mut node: Box<Node>, limit: u64) -> Result<Self> {
+    /// Reads `node`, unless it is past `limit`.
+    pub(super) fn load(volume: &Volume, mut node: Box<Node>, limit: (u64, Error)) -> Result<Self> {
         node.sound_extents(volume)?;
         let bytes = node.read_all(volume, limit)?;
         let blocks = volume.medium.block_size.blocks(bytes.len() as u64);

@@ -16,6 +16,8 @@ use crate::{
     volume::{limit, node::Node, streams::naming, Volume},
 };
 
+const LIMIT: (u64, Error) = (limit::ID_MAPPING_BYTES, limit::past::ID_MAPPING_BYTES);
+
 pub(super) struct IdMapping {
     pub(super) file: HeldFile,
     /// The entries in use, valid or not, and how many of them are not.
@@ -36,7 +38,7 @@ impl IdMapping {
         };
         node.check_mutable()?;
         let bad = Error::corrupt("bad Unique ID Mapping stream").at(node.address);
-        let file = HeldFile::load(volume, node, limit::ID_MAPPING_BYTES)?;
+        let file = HeldFile::load(volume, node, LIMIT)?;
         let count = view::<MappingHeader>(file.bytes(), 0)
             .map_err(|_| bad)?
             .count
@@ -177,24 +179,23 @@ impl Writer<'_> {
             && names.is_sorted_by(|a, b| a.unique_id.get() < b.unique_id.get());
         let address = stream.address;
         stream.check_mutable()?;
-        let mut stream =
-            match HeldFile::load(self.volume, stream, limit::ID_MAPPING_BYTES).or_damage()? {
-                Ok(mut file) => {
-                    if possible && self.resize_held(&mut file, size).or_damage()?.is_ok() {
-                        file.store(offset_of(0), names.as_bytes());
-                        let mut mapping = Box::new(IdMapping {
-                            file,
-                            count: 0,
-                            invalid: 0,
-                        })?;
-                        mapping.set_count(names.len());
-                        self.ledger.id_mapping = Some(mapping);
-                        return Ok(());
-                    }
-                    file.node
+        let mut stream = match HeldFile::load(self.volume, stream, LIMIT).or_damage()? {
+            Ok(mut file) => {
+                if possible && self.resize_held(&mut file, size).or_damage()?.is_ok() {
+                    file.store(offset_of(0), names.as_bytes());
+                    let mut mapping = Box::new(IdMapping {
+                        file,
+                        count: 0,
+                        invalid: 0,
+                    })?;
+                    mapping.set_count(names.len());
+                    self.ledger.id_mapping = Some(mapping);
+                    return Ok(());
                 }
-                Err(_) => Node::load(self.volume, address)?,
-            };
+                file.node
+            }
+            Err(_) => Node::load(self.volume, address)?,
+        };
         let summary = self.ledger.state.summary;
         self.unlink(&mut directory, naming(&Utf8), NAME.as_bytes(), &mut stream)?;
         self.ledger.state.summary = summary;

@@ -123,7 +123,9 @@ impl MetadataStore {
         };
         let bitmap = (!volume.medium.is_write_once()).then(|| {
             let node = load(map.bitmap.get(), file_type::METADATA_BITMAP)?;
-            HeldFile::load(volume, node, bitmap_size(host.length.into()) as u64 + 4096)
+            let most = bitmap_size(host.length.into()) as u64 + 4096;
+            let past = Error::corrupt("the metadata bitmap is larger than its partition needs");
+            HeldFile::load(volume, node, (most, past))
         });
         let mut store = Box::new(Self {
             partition,

@@ -13,8 +13,8 @@ use crate::{
     },
     host::{Map, Vec},
     volume::{
-        data::Extents, directory::Cursor, extents::State, node::Node, space::Run, streams::Streams,
-        Volume,
+        data::Extents, directory::Cursor, extents::State, limit, node::Node, space::Run,
+        streams::Streams, Volume,
     },
 };
 
@@ -134,7 +134,12 @@ impl Writer<'_> {
             return Ok(());
         }
         let mut runs = Vec::new();
-        match node.all_blocks(self.volume, &mut |run| Ok(runs.push(run)?)) {
+        let address = node.address;
+        let mut gather = |run| match runs.len() < limit::FREED_EXTENTS {
+            true => Ok(runs.push(run)?),
+            false => Err(limit::past::FREED_EXTENTS.at(address)),
+        };
+        match node.all_blocks(self.volume, &mut gather) {
             Ok(()) => (),
             Err(error) if error.kind == ErrorKind::NoMemory => return Err(error),
             Err(damage) => {

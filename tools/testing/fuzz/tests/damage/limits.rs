@@ -9,10 +9,11 @@ use udfrs_core::{
     format::{
         address::FileBlock,
         descriptor::*,
-        entry::file_type,
+        entry::{file_type, flag, IndirectEntry, STRATEGY_CHAINED},
         error::{Error, ErrorKind, Result},
         extent::{Allocation, AllocationExtent, ExtentAd, ExtentKind, Form, LongAd},
         integrity::Integrity,
+        name::Utf8,
         tag::id,
         view_mut,
     },
@@ -20,6 +21,7 @@ use udfrs_core::{
     volume::{
         limit::{self, past},
         node::Node,
+        write::Ledger,
         Volume,
     },
 };
@@ -185,6 +187,20 @@ fn vat() {
 }
 
 #[test]
+fn indirect_entries() {
+    let mut draft = Draft::new("", 2);
+    let file = draft.put_entry(draft.spare, file_type::REGULAR, |entry| {
+        entry.fields.base.icb.strategy.set(STRATEGY_CHAINED);
+    });
+    draft.put(draft.spare + 1, id::INDIRECT_ENTRY, |block| {
+        view_mut::<IndirectEntry>(block, 0).unwrap().next = LongAd::new(file, 1024);
+    });
+    trial(&draft, 2 * limit::INDIRECT_ENTRIES as u64).expect(past::INDIRECT_ENTRIES, |volume| {
+        Node::load(volume, file).map(drop)
+    });
+}
+
+#[test]
 fn allocation_descriptors() {
     const IN_BLOCK: usize = (512 - AllocationExtent::SIZE) / 8;
     let blocks = (limit::DESCRIPTORS / IN_BLOCK as u64) as u32 + 10_000;
@@ -221,6 +237,51 @@ fn allocation_descriptors() {
             .map(volume, FileBlock(1 << 30))
             .map(drop)
     });
+}
+
+#[test]
+fn sizes_of_files_that_are_read_whole() {
+    let mut draft = Draft::new("", 4);
+    let mut sized = |offset, kind, most: u64| {
+        draft.put_entry(draft.spare + offset, kind, |entry| entry.set_size(most + 1))
+    };
+    let directory = sized(0, file_type::DIRECTORY, limit::DIRECTORY_BYTES);
+    let link = sized(1, file_type::SYMLINK, limit::SYMLINK_BYTES);
+    let attributes = sized(2, file_type::ATTRIBUTES, limit::ATTRIBUTE_FILE_BYTES);
+    let device = draft.put_entry(draft.spare + 3, file_type::BLOCK_DEVICE, |entry| {
+        entry.fields.attribute_file = LongAd::new(attributes, 512);
+    });
+    let trial = trial(&draft, 0);
+    trial.expect(past::DIRECTORY_BYTES, |volume| {
+        Node::load(volume, directory)?.parent(volume).map(drop)
+    });
+    trial.expect(past::SYMLINK_BYTES, |volume| {
+        Node::load(volume, link)?
+            .link_target(volume, &Utf8)
+            .map(drop)
+    });
+    trial.expect(past::ATTRIBUTE_FILE_BYTES, |volume| {
+        Node::load(volume, device).map(drop)
+    });
+}
+
+/// Within its limit too, a small volume cannot ask for much memory.
+#[test]
+fn size_of_the_mapping_stream() {
+    let too_large = Error::corrupt("a file without holes is larger than the device");
+    for (more, cause) in [(1, past::ID_MAPPING_BYTES), (0, too_large)] {
+        let mut draft = Draft::new("-b 1024", 0);
+        draft.edit_entries(|entry| {
+            entry.content = Vec::new();
+            entry.set_form(Form::Short);
+            entry.set_size(limit::ID_MAPPING_BYTES + more);
+            entry.file_type() == file_type::REGULAR
+                && entry.fields.base.icb.flags.get() & flag::STREAM != 0
+        });
+        trial(&draft, 0).expect(cause, |volume| {
+            Ledger::open(volume, Default::default()).map(drop)
+        });
+    }
 }
 
 #[test]
