@@ -82,7 +82,7 @@ pub(super) fn check_maps(
 /// Compares the two copies of each block in use in a metadata partition.
 pub(super) fn check_mirror(disc: &Disc<'_>, used: &Runs, findings: &mut Findings) {
     let mirrored = (0..disc.partitions.len() as u16).filter(|&index| disc.is_mirrored(index));
-    for run in mirrored.flat_map(|index| used.within(disc.blocks_of(index))) {
+    for run in mirrored.flat_map(|index| used.within(disc.on_medium(disc.blocks_of(index)))) {
         for start in run.clone().step_by(SCAN_BLOCKS as usize) {
             let part = start..run.end.min(start + SCAN_BLOCKS);
             let copies = [0, 1].map(|replica| {

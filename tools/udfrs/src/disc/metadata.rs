@@ -100,6 +100,10 @@ impl Disc<'_> {
         if pieces.is_empty() || u64::from(start) < self.size.blocks(file.entry.size()) {
             return Err(Error::corrupt("its extents end too early"));
         }
+        let host = self.partition(address.partition)?;
+        if self.size.blocks(file.entry.size()) > host.length.into() {
+            return Err(Error::corrupt("it is larger than its partition"));
+        }
         Ok((file, pieces))
     }
 

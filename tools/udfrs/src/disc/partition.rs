@@ -232,6 +232,12 @@ impl Disc<'_> {
         )
     }
 
+    /// The part of `run` that the medium is large enough for, whatever its partition claims.
+    pub fn on_medium(&self, run: Run) -> Run {
+        let block = u64::from(address_of(run.start).block);
+        run.start..(run.end).min(run.start + self.sectors().saturating_sub(block))
+    }
+
     /// Tells whether `blocks` blocks from `address` on lie in their partition.
     pub fn contains(&self, address: BlockAddress, blocks: u64) -> bool {
         run_at(address, blocks).end <= self.blocks_of(address.partition).end
@@ -276,7 +282,7 @@ impl Disc<'_> {
 
     /// Shows `visit` one copy of each block of `run` that can be read, using large requests.
     pub fn scan(&self, run: Run, replica: usize, mut visit: impl FnMut(BlockAddress, &[u8])) {
-        let mut next = run.start;
+        let (mut next, run) = (run.start, self.on_medium(run));
         while next < run.end {
             let first = address_of(next);
             let sector = |index: u64| self.sector(first + index, replica).ok();

@@ -5,3 +5,4 @@
 mod draft;
 mod limits;
 mod mutation;
+mod tools;
