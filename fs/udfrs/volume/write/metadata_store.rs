@@ -138,12 +138,12 @@ impl MetadataStore {
             alignment: unit(map.alignment_unit.get().into())?,
             duplicate: map.flags & MetadataMap::DUPLICATE != 0,
         })?;
-        store.recorded_blocks = store.blocks();
-        store.reconcile(disposable).at(store.files[1].address)?;
         if store.blocks() > host.length.into() {
             return Err(Error::corrupt("metadata file larger than its partition")
                 .at(store.files[0].address));
         }
+        store.recorded_blocks = store.blocks();
+        store.reconcile(disposable).at(store.files[1].address)?;
         let free = store.read_bitmap(host.length, disposable)?;
         Ok((store, Box::new(Space::held(partition, free))?))
     }

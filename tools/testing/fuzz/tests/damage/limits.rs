@@ -284,6 +284,20 @@ fn size_of_the_mapping_stream() {
     }
 }
 
+/// The bitmap in memory goes by that size, even if the mirror has the right one.
+#[test]
+fn size_of_the_metadata_file() {
+    let mut draft = Draft::new("-r 2.50", 0);
+    draft.edit_entries(|entry| {
+        entry.set_size(1 << 47);
+        entry.file_type() == file_type::METADATA
+    });
+    let cause = Error::corrupt("metadata file larger than its partition");
+    trial(&draft, 0).expect(cause, |volume| {
+        Ledger::open(volume, Default::default()).map(drop)
+    });
+}
+
 #[test]
 fn the_manual_states_each_limit() {
     let manual = include_str!("../../../../../Documentation/filesystems/udfrs/safety.rst");
