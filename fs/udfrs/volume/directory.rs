@@ -373,7 +373,10 @@ impl Node {
             return Err(Error::corrupt("not a directory").at(self.address));
         }
         let limit = (limit::DIRECTORY_BYTES, limit::past::DIRECTORY_BYTES);
-        (volume.check_size(self.entry.size(), limit)).at(self.address)?;
+        // One that is being changed has passed, and may outgrow what a disc has recorded so far.
+        if self.changes.blocks.is_empty() {
+            (volume.check_size(self.entry.size(), limit)).at(self.address)?;
+        }
         Ok(self.entry.size() as u32)
     }
 

@@ -3,7 +3,7 @@
 //! Limits on everything whose size the disc controls. Each lies far above what real discs hold.
 
 use super::Volume;
-use crate::format::error::{Error, Result};
+use crate::format::error::{Error, ErrorKind, Result};
 
 macro_rules! limits {
     ($($name:ident: $type:ty = $most:literal $what:literal;)*) => {
@@ -50,9 +50,10 @@ limits! {
 impl Volume {
     /// Checks the size of a file that takes memory by its size, against a limit and the device.
     pub(super) fn check_size(&self, bytes: u64, (most, past): (u64, Error)) -> Result {
-        match bytes {
+        match self.medium.device.size() {
             _ if bytes > most => Err(past),
-            _ if bytes > self.medium.device.size() => Err(Error::corrupt(
+            0 => Err(Error::new(ErrorKind::Io, "the device has gone")),
+            size if bytes > size => Err(Error::corrupt(
                 "a file without holes is larger than the device",
             )),
             _ => Ok(()),

@@ -195,3 +195,15 @@ def pseudo_overwrite_fills_every_track(t):
     assert free - size < 64 * 65536, (size, free)
     with t.mount(drive, driver="udf") as mount:
         assert read(mount / "file") == (piece * 99)[:size]
+
+
+@test
+def a_directory_may_outgrow_what_is_recorded(t):
+    _, mount = KINDS["dvd+r"].fresh(t, 2048, 0)
+    drive = t.drives[-1]
+    (mount / "file").touch()
+    with opened(drive.node) as fd:
+        count = os.lseek(fd, 0, os.SEEK_END) // 280 + 100
+    for number in range(count):
+        os.link(mount / "file", mount / f"{number:0250}")
+    equal(len(os.listdir(mount)), count + 1, "names")
