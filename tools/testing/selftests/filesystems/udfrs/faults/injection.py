@@ -1,9 +1,10 @@
 # SPDX-License-Identifier: GPL-2.0
-"""I/O that fails now and then."""
+"""Allocations and I/O that fail now and then."""
 
 import functools
 
 from harness import settings
+from harness.allocations import Allocations
 from harness.injectors import BadBlocks, Commands
 from harness.kinds import FAULT_KINDS, OnDisc
 from harness.runner import cases
@@ -22,14 +23,15 @@ def conclude(trial, faults):
     assert faults.count, "no fault was injected"
 
 
-def work_under(trial, faults):
+def work_under(trial, faults, may_stop=True):
     """Each step meets faults. Once the volume has stopped, it is cut off and mounted again."""
     for number, step in enumerate(trial.work.shuffled(settings.scale(1, 20))):
         with faults.at_random(trial.chance):
             done = trial.attempt(step, faults.errors)
         if not done:
             trial.work.verify()
-        if number % 8 == 0 or not (done or trial.attempt(trial.work.create, faults.errors)):
+        writable = done or trial.attempt(trial.work.create, faults.errors if may_stop else ())
+        if number % 8 == 0 or not writable:
             trial.cut_power()
             mount = functools.partial(trial.mount, trial.chance.choice(POLICIES))
             with faults.at_random(trial.chance):
@@ -70,3 +72,15 @@ def io(t, kind):
 def io_of_a_mount(t, kind):
     trial = Trial(t, kind)
     mount_under(trial, transfers(trial), spacing=4)
+
+
+@cases(FAULT_KINDS)
+def allocations(t, kind):
+    faults = Allocations()
+    work_under(Trial(t, kind), faults, may_stop=False)
+
+
+@cases(FAULT_KINDS)
+def allocations_of_a_mount(t, kind):
+    faults = Allocations()
+    mount_under(Trial(t, kind), faults, spacing=2)
