@@ -137,6 +137,10 @@ impl<'a> Changer<'a> {
         for file in self.deleted.drain(..) {
             self.tree.nodes.remove(&file);
         }
+        // The shrinker comes for some of them.
+        for node in self.tree.nodes.values_mut().step_by(2) {
+            node.shed_caches();
+        }
         Ok(())
     }
 
