@@ -7,7 +7,7 @@ use super::{directory::Cursor, integrity::IntegrityRecord, node::Node, Volume};
 use crate::{
     format::{
         address::BlockAddress,
-        error::{Result, ResultExt},
+        error::{Error, ErrorKind, Result, ResultExt},
         fid::Fid,
         ident::EntityId,
         integrity::{Integrity, IntegrityUse},
@@ -33,7 +33,9 @@ pub(super) struct Aftermath {
     pub(super) wary: bool,
     /// The steps that are due. Readers see them as done.
     pub(super) steps: Vec<Step>,
-    /// Whether they have been written since, so that the directories may change again.
+    /// The step that makes the others due, and whether it was seen to have happened.
+    guard: Option<(Step, bool)>,
+    /// Whether the steps have been written since, so that the directories may change again.
     replayed: AtomicBool,
 }
 
@@ -47,7 +49,9 @@ impl Aftermath {
 
     pub(super) fn step_at(&self, directory: BlockAddress, offset: u32) -> Option<&Step> {
         let here = |step: &&Step| step.directory() == directory && step.offset.get() == offset;
-        self.due().iter().find(here)
+        // The guard is shown as it is recorded.
+        let guards = usize::from(self.guard.is_some());
+        self.due().iter().skip(guards).find(here)
     }
 
     pub(super) fn set_replayed(&self) {
@@ -88,13 +92,33 @@ impl Volume {
         }
         let guarded = note.flags.get() & Note::GUARDED != 0;
         self.layout.aftermath.wary = true;
-        if let (Some(first), true) = (steps.first(), guarded) {
-            if self.has_happened(first).or_damage()? != Ok(true) {
+        if let (Some(&first), true) = (steps.first(), guarded) {
+            let happened = self.has_happened(&first).or_damage()? == Ok(true);
+            if !happened {
                 steps.truncate(0);
             }
+            self.layout.aftermath.guard = Some((first, happened));
         }
         self.layout.aftermath.steps = steps;
         Ok(())
+    }
+
+    /// Fails if the guard of a directory move reads differently now.
+    ///
+    /// A read error may have hidden it, or have brought in a mirror that lags behind. Recovery
+    /// would then leave the directory with two names, or with none.
+    pub(super) fn confirm_guard(&self) -> Result {
+        let Some((step, happened)) = &self.layout.aftermath.guard else {
+            return Ok(());
+        };
+        match self.has_happened(step).or_damage()? {
+            Err(error) if error.kind == ErrorKind::Io => Err(error),
+            now if (now == Ok(true)) == *happened => Ok(()),
+            _ => {
+                let cause = "a read error hid how far a directory move got; mount the volume again";
+                Err(Error::new(ErrorKind::ReadOnly, cause).at(step.directory()))
+            }
+        }
     }
 
     fn has_happened(&self, step: &Step) -> Result<bool> {

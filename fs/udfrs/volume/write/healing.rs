@@ -88,15 +88,14 @@ impl<'a> Restorer<'a> {
         Ok(read.ok().map(|()| block))
     }
 
-    /// Writes the copy of `address` that readers get over the other one, if it can be read.
+    /// Writes the copy of `address` that readers get over the other one.
     fn restore(&mut self, address: BlockAddress) -> Result {
         let [good, bad] = copies(self.volume, address)?;
         let unreadable = self.read(bad)?.is_none();
         let Some(grid) = self.volume.medium.grid().filter(|_| unreadable) else {
-            let bytes = self.read(good)?;
-            return bytes.map_or(Ok(()), |bytes| {
-                self.commit.put_sector(self.stage, bad, bytes)
-            });
+            let mut block = self.volume.medium.new_block()?;
+            self.volume.medium.read(good, &mut block)?;
+            return self.commit.put_sector(self.stage, bad, block);
         };
 
         // A packet that cannot be read can only be written whole, unused blocks included.
@@ -254,7 +253,6 @@ impl Writer<'_> {
                 writes.write(volume)?;
             }
         }
-        volume.metadata(store.partition).ok_or(FULL)?.absolve();
         Ok(())
     }
 
@@ -349,7 +347,8 @@ impl Writer<'_> {
             .placement
             .with(|placement| placement.unhealed.ceiling(&0))
         {
-            restorer.restore(BlockAddress { partition, block })?;
+            // What is lost in both copies is no reason to hold up the commit.
+            let _ = (restorer.restore(BlockAddress { partition, block })).or_damage()?;
             files
                 .placement
                 .with(|placement| placement.unhealed.remove(&block));

@@ -34,8 +34,9 @@ impl<'a> Writer<'a> {
             ));
         }
         self.with_store(Self::publish_metadata)?;
-        let census = &mut *self.take_census()?;
-        let mut exact = self.rebuild_space(&mut census.unowned, inherited)?;
+        let (mut census, mut exact) = self.survey_and_heal(inherited)?;
+        let census = &mut *census;
+        volume.confirm_guard()?;
         let state = &mut self.ledger.state;
         state.summary.files = census.files.into();
         state.summary.directories = census.directories.into();
@@ -83,14 +84,33 @@ impl<'a> Writer<'a> {
         self.close()
     }
 
-    pub(super) fn take_census(&mut self) -> Result<Box<Census<'a>>> {
+    /// Returns the census that fits the healed tree, and whether the free space is exact.
+    fn survey_and_heal(&mut self, inherited: bool) -> Result<(Box<Census<'a>>, bool)> {
+        loop {
+            let (mut census, before) = (self.take_census()?, self.bad_blocks());
+            let exact = self.rebuild_space(&mut census.unowned, inherited)?;
+            // Otherwise a mirror, which may lag behind, has replaced a block that was counted.
+            if self.bad_blocks() == before {
+                if let Some(files) = self.volume.metadata(self.ledger.home()) {
+                    files.absolve();
+                }
+                return Ok((census, exact));
+            }
+        }
+    }
+
+    /// How many blocks of the metadata file are taken from its mirror.
+    fn bad_blocks(&self) -> usize {
         let files = self.volume.metadata(self.ledger.home());
-        let bad_blocks = || files.map(|files| files.placement.with(|p| p.bad.iter().count()));
+        files.map_or(0, |files| files.placement.with(|p| p.bad.iter().count()))
+    }
+
+    pub(super) fn take_census(&mut self) -> Result<Box<Census<'a>>> {
         loop {
             // The start of a torn block may have been believed before the mirror took its place.
-            let before = bad_blocks();
+            let before = self.bad_blocks();
             let census = self.walk_tree().or_damage()?;
-            if bad_blocks() == before {
+            if self.bad_blocks() == before {
                 return census;
             }
         }

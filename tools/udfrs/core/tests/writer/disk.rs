@@ -38,6 +38,8 @@ pub struct Inner {
     pub trace: RefCell<Vec<Event>>,
     pub warnings: RefCell<Vec<String>>,
     pub reads: Cell<u64>,
+    /// The value of `reads` at which one read fails.
+    pub glitch: Cell<Option<u64>>,
     /// How many more writes succeed, if there is a limit.
     pub writes_left: Cell<Option<u32>>,
     /// The offsets at which every write fails, and leaves what is there.
@@ -202,7 +204,9 @@ impl Device for Disk {
     }
 
     fn read(&self, offset: u64, block: &mut [u8]) -> Result {
-        self.0.reads.set(self.0.reads.get() + 1);
+        if self.0.glitch.get() == Some(self.0.reads.replace(self.0.reads.get() + 1)) {
+            return Err(Error::new(ErrorKind::Io, "read error"));
+        }
         self.get(offset, block)
     }
 

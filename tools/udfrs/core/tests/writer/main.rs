@@ -7,6 +7,7 @@ mod conformance;
 mod crash;
 mod discs;
 mod disk;
+mod glitches;
 mod host;
 mod judge;
 mod layouts;
