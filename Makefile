@@ -20,8 +20,8 @@ export PYTHONDONTWRITEBYTECODE := 1
 
 .NOTPARALLEL:
 .PHONY: all module clippy-module tools install install-tree deb run shell setup test lint \
-	test-native test-vm test-small test-debug test-udf soak fuzz fuzz-coverage fuzz-vm bench \
-	clean distclean help FORCE
+	test-native test-vm test-small test-debug test-udf test-deb test-tree test-arm64 \
+	soak fuzz fuzz-coverage fuzz-vm bench clean distclean help FORCE
 
 all: module tools
 
@@ -103,6 +103,15 @@ test-debug: build/debug/udfrs.ko tools
 test-udf: setup tools
 	@set -f; $(suite) kselftests --driver udf --names $(TESTS)
 
+test-deb: deb
+	@tools/testing/packaging/debs
+
+test-tree: setup tools
+	@tools/testing/packaging/tree
+
+test-arm64: tools
+	@tools/testing/packaging/arm64
+
 soak: setup tools
 	@$(suite) native kselftests --soak
 
@@ -125,7 +134,7 @@ clean:
 
 distclean: clean
 	cd "$(shell $(vm)/cached cache)" 2>/dev/null || exit 0; \
-		rm -rf cargo extras-* guest-* linux-* root-*
+		rm -rf cargo desktop-* extras-* guest-* linux-* root-*
 
 help:
 	@echo 'make [KDIR=dir]      build build/udfrs.ko and the tools in build/bin'
@@ -142,6 +151,9 @@ help:
 	@echo 'make test-small      the kselftests in a guest of 256 MiB'
 	@echo 'make test-debug      the kselftests on a kernel with KASAN, lockdep and kmemleak'
 	@echo 'make test-udf        the kselftests on the C driver, as far as they apply to it'
+	@echo 'make test-deb        install, use, upgrade and remove the packages on a new system'
+	@echo 'make test-tree       build, check and boot udfrs as part of a kernel tree'
+	@echo 'make test-arm64      build the module for arm64, and read and write volumes there'
 	@echo 'make soak            the long forms of the native tests and the kselftests'
 	@echo 'make fuzz            fuzz the core and the tools (DURATION=600, in seconds)'
 	@echo 'make fuzz-coverage   the lines of the core that the fuzzer has reached'

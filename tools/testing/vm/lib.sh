@@ -7,6 +7,9 @@ SUITE=trixie
 KERNEL_SERIES=7.3
 PYPI_PACKAGES=(ruff udfkit)
 CRATES=(pjdfstest@0.2.2 fsx@0.3.2)
+# A user's system, and what boots it with Secure Boot.
+DESKTOP_PACKAGES=(dbus initramfs-tools kmod systemd-sysv udev udisks2 zstd
+	ovmf python3-virt-firmware shim-signed)
 
 vm_dir=$(dirname "$(realpath "${BASH_SOURCE[0]}")")
 checkout=$(realpath "$vm_dir/../../..")
@@ -32,4 +35,14 @@ kernel=$cache/linux-$KERNEL_SERIES
 extras=$cache/extras-$(digest "${PYPI_PACKAGES[@]}" "${CRATES[@]}")
 guest_image=$cache/guest-$(digest "$root" "$extras").erofs
 stock=$kernel/stock
+arm64=$kernel/arm64
 debug=$kernel/debug-$(digest "$(cat "$vm_dir/debug.config")")
+desktop=$cache/desktop-$(digest $SUITE "${DESKTOP_PACKAGES[@]}").tar
+
+# Run a command of the toolchain, with the programs for arm64 at hand.
+cross() {
+	local programs=$arm64/programs/usr
+	"$vm_dir/toolchain" env PATH="/usr/sbin:/usr/bin:$programs/bin" \
+		LD_LIBRARY_PATH="$programs/lib/x86_64-linux-gnu" \
+		ARCH=arm64 CROSS_COMPILE=aarch64-linux-gnu- "$@"
+}
