@@ -34,8 +34,18 @@ struct Strays {
     names: BTreeMap<BlockAddress, Vec<u8>>,
 }
 
+/// Whether one byte fills `block`, as it does most of a new medium. Slices compare quickly.
+fn is_blank(block: &[u8]) -> bool {
+    block
+        .split_first()
+        .is_none_or(|(_, rest)| block.starts_with(rest))
+}
+
 impl Strays {
     fn examine(&mut self, address: BlockAddress, block: &[u8]) {
+        if is_blank(block) {
+            return;
+        }
         if let Ok(entry) = Entry::decode(block, address.block) {
             let fields = &entry.fields;
             let rank = match entry.file_type() {
