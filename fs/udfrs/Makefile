@@ -24,7 +24,7 @@ $(obj)/kernel_fs/kernel_fs.o: $(src)/kernel_fs/lib.rs \
 # bindgen parses with libclang, which rejects many of GCC's options: keep those
 # that decide what the headers declare and how it is laid out.
 ifdef CONFIG_CC_IS_CLANG
-kernel_fs-bindgen-cflags = $(filter-out $(CC_FLAGS_LTO),$(c_flags))
+kernel_fs-bindgen-cflags = -w $(filter-out $(CC_FLAGS_LTO),$(c_flags))
 else
 kernel_fs-bindgen-cflags = -w --target=$(shell $(CC) -dumpmachine) \
 	-Wp,-MMD,$(depfile) $(NOSTDINC_FLAGS) $(LINUXINCLUDE) \
