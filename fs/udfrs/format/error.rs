@@ -72,6 +72,9 @@ pub struct Error {
     pub place: Place,
 }
 
+/// An allocation has failed.
+pub const NO_MEMORY: Error = Error::new(ErrorKind::NoMemory, "out of memory");
+
 impl Error {
     /// Makes an error that has no place yet.
     pub const fn new(kind: ErrorKind, cause: &'static str) -> Self {
@@ -85,6 +88,11 @@ impl Error {
     /// Makes an error for damage on the volume.
     pub const fn corrupt(cause: &'static str) -> Self {
         Self::new(ErrorKind::Corrupt, cause)
+    }
+
+    /// Makes an error that says why a volume is not written.
+    pub const fn read_only(cause: &'static str) -> Self {
+        Self::new(ErrorKind::ReadOnly, cause)
     }
 
     /// Gives the error a place, unless it has a more exact one already.
@@ -107,6 +115,13 @@ impl Error {
         }
         self
     }
+}
+
+/// Refuses to write a volume, unless `condition` holds.
+pub fn require(condition: bool, cause: &'static str, place: impl Into<Place>) -> Result {
+    condition
+        .then_some(())
+        .ok_or(Error::read_only(cause).at(place))
 }
 
 /// What the core does with results all the time.
@@ -146,7 +161,7 @@ impl From<BlockAddress> for Place {
 
 impl From<OutOfMemory> for Error {
     fn from(_: OutOfMemory) -> Self {
-        Self::new(ErrorKind::NoMemory, "out of memory")
+        NO_MEMORY
     }
 }
 

@@ -58,7 +58,7 @@ pub struct Appender {
     progress: Lock<Progress>,
 }
 
-const NOT_RECORDING: Error = Error::new(ErrorKind::ReadOnly, "the disc is not being recorded");
+const NOT_RECORDING: Error = Error::read_only("the disc is not being recorded");
 
 impl Appender {
     /// Makes the state of a medium that is only read so far.

@@ -27,6 +27,8 @@ use packets::Packets;
 /// The bytes of descriptors that are read ahead at once, while packets are written.
 const MOST_READ_AHEAD: u64 = 4 << 20;
 
+const PAST_THE_END: Error = Error::new(ErrorKind::Io, "block past the end of the device");
+
 /// The device under a volume, and the few other things that the core asks of its host.
 ///
 /// Offsets are in bytes and come after sparing. Offsets and lengths are whole blocks.
@@ -160,10 +162,7 @@ impl Medium {
     fn read_placed(&self, place: Sector, block: &mut [u8]) -> Result {
         let offset = self.block_size.bytes(place.0);
         if offset.saturating_add(block.len() as u64) > self.device.size() {
-            return Err(Error::new(
-                ErrorKind::Io,
-                "block past the end of the device",
-            ));
+            return Err(PAST_THE_END);
         }
         self.device.read(offset, block)
     }

@@ -7,7 +7,6 @@ use super::{
     health::Mode,
     inode::InodeData,
     lock::Guard,
-    log::NO_MEMORY,
     mount::Mount,
     node::{Room, Shared, State, Ticket},
     Inode, SuperBlock,
@@ -34,7 +33,7 @@ use kernel_fs::sync::NestedGuard;
 /// The unsettled nodes at which writers wait for a commit.
 const BACKLOG: usize = 8192;
 
-const READ_ONLY: error::Error = error::Error::new(ErrorKind::ReadOnly, "the volume is read-only");
+const READ_ONLY: error::Error = error::Error::read_only("the volume is read-only");
 
 /// On whose behalf a change is made.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -89,7 +88,7 @@ impl Nodes<'_> {
         let mut state = shared.lock(self.locked.replace(self.locked.get() + 1));
         state.touched = true;
         Ok(Changing {
-            ticket: Ticket::unless_listed(&state).or(Err(NO_MEMORY))?,
+            ticket: Ticket::unless_listed(&state).or(Err(error::NO_MEMORY))?,
             mount: self.mount,
             shared,
             state,
@@ -102,8 +101,8 @@ impl Nodes<'_> {
         make: impl FnOnce() -> error::Result<Box<Node>>,
     ) -> error::Result<Shared> {
         let (room, ticket) = (
-            Room::new().or(Err(NO_MEMORY))?,
-            Ticket::new().or(Err(NO_MEMORY))?,
+            Room::new().or(Err(error::NO_MEMORY))?,
+            Ticket::new().or(Err(error::NO_MEMORY))?,
         );
         let shared = room.fill(make()?);
         let mut state = shared.lock(self.locked.get());

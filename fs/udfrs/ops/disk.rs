@@ -100,8 +100,7 @@ impl Disk {
         }
         match self.disc {
             Some(disc) => disc.check_writable(),
-            None if self.block.cdrom().is_some() => Err(Error::new(
-                ErrorKind::ReadOnly,
+            None if self.block.cdrom().is_some() => Err(Error::read_only(
                 "the drive does not say what disc it holds",
             )),
             None => Ok(()),

@@ -6,7 +6,6 @@ use super::{
     dir::DirectoryFile,
     file::RegularFile,
     lock::Guard,
-    log::NO_MEMORY,
     mount::Mount,
     namei::Directory,
     node::{Room, Shared, State},
@@ -14,10 +13,7 @@ use super::{
     setattr, Inode, InodeRef, SuperBlock, Udfrs,
 };
 use crate::{
-    format::{
-        address::BlockAddress,
-        error::{self, ErrorKind},
-    },
+    format::{address::BlockAddress, error},
     volume::node::{self, Kind, Node},
 };
 use kernel::{
@@ -161,7 +157,7 @@ pub(super) fn get(
         Origin::Live => volume.inode_number(address),
         Origin::Deleted => volume.inode_number(address) | DELETED_KEY,
     };
-    let new = match sb.iget(key).or(Err(NO_MEMORY))? {
+    let new = match sb.iget(key).or(Err(error::NO_MEMORY))? {
         Found::Cached(inode) if inode.data().address == address => return Ok(inode),
         Found::Cached(_) => {
             return Err(error::Error::corrupt("file entry in two partitions at once").at(address))
@@ -178,15 +174,13 @@ pub(super) fn get(
         None => {
             volume.read_around(address);
             let node = Node::load(volume, address)?;
-            Room::new().or(Err(NO_MEMORY))?.fill(node)
+            Room::new().or(Err(error::NO_MEMORY))?.fill(node)
         }
     };
     let target = {
         let node = &mut shared.lock(0).node;
         if nlink(node) == 0 {
-            return Err(
-                error::Error::new(ErrorKind::Stale, "the file has been deleted").at(address),
-            );
+            return Err(node::DELETED.at(address));
         }
         match node.kind() {
             Kind::Symlink => Some(node.link_target(volume, mount.charset())?),
@@ -196,8 +190,8 @@ pub(super) fn get(
     let target = target
         .map(|target| LinkTarget::new(&target))
         .transpose()
-        .or(Err(NO_MEMORY))?;
-    let data = KBox::new(InodeData::new(shared, origin), GFP_KERNEL).or(Err(NO_MEMORY))?;
+        .or(Err(error::NO_MEMORY))?;
+    let data = KBox::new(InodeData::new(shared, origin), GFP_KERNEL).or(Err(error::NO_MEMORY))?;
     Ok(init(new, data, target, |recorded| {
         shown(recorded, &mount.settings())
     }))

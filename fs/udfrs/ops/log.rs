@@ -11,8 +11,6 @@ use kernel::{
 };
 use kernel_fs::ratelimit::RateLimit;
 
-pub(super) const NO_MEMORY: error::Error = error::Error::new(ErrorKind::NoMemory, "out of memory");
-
 /// Returns the errno that programs get for `error`.
 pub(super) fn errno(error: &error::Error) -> Error {
     match error.kind {

@@ -7,7 +7,6 @@
 
 use super::{
     inode::{self, Origin},
-    log::NO_MEMORY,
     File, Inode, InodeRef,
 };
 use crate::{
@@ -99,7 +98,7 @@ fn gather<'a>(
         let file = inode::get(dir.super_block(), target.address, Origin::Live)?;
         match place(&file) {
             Some(own) if follows(bytes.end, &own) && own.end - bytes.start <= MOST_BYTES => {
-                files.push(file, GFP_KERNEL).or(Err(NO_MEMORY))?;
+                files.push(file, GFP_KERNEL).or(Err(error::NO_MEMORY))?;
                 bytes.end = own.end;
             }
             None if file.size() <= SMALL_FILE => (),

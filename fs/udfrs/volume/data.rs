@@ -46,6 +46,8 @@ pub struct Mapping {
 /// A block past the end of every file.
 pub(super) const BEYOND: FileBlock = FileBlock(1 << 54);
 
+pub(super) const NOT_RECORDED: Error = Error::corrupt("part of the data is not recorded");
+
 /// What the allocation descriptors of a file say.
 #[derive(Default)]
 pub(super) struct Extents {
@@ -194,7 +196,7 @@ impl Node {
     pub(super) fn written_at(&mut self, volume: &Volume, block: FileBlock) -> Result<Extent> {
         match self.extents_up_to(volume, block)?.find(block)? {
             Ok(extent) if extent.state == State::Written => Ok(extent),
-            _ => Err(Error::corrupt("part of the data is not recorded").at(self.address)),
+            _ => Err(NOT_RECORDED.at(self.address)),
         }
     }
 

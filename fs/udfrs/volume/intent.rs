@@ -116,7 +116,7 @@ impl Volume {
             now if (now == Ok(true)) == *happened => Ok(()),
             _ => {
                 let cause = "a read error hid how far a directory move got; mount the volume again";
-                Err(Error::new(ErrorKind::ReadOnly, cause).at(step.directory()))
+                Err(Error::read_only(cause).at(step.directory()))
             }
         }
     }

@@ -22,6 +22,9 @@ use crate::{
     host::{Box, Vec},
 };
 
+/// The file has no name left, and its blocks may have been freed.
+pub const DELETED: Error = Error::new(ErrorKind::Stale, "the file has been deleted");
+
 const NO_NUMBERS: Error = Error::new(ErrorKind::Io, "device node without numbers");
 
 /// The kinds of file that POSIX knows.

@@ -230,7 +230,7 @@ impl Volume {
             let table = (self.open_vat(entry)).and_then(|mut file| self.read_table(&mut file));
             if table.or_damage()?.is_ok() {
                 let cause = "a read error hid a later VAT; mount the volume again";
-                return Err(Error::new(ErrorKind::ReadOnly, cause).at(entry));
+                return Err(Error::read_only(cause).at(entry));
             }
         }
         Ok(())

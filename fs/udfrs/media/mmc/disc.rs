@@ -3,7 +3,7 @@
 //! What kind of disc is in the drive, and whether and how the drive can write it.
 
 use super::{command, number, Drive, Fault, FaultKind};
-use crate::format::error::{self, Error, ErrorKind};
+use crate::format::error::{self, Error};
 
 const GET_CONFIGURATION: u8 = 0x46;
 const READ_DISC_INFORMATION: u8 = 0x51;
@@ -171,7 +171,7 @@ impl Disc {
             _ if !self.drive_writes => "the drive cannot write this disc",
             _ => return Ok(()),
         };
-        Err(Error::new(ErrorKind::ReadOnly, cause))
+        Err(Error::read_only(cause))
     }
 }
 

@@ -133,7 +133,7 @@ impl Drive<'_> {
             },
             false => "the disc is formatted for rewriting, not for appending",
         };
-        Err(Error::new(ErrorKind::ReadOnly, cause))
+        Err(Error::read_only(cause))
     }
 
     /// Splits the open track that holds `sector`, so that a new one starts there (BD-R).

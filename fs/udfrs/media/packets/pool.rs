@@ -9,6 +9,7 @@ use crate::{
         error::{Error, ErrorKind, Result},
     },
     host::{Box, Vec},
+    media::PAST_THE_END,
 };
 use core::ops::Range;
 
@@ -148,7 +149,7 @@ impl Gatherer<'_> {
     pub(super) fn slot_for(&mut self, sector: Sector) -> Result<usize> {
         let sectors = self.pool.grid.packet(sector);
         if !sectors.contains(&sector) {
-            return Err(Error::new(ErrorKind::Io, "block past the end of the device").at(sector));
+            return Err(PAST_THE_END.at(sector));
         }
         let index = match self.pool.find(sector) {
             Some(index) => index,

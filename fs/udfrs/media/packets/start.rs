@@ -6,7 +6,7 @@ use super::{grid::Grid, pool::Pool, vacancy::Vacancy};
 use crate::{
     format::{
         address::{BlockSize, Sector},
-        error::{Error, ErrorKind, Result},
+        error::{require, Result},
     },
     host::Vec,
     media::{
@@ -21,11 +21,6 @@ use core::{num::NonZeroU64, ops::Range};
 const LONGEST_PACKET: u64 = 1 << 20;
 /// The last sequence number that leaves room for a change to each entry, many times over.
 const LAST_SEQUENCE_NUMBER: u32 = u32::MAX - (1 << 20);
-
-fn require(condition: bool, cause: &'static str, sector: Sector) -> Result {
-    let refusal = Error::new(ErrorKind::ReadOnly, cause).at(sector);
-    condition.then_some(()).ok_or(refusal)
-}
 
 fn overlap(a: &Range<Sector>, b: &Range<Sector>) -> bool {
     a.start.max(b.start) < a.end.min(b.end)

@@ -18,6 +18,7 @@ use crate::{
     host::Vec,
     media::tail::{Content, Tail},
     volume::{
+        data::NOT_RECORDED,
         extents::{Extent, State},
         node::Node,
         partition::Replica,
@@ -153,7 +154,7 @@ impl Node {
         block: FileBlock,
         address: BlockAddress,
     ) -> Result<BlockAddress> {
-        let missing = Error::corrupt("part of the data is not recorded").at(self.address);
+        let missing = NOT_RECORDED.at(self.address);
         let map = &mut self.extents(volume)?.map;
         let old = map.at(block).ok_or(missing)?.before(block + 1);
         map.set(Extent { address, ..old })?;

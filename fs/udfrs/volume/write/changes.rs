@@ -13,7 +13,10 @@ use crate::{
         IntoBytes,
     },
     host::{Map, Vec},
-    volume::{node::Node, Volume},
+    volume::{
+        node::{Node, DELETED},
+        Volume,
+    },
 };
 
 /// A set of stages.
@@ -159,7 +162,7 @@ impl Node {
 
     pub(super) fn check_mutable(&self) -> Result {
         if self.changes.deleted {
-            return Err(Error::new(ErrorKind::Stale, "the file has been deleted"));
+            return Err(DELETED);
         }
         match self.is_immutable() {
             true => Err(Error::new(

@@ -9,7 +9,7 @@ use crate::{
         address::BlockAddress,
         descriptor::access,
         entry::flag,
-        error::{Error, ErrorKind, Result, ResultExt},
+        error::{Error, Result, ResultExt},
         name::Utf8,
         space::{NON_ALLOCATABLE_FILE, NON_ALLOCATABLE_STREAM},
     },
@@ -43,7 +43,7 @@ impl Volume {
 
     pub(super) fn check_not_fixed(&self, address: BlockAddress) -> Result {
         match self.is_read_only_half(address.partition) {
-            true => Err(Error::new(ErrorKind::ReadOnly, "the partition is read-only").at(address)),
+            true => Err(Error::read_only("the partition is read-only").at(address)),
             false => Ok(()),
         }
     }

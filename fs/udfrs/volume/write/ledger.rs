@@ -63,7 +63,7 @@ impl Policy {
     pub fn check(&self, volume: &Volume) -> Result {
         let cause = "a write-once volume is written only with the option \"record\"";
         match volume.medium.is_write_once() && !self.record {
-            true => Err(Error::new(ErrorKind::ReadOnly, cause)),
+            true => Err(Error::read_only(cause)),
             false => Ok(()),
         }
     }

@@ -9,7 +9,7 @@ use super::{budget::Budget, census::assign, metadata_store::map_of, Writer};
 use crate::{
     format::{
         address::{BlockAddress, Sector},
-        error::{Error, ErrorKind, Result},
+        error::{Error, Result},
     },
     host::Vec,
     media::{
@@ -69,10 +69,11 @@ impl Writer<'_> {
     /// Gets ready to write a volume with pseudo-overwrite. Nothing is written.
     #[inline(never)]
     pub(super) fn start_overwriting(&mut self) -> Result {
-        let refusal = |cause| Error::new(ErrorKind::ReadOnly, cause);
         let (medium, drive) = (&self.volume.medium, self.volume.medium.device.drive());
         let store = self.ledger.store.as_mut();
-        let store = store.ok_or(refusal("pseudo-overwrite needs a metadata partition"))?;
+        let store = store.ok_or(Error::read_only(
+            "pseudo-overwrite needs a metadata partition",
+        ))?;
         let geometry = match &drive {
             Some(drive) => Geometry::of(&drive.disc()?),
             None => Geometry {
@@ -85,7 +86,7 @@ impl Writer<'_> {
             || geometry.unit.get() % store.alignment != 0
             || start.0 % store.alignment != 0
         {
-            return Err(refusal(
+            return Err(Error::read_only(
                 "the metadata partition is not aligned to ECC blocks",
             ));
         }
@@ -109,7 +110,7 @@ impl Writer<'_> {
                 .min(MOST_TRACKS),
         );
         if tracks.is_empty() {
-            return Err(refusal("the disc has no writable address"));
+            return Err(Error::read_only("the disc has no writable address"));
         }
         let mut tails = Vec::new();
         for (number, sectors) in tracks.iter() {

@@ -54,10 +54,6 @@ impl Frontier {
     }
 }
 
-fn refusal(cause: &'static str) -> Error {
-    Error::new(ErrorKind::ReadOnly, cause)
-}
-
 impl Volume {
     fn frontier(&self) -> Result<Frontier> {
         let vat = self.with_vat(|vat| vat.address)?;
@@ -69,7 +65,9 @@ impl Volume {
         };
         let track = drive.open_track()?;
         if track.next <= last || self.medium.block_size.length() != SECTOR_SIZE {
-            return Err(refusal("the drive's tracks do not match the volume").at(track.next));
+            return Err(
+                Error::read_only("the drive's tracks do not match the volume").at(track.next),
+            );
         }
         // Beyond the VAT that the user has picked, there may be later ones.
         if self.layout.passed.is_none() {
@@ -89,7 +87,7 @@ impl Volume {
         let mut passed = Passed::default();
         let mut later = vat.block + 1..self.blocks_before(vat.partition, u64::MAX)?;
         match self.previous_vat_entry(vat.partition, &mut later, &mut passed)? {
-            Some(later) => Err(refusal("a later VAT exists").at(later)),
+            Some(later) => Err(Error::read_only("a later VAT exists").at(later)),
             None => Ok(passed),
         }
     }
@@ -134,7 +132,7 @@ impl Volume {
         )?;
         if frontier.lacks_head() {
             if end <= frontier.session + ANCHOR_DISTANCE {
-                return Err(refusal("the disc has no room for another session"));
+                return Err(Error::read_only("the disc has no room for another session"));
             }
             // It is less than a batch, so it waits for whatever is written first.
             self.add_head(&mut tail, frontier)?;
@@ -194,12 +192,14 @@ impl Volume {
 
     /// The volume descriptors, from the first sequence that is whole.
     fn volume_descriptors(&self) -> Result<Vec<Vec<u8>>> {
-        let mut failure = refusal("no volume descriptor sequence can be copied");
+        let mut failure = Error::read_only("no volume descriptor sequence can be copied");
         for &extent in self.layout.sequences.iter().flatten() {
             let mut blocks = Vec::new();
             let walked = self.walk_sequence(extent, &mut |_, _, block| {
                 if blocks.len() as u64 + 1 == SEQUENCE_BLOCKS {
-                    return Err(refusal("too many volume descriptors for a new session"));
+                    return Err(Error::read_only(
+                        "too many volume descriptors for a new session",
+                    ));
                 }
                 Ok(blocks.push(Vec::copy_of(block)?)?)
             });
@@ -223,7 +223,7 @@ impl Volume {
         } else {
             Some(own)
         };
-        sequences.ok_or(refusal("no volume descriptor sequence"))
+        sequences.ok_or(Error::read_only("no volume descriptor sequence"))
     }
 
     /// Adds what a reader looks for at the start of a session. It describes the same partition.

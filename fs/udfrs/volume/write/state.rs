@@ -5,7 +5,7 @@
 use super::commit::{Commit, Stage};
 use crate::{
     format::{
-        error::{Error, ErrorKind, Result},
+        error::{Error, Result},
         ident::EntityId,
         integrity::{usable_unique_id, Integrity, IntegrityUse, Summary},
         note::Note,
@@ -41,7 +41,7 @@ pub(super) enum Saying<'a> {
 impl Volume {
     /// Reads the prevailing descriptor again, since the volume may have been written meanwhile.
     pub(in crate::volume) fn current_integrity(&self) -> Result<IntegrityRecord> {
-        let missing = Error::new(ErrorKind::ReadOnly, "no valid integrity descriptor");
+        let missing = Error::read_only("no valid integrity descriptor");
         self.read_integrity(self.layout.integrity.as_ref().ok_or(missing)?.sector)?
             .ok_or(missing)
     }

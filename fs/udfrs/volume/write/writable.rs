@@ -5,7 +5,7 @@
 use crate::{
     format::{
         descriptor::{access, LogicalVolume, PartitionDescriptor, PrimaryVolume},
-        error::{Error, ErrorKind, Place, Result},
+        error::{require, Error, ErrorKind, Place, Result},
         ident::{known, EntityId},
         integrity::IntegrityUse,
         note::{Note, Step},
@@ -19,13 +19,6 @@ use crate::{
         Volume,
     },
 };
-
-fn require(condition: bool, cause: &'static str, place: impl Into<Place>) -> Result {
-    match condition {
-        true => Ok(()),
-        false => Err(Error::new(ErrorKind::ReadOnly, cause).at(place)),
-    }
-}
 
 fn check_domain(domain: &EntityId, place: impl Into<Place> + Copy) -> Result {
     require(domain.is(known::DOMAIN), "the domain is not UDF", place)?;
@@ -84,7 +77,7 @@ impl Volume {
             (true, true, _) => "a VAT can be recorded only on a disc that is appended to",
             (true, false, _) => "the disc is not formatted for pseudo-overwrite",
         };
-        Err(Error::new(ErrorKind::ReadOnly, cause))
+        Err(Error::read_only(cause))
     }
 
     fn check_partitions(&self) -> Result {
