@@ -20,7 +20,7 @@ use udfrs_fuzz::{
     seed::{Ending, Seed, RECIPES},
 };
 
-const SEALER: Sealer = Sealer {
+pub const SEALER: Sealer = Sealer {
     version: 3,
     serial: 0,
 };

@@ -3,29 +3,45 @@
 //! Past each limit, the refusal comes after a bounded number of reads and names the limit. Any
 //! scan on the way there can be killed.
 
-use crate::draft::Draft;
-use std::ops::Range;
+use crate::{
+    draft::{Draft, SEALER},
+    tail::{Tail, WithTail},
+};
+use std::{
+    ops::{ControlFlow, Range},
+    rc::Rc,
+    time::Duration,
+};
 use udfrs_core::{
     format::{
-        address::FileBlock,
+        address::{BlockAddress, FileBlock},
         descriptor::*,
-        entry::{file_type, flag, IndirectEntry, STRATEGY_CHAINED},
+        entry::{file_type, flag, Entry, IndirectEntry, STRATEGY_CHAINED},
         error::{Error, ErrorKind, Result},
         extent::{Allocation, AllocationExtent, ExtentAd, ExtentKind, Form, LongAd},
+        fid::Fid,
+        ident::EntityId,
         integrity::Integrity,
         name::Utf8,
-        tag::id,
-        view_mut,
+        partition::VatHeader,
+        tag::{id, Tag},
+        view, view_mut,
     },
     host::Vec,
+    media::mmc::{self, Data, FaultKind, Reply, Transport},
     volume::{
         limit::{self, past},
         node::Node,
-        write::Ledger,
+        write::{Ledger, Writer},
         Volume,
     },
 };
-use udfrs_fuzz::medium::{Medium, State};
+use udfrs_fuzz::{
+    medium::{Medium, State},
+    seed::RECIPES,
+    Case,
+};
+use udfrs_recorder::{opcode, Profile};
 
 /// More than any mount of a seed takes, with a search for its VAT.
 const USUAL_READS: u64 = 2000;
@@ -33,6 +49,7 @@ const USUAL_READS: u64 = 2000;
 struct Trial<'a> {
     draft: &'a Draft,
     unreadable: Option<Range<u64>>,
+    tail: Option<Tail>,
     /// The reads that it may take beyond the usual.
     reads: u64,
 }
@@ -41,6 +58,7 @@ fn trial(draft: &Draft, reads: u64) -> Trial<'_> {
     Trial {
         draft,
         unreadable: None,
+        tail: None,
         reads,
     }
 }
@@ -53,13 +71,18 @@ impl Trial<'_> {
             unkillable: Some(0).into(),
             ..self.draft.device()
         });
-        let volume = Volume::open(medium.clone(), &self.draft.options());
-        (medium, volume.and_then(|volume| work(&volume)))
+        let options = self.draft.options();
+        let result = match self.tail.clone() {
+            Some(tail) => Volume::open(WithTail(medium.clone(), tail), &options)
+                .and_then(|volume| work(&volume)),
+            None => Volume::open(medium.clone(), &options).and_then(|volume| work(&volume)),
+        };
+        (medium, result)
     }
 
     /// Expects `cause` from a mount or from `work`, as an error or in the log.
-    fn expect(&self, cause: Error, work: impl Fn(&Volume) -> Result) {
-        let (medium, result) = self.run(u32::MAX, &work);
+    fn expect_in_time(&self, cause: Error, work: &dyn Fn(&Volume) -> Result) -> Medium {
+        let (medium, result) = self.run(u32::MAX, work);
         let mut said = medium.warnings.take();
         said.extend(result.err());
         assert!(
@@ -68,7 +91,14 @@ impl Trial<'_> {
         );
         let reads = medium.reads.get();
         assert!(reads <= USUAL_READS + self.reads, "{cause}: {reads} reads");
+        medium
+    }
+
+    /// The same, and that a long scan stops when its caller is killed.
+    fn expect(&self, cause: Error, work: impl Fn(&Volume) -> Result) {
+        let medium = self.expect_in_time(cause, &work);
         if self.reads > USUAL_READS {
+            let reads = medium.reads.get();
             let pauses = u32::MAX - medium.pauses_left.get().unwrap();
             let (medium, result) = self.run(pauses / 2, &work);
             assert_eq!(
@@ -186,6 +216,69 @@ fn vat() {
     .expect_at_mount(past::VAT_UNREADABLE);
 }
 
+/// The block of the newest VAT of `draft`, with its data embedded and as another system's.
+/// Also returns where the data starts.
+fn foreign_vat(draft: &mut Draft) -> (std::vec::Vec<u8>, usize) {
+    let decode = |at: usize| {
+        let block = &draft.bytes[at..][..draft.block_size];
+        Entry::decode(block, view::<Tag>(block, 0).unwrap().location.get()).unwrap()
+    };
+    let mut entries = draft.find(id::EXTENDED_FILE_ENTRY).into_iter().map(decode);
+    let mut entry = entries
+        .rfind(|entry| entry.file_type() == file_type::VAT)
+        .unwrap();
+    if entry.form() != Form::Embedded {
+        let extent = entry.form().decode(&entry.content, 0).next().unwrap();
+        let data = draft.sector(draft.start + extent.address.block);
+        entry.content = Vec::copy_of(&data[..entry.size() as usize]).unwrap();
+        entry.set_form(Form::Embedded);
+    }
+    entry.fields.end.implementation = EntityId::new("*Another", [0; 8]);
+    let mut block = vec![0; draft.block_size];
+    entry.encode(&mut block, 0, &SEALER).unwrap();
+    // A CRC that covers nothing need not be computed a million times.
+    view_mut::<Tag>(&mut block, 0).unwrap().crc_length.set(0);
+    Tag::reseal(&mut block).unwrap();
+    (block, draft.block_size - entry.room(draft.block_size))
+}
+
+#[test]
+fn generations_by_other_systems() {
+    let mut draft = Draft::new("-m bdr", 0);
+    let (start, blocks) = (draft.start, limit::GENERATIONS + 10_000);
+    let length = draft.spare + blocks - start;
+    draft.edit_all(id::PARTITION, |partition: &mut PartitionDescriptor| {
+        partition.length.set(length)
+    });
+    let (model, data) = foreign_vat(&mut draft);
+    let fill = Rc::new(move |block: &mut [u8], sector: u32| {
+        block.copy_from_slice(&model);
+        view_mut::<Tag>(block, 0).unwrap().relocate(sector - start);
+        view_mut::<VatHeader>(block, data)
+            .unwrap()
+            .previous
+            .set(sector - start - 1);
+    });
+    let tail = Some(Tail {
+        block_size: draft.block_size,
+        blocks,
+        fill,
+    });
+    Trial {
+        tail,
+        ..trial(&draft, limit::GENERATIONS.into())
+    }
+    .expect(past::GENERATIONS, |volume| {
+        let mut newest = None;
+        volume.generations(&mut |generation| {
+            newest = Some(generation.number);
+            ControlFlow::Break(())
+        })?;
+        assert_eq!(newest, Some(limit::GENERATIONS));
+        Ok(())
+    });
+}
+
 #[test]
 fn indirect_entries() {
     let mut draft = Draft::new("", 2);
@@ -200,43 +293,153 @@ fn indirect_entries() {
     });
 }
 
-#[test]
-fn allocation_descriptors() {
-    const IN_BLOCK: usize = (512 - AllocationExtent::SIZE) / 8;
-    let blocks = (limit::DESCRIPTORS / IN_BLOCK as u64) as u32 + 10_000;
-    let mut draft = Draft::new("", blocks + 1);
-    let first = draft.address(draft.spare + 1);
+/// The short descriptors that fit in a block of a chain.
+fn in_block(block_size: usize) -> usize {
+    (block_size - AllocationExtent::SIZE) / 8
+}
+
+/// Fills `sectors` with a chain of extents of `kind`, which all are its own first block.
+/// Returns the descriptor that leads to it.
+fn put_chain(draft: &mut Draft, sectors: Range<u32>, kind: ExtentKind) -> [u8; 8] {
+    let (first, size) = (draft.address(sectors.start), draft.block_size);
     let describe = |list: &mut [u8], offset, kind, block: u32| {
         let allocation = Allocation {
             kind,
-            bytes: 512,
+            bytes: size as u32,
             address: first + block.into(),
         };
         Form::Short.encode(list, offset, &allocation).unwrap()
     };
-    let file = draft.put_entry(draft.spare, file_type::REGULAR, |entry| {
-        entry.content = Vec::filled(8, 0).unwrap();
-        describe(&mut entry.content, 0, ExtentKind::Continuation, 0);
-        entry.set_size(1 << 40);
-    });
-    let mut model = [0; 512];
-    let last = (1..IN_BLOCK).fold(AllocationExtent::SIZE, |at, _| {
-        describe(&mut model, at, ExtentKind::Hole, 0)
+    let mut model = vec![0; size];
+    let last = (1..in_block(size)).fold(AllocationExtent::SIZE, |at, _| {
+        describe(&mut model, at, kind, 0)
     });
     view_mut::<AllocationExtent>(&mut model, 0)
         .unwrap()
-        .descriptors_length = (8 * IN_BLOCK as u32).into();
-    for index in 1..=blocks {
-        describe(&mut model, last, ExtentKind::Continuation, index);
-        draft.put(draft.spare + index, id::ALLOCATION_EXTENT, |block| {
+        .descriptors_length = (8 * in_block(size) as u32).into();
+    for (sector, next) in sectors.clone().zip(1..) {
+        match sector + 1 < sectors.end {
+            true => describe(&mut model, last, ExtentKind::Continuation, next),
+            false => describe(&mut model, last, kind, 0),
+        };
+        draft.put(sector, id::ALLOCATION_EXTENT, |block| {
             block.copy_from_slice(&model)
         });
     }
-    trial(&draft, limit::DESCRIPTORS / IN_BLOCK as u64).expect(past::DESCRIPTORS, |volume| {
+    let mut link = [0; 8];
+    describe(&mut link, 0, ExtentKind::Continuation, 0);
+    link
+}
+
+/// Records a file of a terabyte, whose extents are those of `chain`.
+fn put_chained(draft: &mut Draft, sector: u32, chain: [u8; 8]) -> BlockAddress {
+    draft.put_entry(sector, file_type::REGULAR, |entry| {
+        entry.content = Vec::copy_of(&chain).unwrap();
+        entry.set_size(1 << 40);
+    })
+}
+
+#[test]
+fn allocation_descriptors() {
+    let reads = limit::DESCRIPTORS / in_block(512) as u64;
+    let blocks = reads as u32 + 10_000;
+    let mut draft = Draft::new("", blocks + 1);
+    let entry = draft.spare;
+    let chain = put_chain(&mut draft, entry + 1..entry + 1 + blocks, ExtentKind::Hole);
+    let file = put_chained(&mut draft, entry, chain);
+    trial(&draft, reads).expect(past::DESCRIPTORS, |volume| {
         Node::load(volume, file)?
             .map(volume, FileBlock(1 << 30))
             .map(drop)
     });
+}
+
+/// The streams share one chain, so that a small volume has room for them. Whoever deletes a file
+/// holds the ledger, and cannot be killed.
+#[test]
+fn extents_of_a_deleted_file_and_its_streams() {
+    const STREAMS: u32 = 80;
+    const CHAIN: u32 = 200;
+    let (mut draft, mut end) = (Draft::new("-b 4096", 0), 0);
+    draft.edit_all(id::PARTITION, |partition: &mut PartitionDescriptor| {
+        end = partition.start.get() + partition.length.get();
+    });
+    let (size, home) = (draft.block_size, end - CHAIN - STREAMS - 1);
+    assert!((home..end).all(|sector| draft.sector(sector).iter().all(|&byte| byte == 0)));
+
+    let chain = put_chain(&mut draft, end - CHAIN..end, ExtentKind::Recorded);
+    let mut names = vec![];
+    for index in 1..=STREAMS {
+        let stream = LongAd::new(put_chained(&mut draft, home + index, chain), size as u32);
+        let name = format!("\x08{index}");
+        let (mut fid, block) = (
+            vec![0; Fid::size_for(name.len())],
+            draft.address(home).block,
+        );
+        Fid::encode(&mut fid, 0, stream, name.as_bytes(), block, &SEALER).unwrap();
+        names.extend(fid);
+    }
+    let streams = draft.put_entry(home, file_type::STREAM_DIRECTORY, |entry| {
+        udfrs::record::embed(entry, &names).unwrap()
+    });
+    draft.edit_entries(|entry| {
+        entry.fields.stream_directory = LongAd::new(streams, size as u32);
+        entry.file_type() == file_type::SYMLINK
+    });
+
+    let reads = (limit::FREED_EXTENTS / in_block(size)) as u64;
+    trial(&draft, reads).expect_in_time(past::FREED_EXTENTS, &|volume| {
+        let (ledger, naming) = (
+            &mut *Ledger::open(volume, Default::default())?,
+            Case::default().naming(),
+        );
+        let mut root = Node::load(volume, volume.root())?;
+        let mut file = Node::load(
+            volume,
+            root.lookup(volume, naming, b"link")?.unwrap().address,
+        )?;
+        let mut writer = Writer { volume, ledger };
+        writer.unlink(&mut root, naming, b"link", &mut file)?;
+        writer.delete(&mut file).unwrap();
+        Ok(())
+    });
+}
+
+/// A recorder that claims to have so many tracks.
+struct Boastful(Medium, u16);
+
+impl Transport for Boastful {
+    fn execute(&self, cdb: &[u8], data: Data<'_>, timeout: Duration) -> Reply {
+        match (cdb[0], data) {
+            (opcode::READ_DISC_INFORMATION, Data::In(reply)) => {
+                let outcome = self.0.execute(cdb, Data::In(reply), timeout);
+                [reply[11], reply[6]] = self.1.to_be_bytes();
+                outcome
+            }
+            (_, data) => self.0.execute(cdb, data, timeout),
+        }
+    }
+
+    fn max_transfer(&self) -> usize {
+        self.0.max_transfer()
+    }
+
+    fn sleep(&self, _: Duration) {}
+}
+
+#[test]
+fn tracks_that_a_drive_reports() {
+    let recipe = RECIPES
+        .iter()
+        .position(|recipe| recipe.2 == Some(Profile::BdR));
+    let medium = Medium::from(State::of(&Case::sound(recipe.unwrap())));
+    let believed = |tracks| {
+        let disc = mmc::Drive::new(&Boastful(medium.clone(), tracks)).disc();
+        disc.map(|disc| disc.last_track).map_err(|fault| fault.kind)
+    };
+    assert_eq!(believed(8192), Ok(8192));
+    assert_eq!(believed(8193), Err(FaultKind::Garbled));
+    assert_eq!(believed(u16::MAX), Err(FaultKind::Garbled));
 }
 
 #[test]

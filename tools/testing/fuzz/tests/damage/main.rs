@@ -5,4 +5,5 @@
 mod draft;
 mod limits;
 mod mutation;
+mod tail;
 mod tools;
