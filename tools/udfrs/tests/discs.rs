@@ -3,6 +3,8 @@
 //! The tools and the drive commands, on the emulated recorder.
 
 mod common;
+#[path = "../core/tests/writer/scsi.rs"]
+mod scsi;
 
 use clap::Parser;
 use common::{contents, extracted, plain_tree};
@@ -28,7 +30,7 @@ use udfrs::{
 };
 use udfrs_core::{
     format::address::{BlockSize, Sector},
-    media::mmc::{self, Data, FaultKind, Format, Reply, Transport, SECTOR_SIZE, SENSE_LENGTH},
+    media::mmc::{self, Data, FaultKind, Format, Reply, Transport, SECTOR_SIZE},
 };
 use udfrs_recorder::{opcode, Defect, Disc, Drive, Fault, Model, Profile, Recipe, Sense};
 
@@ -40,20 +42,9 @@ struct Recorder(Rc<RefCell<Drive>>, Rc<Cell<Duration>>);
 
 impl Transport for Recorder {
     fn execute(&self, cdb: &[u8], data: Data<'_>, _: Duration) -> Reply {
-        let (sent, reply): (&[u8], &mut [u8]) = match data {
-            Data::None => (&[], &mut []),
-            Data::In(bytes) => (&[], bytes),
-            Data::Out(bytes) => (bytes, &mut []),
-        };
+        let (sent, reply) = scsi::buffers(data);
         assert!(sent.len().max(reply.len()) <= self.max_transfer());
-        match self.0.borrow_mut().execute(cdb, sent, reply) {
-            Ok(filled) => Reply::Good(filled.max(sent.len())),
-            Err(sense) => {
-                let (short, mut bytes) = (sense.to_bytes(), [0; SENSE_LENGTH]);
-                bytes[..short.len()].copy_from_slice(&short);
-                Reply::Check(bytes)
-            }
-        }
+        scsi::execute(&mut self.0.borrow_mut(), cdb, sent, reply)
     }
 
     fn max_transfer(&self) -> usize {

@@ -7,8 +7,9 @@ use crate::{
     host::Host,
     judge::{self, Reading},
     model::{mark, Id, Tree, Xattrs},
-    random::{Operation, Session},
-    seeds, sparing,
+    seeds,
+    session::{Operation, Session},
+    sparing,
     volumes::{self, Layout},
 };
 use fastrand::Rng;

@@ -7,9 +7,9 @@ use crate::{
     host::Host,
     judge::{self, Reading},
     model::{File, Tree},
-    random::{Operation, Session},
     recording::{add_generations, generations, open},
     seeds,
+    session::{Operation, Session},
     volumes::{layout, Layout},
 };
 use udfrs::{

@@ -17,6 +17,8 @@ mod packets;
 mod random;
 mod recorder;
 mod recording;
+mod scsi;
+mod session;
 mod sparing;
 mod streams;
 mod volumes;

@@ -7,8 +7,8 @@ use crate::{
     disk::Disk,
     host::{stored_block, Host, NAMING},
     judge::{self, assert_holds},
-    random::{Operation, Session},
     seeds,
+    session::{Operation, Session},
     volumes::{layout, Layout},
 };
 use fastrand::Rng;

@@ -7,8 +7,8 @@ use crate::{
     host::Host,
     judge::{self, assert_holds, entry_at, Reading},
     model::Tree,
-    random::{Operation, Session},
     seeds,
+    session::{Operation, Session},
     volumes::{layout, overwrite_layouts, virtual_layouts, Layout},
 };
 use fastrand::Rng;
@@ -57,18 +57,7 @@ fn run(layout: Layout, blank: &Disk, seed: u64) -> usize {
     println!("{layout:?}, seed {seed}");
     let (disk, first) = (blank.fork(), judge::check(blank));
     let mut session = Session::new(layout, &disk, seed);
-    let mut refused = 0;
-    for count in 0..400 {
-        let (operation, done) = session.step();
-        refused += usize::from(!done);
-        if count % 16 == 0 {
-            session.assert_agrees();
-        }
-        if matches!(operation, Operation::Remount) {
-            assert_holds(&disk, &first, &session.tree);
-            session.narrow_entries();
-        }
-    }
+    let refused = session.run(400, &disk, &first);
     session.apply(&Operation::Remount).unwrap();
     if layout.mirror().is_none() {
         open(&disk, None).end_session().unwrap();
