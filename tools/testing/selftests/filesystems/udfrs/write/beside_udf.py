@@ -13,7 +13,7 @@ import stat
 import struct
 import time
 
-from craft.fields import UNSET, Flag, Form, Tag, short_ad, u16, u32
+from craft.fields import UNSET, Extent, Flag, Form, Tag, short_ad, u16, u32
 from craft.nodes import Hole, directory, expected, file
 from craft.volume import MAIN_SEQUENCE, RESERVE_SEQUENCE, Metadata, Sparing, Volume
 from harness import syscalls
@@ -207,6 +207,47 @@ def sequence_pointers(t, mount):
         return shows_tree(mount, disk)
 
     return [behind(64), behind(65)]
+
+
+@alike([True, False])
+def integrity_extents(t, mount):
+    def reaches_the_last(count):
+        disk = small(t, length=2048)
+        first, sector = disk.image.integrity, disk.image.start + 1000
+        for _ in range(count - 1):
+            first.patch(32, u32(2048, sector))
+            first = first.copy_to(sector)
+            sector += 1
+        first.patch(32, u32(0, 0))
+        first.patch(80, u32(123))
+        return mount(disk, "ro").free == 123
+
+    return [reaches_the_last(1000), reaches_the_last(1001)]
+
+
+@alike([True, False])
+def indirect_entries(t, mount):
+    def behind(count):
+        node = file(b"new", history=tuple(file(b"old") for _ in range(count)))
+        return shows_tree(mount, t.craft(directory({"file": node}), length=4096))
+
+    return [behind(1024), behind(1025)]
+
+
+@answers([True, False], [True, True])
+def continuations_in_a_row(t, mount):
+    def behind(count):
+        disk = t.craft(directory({"file": file(noise(3000), form=Form.SHORT)}))
+        entry = disk.image.entry("file")
+        body = entry.body
+        for block in range(900, 900 + count):
+            data = disk.volume.seal(bytearray(16) + u32(0, 8) + body, Tag.ALLOCATION_EXTENT, block)
+            disk.image.write(disk.image.offset_of(block), data)
+            body = short_ad(2048, block, Extent.CONTINUATION)
+        entry.patch(entry.body_offset, body)
+        return shows_tree(mount, disk)
+
+    return [behind(16), behind(17)]
 
 
 @alike(True)
@@ -436,6 +477,16 @@ def streams_are_freed_and_flags_kept(t, mount):
         os.unlink(mounted / "a")
         os.utime(mounted / "b")
     return bool(disk.image.free_bits() >> block & 1), bool(disk.image.entry("b").flags & system)
+
+
+@answers(False, True)
+def syncfs_flushes_the_cache(t, mount):
+    disk, flushes = small(t), 15
+    mounted = mount(disk, "rw")
+    (mounted / "new").write_bytes(noise(9000))
+    before = disk.statistics()[flushes]
+    syscalls.syncfs(mounted)
+    return disk.statistics()[flushes] > before
 
 
 @answers(("EIO", OK), ("EUCLEAN", "EROFS"))
