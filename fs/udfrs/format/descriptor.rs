@@ -5,6 +5,7 @@
 use super::{
     extent::{ExtentAd, LongAd, ShortAd},
     ident::{CharSpec, EntityId},
+    revision::UDF_2_00,
     tag::Tag,
     time::Timestamp,
     U16, U32,
@@ -159,7 +160,7 @@ on_disc! {
 impl Recognition {
     /// The recognition sequence of a volume of this `revision`.
     pub fn sequence(revision: u16) -> [Self; 3] {
-        let structure = if revision < 0x0200 {
+        let structure = if revision < UDF_2_00 {
             b"NSR02"
         } else {
             b"NSR03"

@@ -44,6 +44,7 @@ pub mod label;
 pub mod name;
 pub mod note;
 pub mod partition;
+pub mod revision;
 pub mod space;
 pub mod symlink;
 pub mod tag;

@@ -16,7 +16,8 @@ const ALTERED_MAX: usize = 254;
 /// The most characters after the dot of an extension.
 const EXTENSION_MAX: usize = 4;
 
-const NARROW: u8 = 8;
+/// The compression ID of a name with one byte for each character.
+pub const NARROW: u8 = 8;
 const WIDE: u8 = 16;
 const DELETED_NARROW: u8 = 254;
 const DELETED_WIDE: u8 = 255;

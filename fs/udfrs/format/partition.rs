@@ -3,13 +3,14 @@
 //! Partition maps, and the tables behind them (3/10.7, UDF 2.2.8 to 2.2.12).
 
 use super::{
+    address::Sector,
     descriptor::LogicalVolume,
     error::{Error, Result},
     ident::{known, EntityId},
     integrity::Summary,
     slice,
-    tag::Tag,
-    view, U16, U32, U64,
+    tag::{id, Tag},
+    view, FromBytes, U16, U32, U64,
 };
 
 on_disc! {
@@ -95,6 +96,34 @@ on_disc! {
 
 /// The entry of a VAT for a block that is not in use, and any other unused block number.
 pub const NO_BLOCK: u32 = u32::MAX;
+
+impl SparingTable {
+    /// Views the start of a table in its first block.
+    pub fn parse(block: &[u8]) -> Result<&Self> {
+        let head: &Self = view(block, 0)?;
+        match head.identifier.is(known::SPARING_TABLE) {
+            true => Ok(head),
+            false => Err(Error::corrupt("not a sparing table")),
+        }
+    }
+
+    fn entries_length(&self) -> usize {
+        usize::from(self.entries.get()) * size_of::<SparingEntry>()
+    }
+
+    /// The bytes that hold the entries, and all that the CRC covers.
+    pub fn whole_length(&self) -> usize {
+        let covered = Tag::SIZE + usize::from(self.tag.crc_length.get());
+        covered.max(size_of::<Self>() + self.entries_length())
+    }
+
+    /// Checks the tag of the `whole` table, which starts at `first`, and returns its entries.
+    pub fn entries_in<'a>(&self, whole: &'a [u8], first: Sector) -> Result<&'a [SparingEntry]> {
+        Tag::require(whole, first.0, id::SPARING_TABLE)?;
+        let entries = slice(whole, size_of::<Self>(), self.entries_length())?;
+        Ok(<[SparingEntry]>::ref_from_bytes(entries).unwrap_or(&[]))
+    }
+}
 
 impl SparingEntry {
     /// The least `original` that is no packet: this one marks a bad spare.

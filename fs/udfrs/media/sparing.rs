@@ -7,11 +7,10 @@ use crate::{
     format::{
         address::{BlockSize, Sector},
         error::{Error, ErrorKind, Result, ResultExt},
-        ident::known,
         partition::{SparableMap, SparingEntry, SparingTable},
-        put, slice,
-        tag::{id, Sealer, Tag},
-        view, FromBytes, IntoBytes,
+        put,
+        tag::{id, Sealer},
+        IntoBytes,
     },
     host::Vec,
 };
@@ -211,21 +210,12 @@ impl Medium {
         let size = self.block_size.length();
         let mut bytes = self.new_block()?;
         self.read_placed(first, &mut bytes)?;
-        let head: SparingTable = *view(&bytes, 0)?;
-        if !head.identifier.is(known::SPARING_TABLE) {
-            return Err(Error::corrupt("not a sparing table"));
-        }
-
-        let length = usize::from(head.entries.get()) * size_of::<SparingEntry>();
-        let covered = Tag::SIZE + usize::from(head.tag.crc_length.get());
-        let whole = covered.max(size_of::<SparingTable>() + length);
-        bytes.resize(whole.next_multiple_of(size), 0)?;
+        let head = *SparingTable::parse(&bytes)?;
+        bytes.resize(head.whole_length().next_multiple_of(size), 0)?;
         for (index, block) in bytes.chunks_mut(size).enumerate().skip(1) {
             self.read_placed(first + index as u64, block)?;
         }
-        Tag::require(&bytes, first.0, id::SPARING_TABLE)?;
-        let entries = slice(&bytes, size_of::<SparingTable>(), length)?;
-        let entries = Vec::copy_of(<[SparingEntry]>::ref_from_bytes(entries).unwrap_or(&[]))?;
+        let entries = Vec::copy_of(head.entries_in(&bytes, first)?)?;
         Ok(Found { head, entries })
     }
 }

@@ -9,14 +9,12 @@ use crate::{
         error::{Error, ErrorKind, Result, ResultExt},
         extent::ExtentAd,
         integrity::{Integrity, IntegrityUse},
+        revision::NEWEST_REVISION,
         tag::{id, Tag},
         view, U32,
     },
     host::Vec,
 };
-
-/// The newest revision that there is. UDF 2.60 volumes should ask for 2.50, but some do not.
-pub(super) const NEWEST_REVISION: u16 = 0x0260;
 
 /// The prevailing integrity descriptor.
 pub(super) struct IntegrityRecord {
@@ -51,6 +49,8 @@ impl Volume {
     }
 
     /// Refuses a volume that only a later revision than ours may read.
+    ///
+    /// UDF 2.60 volumes should ask for 2.50, but some do not.
     pub(super) fn check_revision(&self) -> Result {
         match self.layout.summary {
             Some(summary) if summary.minimum_read.get() > NEWEST_REVISION => Err(Error::new(

@@ -37,6 +37,7 @@ use crate::{
         extent::ExtentAd,
         integrity::Summary,
         name::{Charset, Name},
+        revision::UDF_2_00,
         tag::Sealer,
         view,
     },
@@ -111,7 +112,7 @@ impl Volume {
 
     /// Tells whether the volume may have the structures that came with UDF 2.00.
     fn has_extended_entries(&self) -> bool {
-        self.layout.revision >= 0x0200 && self.layout.sealer.version >= 3
+        self.layout.revision >= UDF_2_00 && self.layout.sealer.version >= 3
     }
 
     /// The partitions, in the order of their maps.

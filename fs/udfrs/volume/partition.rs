@@ -58,7 +58,8 @@ pub(super) enum Replica {
     Mirror = 1,
 }
 
-const OUTSIDE: Error = Error::corrupt("block outside its partition");
+/// An address names a block that its partition lacks.
+pub const OUTSIDE: Error = Error::corrupt("block outside its partition");
 
 impl Partition {
     /// What kind of partition this is.

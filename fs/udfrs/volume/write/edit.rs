@@ -19,7 +19,7 @@ use crate::{
         extent::LongAd,
         fid::Fid,
         ident::EntityId,
-        name::deleted_compression,
+        name::{deleted_compression, NARROW},
         note::Step,
         put,
         tag::Tag,
@@ -190,7 +190,6 @@ impl Node {
 
     /// Fills `bytes` with one deleted entry, and makes them free.
     fn fill(&mut self, volume: &Volume, bytes: Range<u32>) -> Result {
-        const NARROW: u8 = 8;
         let mut name = [b'_'; Fid::LEAST_PADDING];
         name[0] = volume.deleted_compression(NARROW);
         // What is too little to be padding goes into the name.

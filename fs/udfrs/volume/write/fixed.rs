@@ -11,6 +11,7 @@ use crate::{
         entry::flag,
         error::{Error, Result, ResultExt},
         name::Utf8,
+        revision::UDF_1_50,
         space::{NON_ALLOCATABLE_FILE, NON_ALLOCATABLE_STREAM},
     },
     volume::{
@@ -62,7 +63,7 @@ impl Volume {
             Result::Ok((is_system && file.kind == Kind::Regular).then_some(target.address))
         };
         match self.revision() {
-            0x0150 => Ok(find().or_damage()?.ok().flatten()),
+            UDF_1_50 => Ok(find().or_damage()?.ok().flatten()),
             _ => Ok(None),
         }
     }

@@ -8,6 +8,7 @@ use crate::{
         address::FileBlock,
         error::{Error, ErrorKind, Result},
         extent::Form,
+        revision::UDF_2_00,
     },
     volume::{
         chain::ChainLayout,
@@ -90,7 +91,7 @@ impl Writer<'_> {
     /// descriptors (UDF 6.12.2).
     fn is_for_dvd_rw(&self) -> bool {
         let medium = &self.volume.medium;
-        self.volume.revision() == 0x200
+        self.volume.revision() == UDF_2_00
             && medium.spares().is_some()
             && medium.grid().is_some_and(|grid| grid.length().get() == 16)
     }

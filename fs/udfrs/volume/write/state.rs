@@ -10,15 +10,12 @@ use crate::{
         integrity::{usable_unique_id, Integrity, IntegrityUse, Summary},
         note::Note,
         put,
+        revision::{NEWEST_REVISION, UDF_2_01},
         tag::id,
         FromZeros, U32,
     },
     host::Vec,
-    volume::{
-        integrity::{IntegrityRecord, NEWEST_REVISION},
-        intent::Intent,
-        Volume,
-    },
+    volume::{integrity::IntegrityRecord, intent::Intent, Volume},
 };
 
 pub(super) struct State {
@@ -83,7 +80,7 @@ impl State {
     /// The counts and revisions to record.
     pub(super) fn written_summary(&self, volume: &Volume) -> Summary {
         // Nothing is written that the revision of the volume lacks (UDF 2.2.6.4).
-        let written = volume.revision().clamp(0x0201, NEWEST_REVISION);
+        let written = volume.revision().clamp(UDF_2_01, NEWEST_REVISION);
         Summary {
             maximum_write: self.summary.maximum_write.get().max(written).into(),
             ..self.summary

@@ -10,11 +10,11 @@ use crate::{
         integrity::IntegrityUse,
         note::{Note, Step},
         partition::NO_BLOCK,
+        revision::NEWEST_REVISION,
         view,
     },
     media::mmc::Recording,
     volume::{
-        integrity::NEWEST_REVISION,
         partition::{Partition, PartitionKind},
         Volume,
     },

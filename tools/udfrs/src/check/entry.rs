@@ -7,7 +7,7 @@ use super::{
     walk::{Links, Path, Pending, Role, Walk},
 };
 use crate::{
-    disc::{file::File, is_ours, UDF_2_00},
+    disc::{file::File, is_ours},
     finding::{Finding, Problem},
     fix::{Change, Fix},
     runs::run_at,
@@ -19,6 +19,7 @@ use udfrs_core::{
         error::Error,
         integrity::usable_unique_id,
         name::Utf8,
+        revision::UDF_2_00,
         symlink,
         tag::Tag,
         time::Timestamp,

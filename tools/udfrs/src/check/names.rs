@@ -7,7 +7,7 @@ use crate::{
     disc::{
         directory::{Directory, Slot},
         file::File,
-        is_blank, UDF_2_00,
+        is_blank,
     },
     finding::{Finding, Problem},
     fix::{Edit, Fix},
@@ -22,6 +22,7 @@ use udfrs_core::format::{
     fid::Fid,
     integrity::FIRST_UNIQUE_ID,
     name::deleted_compression,
+    revision::UDF_2_00,
     tag::Tag,
 };
 

@@ -21,6 +21,7 @@ use udfrs_core::{
         address::{BlockAddress, FileBlock},
         error::Error,
         name::Utf8,
+        revision::UDF_1_50,
         space::NON_ALLOCATABLE_FILE,
         time::{Time, Timestamp},
     },
@@ -158,7 +159,7 @@ impl Browser {
         let parent = join(&directory.path, b"..");
         let bad_blocks = NON_ALLOCATABLE_FILE.as_bytes();
         names.retain(|(path, _)| {
-            *path != parent && (path != bad_blocks || self.volume.revision() != 0x150)
+            *path != parent && (path != bad_blocks || self.volume.revision() != UDF_1_50)
         });
         names.sort();
         names

@@ -40,11 +40,6 @@ use udfrs_core::format::{
 use udfrs_core::volume;
 use vat::Vat;
 
-/// The first revision with streams, extended entries and version 3 tags.
-pub const UDF_2_00: u16 = 0x200;
-/// The first revision with a metadata partition.
-pub const UDF_2_50: u16 = 0x250;
-
 /// Where on a medium to look for the volume. The default is to find out.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Locator {

@@ -2,7 +2,7 @@
 
 //! Partitions, and the way from one of their blocks to a sector.
 
-use super::{metadata::Metadata, sparing::Sparing, Disc, UDF_2_50};
+use super::{metadata::Metadata, sparing::Sparing, Disc};
 use crate::{
     finding::{Finding, Findings, Problem},
     runs::{address_of, run_at, Run},
@@ -13,10 +13,11 @@ use udfrs_core::{
         descriptor::{access, PartitionDescriptor},
         error::{Error, Result, ResultExt},
         partition::{PartitionMap, NO_BLOCK},
+        revision::UDF_2_50,
         tag::id,
         FromZeros,
     },
-    volume::limit,
+    volume::{limit, partition::OUTSIDE},
 };
 
 /// How the blocks of a partition are found.
@@ -47,8 +48,6 @@ pub struct Partition {
 
 /// The most blocks in one request of a scan.
 pub const SCAN_BLOCKS: u64 = 256;
-
-const OUTSIDE: Error = Error::corrupt("block outside its partition");
 
 impl Partition {
     /// Tells whether its access type lets blocks be written again.

@@ -13,11 +13,8 @@ use std::collections::BTreeMap;
 use udfrs_core::format::{
     address::{BlockSize, Sector},
     error::{Error, Result, ResultExt},
-    ident::known,
     partition::{SparableMap, SparingEntry, SparingTable},
-    slice,
-    tag::{id, Tag},
-    view, FromBytes,
+    tag::Tag,
 };
 
 /// The newest sparing table of a partition.
@@ -77,20 +74,11 @@ impl Disc<'_> {
         packet: u64,
         partition: &Partition,
     ) -> Result<Table> {
-        let head: SparingTable = *view(&self.read_sectors(first, 1)?, 0)?;
-        if !head.identifier.is(known::SPARING_TABLE) {
-            return Err(Error::corrupt("not a sparing table"));
-        }
-        let length = usize::from(head.entries.get()) * size_of::<SparingEntry>();
-        let covered = Tag::SIZE + usize::from(head.tag.crc_length.get());
-        let whole = covered.max(size_of::<SparingTable>() + length);
+        let head = *SparingTable::parse(&self.read_sectors(first, 1)?)?;
+        let whole = head.whole_length();
         let mut bytes = self.read_sectors(first, self.size.blocks(whole as u64))?;
         bytes.truncate(whole);
-        Tag::require(&bytes, first.0, id::SPARING_TABLE)?;
-        let entries = slice(&bytes, size_of::<SparingTable>(), length)?;
-        let entries = <[SparingEntry]>::ref_from_bytes(entries)
-            .unwrap_or(&[])
-            .to_vec();
+        let entries = head.entries_in(&bytes, first)?.to_vec();
 
         let (mut originals, mut spares) = (Runs::default(), Runs::default());
         for entry in &entries {

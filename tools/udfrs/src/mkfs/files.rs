@@ -13,7 +13,6 @@ use super::{
     Plan,
 };
 use crate::{
-    disc::UDF_2_00,
     record::{self, Link, List},
     runs::{Run, Runs},
     text::escape_path,
@@ -29,6 +28,7 @@ use udfrs_core::format::{
     fid::Fid,
     id_mapping::{self, MappingEntry, MappingHeader},
     name::{Name, Utf8},
+    revision::UDF_2_00,
     space::{NON_ALLOCATABLE_FILE, NON_ALLOCATABLE_STREAM},
     tag::{id, Sealer},
     time::{Time, Timestamp},

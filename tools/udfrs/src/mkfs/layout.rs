@@ -2,17 +2,16 @@
 
 //! The kinds of volume, and which one each medium gets.
 
-use crate::{
-    cli,
-    disc::{UDF_2_00, UDF_2_50},
-};
+use crate::cli;
 use anyhow::{ensure, Result};
 use clap::ValueEnum;
-use udfrs_core::format::{address::BlockSize, descriptor::access};
+use udfrs_core::format::{
+    address::BlockSize,
+    descriptor::access,
+    revision::{UDF_1_02, UDF_1_50, UDF_2_00, UDF_2_01, UDF_2_50, UDF_2_60},
+};
 
-/// The first revision with VATs and sparing tables.
-const UDF_1_50: u16 = 0x150;
-const REVISIONS: [u16; 6] = [0x102, UDF_1_50, UDF_2_00, 0x201, UDF_2_50, 0x260];
+const REVISIONS: [u16; 6] = [UDF_1_02, UDF_1_50, UDF_2_00, UDF_2_01, UDF_2_50, UDF_2_60];
 /// The blocks in the longest packet or ECC block of any medium.
 pub const LONGEST_PACKET: u32 = 32;
 /// The most entries in a sparing table, which then fills the longest packet of the least blocks.
@@ -171,22 +170,22 @@ impl Media {
     fn preset(self) -> (u16, u32, Option<u32>, bool) {
         use access::*;
         match self {
-            Self::Hd => (0x201, OVERWRITABLE, None, false),
-            Self::Mo => (0x201, REWRITABLE, None, false),
-            Self::Cd => (0x201, READ_ONLY, Some(1), false),
-            Self::Cdr => (0x201, WRITE_ONCE, Some(1), false),
-            Self::Cdrw => (0x201, OVERWRITABLE, Some(32), true),
-            Self::Mrw => (0x201, OVERWRITABLE, Some(32), false),
-            Self::Dvd => (0x102, READ_ONLY, Some(16), false),
-            Self::Dvdr => (0x200, WRITE_ONCE, Some(16), false),
-            Self::Dvdrw => (0x200, OVERWRITABLE, Some(16), true),
-            Self::Dvdram => (0x200, OVERWRITABLE, Some(16), false),
-            Self::DvdPlusR => (0x201, WRITE_ONCE, Some(16), false),
-            Self::DvdPlusRw => (0x201, OVERWRITABLE, Some(16), true),
-            Self::Hddvd | Self::Bd => (0x250, READ_ONLY, Some(32), false),
-            Self::Hddvdr | Self::Bdr => (0x250, WRITE_ONCE, Some(32), false),
-            Self::Hddvdram | Self::Bdre => (0x250, OVERWRITABLE, Some(32), false),
-            Self::BdrPow => (0x260, PSEUDO_OVERWRITABLE, Some(32), false),
+            Self::Hd => (UDF_2_01, OVERWRITABLE, None, false),
+            Self::Mo => (UDF_2_01, REWRITABLE, None, false),
+            Self::Cd => (UDF_2_01, READ_ONLY, Some(1), false),
+            Self::Cdr => (UDF_2_01, WRITE_ONCE, Some(1), false),
+            Self::Cdrw => (UDF_2_01, OVERWRITABLE, Some(32), true),
+            Self::Mrw => (UDF_2_01, OVERWRITABLE, Some(32), false),
+            Self::Dvd => (UDF_1_02, READ_ONLY, Some(16), false),
+            Self::Dvdr => (UDF_2_00, WRITE_ONCE, Some(16), false),
+            Self::Dvdrw => (UDF_2_00, OVERWRITABLE, Some(16), true),
+            Self::Dvdram => (UDF_2_00, OVERWRITABLE, Some(16), false),
+            Self::DvdPlusR => (UDF_2_01, WRITE_ONCE, Some(16), false),
+            Self::DvdPlusRw => (UDF_2_01, OVERWRITABLE, Some(16), true),
+            Self::Hddvd | Self::Bd => (UDF_2_50, READ_ONLY, Some(32), false),
+            Self::Hddvdr | Self::Bdr => (UDF_2_50, WRITE_ONCE, Some(32), false),
+            Self::Hddvdram | Self::Bdre => (UDF_2_50, OVERWRITABLE, Some(32), false),
+            Self::BdrPow => (UDF_2_60, PSEUDO_OVERWRITABLE, Some(32), false),
         }
     }
 }

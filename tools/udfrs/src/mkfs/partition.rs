@@ -4,10 +4,7 @@
 
 use super::{files::virtual_block, layout::Space, output::Output, physical, Plan};
 use crate::{
-    disc::{
-        metadata::{LEAST_UNIT, REPLICA_TYPES},
-        UDF_2_00,
-    },
+    disc::metadata::{LEAST_UNIT, REPLICA_TYPES},
     record,
     runs::{run_at, Run, Runs},
 };
@@ -16,6 +13,7 @@ use udfrs_core::format::{
     entry::{file_type, Entry},
     extent::Allocation,
     partition::NO_BLOCK,
+    revision::UDF_2_00,
     vat::VatFrame,
     U32,
 };

@@ -8,6 +8,7 @@ use udfrs_core::format::{
     ident::{known, CharSpec, EntityId},
     integrity::Summary,
     name::{Name, Utf8},
+    revision::UDF_2_50,
     time::Timestamp,
     FromZeros,
 };
@@ -45,7 +46,7 @@ pub fn dstring<const N: usize>(text: &str) -> Result<[u8; N]> {
 /// The revisions of a new volume, without counts.
 pub fn summary(revision: u16) -> Summary {
     Summary {
-        minimum_read: revision.min(crate::disc::UDF_2_50).into(),
+        minimum_read: revision.min(UDF_2_50).into(),
         minimum_write: revision.into(),
         maximum_write: revision.into(),
         ..Summary::new_zeroed()

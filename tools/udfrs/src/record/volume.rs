@@ -2,13 +2,14 @@
 
 //! The structures outside the partitions.
 
-use crate::{disc::UDF_2_00, runs::Run};
+use crate::runs::Run;
 use udfrs_core::format::{
     address::{BlockSize, Sector},
     descriptor::{Recognition, RECOGNITION_SIZE},
     error::{Error, Result},
     ident::known,
     integrity::{Integrity, IntegrityUse},
+    revision::UDF_2_00,
     tag::{id, Sealer, Tag},
     time::Timestamp,
     view_mut, FromZeros, IntoBytes, U32,

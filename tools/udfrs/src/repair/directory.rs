@@ -4,7 +4,7 @@
 
 use super::{editor::Editor, entry::extents_of};
 use crate::{
-    disc::{file::File, UDF_2_00},
+    disc::file::File,
     fix::Edit,
     record::{self, Link},
 };
@@ -16,6 +16,7 @@ use udfrs_core::format::{
     extent::Form,
     fid::Fid,
     name::{Name, Utf8},
+    revision::UDF_2_00,
 };
 
 const LOST_AND_FOUND: &str = "lost+found";

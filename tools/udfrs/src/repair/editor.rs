@@ -7,7 +7,7 @@ use crate::{
     disc::{
         partition::Partition,
         space::{free_in, SpaceMap},
-        Disc, UDF_2_00,
+        Disc,
     },
     record::{self, Figures, List},
     runs::{address_of, Run, Runs},
@@ -20,6 +20,7 @@ use udfrs_core::format::{
     extent::{Allocation, LongAd},
     ident::EntityId,
     integrity::{usable_unique_id, Integrity, IntegrityUse, Summary},
+    revision::UDF_2_00,
     time::Timestamp,
 };
 

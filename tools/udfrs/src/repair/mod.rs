@@ -24,7 +24,7 @@ use anyhow::{ensure, Result};
 use editor::Editor;
 use std::collections::{BTreeMap, BTreeSet};
 use udfrs_core::{
-    format::{address::BlockAddress, error::ErrorKind},
+    format::{address::BlockAddress, error::ErrorKind, revision::NEWEST_REVISION},
     media::Device,
     volume::{
         self,
@@ -35,8 +35,6 @@ use udfrs_core::{
 
 /// Rounds take few fixes only when there are very many, so this is no limit in practice.
 const MOST_ROUNDS: usize = 100;
-/// The newest revision that there is.
-const NEWEST_REVISION: u16 = 0x260;
 
 /// The order of fixes. Each phase relies on those before it having nothing left to do.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

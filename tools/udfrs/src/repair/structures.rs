@@ -8,7 +8,6 @@ use crate::{
         metadata::REPLICA_TYPES,
         partition::SCAN_BLOCKS,
         space::{SpaceKind, SpaceMap},
-        UDF_2_00,
     },
     record,
     runs::{address_of, run_at, Runs},
@@ -21,6 +20,7 @@ use udfrs_core::format::{
     entry::{file_type, Entry},
     extent::{ExtentKind, LongAd},
     partition::MetadataMap,
+    revision::UDF_2_00,
     tag::id,
     FromZeros, IntoBytes,
 };
