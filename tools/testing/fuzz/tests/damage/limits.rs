@@ -16,7 +16,7 @@ use udfrs_core::{
     format::{
         address::{BlockAddress, FileBlock},
         descriptor::*,
-        entry::{file_type, flag, Entry, IndirectEntry, STRATEGY_CHAINED},
+        entry::{file_type, flag, Entry, ExtendedFileEntry, IndirectEntry, STRATEGY_CHAINED},
         error::{Error, ErrorKind, Result},
         extent::{Allocation, AllocationExtent, ExtentAd, ExtentKind, Form, LongAd},
         fid::Fid,
@@ -233,9 +233,10 @@ fn foreign_vat(draft: &mut Draft) -> (std::vec::Vec<u8>, usize) {
         entry.content = Vec::copy_of(&data[..entry.size() as usize]).unwrap();
         entry.set_form(Form::Embedded);
     }
-    entry.fields.end.implementation = EntityId::new("*Another", [0; 8]);
     let mut block = vec![0; draft.block_size];
     entry.encode(&mut block, 0, &SEALER).unwrap();
+    let fields = view_mut::<ExtendedFileEntry>(&mut block, 0).unwrap();
+    fields.end.implementation = EntityId::new("*Another", [0; 8]);
     // A CRC that covers nothing need not be computed a million times.
     view_mut::<Tag>(&mut block, 0).unwrap().crc_length.set(0);
     Tag::reseal(&mut block).unwrap();
