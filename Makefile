@@ -27,14 +27,8 @@ all: module tools
 
 ifdef KDIR
 # Rust code links only to a kernel from the same compiler: use ours if it is that one.
-module: compiler = $(shell $(vm)/compiler-for "$(KDIR)")
 module:
-	@$(compiler) tools/packaging/check-kernel "$(KDIR)"
-	@test -f "$(KDIR)/rust/libkernel.rmeta" || { \
-		echo "$(KDIR) has no rust/libkernel.rmeta: run 'make modules_prepare' there." \
-		     "Debian's headers are not enough; 'make deb' is for them." >&2; \
-		exit 1; }
-	$(call kbuild,$(abspath $(KDIR)),kdir,$(compiler))
+	compiler=$$($(vm)/compiler-for "$(KDIR)") && $(call kbuild,$(abspath $(KDIR)),kdir,$$compiler)
 	cp build/kdir/fs/udfrs/udfrs.ko build/udfrs.ko
 else
 module: build/stock/udfrs.ko
@@ -64,7 +58,12 @@ tools:
 		cp -uf build/cargo/release/$$tool build/bin/$$(echo $$tool | tr - .) || exit; \
 	done
 
-install: tools
+# Under sudo, a build would fill a second cache, and leave root's files in the checkout.
+install: $(if $(and $(SUDO_USER),$(wildcard build/bin/*)),,tools)
+	@build/bin/mkfs.udfrs --version >/dev/null 2>&1 || { \
+		echo "The tools are built for Debian 13, and do not start here." \
+		     "Use 'cargo install --locked --path tools/udfrs'." >&2; \
+		exit 1; }
 	install -D -m 755 -t "$(DESTDIR)$(PREFIX)/sbin" build/bin/*
 	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/share/man/man8" tools/udfrs/man/*.8
 
@@ -134,7 +133,7 @@ clean:
 
 distclean: clean
 	cd "$(shell $(vm)/cached cache)" 2>/dev/null || exit 0; \
-		rm -rf cargo desktop-* extras-* guest-* linux-* root-*
+		rm -rf $(shell $(vm)/cached cache_patterns)
 
 help:
 	@echo 'make [KDIR=dir]      build build/udfrs.ko and the tools in build/bin'
@@ -145,7 +144,7 @@ help:
 	@echo 'make shell IMG=file  the same, then a prompt; OPTIONS=rw makes IMG writable'
 	@echo 'make setup           fill the cache (UDFRS_CACHE) now; every target does so as needed'
 	@echo 'make test            run the linters, the native tests and the kselftests'
-	@echo 'make lint            only the linters;      TESTS=... selects some, here and below'
+	@echo 'make lint            only the linters;      TESTS=... selects some, down to test-udf'
 	@echo 'make test-native     only the native tests'
 	@echo 'make test-vm         only the kselftests'
 	@echo 'make test-small      the kselftests in a guest of 256 MiB'

@@ -38,6 +38,8 @@ stock=$kernel/stock
 arm64=$kernel/arm64
 debug=$kernel/debug-$(digest "$(cat "$vm_dir/debug.config")")
 desktop=$cache/desktop-$(digest $SUITE "${DESKTOP_PACKAGES[@]}").tar
+# The cache may hold other things, so "make distclean" removes only these.
+cache_patterns='cargo desktop-* extras-* guest-* linux-* root-*'
 
 # Run a command of the toolchain, with the programs for arm64 at hand.
 cross() {
