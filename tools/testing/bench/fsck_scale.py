@@ -8,11 +8,11 @@ from pathlib import Path
 from statistics import median
 
 from report import heading, spread, verdict
+from workloads import MOST_GROWTH
 
 FILE_COUNTS = (100_000, 1_000_000)
 FILES_PER_DIRECTORY = 1000
 MOST_MIB = 256
-MOST_GROWTH = 12
 
 
 def grow_tree(tree: Path, files: int) -> None:

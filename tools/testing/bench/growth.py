@@ -16,8 +16,9 @@ from statistics import median
 from guest import format_for, measure, mount_and_run
 from harness.recorder import Disc, Drive
 from report import heading, timing, verdict
+from workloads import MOST_GROWTH
 
-FACTOR, MOST_GROWTH = 10, 12
+FACTOR = 10
 DISC_SECTORS = 200_000
 
 Seconds = dict[str, float]

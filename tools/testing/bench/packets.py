@@ -10,9 +10,10 @@ from typing import Any
 from guest import MOUNT, mounted, run, timed_syncfs
 from harness.recorder import Disc, Drive
 from report import heading, verdict
+from workloads import WORKLOADS
 
 SECTORS, PACKET = 160_000, 32
-LARGE_FILE_SECTORS = (256 << 20) // 2048
+LARGE_FILE_SECTORS = (WORKLOADS["write-large"].size << 20) // 2048
 MOST_GROWTH, MOST_WRITES = 1.02, 1.5
 
 

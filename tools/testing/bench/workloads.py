@@ -3,6 +3,9 @@
 
 from typing import NamedTuple
 
+# Ten times the work may take this many times as long.
+MOST_GROWTH = 12
+
 
 class Workload(NamedTuple):
     name: str

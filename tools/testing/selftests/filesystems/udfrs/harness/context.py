@@ -16,17 +16,12 @@ from craft.volume import Volume
 from . import settings
 from .checks import Skip, equal
 from .devices import Disk, Mapped
-from .mounts import Mount, Refused
-from .programs import locate, run
+from .mounts import MNT_DETACH, Mount, Refused
+from .programs import locate, mkudffs, run
 from .recorder import Disc, Drive
 from .trees import COPIED, same_tree, snapshot
 
-MNT_DETACH = 2
 SPLAT = re.compile(r"WARNING:|BUG:|Oops|panicked|blocked for more than|Busy inodes")
-
-
-def mkudffs(path, options, blocks):
-    run("mkudffs", "--new-file", *options.split(), path, blocks)
 
 
 class Context:

@@ -34,7 +34,7 @@ class Absent:
     name = "absent"
 
     def disk(self, _):
-        raise Skip("no corpus of real images; set UDFRS_CORPUS")
+        raise Skip(f"no corpus of real images in {settings.corpus.resolve()}")
 
 
 def load():

@@ -6,7 +6,7 @@ import pathlib
 from typing import Any
 
 from .checks import equal, eventually
-from .context import MNT_DETACH
+from .mounts import MNT_DETACH
 from .programs import load_module, run
 
 DEBUG_ADAPTER = pathlib.Path("/sys/bus/pseudo/drivers/scsi_debug/adapter0")

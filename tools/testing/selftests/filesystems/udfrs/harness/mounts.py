@@ -9,6 +9,7 @@ from .syscalls import AT_FDCWD, call
 FSCONFIG_SET_FLAG, FSCONFIG_SET_STRING, FSCONFIG_CMD_CREATE, FSCONFIG_CMD_RECONFIGURE = 0, 1, 6, 7
 MOUNT_ATTRIBUTES = {"ro": 0x1, "noatime": 0x10, "strictatime": 0x20}
 MOVE_MOUNT_F_EMPTY_PATH = 4
+MNT_DETACH = 2
 
 
 class Refused(OSError):

@@ -32,6 +32,10 @@ def run(program, *arguments, status=(0,), **options):
     return result.stdout
 
 
+def mkudffs(path, options, blocks):
+    run("mkudffs", "--new-file", *options.split(), path, blocks)
+
+
 def load_module(name, *parameters):
     if os.path.exists(f"/sys/module/{name.replace('-', '_')}"):
         return

@@ -40,23 +40,20 @@ class Disc:
         self.damaged = self.strict = self.written = False
 
     def create(self, profile: str, sectors: int | None, **recipe: Any) -> "Disc":
-        """`recipe` has the options of "udfrs-recorder new": formatted, spares, image, split,
-        close and finalise."""
+        """`recipe` has the options of "udfrs-recorder new": formatted, spares, image, close
+        and finalise."""
         options = []
         for name, value in {"sectors": sectors, **recipe}.items():
             if name in ("close", "finalise"):
                 options += [f"--{name}"] * value
             elif value is not None:
-                values = value if isinstance(value, list | tuple) else [value]
-                options += [
-                    f"--{name}={json.dumps(v) if name == 'formatted' else v}" for v in values
-                ]
+                options += [f"--{name}={json.dumps(value) if name == 'formatted' else value}"]
         run(PROGRAM, "new", *options, profile, self.path)
         return self
 
-    def export(self, path: pathlib.Path | None = None) -> pathlib.Path:
+    def export(self) -> pathlib.Path:
         """Writes the flat image of what is recorded, which leaves out a drive's cache."""
-        path = path or self.path.with_suffix(".img")
+        path = self.path.with_suffix(".img")
         run(PROGRAM, "export", self.path, path)
         return path
 
@@ -205,10 +202,6 @@ class Drive:
     def refused(self) -> list[str]:
         """Returns the refused commands. Any that a test leaves unfetched fail it."""
         return self.request("refused")
-
-    def probes(self) -> list[str]:
-        """The latest questions that got an error, such as reads of blank sectors."""
-        return self.request("probes")
 
     def flat(self) -> Any:
         """The flat image of what is recorded, as a `Disk` of the test."""

@@ -15,11 +15,10 @@ from craft.nodes import expected
 from craft.volume import Volume
 from harness import settings
 from harness.checks import Skip, equal
-from harness.context import mkudffs
 from harness.fixtures import Fixture
 from harness.judges import put_by_udfclient
 from harness.mounts import Refused
-from harness.programs import run
+from harness.programs import mkudffs, run
 from harness.runner import cases
 from harness.samples import BLOCK_SIZES, FORMS, LAYOUTS, varied_tree
 from harness.trees import COPIED, EXTRACTED, noise, populate, same_tree, snapshot

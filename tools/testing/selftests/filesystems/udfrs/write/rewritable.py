@@ -9,9 +9,8 @@ import struct
 
 from harness import settings, syscalls
 from harness.checks import equal, eventually, fails
-from harness.context import mkudffs
 from harness.judges import read_by_udfclient
-from harness.programs import load_module, run
+from harness.programs import load_module, mkudffs, run
 from harness.runner import cases, test
 from harness.syscalls import opened
 from harness.trees import COPIED, EXTRACTED, noise, populate, read, same_tree, snapshot
