@@ -8,7 +8,7 @@ KERNEL_SERIES=7.3
 PYPI_PACKAGES=(ruff udfkit)
 CRATES=(pjdfstest@0.2.2 fsx@0.3.2)
 # A user's system, and what boots it with Secure Boot.
-DESKTOP_PACKAGES=(dbus initramfs-tools kmod systemd-sysv udev udisks2 zstd
+DESKTOP_PACKAGES=(dbus e2fsprogs initramfs-tools kmod systemd-sysv udev udisks2 zstd
 	ovmf python3-virt-firmware shim-signed)
 
 vm_dir=$(dirname "$(realpath "${BASH_SOURCE[0]}")")
