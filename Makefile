@@ -28,7 +28,7 @@ all: module tools
 ifdef KDIR
 # Rust code links only to a kernel from the same compiler: use ours if it is that one.
 module:
-	compiler=$$($(vm)/compiler-for "$(KDIR)") && $(call kbuild,$(abspath $(KDIR)),kdir,$$compiler)
+	@compiler=$$($(vm)/compiler-for "$(KDIR)") && $(call kbuild,$(abspath $(KDIR)),kdir,$$compiler)
 	cp build/kdir/fs/udfrs/udfrs.ko build/udfrs.ko
 else
 module: build/stock/udfrs.ko
