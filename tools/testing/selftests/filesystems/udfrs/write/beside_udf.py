@@ -422,6 +422,14 @@ def file_type_248_is_regular(t, mount):
     return shows_tree(mount, t.craft(directory({"file": file(noise(5000), file_type=248)})))
 
 
+@alike(True)
+def last_extent_ends_before_the_file_within_its_block(t, mount):
+    disk = t.craft(directory({"file": file(noise(1800), form=Form.SHORT)}))
+    entry = disk.image.entry("file")
+    entry.patch(entry.body_offset, u32(300))
+    return shows_tree(mount, disk)
+
+
 @alike(OK)
 def rmdir_with_a_wrong_link_count(t, mount):
     disk = unsound(t.craft(directory({"dir": directory()})))

@@ -65,6 +65,8 @@ def taking_turns_with_udf(t, case):
 
 @cases(FORMATS)
 def udfclient_and_7zip_read_it(t, case):
+    # After an append within a block, udf's extent is too short, and udfclient stops at its end.
+    t.beyond_udf()
     disk, mount = t.fresh(case[0], mount=case[1])
     populate(mount, posix=False)
     edit(mount, 0)
