@@ -116,7 +116,11 @@ impl Ring {
                 shared.write_obj(length as u32, entry + READ_LENGTH)?;
                 shared.write_obj(HAS_READ_LENGTH, entry + USER_FLAGS)?;
             }
-            Err(sense) => {
+            Err(mut sense) => {
+                // A failure carries no data here, but sr would trust all before a named sector.
+                if matches!(cdb[0], opcode::READ_10 | opcode::READ_12) && !sense.deferred {
+                    sense.sector = None;
+                }
                 shared.write_obj(CHECK_CONDITION, entry + STATUS)?;
                 shared.write_slice(&[0; 96], entry + SENSE)?;
                 shared.write_slice(&sense.to_bytes(), entry + SENSE)?;
