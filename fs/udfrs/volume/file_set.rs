@@ -42,7 +42,7 @@ impl Volume {
             return Err(Error::new(ErrorKind::Invalid, "no file set address"));
         }
         let (mut best, mut info) = (None, FileSetInfo::default());
-        let (mut index, mut extents, mut past) = (0, 0, limit::past::SEQUENCE_BLOCKS);
+        let (mut index, mut extents, mut past) = (0, 1, limit::past::SEQUENCE_BLOCKS);
         for _ in 0..limit::SEQUENCE_BLOCKS {
             self.medium.device.pause()?;
             let address = extent.address() + index;

@@ -79,7 +79,7 @@ impl Volume {
 
     fn find_integrity(&self, extent: ExtentAd) -> Result<Option<IntegrityRecord>> {
         let mut sectors = self.sectors_of(extent);
-        let (mut last, mut extents) = (None, 0);
+        let (mut last, mut extents) = (None, 1);
         for _ in 0..limit::SEQUENCE_BLOCKS {
             let Some(sector) = sectors.next() else {
                 return Ok(last);

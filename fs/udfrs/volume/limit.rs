@@ -31,7 +31,7 @@ limits! {
     RECOGNITION_DESCRIPTORS: u64 = 4096 "descriptors in the recognition sequence";
     SEQUENCE_POINTERS: u32 = 64 "pointers in a volume descriptor sequence";
     SEQUENCE_BLOCKS: u32 = 65_536 "blocks in a descriptor sequence";
-    SEQUENCE_EXTENTS: u32 = 1000 "links in an integrity or file set sequence";
+    SEQUENCE_EXTENTS: u32 = 1000 "extents of an integrity or file set sequence";
     PARTITIONS: usize = 64 "partition descriptors";
     MAPS_WITH_TABLES: usize = 4 "sparable and metadata partitions";
     VAT_ENTRIES: u64 = 16_777_216 "entries in a VAT";

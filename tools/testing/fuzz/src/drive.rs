@@ -6,6 +6,7 @@ use crate::{
     case::{Fault, Kind},
     image::PAGE,
     medium::{touches, Medium},
+    scsi,
 };
 use std::{
     cell::{Cell, RefCell},
@@ -68,16 +69,9 @@ impl Recorder {
 
     fn honestly(&self, cdb: &[u8], sent: &[u8], reply: &mut [u8]) -> Reply {
         let mut drive = self.drive.borrow_mut();
-        let outcome = drive.execute(cdb, sent, reply);
+        let outcome = scsi::execute(&mut drive, cdb, sent, reply);
         drive.refused.clear();
-        match outcome {
-            Ok(filled) => Reply::Good(filled.max(sent.len())),
-            Err(sense) => {
-                let (short, mut bytes) = (sense.to_bytes(), [0; SENSE_LENGTH]);
-                bytes[..short.len()].copy_from_slice(&short);
-                Reply::Check(bytes)
-            }
-        }
+        outcome
     }
 
     fn lie(&self, operation: u8, mut outcome: Reply, reply: &mut [u8]) -> Reply {
@@ -107,11 +101,7 @@ impl Recorder {
 impl Transport for Medium {
     fn execute(&self, cdb: &[u8], data: Data<'_>, _: Duration) -> Reply {
         let recorder = self.recorder.as_ref().unwrap();
-        let (sent, reply): (&[u8], &mut [u8]) = match data {
-            Data::None => (&[], &mut []),
-            Data::In(bytes) => (&[], bytes),
-            Data::Out(bytes) => (bytes, &mut []),
-        };
+        let (sent, reply) = scsi::buffers(data);
         let first = u32::from_be_bytes(cdb[2..6].try_into().unwrap()) as usize;
         let offset = (first * PAGE) as u64;
         if cdb[0] == WRITE {

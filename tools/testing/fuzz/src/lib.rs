@@ -13,6 +13,8 @@ pub mod exercise;
 pub mod image;
 pub mod medium;
 mod mutate;
+#[path = "../../../udfrs/core/tests/writer/scsi.rs"]
+mod scsi;
 pub mod seed;
 pub mod tree;
 

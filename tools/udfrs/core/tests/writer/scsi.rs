@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The core's commands and replies, in the terms of the emulated recorder. The tools' tests use
-//! this file too.
+//! The core's commands and replies, in the terms of the emulated recorder. The tools' tests and
+//! the fuzzer use this file too.
 
 use udfrs_core::media::mmc::{Data, Reply, SENSE_LENGTH};
 use udfrs_recorder::Drive;

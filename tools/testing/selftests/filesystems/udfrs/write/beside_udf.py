@@ -222,7 +222,7 @@ def integrity_extents(t, mount):
         first.patch(80, u32(123))
         return mount(disk, "ro").free == 123
 
-    return [reaches_the_last(1000), reaches_the_last(1002)]
+    return [reaches_the_last(1000), reaches_the_last(1001)]
 
 
 @alike([True, False])
