@@ -5,7 +5,7 @@ import errno
 import os
 
 from harness.checks import equal, fails
-from harness.programs import run
+from harness.programs import mkudffs
 from harness.recorder import LONG_WRITE, READ, WRITE_ONCE
 from harness.runner import cases, test
 from harness.syscalls import opened
@@ -15,7 +15,7 @@ from harness.trees import noise
 def mastered(t, medium):
     """The flat image of an empty volume from mkudffs."""
     path = t.path()
-    run("mkudffs", "--new-file", "-m", medium, "-b", 2048, path, 8192)
+    mkudffs(path, f"-m {medium} -b 2048", 8192)
     return path
 
 
