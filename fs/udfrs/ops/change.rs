@@ -43,7 +43,7 @@ pub(super) enum Cause {
     /// A page fault, which holds a folio's lock and so cannot wait for writeback.
     Fault,
     /// What follows from earlier requests. No one would hear of a failure, so it waits for memory,
-    /// and carries on after damage has halted the volume.
+    /// and carries on after damage or a write error has halted the volume.
     Upkeep,
 }
 
@@ -186,7 +186,8 @@ fn run(sb: &SuperBlock, cause: Cause, apply: Apply<'_>) -> Result {
     let mut backlog = false;
     let mut attempt = |ledger: &mut LedgerGuard<'_>| {
         match (mount.health.mode(), cause) {
-            (Mode::Writable, _) | (Mode::Halted | Mode::ReadOnly, Cause::Upkeep) => (),
+            (Mode::Writable, _)
+            | (Mode::Halted | Mode::Stalled | Mode::ReadOnly, Cause::Upkeep) => (),
             _ => return Err(READ_ONLY),
         }
         let nodes = Nodes {

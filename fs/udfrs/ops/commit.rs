@@ -100,6 +100,25 @@ impl<'a> Turn<'a> {
         log::errno(&error)
     }
 
+    /// Handles a commit that could not be written, as `errors=` says.
+    fn fail_to_write(&self, error: error::Error) -> Error {
+        let (mount, disk) = (self.mount, self.mount.disk());
+        if mount.settings().continue_on_errors {
+            return self.fail(error, false);
+        }
+        // Another try could cost the rest of a packet, use up a disc, or describe lost data.
+        let risky = disk.disc.is_some()
+            || mount.volume().medium.grid().is_some()
+            || mount.is_write_once()
+            || disk.has_failed_a_flush();
+        if risky || mount.health.mode() == Mode::Stalled {
+            return self.fail(error, risky);
+        }
+        mount.health.change_if_writing(Mode::Stalled);
+        (disk.log).alert(format_args!("{error}; the volume is now read-only"));
+        log::errno(&error)
+    }
+
     /// Copies every change into a commit.
     fn record(&mut self, ledger: &mut LedgerGuard<'_>) -> Result {
         let mount = self.mount;
@@ -127,7 +146,7 @@ impl<'a> Turn<'a> {
             .as_mut()
             .map(|commit| commit.write(mount.volume()));
         if let Some(Err(error)) = written {
-            return Err(self.fail(error, !mount.settings().continue_on_errors));
+            return Err(self.fail_to_write(error));
         }
         self.progress.unwritten = None;
         self.progress.durable = mount.committer.begun.load(Relaxed);
@@ -266,16 +285,19 @@ pub(super) fn thaw(sb: &SuperBlock) {
 
 /// Leaves the volume clean, and ends writing.
 pub(super) fn stop(sb: &SuperBlock) -> Result {
-    in_turn(sb, |turn| {
+    let health = &sb.data().health;
+    let stopped = in_turn(sb, |turn| {
         turn.commit_changes()?;
         turn.close()?;
         let finished = turn.mount.disk().finish_drive();
         finished.map_err(|error| turn.fail(error, true))?;
-        let health = &turn.mount.health;
-        let _ = health.change(Mode::Writable, Mode::ReadOnly)
-            || health.change(Mode::Halted, Mode::ReadOnly);
+        health.change_if_writing(Mode::ReadOnly);
         Ok(())
-    })
+    });
+    // That was the last try, and no other may still be on its way.
+    let _progress = Guard::new(|| sb.data().committer.progress.lock());
+    health.change(Mode::Stalled, Mode::Dead);
+    stopped
 }
 
 /// Sees to it that a change is committed soon. With `busy`, a program made it.
@@ -292,6 +314,10 @@ pub(super) fn schedule(sb: &SuperBlock, busy: bool) {
 /// Commits at the end of an interval. After an idle one, it leaves a volume that is safe to unplug.
 pub(super) fn end_interval(sb: &SuperBlock) {
     let mount = sb.data();
+    // A failing disk is left alone until someone asks for a commit.
+    if mount.health.mode() == Mode::Stalled {
+        return;
+    }
     let intervals = match mount.committer.busy.xchg(false, Relaxed) {
         true => 0,
         false => mount.committer.idle.load(Relaxed).saturating_add(1),

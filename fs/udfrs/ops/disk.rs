@@ -57,6 +57,8 @@ pub(super) struct Disk {
     shielded: Atomic<Pid>,
     /// Where the last read-ahead that failed began and ended.
     failed_hint: [Atomic<u64>; 2],
+    /// Whether the device may have dropped writes that it had accepted.
+    flush_failed: Atomic<bool>,
 }
 
 impl Disk {
@@ -71,7 +73,12 @@ impl Disk {
             recorded: Atomic::new(0),
             shielded: Atomic::new(0),
             failed_hint: [Atomic::new(0), Atomic::new(0)],
+            flush_failed: Atomic::new(false),
         }
+    }
+
+    pub(super) fn has_failed_a_flush(&self) -> bool {
+        self.flush_failed.load(Relaxed)
     }
 
     /// Starts or stops keeping [`Device::pause`] from failing in the current task.
@@ -214,11 +221,11 @@ impl Device for Disk {
 
     fn flush(&self) -> Result {
         // `sr` declares no write cache, so a flush would never reach the drive.
-        if let Some(drive) = self.drive() {
-            return Ok(drive.synchronize()?);
-        }
-        let result = self.block.flush();
-        result.map_err(|_| Error::new(ErrorKind::Io, "cache flush error"))
+        let result = match self.drive() {
+            Some(drive) => drive.synchronize().map_err(Error::from),
+            None => (self.block.flush()).or(Err(Error::new(ErrorKind::Io, "cache flush error"))),
+        };
+        result.inspect_err(|_| self.flush_failed.store(true, Relaxed))
     }
 
     fn now(&self) -> Time {

@@ -13,9 +13,14 @@ pub(super) enum Mode {
     Writable,
     /// Only what was accepted before damage was found, so that none of it is lost.
     Halted,
+    /// The same, after a write error. The commit that met it is tried again when one is asked for.
+    Stalled,
     /// Nothing, until the volume is unmounted.
     Dead,
 }
+
+/// The modes in which something is written, in the order that a mount can pass through them.
+const WRITING: [Mode; 3] = [Mode::Writable, Mode::Halted, Mode::Stalled];
 
 /// The [`Mode`] of a mount.
 pub(super) struct Health(Atomic<u32>);
@@ -27,7 +32,7 @@ impl Health {
 
     pub(super) fn mode(&self) -> Mode {
         let mode = self.0.load(Relaxed);
-        [Mode::ReadOnly, Mode::Writable, Mode::Halted]
+        [Mode::ReadOnly, Mode::Writable, Mode::Halted, Mode::Stalled]
             .into_iter()
             .find(|&known| known as u32 == mode)
             .unwrap_or(Mode::Dead)
@@ -38,9 +43,14 @@ impl Health {
         self.0.cmpxchg(from as u32, to as u32, Relaxed).is_ok()
     }
 
+    /// Changes the mode to `to` if anything is being written.
+    pub(super) fn change_if_writing(&self, to: Mode) -> bool {
+        WRITING.into_iter().any(|from| self.change(from, to))
+    }
+
     /// Stops all writing, and returns whether there was any to stop.
     pub(super) fn kill(&self) -> bool {
         let before = self.0.xchg(Mode::Dead as u32, Relaxed);
-        before == Mode::Writable as u32 || before == Mode::Halted as u32
+        WRITING.into_iter().any(|mode| mode as u32 == before)
     }
 }

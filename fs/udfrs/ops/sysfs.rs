@@ -76,7 +76,7 @@ fn state(mount: &Mount, out: &mut dyn Write) -> Result {
         Mode::ReadOnly => "read-only",
         Mode::Writable => "writable",
         Mode::Halted => "damaged",
-        Mode::Dead => "failed",
+        Mode::Stalled | Mode::Dead => "failed",
     })?)
 }
 

@@ -115,6 +115,58 @@ def metadata_write_error_makes_the_volume_read_only(t):
     recovers(t, device, mount)
 
 
+def stalled(t):
+    """A mount whose commit of "dir" has failed. Its device still does."""
+    t.beyond_udf()
+    device, mount = with_a_safe_file(t)
+    syscalls.syncfs(mount)
+    device.fail_writes()
+    os.mkdir(mount / "dir")
+    with fails(errno.EIO):
+        syscalls.fsync(mount / "dir")
+    return device, mount
+
+
+@test
+def accepted_changes_are_written_once_the_disk_works(t):
+    device, mount = stalled(t)
+    device.heal()
+    syscalls.fsync(mount / "dir")
+    assert "emergency_ro" in mount.options
+    mount.remount("ro")
+    equal(device.disk.image.integrity.is_open, False, "open")
+    mount.remount("rw")
+    os.mkdir(mount / "another")
+    mount.unmount()
+    equal(sorted(os.listdir(t.mount(device, "ro", "udf"))), ["another", "dir", "safe"])
+
+
+@test
+def remounting_read_only_gives_up_on_a_failing_disk(t):
+    device, mount = stalled(t)
+    mount.remount("ro")
+    device.heal()
+    before = device.disk.path.read_bytes()
+    mount.unmount()
+    assert device.disk.path.read_bytes() == before, "a read-only mount wrote"
+    with t.mount(device, "rw") as mount:
+        equal(os.listdir(mount), ["safe"])
+
+
+@test
+def nothing_is_written_after_a_failed_flush(t):
+    """The device may have dropped data that the next commit would describe."""
+    t.beyond_udf()
+    device, mount = with_a_safe_file(t)
+    syscalls.syncfs(mount)
+    device.fail_writes()
+    for _ in range(2):
+        with fails(errno.EIO):
+            syscalls.fsync(mount / "safe")
+        device.heal()
+    recovers(t, device, mount)
+
+
 @cases(["rw", "errors=remount-ro", "errors=continue"])
 def damage_met_while_writable(t, options):
     t.beyond_udf()
