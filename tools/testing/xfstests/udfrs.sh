@@ -16,3 +16,8 @@ as_udf _try_scratch_mkfs_sized
 _fstyp_has_non_default_seek_data_hole() {
 	true
 }
+
+# The years 1 to 9999.
+_filesystem_timestamp_range() {
+	echo "-62135596800 253402300799"
+}
