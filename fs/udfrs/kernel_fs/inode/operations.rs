@@ -130,20 +130,6 @@ fn expect<T: FileSystem>(kind: Type, inode: Ref<'_, T>) -> Result<Ref<'_, T>> {
         .ok_or(EIO)
 }
 
-/// Tells lsattr(1) and the like that an inode has no flags. None can be set.
-///
-/// # Safety
-///
-/// Only the VFS may call it, as `fileattr_get`.
-unsafe extern "C" fn report_no_flags(
-    _dentry: *mut bindings::dentry,
-    attributes: *mut bindings::file_kattr,
-) -> c_int {
-    // SAFETY: `attributes` is ours to fill.
-    unsafe { bindings::fileattr_fill_flags(attributes, 0) };
-    0
-}
-
 /// The C table of `O`.
 ///
 /// Its functions get initialised inodes of `O::FileSystem`, and their dentries, which outlive the
@@ -157,7 +143,6 @@ impl<O: Operations> Table<O> {
         listxattr: Some(xattr::Table::<Fs<O>>::list),
         get_inode_acl: Some(xattr::acl::get::<Fs<O>>),
         set_acl: Some(xattr::acl::set::<Fs<O>>),
-        fileattr_get: Some(report_no_flags),
         fiemap: optional!(O::HAS_FIEMAP, Self::fiemap),
         lookup: optional!(O::HAS_LOOKUP, Self::lookup),
         create: optional!(O::HAS_CREATE, Self::create),

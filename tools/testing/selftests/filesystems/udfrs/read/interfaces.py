@@ -268,12 +268,3 @@ def mount_command_falls_back_to_read_only(t):
     finally:
         run("umount", target)
     equal(disk.sectors_changed(), 0, "sectors written")
-
-
-@test
-def no_inode_has_flags(t):
-    t.beyond_udf()
-    mount = t.mount(t.craft(small_tree()))
-    for path in mount / "file", mount / "dir":
-        equal(ioctl(path, syscalls.FS_IOC_GETFLAGS, size=4), bytes(4))
-        equal(ioctl(path, syscalls.FS_IOC_FSGETXATTR, size=28), bytes(28))
