@@ -296,7 +296,9 @@ pub(super) fn stop(sb: &SuperBlock) -> Result {
     });
     // That was the last try, and no other may still be on its way.
     let _progress = Guard::new(|| sb.data().committer.progress.lock());
-    health.change(Mode::Stalled, Mode::Dead);
+    if health.change(Mode::Stalled, Mode::Dead) {
+        (sb.data().disk().log).alert(format_args!("the last changes are lost"));
+    }
     stopped
 }
 
@@ -314,7 +316,7 @@ pub(super) fn schedule(sb: &SuperBlock, busy: bool) {
 /// Commits at the end of an interval. After an idle one, it leaves a volume that is safe to unplug.
 pub(super) fn end_interval(sb: &SuperBlock) {
     let mount = sb.data();
-    // A failing disk is left alone until someone asks for a commit.
+    // A commit that a disk has failed is tried again only when someone asks.
     if mount.health.mode() == Mode::Stalled {
         return;
     }

@@ -68,8 +68,8 @@ fn grow(inode: &InvalidateGuard<'_>, size: u64) -> Result {
     Ok(())
 }
 
-fn truncate_node(inode: &InvalidateGuard<'_>, size: u64) -> Result {
-    change_node(inode, Cause::Request, |writer, node| {
+fn truncate_node(inode: &InvalidateGuard<'_>, size: u64, cause: Cause) -> Result {
+    change_node(inode, cause, |writer, node| {
         inode.data().outdate_mappings();
         writer.truncate(node, size)
     })
@@ -83,7 +83,12 @@ fn empty(inode: &InvalidateGuard<'_>) -> Result {
     }
     // The page cache goes first, so that no write is on its way to a block that is freed.
     inode.set_size(0);
-    truncate_node(inode, 0).inspect_err(|_| {
+    let result = match truncate_node(inode, 0, Cause::Request) {
+        // Data that had been accepted is gone, so it is too late to refuse.
+        Err(EROFS | ENOMEM) => truncate_node(inode, 0, Cause::Upkeep),
+        result => result,
+    };
+    result.inspect_err(|_| {
         let recorded = inode.data().lock().node.size();
         inode.set_size(recorded);
     })
@@ -97,7 +102,7 @@ fn shrink(inode: &InvalidateGuard<'_>, size: u64) -> Result {
     if size != old_size {
         reserve_at(inode, size)?;
     }
-    truncate_node(inode, size)?;
+    truncate_node(inode, size, Cause::Request)?;
     inode.set_size(size);
     if size == old_size {
         return Ok(());

@@ -4,7 +4,9 @@
 
 use super::{
     change::{change_node, Cause},
-    commit, inode, resize, Inode, Udfrs,
+    commit,
+    health::Mode,
+    inode, resize, Inode, Udfrs,
 };
 use crate::volume::{node::Node, write::Update};
 use kernel::prelude::*;
@@ -24,15 +26,21 @@ pub(super) fn copy_times(inode: &Inode, node: &mut Node) {
 
 /// Has the next commit record the times of `inode`.
 pub(super) fn record_times(inode: &Inode) {
-    if inode::mount(inode).check_writable().is_ok() {
+    let differs = |node: &Node| {
+        let (new, old) = (inode.attributes(), node.attributes());
+        (old.modified, old.changed) != (new.mtime.into(), new.ctime.into())
+    };
+    let wanted = match inode::mount(inode).health.mode() {
+        Mode::Writable => true,
+        // With `lazytime`, the times of a change that was accepted may come only now.
+        Mode::Halted | Mode::Stalled => differs(&inode.data().lock().node),
+        Mode::ReadOnly | Mode::Dead => false,
+    };
+    if wanted {
         // It fails if the volume has just stopped being writable, or a write-once one is full.
         let _ = change_node(inode, Cause::Upkeep, |writer, node| {
             // An access time alone is never recorded on such a volume.
-            let differs = || {
-                let (new, old) = (inode.attributes(), node.attributes());
-                (old.modified, old.changed) != (new.mtime.into(), new.ctime.into())
-            };
-            if writer.volume.medium.is_write_once() && differs() {
+            if writer.volume.medium.is_write_once() && differs(node) {
                 writer.admit(node)?;
             }
             copy_times(inode, node);

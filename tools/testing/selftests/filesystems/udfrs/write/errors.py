@@ -115,15 +115,19 @@ def metadata_write_error_makes_the_volume_read_only(t):
     recovers(t, device, mount)
 
 
-def stalled(t):
-    """A mount whose commit of "dir" has failed. Its device still does."""
-    t.beyond_udf()
-    device, mount = with_a_safe_file(t)
-    syscalls.syncfs(mount)
+def stall(device, mount):
+    """Fails the commit of "dir", and leaves the device failing."""
     device.fail_writes()
     os.mkdir(mount / "dir")
     with fails(errno.EIO):
         syscalls.fsync(mount / "dir")
+
+
+def stalled(t):
+    t.beyond_udf()
+    device, mount = with_a_safe_file(t)
+    syscalls.syncfs(mount)
+    stall(device, mount)
     return device, mount
 
 
@@ -139,6 +143,21 @@ def accepted_changes_are_written_once_the_disk_works(t):
     os.mkdir(mount / "another")
     mount.unmount()
     equal(sorted(os.listdir(t.mount(device, "ro", "udf"))), ["another", "dir", "safe"])
+
+
+@test
+def lazy_times_are_written_once_the_disk_works(t):
+    t.beyond_udf()
+    device, mount = with_a_safe_file(t, "lazytime")
+    os.utime(mount / "safe", (0, 0))
+    syscalls.syncfs(mount)
+    syscalls.write_direct(mount / "safe", 0, noise(4096))
+    stall(device, mount)
+    device.heal()
+    syscalls.fsync(mount / "safe")
+    modified = os.stat(mount / "safe").st_mtime_ns
+    mount.unmount()
+    equal(os.stat(t.mount(device) / "safe").st_mtime_ns, modified)
 
 
 @test
