@@ -91,9 +91,8 @@ impl Walk<'_> {
             .flat_map(|run| self.data.gaps(run))
             .collect();
         let mut strays = Strays::default();
-        for run in unowned {
-            self.disc
-                .scan(run, 0, |address, block| strays.examine(address, block));
+        for (address, block) in unowned.into_iter().flat_map(|run| self.disc.scan(run, 0)) {
+            strays.examine(address, &block);
         }
 
         // An orphan that another one names comes back with it.

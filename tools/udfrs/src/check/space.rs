@@ -4,7 +4,7 @@
 
 use crate::{
     disc::{
-        partition::SCAN_BLOCKS,
+        scan::SCAN_BLOCKS,
         space::{free_in, SpaceMap},
         Disc,
     },
@@ -13,7 +13,6 @@ use crate::{
     runs::{address_of, Run, Runs},
 };
 use std::collections::BTreeMap;
-use udfrs_core::format::address::BlockAddress;
 
 /// The blocks of a partition that no file owns and yet must never be given out.
 fn unavailable(disc: &Disc<'_>, index: u16) -> Runs {
@@ -85,13 +84,7 @@ pub(super) fn check_mirror(disc: &Disc<'_>, used: &Runs, findings: &mut Findings
     for run in mirrored.flat_map(|index| used.within(disc.on_medium(disc.blocks_of(index)))) {
         for start in run.clone().step_by(SCAN_BLOCKS as usize) {
             let part = start..run.end.min(start + SCAN_BLOCKS);
-            let copies = [0, 1].map(|replica| {
-                let mut blocks = BTreeMap::<BlockAddress, Vec<u8>>::new();
-                disc.scan(part.clone(), replica, |at, block| {
-                    drop(blocks.insert(at, block.to_vec()))
-                });
-                blocks
-            });
+            let copies = [0, 1].map(|copy| BTreeMap::from_iter(disc.scan(part.clone(), copy)));
             for address in part
                 .map(address_of)
                 .filter(|at| copies[0].get(at) != copies[1].get(at))

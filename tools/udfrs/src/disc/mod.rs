@@ -13,6 +13,7 @@ mod file_set;
 pub mod integrity;
 pub mod metadata;
 pub mod partition;
+pub mod scan;
 pub mod sequence;
 pub mod sessions;
 pub mod space;

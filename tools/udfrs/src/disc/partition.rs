@@ -46,9 +46,6 @@ pub struct Partition {
     pub host: u16,
 }
 
-/// The most blocks in one request of a scan.
-pub const SCAN_BLOCKS: u64 = 256;
-
 impl Partition {
     /// Tells whether its access type lets blocks be written again.
     pub fn is_overwritable(&self) -> bool {
@@ -277,31 +274,6 @@ impl Disc<'_> {
     /// Reads the block at `address`, from the copy that is known to be good.
     pub fn read(&self, address: BlockAddress) -> Result<Vec<u8>> {
         self.read_replica(address, self.from_mirror.borrow().contains(&address).into())
-    }
-
-    /// Shows `visit` one copy of each block of `run` that can be read, using large requests.
-    pub fn scan(&self, run: Run, replica: usize, mut visit: impl FnMut(BlockAddress, &[u8])) {
-        let (mut next, run) = (run.start, self.on_medium(run));
-        while next < run.end {
-            let first = address_of(next);
-            let sector = |index: u64| self.sector(first + index, replica).ok();
-            let in_order = |&index: &u64| sector(index) == sector(0).map(|start| start + index);
-            let count = (0..SCAN_BLOCKS.min(run.end - next))
-                .take_while(in_order)
-                .count() as u64;
-            let whole = sector(0).and_then(|start| self.read_sectors(start, count).ok());
-            for index in 0..count {
-                let (address, length) = (first + index, self.size.length());
-                match &whole {
-                    Some(bytes) => visit(address, &bytes[index as usize * length..][..length]),
-                    None => self
-                        .read_replica(address, replica)
-                        .iter()
-                        .for_each(|b| visit(address, b)),
-                }
-            }
-            next += count;
-        }
     }
 
     /// Tells whether the blocks of a partition have a second copy.

@@ -2,7 +2,7 @@
 
 //! The sessions of a disc. Its image has no list of tracks to ask, and has to be searched.
 
-use super::Disc;
+use super::{scan::readable, Disc};
 use udfrs_core::{
     format::{
         address::Sector,
@@ -42,9 +42,13 @@ impl Disc<'_> {
             None => self.occupied().iter().last().map_or(0, |run| run.end),
         };
         let first = end.max(self.session.0 + 1) + ANCHOR_DISTANCE;
-        for first in (first..=self.last.0).step_by(SCAN_SECTORS as usize) {
-            let count = SCAN_SECTORS.min(self.last.0 + 1 - first);
-            let bytes = self.read_sectors(Sector(first), count).unwrap_or_default();
+        let sectors = (self.last.0 + 1).saturating_sub(first);
+        let parts = readable(sectors.div_ceil(SCAN_SECTORS), |index| {
+            let start = first + index * SCAN_SECTORS;
+            let count = SCAN_SECTORS.min(self.last.0 + 1 - start);
+            Some((start, self.read_sectors(Sector(start), count).ok()?))
+        });
+        for (first, bytes) in parts {
             for (block, at) in bytes.chunks(self.size.length()).zip(first..) {
                 let start = Sector(at - ANCHOR_DISTANCE);
                 if Tag::require(block, at, id::ANCHOR).is_ok()

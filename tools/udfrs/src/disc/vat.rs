@@ -2,7 +2,7 @@
 
 //! The virtual allocation table.
 
-use super::{file::File, is_blank, partition::Mapping, Disc};
+use super::{file::File, is_blank, partition::Mapping, scan::readable, Disc};
 use crate::{
     finding::{Finding, Findings, Problem},
     runs::{run_at, Runs},
@@ -70,16 +70,14 @@ impl Disc<'_> {
         }
         let entries = <[U32]>::ref_from_bytes(entries).map_err(|_| Error::corrupt("odd length"))?;
         let sector = self.sector(address, 0)?;
-        // An image has zeros where a disc has nothing.
-        let unrecorded = |at: u64| {
-            self.read_sectors(Sector(at), 1)
-                .ok()
-                .is_none_or(|b| is_blank(&b))
-        };
+        let mut later = readable(self.last.0.saturating_sub(sector.0), |index| {
+            self.read_sectors(sector + 1 + index, 1).ok()
+        });
         let vat = Vat {
             file,
             sector,
-            is_last: (sector.0 + 1..=self.last.0).all(unrecorded),
+            // An image has zeros where a disc has nothing.
+            is_last: later.all(|block| is_blank(&block)),
             label,
             summary,
             previous: Some(previous.get()).filter(|&block| block != NO_BLOCK),
@@ -94,14 +92,17 @@ impl Disc<'_> {
         let recorded = (self.last.0 + 1)
             .min(sectors.end)
             .saturating_sub(sectors.start) as u32;
-        let is_candidate = |address: &BlockAddress| {
-            let entry = self.decode(*address, |block| Entry::decode(block, address.block));
-            entry.is_ok_and(|e| matches!(e.file_type(), file_type::VAT | file_type::UNSPECIFIED))
+        let backwards = readable(recorded.into(), |index| {
+            let block = recorded - 1 - index as u32;
+            let address = BlockAddress { partition, block };
+            Some((address, self.read(address).ok()?))
+        });
+        let candidate = |(address, block): (BlockAddress, Vec<u8>)| {
+            let kind = Entry::decode(&block, address.block).ok()?.file_type();
+            matches!(kind, file_type::VAT | file_type::UNSPECIFIED).then_some(address)
         };
-        let (vat, table) = (0..recorded)
-            .rev()
-            .map(|block| BlockAddress { partition, block })
-            .filter(is_candidate)
+        let (vat, table) = backwards
+            .filter_map(candidate)
             .take(limit::VAT_CANDIDATES as usize)
             .find_map(|address| self.read_vat(address).at(address).ok())
             .ok_or(Error::corrupt("no VAT").at(self.last))?;

@@ -6,7 +6,7 @@ use super::editor::Editor;
 use crate::{
     disc::{
         metadata::REPLICA_TYPES,
-        partition::SCAN_BLOCKS,
+        scan::SCAN_BLOCKS,
         space::{SpaceKind, SpaceMap},
     },
     record,
@@ -201,29 +201,19 @@ impl Editor<'_> {
 
     /// The root, and the system stream directory if it lies before it or close by.
     fn find_tops(&self, partition: u16) -> [Option<BlockAddress>; 2] {
-        let (all, mut tops) = (self.disc.blocks_of(partition), [None; 2]);
-        for start in all.clone().step_by(SCAN_BLOCKS as usize) {
-            let was_found = tops[0].is_some();
-            self.disc.scan(
-                start..all.end.min(start + SCAN_BLOCKS),
-                0,
-                |address, block| {
-                    let Ok(entry) = Entry::decode(block, address.block) else {
-                        return;
-                    };
-                    for (top, kind) in tops
-                        .iter_mut()
-                        .zip([file_type::DIRECTORY, file_type::STREAM_DIRECTORY])
-                    {
-                        if top.is_none() && entry.file_type() == kind && self.is_top(address, kind)
-                        {
-                            *top = Some(address);
-                        }
-                    }
-                },
-            );
-            if was_found {
+        let mut tops: [Option<BlockAddress>; 2] = [None; 2];
+        for (address, block) in self.disc.scan(self.disc.blocks_of(partition), 0) {
+            if tops[0].is_some_and(|root| u64::from(address.block - root.block) > 2 * SCAN_BLOCKS) {
                 break;
+            }
+            let Ok(entry) = Entry::decode(&block, address.block) else {
+                continue;
+            };
+            let kinds = [file_type::DIRECTORY, file_type::STREAM_DIRECTORY];
+            for (top, kind) in tops.iter_mut().zip(kinds) {
+                if top.is_none() && entry.file_type() == kind && self.is_top(address, kind) {
+                    *top = Some(address);
+                }
             }
         }
         tops
