@@ -114,6 +114,11 @@ impl Disk {
         }
     }
 
+    /// Ends all commands to a drive that is being removed.
+    pub(super) fn disconnect_drive(&self) {
+        self.drive.iter().for_each(Recorder::disconnect);
+    }
+
     /// Leaves a disc that has been written fit to eject.
     pub(super) fn finish_drive(&self) -> Result {
         Ok(self.drive().map_or(Ok(()), |drive| drive.finish())?)

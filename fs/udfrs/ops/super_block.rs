@@ -85,6 +85,7 @@ impl Operations for Udfrs {
         if mount.health.kill() {
             mount.disk().log.alert(format_args!("the device has gone"));
         }
+        mount.disk().disconnect_drive();
     }
 
     fn delayed_work(sb: &SuperBlock) {

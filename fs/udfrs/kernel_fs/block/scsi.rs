@@ -91,6 +91,9 @@ impl Scsi {
     ///
     /// Whole sectors on the heap are sent with reserved memory alone. Other data is copied, which
     /// can fail with [`ENOMEM`].
+    ///
+    /// No command may be under way or begun once the file system's `shutdown` has returned. Unlike
+    /// a bio, it would wait for the removal of the drive, which waits for writeback.
     pub fn execute(
         &self,
         cdb: &[u8],
