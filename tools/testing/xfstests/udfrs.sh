@@ -11,6 +11,7 @@ as_udf() {
 
 as_udf _scratch_mkfs
 as_udf _try_scratch_mkfs_sized
+as_udf _mkfs_dev
 
 # Unlike udf, it is held to real answers from SEEK_HOLE.
 _fstyp_has_non_default_seek_data_hole() {
