@@ -213,7 +213,7 @@ impl Volume {
         Ok(None)
     }
 
-    /// Fails if a whole VAT follows `vat`, and only a read error that has passed hid it.
+    /// Fails if a read error hid a whole VAT that follows `vat`, or may still hide one.
     ///
     /// A commit on top of `vat` would take away all that was recorded since.
     pub(super) fn check_no_hidden_vat(&self, vat: BlockAddress) -> Result {
@@ -233,7 +233,16 @@ impl Volume {
                 return Err(Error::read_only(cause).at(entry));
             }
         }
-        Ok(())
+        self.check_all_was_read(vat, passed)
+    }
+
+    /// Fails if a sector after `vat` could not be read. Only on a disc is that to be expected.
+    pub(super) fn check_all_was_read(&self, vat: BlockAddress, passed: Passed) -> Result {
+        let cause = "an unreadable sector may hide a VAT that is later than this one";
+        match passed.unreadable && self.medium.device.drive().is_none() {
+            true => Err(Error::read_only(cause).at(vat)),
+            false => Ok(()),
+        }
     }
 
     /// Puts the VAT at `address` to use, if it is whole and leads to a root directory.

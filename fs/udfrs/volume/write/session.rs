@@ -88,7 +88,7 @@ impl Volume {
         let mut later = vat.block + 1..self.blocks_before(vat.partition, u64::MAX)?;
         match self.previous_vat_entry(vat.partition, &mut later, &mut passed)? {
             Some(later) => Err(Error::read_only("a later VAT exists").at(later)),
-            None => Ok(passed),
+            None => self.check_all_was_read(vat, passed).map(|()| passed),
         }
     }
 

@@ -13,6 +13,7 @@ from craft.fields import Flag, Form, u16, u32
 from craft.nodes import directory, file
 from harness import syscalls
 from harness.checks import equal, eventually, fails
+from harness.kinds import FAULT_KINDS
 from harness.programs import load_module, run
 from harness.runner import cases, test
 from harness.samples import DAMAGE, small_tree
@@ -184,6 +185,23 @@ def nothing_is_written_after_a_failed_flush(t):
             syscalls.fsync(mount / "safe")
         device.heal()
     recovers(t, device, mount)
+
+
+@cases(["found", "named"])
+def an_unreadable_vat_is_not_recorded_over(t, earlier):
+    disk = FAULT_KINDS["vat-image"].make(t, 2048, 2 << 20)
+
+    def last_block():
+        return (len(disk.path.read_bytes().rstrip(b"\0")) - 1) // 2048
+
+    options = "record" if earlier == "found" else f"record,lastblock={last_block()}"
+    device = t.mapped(disk)
+    with t.mount(device, "record") as mount:
+        (mount / "safe").write_bytes(noise(50_000))
+    device.fail_reads(range(last_block() - 1, last_block() + 1))
+    t.refused(device, options, errno.EACCES)
+    device.heal()
+    equal(read(t.mount(device, "record") / "safe"), noise(50_000))
 
 
 @cases(["rw", "errors=remount-ro", "errors=continue"])
