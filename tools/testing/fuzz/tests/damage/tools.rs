@@ -6,6 +6,7 @@ use crate::draft::Draft;
 use std::mem::offset_of;
 use udfrs::{
     check::check,
+    disc::Disc,
     finding::Problem,
     repair::{repair, Scope},
     store::{Optical, Source},
@@ -16,11 +17,13 @@ use udfrs_core::format::{
     extent::{Allocation, ExtentKind, Form},
     tag::id,
 };
+use udfrs_core::volume::limit;
 use udfrs_fuzz::{
     case::{Case, Fault, Kind},
     medium::{Medium, State},
     seed::RECIPES,
 };
+use udfrs_recorder::Profile;
 
 fn assert_found(draft: &Draft, problem: Problem) {
     let medium = Medium::from(draft.device());
@@ -60,7 +63,7 @@ fn a_metadata_file_is_no_larger_than_its_partition() {
 }
 
 /// The volumes of `recipe` in a drive that puts `sectors` into some field of some reply. Their
-/// partition is as large, and their file set is lost, so that there is a reason to search it.
+/// partition is as large.
 fn overstated(recipe: usize, sectors: u64) -> impl Iterator<Item = Case> {
     let seed = Case::sound(recipe).seed();
     let fault = |kind, place, offset, value| Fault {
@@ -70,15 +73,11 @@ fn overstated(recipe: usize, sectors: u64) -> impl Iterator<Item = Case> {
         offset,
         value,
     };
-    let place = |id| {
-        let found = (seed.places.iter()).position(|p| p.class.is_some_and(|class| class.0 == id));
-        found.unwrap() as u16
-    };
     let length = offset_of!(PartitionDescriptor, length) as u16;
-    let damage = [
-        fault(Kind::Set, place(id::PARTITION), length, sectors),
-        fault(Kind::Tear, place(id::FILE_SET), 400, 1),
-    ];
+    let damage: Vec<_> = (seed.places.iter().zip(0..))
+        .filter(|(place, _)| place.class.is_some_and(|class| class.0 == id::PARTITION))
+        .map(|(_, at)| fault(Kind::SetOne, at, length, sectors))
+        .collect();
     let fields = (0..12).flat_map(|command| (0..32).step_by(4).map(move |at| (command, at)));
     fields.map(move |(command, at)| Case {
         faults: [&damage[..], &[fault(Kind::Garble, command, at, sectors)]].concat(),
@@ -89,19 +88,26 @@ fn overstated(recipe: usize, sectors: u64) -> impl Iterator<Item = Case> {
 #[test]
 fn sectors_that_a_drive_only_claims_are_not_tried_one_by_one() {
     const SECTORS: u64 = 1 << 24;
-    let mut believed = 0;
+    let mut searched = Vec::new();
     for recipe in (0..RECIPES.len()).filter(|&recipe| RECIPES[recipe].2.is_some()) {
         let drives = overstated(recipe, SECTORS).filter_map(|case| {
             let medium = Medium::from(State::of(&case));
             let drive = Optical::new(Box::new(medium.clone())).ok()?;
             (drive.size() >= SECTORS * 1024).then_some((medium, drive))
         });
-        for (medium, drive) in drives.take(2) {
-            believed += 1;
+        for (medium, drive) in drives {
             let _ = repair(&drive, Default::default(), Scope::All);
+            if let Ok(disc) = Disc::open(&drive, Default::default(), &mut Default::default()) {
+                disc.scan(disc.blocks_of(0), 0).for_each(drop);
+            }
             let reads = medium.reads.get();
             assert!(reads < SECTORS / 32, "{:?}: {reads}", RECIPES[recipe]);
+            if reads > limit::VAT_UNREADABLE.into() {
+                searched.extend(RECIPES[recipe].2);
+            }
         }
     }
-    assert!(believed >= 10, "only {believed} lies were believed");
+    for disc in [Profile::CdR, Profile::BdRe] {
+        assert!(searched.contains(&disc), "only {searched:?} were searched");
+    }
 }
