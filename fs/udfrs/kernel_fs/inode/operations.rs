@@ -140,6 +140,7 @@ impl<O: Operations> Table<O> {
     pub(super) const TABLE: &'static bindings::inode_operations = &bindings::inode_operations {
         getattr: Some(Self::getattr),
         setattr: Some(Self::setattr),
+        fileattr_get: Some(Self::fileattr_get),
         listxattr: Some(xattr::Table::<Fs<O>>::list),
         get_inode_acl: Some(xattr::acl::get::<Fs<O>>),
         set_acl: Some(xattr::acl::set::<Fs<O>>),
@@ -178,6 +179,7 @@ impl<O: Operations> Table<O> {
         let (inode, stat) = unsafe {
             let inode = (*(*path).dentry).d_inode;
             bindings::generic_fillattr(idmap, request_mask, inode, stat);
+            bindings::generic_fill_statx_attr(inode, stat);
             (Inode::from_raw(inode), &mut *stat)
         };
         O::getattr(inode, &mut Stat(stat));
@@ -194,6 +196,26 @@ impl<O: Operations> Table<O> {
     ) -> c_int {
         // SAFETY: These are the arguments of this operation.
         to_errno(unsafe { Change::prepare(dentry, attr) }.and_then(|change| O::setattr(&change)))
+    }
+
+    /// Shows lsattr(1) whether the inode is immutable, the only flag that it can be given.
+    ///
+    /// # Safety
+    ///
+    /// Only the VFS may call it, through this table.
+    unsafe extern "C" fn fileattr_get(
+        dentry: *mut bindings::dentry,
+        attributes: *mut bindings::file_kattr,
+    ) -> c_int {
+        // SAFETY: The dentry has an inode. `i_flags` is aligned, and other bits of it may change.
+        let inode_flags = unsafe { (&raw const (*(*dentry).d_inode).i_flags).read_volatile() };
+        let flags = match inode_flags & bindings::S_IMMUTABLE {
+            0 => 0,
+            _ => bindings::FS_IMMUTABLE_FL,
+        };
+        // SAFETY: `attributes` is ours to fill.
+        unsafe { bindings::fileattr_fill_flags(attributes, flags) };
+        0
     }
 
     /// # Safety

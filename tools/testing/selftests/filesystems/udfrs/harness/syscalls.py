@@ -14,10 +14,12 @@ libc = ctypes.CDLL(None, use_errno=True)
 AT_FDCWD = -100
 RENAME_NOREPLACE, RENAME_EXCHANGE, RENAME_WHITEOUT = 1, 2, 4
 KEEP_SIZE, PUNCH_HOLE, COLLAPSE_RANGE, ZERO_RANGE, INSERT_RANGE = 0x1, 0x2, 0x8, 0x10, 0x20
+FS_IMMUTABLE_FL, FS_XFLAG_IMMUTABLE, STATX_ATTR_IMMUTABLE = 0x10, 0x8, 0x10
 FIEMAP_LAST, FIEMAP_INLINE, FIEMAP_UNWRITTEN = 0x1, 0x200, 0x800
 
 FIBMAP = 1
 FIFREEZE, FITHAW, FITRIM = 0xC0045877, 0xC0045878, 0xC0185879
+FS_IOC_GETFLAGS, FS_IOC_SETFLAGS, FS_IOC_FSGETXATTR = 0x80086601, 0x40086602, 0x801C581F
 FS_IOC_FIEMAP = 0xC020660B
 FS_IOC_GETFSLABEL, FS_IOC_SETFSLABEL = 0x81009431, 0x41009432
 UDF_GETEASIZE, UDF_GETEABLOCK, UDF_GETVOLIDENT = 0x80046C40, 0x80086C41, 0x80086C42
@@ -83,6 +85,17 @@ def fiemap(path, start=0, length=2**64 - 1, count=256):
     reply = ioctl(path, FS_IOC_FIEMAP, request, 32 + 56 * count)
     (found,) = struct.unpack_from("I", reply, 20)
     return [Mapping(*struct.unpack_from("QQQ16xI", reply, 32 + 56 * n)) for n in range(found)]
+
+
+def inode_flags(path):
+    """As FS_IOC_GETFLAGS, FS_IOC_FSGETXATTR and statx give them."""
+    status = ctypes.create_string_buffer(256)
+    call("statx", AT_FDCWD, path, 0, 0, status)
+    return (
+        *struct.unpack_from("I", ioctl(path, FS_IOC_GETFLAGS, size=8)),
+        *struct.unpack_from("I", ioctl(path, FS_IOC_FSGETXATTR, size=28)),
+        *struct.unpack_from("Q", status, 8),
+    )
 
 
 def birth_time(path):

@@ -95,6 +95,12 @@ def beside_a_read_only_partition(t):
         for name in fixed:
             with fails(errno.EPERM):
                 change(mount / name)
+    shown = (syscalls.FS_IMMUTABLE_FL, syscalls.FS_XFLAG_IMMUTABLE, syscalls.STATX_ATTR_IMMUTABLE)
+    for name in fixed:
+        equal(syscalls.inode_flags(mount / name), shown, f"the flags of {name}")
+        with fails(errno.ENOTTY):
+            syscalls.ioctl(mount / name, syscalls.FS_IOC_SETFLAGS, size=8)
+    equal(syscalls.inode_flags(mount / "ours"), (0, 0, 0), "the flags of a writable file")
     os.unlink(mount / "ours")
     os.mkdir(mount / "new")
     populate(mount / "new")
