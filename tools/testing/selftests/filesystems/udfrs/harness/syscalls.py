@@ -87,23 +87,25 @@ def fiemap(path, start=0, length=2**64 - 1, count=256):
     return [Mapping(*struct.unpack_from("QQQ16xI", reply, 32 + 56 * n)) for n in range(found)]
 
 
+def statx(path, mask=0):
+    buffer = ctypes.create_string_buffer(256)
+    call("statx", AT_FDCWD, path, 0, mask, buffer)
+    return buffer
+
+
 def inode_flags(path):
     """As FS_IOC_GETFLAGS, FS_IOC_FSGETXATTR and statx give them."""
-    status = ctypes.create_string_buffer(256)
-    call("statx", AT_FDCWD, path, 0, 0, status)
     return (
         *struct.unpack_from("I", ioctl(path, FS_IOC_GETFLAGS, size=8)),
         *struct.unpack_from("I", ioctl(path, FS_IOC_FSGETXATTR, size=28)),
-        *struct.unpack_from("Q", status, 8),
+        *struct.unpack_from("Q", statx(path), 8),
     )
 
 
 def birth_time(path):
     """Nanoseconds, or None if the filesystem gives none."""
     statx_btime = 0x800
-    buffer = ctypes.create_string_buffer(256)
-    call("statx", AT_FDCWD, path, 0, statx_btime, buffer)
-    mask, seconds, nanoseconds = struct.unpack_from("I76xqI", buffer)
+    mask, seconds, nanoseconds = struct.unpack_from("I76xqI", statx(path, statx_btime))
     return seconds * 10**9 + nanoseconds if mask & statx_btime else None
 
 
