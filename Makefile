@@ -66,6 +66,7 @@ install: $(if $(and $(SUDO_USER),$(wildcard build/bin/*)),,tools)
 		exit 1; }
 	install -D -m 755 -t "$(DESTDIR)$(PREFIX)/sbin" build/bin/*
 	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/share/man/man8" tools/udfrs/man/*.8
+	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/lib/udev/rules.d" tools/udfrs/udev/*.rules
 
 install-tree:
 	@tools/packaging/install-tree "$(or $(KDIR),$(error give the kernel's source in KDIR))"
@@ -137,7 +138,7 @@ distclean: clean
 
 help:
 	@echo 'make [KDIR=dir]      build build/udfrs.ko and the tools in build/bin'
-	@echo 'make install         install the tools and their manual pages (PREFIX, DESTDIR)'
+	@echo 'make install         install the tools, their manual pages and the udev rules (PREFIX, DESTDIR)'
 	@echo 'make deb             build the Debian packages in build/deb'
 	@echo 'make install-tree    add udfrs to the kernel source in KDIR'
 	@echo 'make run [IMG=file]  mount IMG, or a sample, in QEMU and list it; IMG is never changed'

@@ -110,6 +110,8 @@ class Machine:
         }
         for tool in build.glob("bin/*"):
             sources[f"overlay/usr/local/sbin/{tool.name}"] = tool
+        for rules in CHECKOUT.glob("tools/udfrs/udev/*.rules"):
+            sources[f"overlay/usr/local/lib/udev/rules.d/{rules.name}"] = rules
         for order, module in enumerate((kernel / "boot-modules").read_text().splitlines()):
             sources[f"modules/{order:02}-{Path(module).name}"] = Path(module)
         files = {name: source.read_bytes() for name, source in sources.items()}
