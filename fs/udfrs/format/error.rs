@@ -2,7 +2,10 @@
 
 //! Errors that carry their cause and the block where it lies.
 
-use super::address::{BlockAddress, Sector};
+use super::{
+    address::{BlockAddress, Sector},
+    command::FailedCommand,
+};
 use crate::host::OutOfMemory;
 use core::fmt;
 
@@ -70,6 +73,8 @@ pub struct Error {
     pub cause: &'static str,
     /// Where the cause lies.
     pub place: Place,
+    /// The command that an optical drive failed, if that is the cause.
+    pub command: Option<FailedCommand>,
 }
 
 /// An allocation has failed.
@@ -82,6 +87,7 @@ impl Error {
             kind,
             cause,
             place: Place::Nowhere,
+            command: None,
         }
     }
 
@@ -175,6 +181,10 @@ impl fmt::Display for Error {
             Place::Sizes(block, sector) => {
                 write!(f, " ({block}-byte blocks, {sector}-byte sectors)")
             }
+        }?;
+        match self.command {
+            Some(command) => write!(f, ": {command}"),
+            None => Ok(()),
         }
     }
 }

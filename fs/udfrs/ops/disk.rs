@@ -102,6 +102,9 @@ impl Disk {
     /// Gets an optical drive ready for writing, or says why it cannot write.
     pub(super) fn prepare_drive(&self) -> Result {
         if let Some(drive) = self.drive() {
+            if let Ok(identity) = drive.identity() {
+                self.log.inform(format_args!("writing with {identity}"));
+            }
             drive.prepare()?;
             return Ok(drive.lock_door()?);
         }

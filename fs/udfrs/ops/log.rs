@@ -66,6 +66,11 @@ impl Log {
         }
     }
 
+    /// Logs a line that reports no problem.
+    pub(super) fn inform(&self, message: Arguments<'_>) {
+        pr_info!("{}: {}\n", &*self.device, message);
+    }
+
     /// Logs a line that a mount prints only once, and that must not be lost.
     pub(super) fn alert(&self, message: Arguments<'_>) {
         self.count.add(1, Relaxed);

@@ -7,9 +7,16 @@ use std::{
     cell::Cell,
     io::{self, IsTerminal, Write},
     process::ExitCode,
+    sync::OnceLock,
     time::{Duration, Instant},
 };
-use udfrs_core::format::address::BlockSize;
+use udfrs_core::{
+    format::{address::BlockSize, error::Error},
+    media::mmc,
+};
+
+/// The optical drive that the program has opened.
+static DRIVE: OnceLock<mmc::Identity> = OnceLock::new();
 
 /// The options that say where on a device the volume is.
 #[derive(clap::Args, Clone, Copy)]
@@ -42,6 +49,21 @@ pub fn block_size(text: &str) -> Result<BlockSize, &'static str> {
     size.ok_or("must be 512, 1024, 2048 or 4096")
 }
 
+/// Finds out which drive this is, to name it if the program ends with one of its errors.
+pub(crate) fn remember_drive(transport: &dyn mmc::Transport) {
+    if let Ok(identity) = mmc::Drive::new(transport).identity() {
+        DRIVE.get_or_init(|| identity);
+    }
+}
+
+fn is_from_drive(error: &(dyn std::error::Error + 'static)) -> bool {
+    if let Some(inner) = error.downcast_ref().and_then(io::Error::get_ref) {
+        return is_from_drive(inner);
+    }
+    let command = error.downcast_ref::<Error>().and_then(|e| e.command);
+    command.is_some() || error.is::<mmc::Fault>()
+}
+
 /// Parses the command line and calls `run`. A bad command line exits with `usage`, and any
 /// other error with `failure`.
 pub fn main<A: clap::Parser>(usage: u8, failure: u8, run: fn(A) -> anyhow::Result<u8>) -> ExitCode {
@@ -57,7 +79,13 @@ pub fn main<A: clap::Parser>(usage: u8, failure: u8, run: fn(A) -> anyhow::Resul
             .downcast_ref::<io::Error>()
             .is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe);
         if !unheard {
-            let _ = writeln!(io::stderr(), "{}: {error:#}", A::command().get_name());
+            let drive = DRIVE.get().filter(|_| error.chain().any(is_from_drive));
+            let drive = drive.map_or_else(String::new, |drive| format!(" (drive: {drive})"));
+            let _ = writeln!(
+                io::stderr(),
+                "{}: {error:#}{drive}",
+                A::command().get_name()
+            );
         }
         failure
     }))

@@ -177,7 +177,11 @@ impl Finding {
     }
 
     pub(crate) fn from_error(problem: Problem, error: Error) -> Self {
-        Self::new(problem, error.place, error.cause)
+        let unplaced = Error {
+            place: Place::Nowhere,
+            ..error
+        };
+        Self::new(problem, error.place, unplaced)
     }
 
     /// Says that a figure is `recorded` as other than it is `found`.

@@ -178,7 +178,9 @@ impl Drive {
         }
         let mut optical = None;
         if is_optical(&found) && rustix::fs::ioctl_blksszget(&file)? as usize == SECTOR_SIZE {
-            optical = Some(Optical::new(Box::new(SgIo(file.try_clone()?)))?);
+            let transport = SgIo(file.try_clone()?);
+            crate::cli::remember_drive(&transport);
+            optical = Some(Optical::new(Box::new(transport))?);
         }
         let size = match &optical {
             Some(optical) => optical.size(),

@@ -32,7 +32,9 @@ use udfrs_core::{
     format::address::{BlockSize, Sector},
     media::mmc::{self, Data, FaultKind, Format, Reply, Transport, SECTOR_SIZE},
 };
-use udfrs_recorder::{opcode, Defect, Disc, Drive, Fault, Model, Profile, Recipe, Sense};
+use udfrs_recorder::{
+    opcode, Defect, Disc, Drive, Fault, Model, Profile, Recipe, Sense, Temperament,
+};
 
 const SECTORS: u32 = 8192;
 
@@ -335,7 +337,7 @@ fn the_last_recorded_sector_is_exact_in_every_session() {
             Rc::new(Drive::with_disc(Model::Writer, disc).into()),
             Rc::default(),
         );
-        recorder.0.borrow_mut().settings.closed_capacity = true;
+        recorder.0.borrow_mut().settings.habits = Temperament::Strict.habits();
         let drive = mmc::Drive::new(&recorder);
         let mut earlier = None;
         for session in 1..=3 {
@@ -401,7 +403,7 @@ fn faults_reach_the_caller() {
         drive.write(Sector(0), &packet).unwrap_err().kind,
         FaultKind::Busy
     );
-    assert!((100..=101).contains(&recorder.1.get().as_secs()));
+    assert!((200..=201).contains(&recorder.1.get().as_secs()));
 }
 
 /// A recorder some of whose replies are garbage.

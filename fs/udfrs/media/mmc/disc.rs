@@ -175,20 +175,30 @@ impl Disc {
     }
 }
 
+fn is_listed(feature: u16, configuration: &[u8]) -> bool {
+    number(configuration, 0, 4) >= 8 && number(configuration, 8, 2) == feature.into()
+}
+
 impl Drive<'_> {
     /// Returns the header of the drive's configuration, and the start of one feature.
     fn configuration(&self, feature: u16) -> Result<[u8; 16], Fault> {
         const ONE_FEATURE: u8 = 2;
         let mut reply = [0; 16];
         let cdb = command(GET_CONFIGURATION, ONE_FEATURE, u32::from(feature) << 16, 16);
-        self.ask(&cdb, &mut reply, 8).map(|()| reply)
+        let length = |head: &[u8]| (number(head, 0, 4) as usize).saturating_add(4);
+        self.ask_exactly(cdb, &mut reply, (8, length), 8)?;
+        Ok(reply)
     }
 
     /// If `feature` applies to the disc, returns the first byte of its data.
     fn feature(&self, feature: u16) -> Result<Option<u8>, Fault> {
         let reply = self.configuration(feature)?;
-        let listed = number(&reply, 0, 4) >= 8 && number(&reply, 8, 2) == feature.into();
-        Ok((listed && reply[10] & 1 != 0).then_some(reply[12]))
+        Ok((is_listed(feature, &reply) && reply[10] & 1 != 0).then_some(reply[12]))
+    }
+
+    /// Tells whether the drive has `feature`, for this disc or for any other.
+    fn lists(&self, feature: u16) -> Result<bool, Fault> {
+        Ok(is_listed(feature, &self.configuration(feature)?))
     }
 
     fn has(&self, feature: u16) -> Result<bool, Fault> {
@@ -208,7 +218,10 @@ impl Drive<'_> {
             (Profile::DvdPlusRDl, _) => self.has_for_writing(DVD_PLUS_R_DL),
             (Profile::DvdPlusRw, _) => self.has_for_writing(DVD_PLUS_RW),
             (Profile::BdR, _) => Ok(self.has(INCREMENTAL_WRITABLE)? || self.has(BD_WRITE)?),
-            (Profile::CdRw, Recording::Packets) => self.has(RESTRICTED_OVERWRITE),
+            // Some drives leave out restricted overwrite, and all that write packets can do it.
+            (Profile::CdRw, Recording::Packets) => {
+                Ok(self.has(RESTRICTED_OVERWRITE)? || self.lists(INCREMENTAL_WRITABLE)?)
+            }
             (_, Recording::Packets) => self.has(RIGID_RESTRICTED_OVERWRITE),
             (_, Recording::Random) => self.has(RANDOM_WRITABLE),
             _ => self.has(INCREMENTAL_WRITABLE),
@@ -293,7 +306,9 @@ impl Drive<'_> {
             _ if profile.is_cd() && disc.recording == Recording::Sequential => CD_LINK,
             _ => 0,
         };
-        disc.manages_defects = disc.mount_rainier || self.has(DEFECT_MANAGEMENT)?;
+        // Some drives claim it for any CD-RW, which has no spares but those of Mount Rainier.
+        disc.manages_defects =
+            disc.mount_rainier || (!profile.is_cd() && self.has(DEFECT_MANAGEMENT)?);
         disc.drive_writes = self.writes(&disc)?;
         Ok(disc)
     }

@@ -5,6 +5,7 @@
 use super::number;
 use crate::format::{
     address::Sector,
+    command::{FailedCommand, Sense},
     error::{Error, ErrorKind},
 };
 use core::fmt;
@@ -15,10 +16,20 @@ pub const SENSE_LENGTH: usize = 32;
 const RECOVERED_ERROR: u8 = 1;
 const NOT_READY: u8 = 2;
 const MEDIUM_ERROR: u8 = 3;
+const HARDWARE_ERROR: u8 = 4;
 const ILLEGAL_REQUEST: u8 = 5;
 const UNIT_ATTENTION: u8 = 6;
 const DATA_PROTECT: u8 = 7;
 const BLANK_CHECK: u8 = 8;
+const ABORTED_COMMAND: u8 = 0xb;
+
+const COMMUNICATION_FAILURE: u8 = 0x08;
+const SERVO_FAILURE: u8 = 0x09;
+const WRITE_ERROR: u8 = 0x0c;
+const READ_ERROR: u8 = 0x11;
+const MEDIUM_MAY_HAVE_CHANGED: u8 = 0x28;
+/// It is about the areas in which drives calibrate their lasers, and note what they have recorded.
+const RECORDING_CONTROL: u8 = 0x73;
 
 /// Why a command failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,27 +44,20 @@ pub enum FaultKind {
     Medium,
     /// Nothing is recorded in the sector.
     Blank,
+    /// The drive cannot calibrate its laser on the disc, or note what it records. No spare helps.
+    Exhausted,
     /// The disc is write-protected.
     Protected,
     /// The command, or its address, does not suit the drive or the disc.
     Refused,
     /// The reply makes no sense.
     Garbled,
+    /// The command or its data were damaged on their way, again and again.
+    Communication,
     /// There was no reply.
     Lost,
     /// The drive itself is at fault.
     Hardware,
-}
-
-/// The drive's own code for a failure.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Sense {
-    /// The sense key.
-    pub key: u8,
-    /// The additional sense code.
-    pub code: u8,
-    /// Its qualifier.
-    pub qualifier: u8,
 }
 
 /// A failed command.
@@ -68,6 +72,8 @@ pub struct Fault {
     pub sector: Option<Sector>,
     /// What the drive said.
     pub sense: Sense,
+    /// The operation code of the command, unless the fault is not that of any one.
+    pub operation: Option<u8>,
 }
 
 impl Fault {
@@ -77,7 +83,14 @@ impl Fault {
             deferred: false,
             sector: None,
             sense: Sense::default(),
+            operation: None,
         }
+    }
+
+    /// Names the command `cdb` as the one that failed.
+    pub(super) fn of(mut self, cdb: &[u8]) -> Self {
+        self.operation = cdb.first().copied();
+        self
     }
 
     /// Blames `sector`, unless the drive knows better.
@@ -88,8 +101,27 @@ impl Fault {
         self
     }
 
-    /// Decodes sense data. Returns nothing if the command succeeded after all.
-    pub(super) fn from_sense(bytes: &[u8; SENSE_LENGTH]) -> Option<Self> {
+    /// Tells whether the drive was reset, and has not said that the disc changed.
+    pub fn is_reset(&self) -> bool {
+        self.kind == FaultKind::Attention && self.sense.code != MEDIUM_MAY_HAVE_CHANGED
+    }
+
+    /// Tells whether the command has been carried out all the same.
+    pub(super) fn is_recovered(&self) -> bool {
+        self.sense.key == RECOVERED_ERROR && !self.deferred
+    }
+
+    /// The drive's warning that the disc will soon take no more, if this is one.
+    pub(super) fn warning(&self) -> Option<Error> {
+        let is_warning = (self.sense.key, self.sense.code) == (RECOVERED_ERROR, RECORDING_CONTROL);
+        is_warning.then(|| Error {
+            cause: "the disc can be written only a few more times, whatever room it has",
+            ..(*self).into()
+        })
+    }
+
+    /// Decodes sense data.
+    pub(super) fn from_sense(bytes: &[u8; SENSE_LENGTH]) -> Self {
         const VALID: u8 = 0x80;
         let (key, code, qualifier, information) = match bytes[0] & !VALID {
             0x70 | 0x71 => {
@@ -102,24 +134,28 @@ impl Fault {
                 let information = valid.then(|| number(bytes, 16, 4));
                 (bytes[1] & 0xf, bytes[2], bytes[3], information)
             }
-            _ => return Some(Self::new(FaultKind::Garbled)),
+            _ => return Self::new(FaultKind::Garbled),
         };
         let deferred = bytes[0] & 1 != 0;
         let kind = match (key, code, qualifier) {
-            (RECOVERED_ERROR, ..) if !deferred => return None,
-            // The earlier write is safe, and this command has to be sent again.
+            // If it is deferred, the earlier write is safe, and this command has to be sent again.
             (RECOVERED_ERROR, ..) => FaultKind::Busy,
             // Becoming ready, or a format, an operation or a long write in progress.
             (NOT_READY, 0x04, 0x01 | 0x04 | 0x07 | 0x08) if !deferred => FaultKind::Busy,
             (NOT_READY, 0x3a, _) => FaultKind::NoDisc,
             (NOT_READY, 0x30, _) | (ILLEGAL_REQUEST, ..) => FaultKind::Refused,
-            (MEDIUM_ERROR, ..) => FaultKind::Medium,
+            (MEDIUM_ERROR | HARDWARE_ERROR, RECORDING_CONTROL, _) => FaultKind::Exhausted,
+            // A drive loses the track at a bad spot.
+            (MEDIUM_ERROR, ..) | (HARDWARE_ERROR, SERVO_FAILURE, _) => FaultKind::Medium,
+            (ABORTED_COMMAND, ..) | (_, COMMUNICATION_FAILURE, _) if !deferred => {
+                FaultKind::Communication
+            }
             (UNIT_ATTENTION, ..) => FaultKind::Attention,
             (DATA_PROTECT, ..) => FaultKind::Protected,
             (BLANK_CHECK, ..) => FaultKind::Blank,
             _ => FaultKind::Hardware,
         };
-        Some(Self {
+        Self {
             kind,
             deferred,
             sector: information.map(Sector::from),
@@ -128,7 +164,8 @@ impl Fault {
                 code,
                 qualifier,
             },
-        })
+            operation: None,
+        }
     }
 
     fn cause(&self) -> &'static str {
@@ -137,13 +174,16 @@ impl Fault {
             _ if self.deferred => "the drive reports that an earlier write failed",
             FaultKind::Attention => "the drive was reset, or the disc changed",
             FaultKind::NoDisc => "no disc in the drive",
-            FaultKind::Medium if self.sense.code == 0x11 => "read error",
-            FaultKind::Medium if self.sense.code == 0x0c => "write error",
+            FaultKind::Medium if self.sense.code == READ_ERROR => "read error",
+            FaultKind::Medium if self.sense.code == WRITE_ERROR => "write error",
+            FaultKind::Medium if self.operation == Some(super::WRITE) => "write error",
             FaultKind::Medium => "bad disc",
             FaultKind::Blank => "blank sector",
+            FaultKind::Exhausted => "the disc's calibration or management area is full or bad",
             FaultKind::Protected => "the disc is write-protected",
             FaultKind::Refused => "the drive refused a command",
             FaultKind::Garbled => "the drive's reply makes no sense",
+            FaultKind::Communication => "the connection to the drive keeps failing",
             FaultKind::Lost => "the drive does not answer",
             FaultKind::Hardware => "the drive has failed",
         }
@@ -152,22 +192,16 @@ impl Fault {
 
 impl From<Fault> for Error {
     fn from(fault: Fault) -> Self {
-        let error = Self::new(ErrorKind::Io, fault.cause());
+        let mut error = Self::new(ErrorKind::Io, fault.cause());
+        let sense = fault.sense;
+        error.command = (fault.operation).map(|operation| FailedCommand { operation, sense });
         fault.sector.map_or(error, |sector| error.at(sector))
     }
 }
 
 impl fmt::Display for Fault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        Error::from(*self).fmt(f)?;
-        match self.sense {
-            Sense { key: 0, .. } => Ok(()),
-            Sense {
-                key,
-                code,
-                qualifier,
-            } => write!(f, ", sense {key:x}/{code:02x}/{qualifier:02x}"),
-        }
+        Error::from(*self).fmt(f)
     }
 }
 

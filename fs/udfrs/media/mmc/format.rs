@@ -106,6 +106,7 @@ impl Drive<'_> {
         if profile.is_cd() && format == Format::Rewritable {
             let parameters = Parameters {
                 fixed_packet: Some(CD_PACKET),
+                copy_permitted: false,
                 mode_2: false,
                 more_sessions: false,
             };

@@ -8,26 +8,34 @@
 mod disc;
 mod fault;
 mod format;
+mod identity;
 mod record;
 mod track;
+mod transfer;
 
+pub use crate::format::command::Sense;
 pub use disc::{Disc, Profile, Recording, Status};
-pub use fault::{Fault, FaultKind, Sense, SENSE_LENGTH};
+pub use fault::{Fault, FaultKind, SENSE_LENGTH};
 pub use format::{Format, CD_PACKET};
+pub use identity::Identity;
 pub use track::Track;
+pub use transfer::LONGEST_TRANSFER;
 
-use crate::format::address::Sector;
-use core::{num::NonZeroU64, time::Duration};
+use crate::format::{address::Sector, error::Error};
+use core::time::Duration;
 
 /// The bytes in a sector of any disc.
 pub const SECTOR_SIZE: usize = 2048;
 
 /// The time allowed for a query or a transfer, in which a drive may have to spin up and calibrate.
-const PROMPT: Duration = Duration::from_secs(100);
+const PROMPT: Duration = Duration::from_secs(200);
 /// The time allowed for emptying the drive's cache.
-const SLOW: Duration = Duration::from_secs(10 * 60);
+const SLOW: Duration = Duration::from_secs(60 * 60);
 /// The time allowed for closing, blanking or formatting, which can pass over the whole disc.
 const WHOLE_DISC: Duration = Duration::from_secs(5 * 60 * 60);
+
+/// How often a command is sent again after it was damaged on its way.
+const RETRIES: u32 = 4;
 
 const TEST_UNIT_READY: u8 = 0x00;
 const PREVENT_ALLOW_MEDIUM_REMOVAL: u8 = 0x1e;
@@ -35,8 +43,6 @@ const READ_CAPACITY: u8 = 0x25;
 const READ: u8 = 0x28;
 const WRITE: u8 = 0x2a;
 const SYNCHRONIZE_CACHE: u8 = 0x35;
-
-const FORCE_UNIT_ACCESS: u8 = 0x08;
 
 /// The data of a command.
 pub enum Data<'a> {
@@ -70,6 +76,9 @@ pub trait Transport {
 
     /// Waits, while the drive is busy.
     fn sleep(&self, time: Duration);
+
+    /// Passes on a warning of the drive, which may come again.
+    fn warn(&self, _warning: &Error) {}
 
     /// A count of the commands that have failed and did not come this way, if the host keeps one.
     fn other_failures(&self) -> u32 {
@@ -114,7 +123,7 @@ impl<'a> Drive<'a> {
 
     /// Sends a command, and repeats it for as long as `patience` while the drive is busy.
     fn send(&self, cdb: &[u8], mut data: Data<'_>, patience: Duration) -> Result<usize, Fault> {
-        let mut waited = 0;
+        let (mut waited, mut retries) = (0, 0);
         loop {
             let (lent, length) = match &mut data {
                 Data::None => (Data::None, 0),
@@ -126,15 +135,22 @@ impl<'a> Drive<'a> {
             };
             let fault = match self.0.execute(cdb, lent, patience.min(SLOW)) {
                 Reply::Good(moved) => return Ok(moved.min(length)),
-                Reply::Check(sense) => match Fault::from_sense(&sense) {
-                    Some(fault) => fault,
-                    None => return Ok(length),
-                },
+                Reply::Check(sense) => Fault::from_sense(&sense),
                 Reply::Busy => Fault::new(FaultKind::Busy),
                 Reply::Lost => Fault::new(FaultKind::Lost),
             };
+            if let Some(warning) = fault.of(cdb).warning() {
+                self.0.warn(&warning);
+            }
+            if fault.is_recovered() {
+                return Ok(length);
+            }
+            if fault.kind == FaultKind::Communication && retries < RETRIES {
+                retries += 1;
+                continue;
+            }
             if fault.kind != FaultKind::Busy || u128::from(waited) >= patience.as_millis() {
-                return Err(fault);
+                return Err(fault.of(cdb));
             }
             // A full buffer has room again within milliseconds, but a format takes an hour.
             let pause: u64 = (waited / 8).clamp(2, 1000);
@@ -150,8 +166,34 @@ impl<'a> Drive<'a> {
         reply[moved..].fill(0);
         match moved >= least {
             true => Ok(()),
-            false => Err(Fault::new(FaultKind::Garbled)),
+            false => Err(Fault::new(FaultKind::Garbled).of(cdb)),
         }
+    }
+
+    /// Does as [`Self::ask`] with a ten-byte command, but asks for no more than the drive has, on
+    /// which some USB bridges hang. `length` finds that in the first `head` bytes of the reply.
+    fn ask_exactly(
+        &self,
+        mut cdb: [u8; 10],
+        reply: &mut [u8],
+        (head, length): (usize, fn(&[u8]) -> usize),
+        least: usize,
+    ) -> Result<(), Fault> {
+        let mut ask_for = |reply: &mut [u8], least| {
+            cdb[7..9].copy_from_slice(&(reply.len() as u16).to_be_bytes());
+            self.ask(&cdb, reply, least)
+        };
+        reply.fill(0);
+        ask_for(&mut reply[..head], head)?;
+        // ATAPI moves two bytes at a time.
+        let length = length(reply)
+            .min(reply.len())
+            .max(least)
+            .next_multiple_of(2);
+        if length > head {
+            ask_for(&mut reply[..length], least)?;
+        }
+        Ok(())
     }
 
     /// Waits until the drive has finished what it is doing.
@@ -187,64 +229,6 @@ impl<'a> Drive<'a> {
         Ok(u64::from(number(&reply, 0, 4)) + 1)
     }
 
-    /// Cuts the sectors in `length` bytes from `first` on into commands, and gives each to `send`
-    /// with its part of the bytes. Where it can, it cuts between ECC blocks.
-    fn transfer(
-        &self,
-        [operation, flags]: [u8; 2],
-        first: Sector,
-        length: usize,
-        mut send: impl FnMut(&[u8], core::ops::Range<usize>) -> Result<(), Fault>,
-    ) -> Result<(), Fault> {
-        let most = (self.0.max_transfer() / SECTOR_SIZE).min(u16::MAX.into()) as u64;
-        let unit = [32, 16, 1].into_iter().find(|&unit| unit <= most);
-        let (Some(unit), 0) = (unit.and_then(NonZeroU64::new), length % SECTOR_SIZE) else {
-            return Err(Fault::new(FaultKind::Refused).at(first));
-        };
-        address(first)?;
-        let mut done = 0;
-        while done < length {
-            let sector = first + (done / SECTOR_SIZE) as u64;
-            let left = ((length - done) / SECTOR_SIZE) as u64;
-            let count = match left <= most {
-                true => left,
-                false => most - (sector.0 + most) % unit,
-            };
-            let end = done + count as usize * SECTOR_SIZE;
-            let cdb = command(operation, flags, address(sector)?, count as u16);
-            send(&cdb, done..end).map_err(|fault| fault.at(sector))?;
-            done = end;
-        }
-        Ok(())
-    }
-
-    fn read_with(&self, flags: u8, first: Sector, bytes: &mut [u8]) -> Result<(), Fault> {
-        self.transfer([READ, flags], first, bytes.len(), |cdb, part| {
-            let length = part.len();
-            match self.send(cdb, Data::In(&mut bytes[part]), PROMPT)? == length {
-                true => Ok(()),
-                false => Err(Fault::new(FaultKind::Garbled)),
-            }
-        })
-    }
-
-    /// Reads whole sectors. They may come from the drive's cache.
-    pub fn read(&self, first: Sector, bytes: &mut [u8]) -> Result<(), Fault> {
-        self.read_with(0, first, bytes)
-    }
-
-    /// Reads whole sectors from the disc itself, to see what it holds.
-    pub fn read_back(&self, first: Sector, bytes: &mut [u8]) -> Result<(), Fault> {
-        self.read_with(FORCE_UNIT_ACCESS, first, bytes)
-    }
-
-    /// Hands whole sectors to the drive. They are safe only once [`Self::synchronize`] succeeds.
-    pub fn write(&self, first: Sector, bytes: &[u8]) -> Result<(), Fault> {
-        self.transfer([WRITE, 0], first, bytes.len(), |cdb, part| {
-            self.send(cdb, Data::Out(&bytes[part]), PROMPT).map(drop)
-        })
-    }
-
     /// Prepares for [`Self::confirm`], before the sectors from `first` on are written.
     pub fn watch(&self, first: Sector) -> Watch {
         Watch {
@@ -274,11 +258,5 @@ impl<'a> Drive<'a> {
             next = next + count.max(1);
         }
         Ok(())
-    }
-
-    /// Has the drive record what it holds. That ends a packet, or pads an ECC block.
-    pub fn synchronize(&self) -> Result<(), Fault> {
-        self.send(&command(SYNCHRONIZE_CACHE, 0, 0, 0), Data::None, SLOW)
-            .map(drop)
     }
 }

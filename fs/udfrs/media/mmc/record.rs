@@ -26,11 +26,12 @@ const FINALISE_BD_R: u8 = 6;
 pub(super) struct Parameters {
     pub(super) fixed_packet: Option<u32>,
     pub(super) mode_2: bool,
+    pub(super) copy_permitted: bool,
     pub(super) more_sessions: bool,
 }
 
 impl Drive<'_> {
-    /// Sets the write parameters, on the discs that have them: CD and the DVD-R family.
+    /// Sets the write parameters, on the discs that have them: CD, the DVD-R family and DVD+R.
     pub(super) fn set_parameters(&self, profile: Profile, to: Parameters) -> Result<(), Fault> {
         const PAGE: u8 = 0x05;
         const HEADER: usize = 8;
@@ -42,17 +43,20 @@ impl Drive<'_> {
         const NEXT_SESSION_ALLOWED: u8 = 0xc0;
         const FIXED_PACKETS: u8 = 0x20;
         const INCREMENTAL_DATA: u8 = 5;
+        const COPY_PERMITTED: u8 = 2;
         const MODE_1: u8 = 8;
         const MODE_2_FORM_1: u8 = 10;
         const XA_DISC: u8 = 0x20;
 
-        if !profile.is_cd() && !matches!(profile, Profile::DvdR | Profile::DvdRwSequential) {
+        use Profile::{DvdPlusR, DvdR, DvdRwSequential};
+        if !profile.is_cd() && !matches!(profile, DvdR | DvdRwSequential | DvdPlusR) {
             return Ok(());
         }
         let mut list = [0; 72];
         let page = u32::from(PAGE) << 24;
         let cdb = command(MODE_SENSE, NO_BLOCK_DESCRIPTORS, page, list.len() as u16);
-        self.ask(&cdb, &mut list, HEADER + SHORTEST)?;
+        let length = |head: &[u8]| number(head, 0, 2) as usize + 2;
+        self.ask_exactly(cdb, &mut list, (HEADER, length), HEADER + SHORTEST)?;
         // Some drives send a block descriptor all the same.
         let start = HEADER + number(&list, 6, 2) as usize;
         let end = start + 2 + number(&list, start + 1, 1) as usize;
@@ -70,14 +74,19 @@ impl Drive<'_> {
         if to.more_sessions {
             page[3] |= NEXT_SESSION_ALLOWED;
         }
+        if to.copy_permitted || profile == DvdPlusR {
+            page[3] |= COPY_PERMITTED;
+        }
         if to.mode_2 && profile.is_cd() {
             (page[4], page[8], page[50]) = (MODE_2_FORM_1, XA_DISC, 0x08);
         }
         let mut fixed_packet = to.fixed_packet;
         if !profile.is_cd() {
+            fixed_packet = Some(16);
+        }
+        if matches!(profile, DvdR | DvdRwSequential) {
             page[2] |= LINK_SIZE_VALID;
             page[5] = DVD_LINK;
-            fixed_packet = Some(16);
         }
         if let Some(packet) = fixed_packet {
             page[3] |= FIXED_PACKETS;
@@ -98,7 +107,7 @@ impl Drive<'_> {
     }
 
     /// Sets the write parameters to go on as the disc was begun.
-    fn continue_disc(&self, disc: &Disc, more_sessions: bool) -> Result<(), Fault> {
+    pub(super) fn continue_disc(&self, disc: &Disc, more_sessions: bool) -> Result<(), Fault> {
         let last = match disc.profile.is_cd() {
             _ if disc.mount_rainier => return Ok(()),
             true => self.last_used_track(disc)?,
@@ -107,9 +116,16 @@ impl Drive<'_> {
         let parameters = Parameters {
             fixed_packet: (disc.recording == Recording::Packets).then_some(disc.packet),
             mode_2: last.is_some_and(|track| track.mode_2),
+            copy_permitted: last.is_some_and(|track| track.copy_permitted),
             more_sessions,
         };
-        self.set_parameters(disc.profile, parameters)
+        let result = self.set_parameters(disc.profile, parameters);
+        // MMC exempts DVD+R from them. It gets them for the drives that finalise it otherwise.
+        let unknown = |fault: Fault| matches!(fault.kind, FaultKind::Refused | FaultKind::Garbled);
+        if disc.profile == Profile::DvdPlusR && result.is_err_and(unknown) {
+            return Ok(());
+        }
+        result
     }
 
     /// Gets the drive ready to write the disc, however that is recorded. The disc is not changed.

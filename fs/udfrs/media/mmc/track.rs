@@ -43,6 +43,8 @@ pub struct Track {
     incremental: bool,
     /// Whether its sectors are those of CD-ROM XA.
     pub(super) mode_2: bool,
+    /// Whether its mode permits copying, on a CD.
+    pub(super) copy_permitted: bool,
     /// The length of its packets, if that is fixed.
     pub(super) fixed_packet: Option<u32>,
 }
@@ -99,6 +101,7 @@ impl Drive<'_> {
             last_recorded,
             incremental: reply[6] & 0x20 != 0,
             mode_2: reply[6] & 0xf == 2,
+            copy_permitted: reply[5] & 2 != 0,
             fixed_packet: (reply[6] & 0x30 == 0x30).then(|| number(&reply, 20, 4)),
         })
     }

@@ -8,14 +8,18 @@
 
 mod disc;
 mod drive;
+mod habits;
 mod profile;
 mod sense;
+mod settings;
 mod storage;
 
 pub use disc::{Defect, Disc, History, Recipe, Tear};
-pub use drive::{opcode, Counters, Drive, Fault, Model, Rejection, Settings, Status, TrackStatus};
+pub use drive::{opcode, Counters, Drive, Fault, Model, Rejection, Status, TrackStatus};
+pub use habits::{Habit, Habits, Temperament};
 pub use profile::Profile;
 pub use sense::Sense;
+pub use settings::Settings;
 pub use storage::{DiscFile, Memory, Storage};
 
 /// The size of a sector, in bytes.

@@ -21,6 +21,7 @@ pub struct Sense {
 
 impl Sense {
     pub const NONE: Self = Self::new(0, 0, 0);
+    pub const CALIBRATION_AREA_ALMOST_FULL: Self = Self::new(1, 0x73, 0x01);
     pub const FORMAT_IN_PROGRESS: Self = Self::new(2, 0x04, 0x04);
     pub const OPERATION_IN_PROGRESS: Self = Self::new(2, 0x04, 0x07);
     pub const LONG_WRITE_IN_PROGRESS: Self = Self::new(2, 0x04, 0x08);
@@ -30,6 +31,8 @@ impl Sense {
     pub const WRITE_ERROR: Self = Self::new(3, 0x0c, 0x00);
     pub const REALLOCATION_FAILED: Self = Self::new(3, 0x0c, 0x02);
     pub const READ_ERROR: Self = Self::new(3, 0x11, 0x00);
+    pub const COMMUNICATION_TIMEOUT: Self = Self::new(4, 0x08, 0x01);
+    pub const TRACKING_FAILURE: Self = Self::new(4, 0x09, 0x01);
     pub const INTERNAL_FAILURE: Self = Self::new(4, 0x44, 0x00);
     pub const PARAMETER_LIST_LENGTH: Self = Self::new(5, 0x1a, 0x00);
     pub const INVALID_OPCODE: Self = Self::new(5, 0x20, 0x00);
@@ -46,6 +49,7 @@ impl Sense {
     pub const NO_MORE_TRACKS: Self = Self::new(5, 0x72, 0x05);
     pub const MEDIUM_CHANGED: Self = Self::new(6, 0x28, 0x00);
     pub const POWER_ON: Self = Self::new(6, 0x29, 0x00);
+    pub const PARITY_ERROR: Self = Self::new(0xb, 0x47, 0x00);
 
     pub const fn new(key: u8, asc: u8, ascq: u8) -> Self {
         Self {

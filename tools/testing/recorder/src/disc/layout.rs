@@ -122,6 +122,9 @@ pub(crate) struct Layout {
     pub defects: BTreeMap<u32, Defect>,
     /// How many more defects the drive can replace.
     pub spares: u32,
+    /// A CD-RW was formatted in track mode 7, and not 5.
+    #[serde(default)]
+    pub copy_permitted: bool,
 }
 
 impl Layout {

@@ -79,6 +79,7 @@ impl Recipe {
             unreadable: Default::default(),
             defects: Default::default(),
             spares: self.spares.unwrap_or(256),
+            copy_permitted: false,
         };
         layout.erase();
         if formatted && self.profile.rewritable() {

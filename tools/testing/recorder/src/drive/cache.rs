@@ -6,7 +6,7 @@ use super::{
     wire::{put32, with_length, Cdb},
     Drive,
 };
-use crate::{bytes, sectors, sense::Outcome, Sense, Storage, Tear};
+use crate::{bytes, sectors, sense::Outcome, Habit, Sense, Storage, Tear};
 use std::{collections::VecDeque, io, ops::Range};
 
 #[derive(Clone)]
@@ -37,6 +37,13 @@ impl Cache {
     pub fn push(&mut self, start: u32, data: &[u8]) {
         let data = data.into();
         self.0.push_back(Pending { start, data });
+    }
+
+    /// Forgets the oldest writes, until at most `keep` sectors are left.
+    pub fn trim(&mut self, keep: u32) {
+        while self.sectors() > keep {
+            self.0.pop_front();
+        }
     }
 
     /// Returns the newest contents of `sector`.
@@ -127,6 +134,7 @@ impl<S: Storage> Drive<S> {
         let outcome = self.loaded_mut()?.record(start, data);
         if outcome.is_err() {
             self.cache = Cache::default();
+            self.quirks.buffer = Cache::default();
             self.loaded_mut()?.end_recording()?;
         }
         outcome
@@ -186,7 +194,7 @@ impl<S: Storage> Drive<S> {
         self.forget_disc();
         self.locked = false;
         self.announce_disc();
-        self.attention = Some(Sense::POWER_ON);
+        self.attention = (!self.has(Habit::ResetsQuietly)).then_some(Sense::POWER_ON);
         Ok(())
     }
 }

@@ -10,6 +10,7 @@ use crate::{
     disc::Layout,
     profile::Family,
     sense::{require, Outcome},
+    Habit,
     Profile::{self, *},
     Sense, Storage, SECTOR,
 };
@@ -204,6 +205,14 @@ impl<S: Storage> Drive<S> {
         let mut features = self.reading_features(layout);
         if self.writes() {
             features.extend(Self::writing_features(layout));
+        }
+        if self.has(Habit::OmitsRestrictedOverwrite) {
+            features.retain(|feature| feature.code != 0x0026);
+        }
+        if self.has(Habit::ClaimsDefectManagement) && layout.is_some_and(|l| l.profile == CdRw) {
+            for feature in features.iter_mut().filter(|f| f.code == 0x0024) {
+                feature.current = Some(true);
+            }
         }
         features.sort_by_key(|feature| feature.code);
         features.retain(|feature| match request {

@@ -126,6 +126,7 @@ impl<S: Storage> Drive<S> {
 
         self.flush()?;
         let background = matches!(self.layout()?.profile, CdMrw | DvdPlusRw);
+        let copy_permitted = self.pages.permits_copying();
         self.loaded_mut()?
             .change(|layout| match (&mut layout.format, kind) {
                 (Some(_), _) if restart => {}
@@ -137,6 +138,7 @@ impl<S: Storage> Drive<S> {
                 _ => {
                     layout.erase();
                     layout.tracks.clear();
+                    layout.copy_permitted = copy_permitted && layout.profile == CdRw;
                     layout.format = Some(Format {
                         size,
                         growing: kind == QUICK,

@@ -16,6 +16,7 @@ use crate::{
 /// Returns the control field of a data track, which says whether it is in packets.
 pub(super) fn track_mode(layout: &Layout, track: &Track) -> u8 {
     match track.mode {
+        Some(Mode::FixedPackets(_)) if layout.copy_permitted => 7,
         Some(Mode::VariablePackets | Mode::FixedPackets(_)) => 5,
         _ if layout.profile.is_plus_r() => 7,
         _ => 4,
@@ -82,7 +83,7 @@ impl<S: Storage> Drive<S> {
             .complete_tracks(layout)
             .last()
             .map_or(0, |track| track.end);
-        if !self.settings.closed_capacity {
+        if !self.has(crate::Habit::ClosedCapacity) {
             end = end.max(recorded_end(&self.tracks(layout)));
         }
         Ok([end.saturating_sub(1), SECTOR as u32]

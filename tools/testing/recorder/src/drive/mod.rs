@@ -8,6 +8,7 @@ mod format;
 mod information;
 pub mod opcode;
 mod pages;
+mod quirks;
 mod report;
 mod sessions;
 mod structure;
@@ -21,7 +22,7 @@ pub use report::{Counters, Rejection, Status, TrackStatus};
 use crate::{
     disc::Layout,
     sense::{require, Failure, Outcome},
-    Disc, Memory, Sense, Storage,
+    Disc, Habit, Memory, Sense, Settings, Storage,
 };
 use cache::Cache;
 use opcode::*;
@@ -38,35 +39,6 @@ pub enum Model {
     Writer,
     /// Writes nothing, and sees only closed sessions.
     Reader,
-}
-
-/// Behaviour in which real drives differ.
-#[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Settings {
-    /// The sectors that the write cache holds.
-    pub cache: u32,
-    /// A read first empties the write cache, which ends a packet and moves the next writable
-    /// address, as SYNCHRONIZE CACHE does.
-    pub reads_flush: bool,
-    /// READ CAPACITY counts closed sessions only, as MMC has it, and not all that is recorded.
-    pub closed_capacity: bool,
-    /// How many commands find the drive busy after one with the Immed bit.
-    pub busy_polls: u32,
-    /// The sectors that background formatting covers during each command.
-    pub format_speed: u32,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            cache: 1024,
-            reads_flush: false,
-            closed_capacity: false,
-            busy_polls: 2,
-            format_speed: 256,
-        }
-    }
 }
 
 /// Makes commands fail without being executed.
@@ -105,6 +77,7 @@ pub struct Drive<S = Memory> {
     formatting: bool,
     cache: Cache,
     pages: Pages,
+    quirks: quirks::State,
     /// Where the last read or write ended.
     head: u32,
 }
@@ -129,6 +102,7 @@ impl<S: Storage> Drive<S> {
             formatting: false,
             cache: Cache::default(),
             pages: Pages::default(),
+            quirks: Default::default(),
             head: 0,
         }
     }
@@ -166,9 +140,10 @@ impl<S: Storage> Drive<S> {
         let cdb = Cdb::new(command);
         let opcode = cdb.0[0];
         *self.counters.commands.entry(opcode).or_default() += 1;
-        if let Some(sense) = self.condition(opcode) {
-            return Err(sense);
+        if let Some(sense) = self.condition(opcode).or_else(|| self.balk(&cdb)) {
+            return Err(self.reword(sense));
         }
+        let starts = self.starts_recording(opcode);
         let outcome = self.format_in_background().and_then(|()| match opcode {
             READ_10 | READ_12 => self.read(&cdb, reply),
             _ => self.dispatch(&cdb, sent).map(|data| {
@@ -177,7 +152,8 @@ impl<S: Storage> Drive<S> {
                 length
             }),
         });
-        outcome.map_err(|failure| self.log(command, opcode, failure))
+        let outcome = outcome.map_err(|failure| self.log(command, opcode, failure));
+        self.afterwards(&cdb, starts, outcome)
     }
 
     /// Returns what the drive must report instead of executing a command.
@@ -285,6 +261,10 @@ impl<S: Storage> Drive<S> {
             self.probes.push_back(rejection);
         }
         sense
+    }
+
+    fn has(&self, habit: Habit) -> bool {
+        self.settings.habits.has(habit)
     }
 
     fn writes(&self) -> bool {

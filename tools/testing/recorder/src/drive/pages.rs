@@ -54,6 +54,11 @@ impl Pages {
         self.write[3] >> 6 == 3
     }
 
+    /// Tells track mode 7 from 5.
+    pub fn permits_copying(&self) -> bool {
+        self.write[3] & 2 != 0
+    }
+
     /// Returns how the write parameters would have a disc of `profile` recorded.
     pub fn mode(&self, profile: Profile) -> Outcome<Mode> {
         if !profile.uses_write_parameters() {

@@ -74,8 +74,11 @@ impl<S: Storage> Drive<S> {
 
     fn close_session(&mut self, function: u8) -> Outcome {
         let profile = self.layout()?.profile;
+        let obeys = profile == Profile::DvdPlusR && self.has(crate::Habit::PlusRObeysParameters);
         let finalise = match function {
-            SESSION if profile.uses_write_parameters() => !self.pages.allows_next_session(),
+            SESSION if profile.uses_write_parameters() || obeys => {
+                !self.pages.allows_next_session()
+            }
             SESSION if profile.is_plus_r() || profile == Profile::BdR => false,
             FINALISE_FOR_PLAYERS if profile.is_plus_r() => true,
             FINALISE

@@ -8,7 +8,7 @@ use crate::{
     disc::{Format, Mode},
     sectors,
     sense::{require, Outcome},
-    Defect, Profile, Sense, Storage, SECTOR,
+    Defect, Habit, Profile, Sense, Storage, SECTOR,
 };
 use std::ops::Range;
 
@@ -44,12 +44,18 @@ impl<S: Storage> Drive<S> {
         if range.is_empty() {
             return Ok(0);
         }
-        if self.settings.reads_flush || forces_unit_access(cdb) && self.cache.overlaps(&range) {
+        let forced = forces_unit_access(cdb) && !self.has(Habit::IgnoresFua);
+        let refused = forces_unit_access(cdb) && self.has(Habit::RejectsFua);
+        require(!refused, Sense::INVALID_FIELD, "forced unit access")?;
+        self.quirks.interrupted |= self.is_recording();
+        if self.has(Habit::ReadsFlush) || forced && self.cache.overlaps(&range) {
             self.flush()?;
         }
         self.seek(&range);
         let reply = &mut reply[..range.len() * SECTOR];
-        if self.cache.overlaps(&range) {
+        if self.read_buffer(&range, reply) {
+            // The disc is not looked at.
+        } else if self.cache.overlaps(&range) {
             for (sector, out) in range.clone().zip(reply.chunks_exact_mut(SECTOR)) {
                 match self.cache.get(sector) {
                     Some(cached) => out.copy_from_slice(cached),
@@ -92,12 +98,16 @@ impl<S: Storage> Drive<S> {
     }
 
     pub(super) fn write(&mut self, cdb: &Cdb, sent: &[u8]) -> Outcome {
-        let layout = self.layout()?;
+        self.loaded()?;
         let range = extent(cdb, sent)?;
         if range.is_empty() {
             return Ok(());
         }
         let data = &sent[..range.len() * SECTOR];
+        let short = range.len() <= 32 || !self.has(Habit::ShortWrites);
+        require(short, Sense::INVALID_FIELD, "more than 64 KiB")?;
+        self.fill_buffer(range.start, data);
+        let layout = self.layout()?;
         let inside = range.end <= layout.capacity();
         match layout.format {
             None if layout.profile.needs_format() => {
@@ -167,6 +177,12 @@ impl<S: Storage> Drive<S> {
                 fixed,
                 Sense::ILLEGAL_MODE,
                 "the write parameters are not the disc's",
+            )?;
+            let same = self.pages.permits_copying() == self.layout()?.copy_permitted;
+            require(
+                same || !self.has(Habit::ChecksTrackMode),
+                Sense::ILLEGAL_MODE,
+                "the track mode is not the disc's",
             )?;
         }
         if format.growing {

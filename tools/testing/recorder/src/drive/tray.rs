@@ -71,6 +71,7 @@ impl<S: Storage> Drive<S> {
     pub(super) fn forget_disc(&mut self) {
         self.cache = Cache::default();
         self.pages = Pages::default();
+        self.quirks = Default::default();
         (self.deferred, self.busy, self.formatting) = (None, None, false);
     }
 

@@ -3,7 +3,7 @@
 //! Write-once discs.
 
 use crate::host::*;
-use udfrs_recorder::{opcode::*, Profile::*, *};
+use udfrs_recorder::{opcode::*, Habit, Profile::*, *};
 
 #[test]
 fn synchronising_pads_and_links() {
@@ -93,7 +93,7 @@ fn sessions_follow_one_another_until_the_last() {
         host.record(second, 320, 2);
         assert_eq!(word(&host.ask(&last_session).unwrap(), 8), 0);
         assert_eq!(host.capacity(), second + 320);
-        host.0.settings.closed_capacity = true;
+        host.0.settings.habits.set(Habit::ClosedCapacity, true);
         assert_eq!(host.capacity(), if profile == CdR { 322 } else { 320 });
         let mut reader = host.reader();
         assert!(reader.holds(0, 320, 1) && reader.read(second, 1).is_err());
@@ -220,7 +220,7 @@ fn reserved_tracks_are_written_apart() {
 fn some_drives_end_a_packet_to_read() {
     for (reads_flush, next) in [(false, 3), (true, 10)] {
         let mut host = Host::ready(CdR);
-        host.0.settings.reads_flush = reads_flush;
+        host.0.settings.habits.set(Habit::ReadsFlush, reads_flush);
         host.write(0, 3, 1).unwrap();
         assert!(host.holds(0, 3, 1));
         assert_eq!(host.next(), Some(next));

@@ -19,7 +19,7 @@ use std::{
     path::{Path, PathBuf},
     process::ExitCode,
 };
-use udfrs_recorder::{Drive, Model};
+use udfrs_recorder::{Drive, Habit, Model, Temperament};
 
 /// An emulated CD, DVD and Blu-ray recorder
 #[derive(Parser)]
@@ -37,6 +37,11 @@ enum Command {
         disc: Option<PathBuf>,
         #[arg(long, value_enum, default_value_t)]
         model: Model,
+        #[arg(long, value_enum, default_value_t)]
+        temperament: Temperament,
+        /// A habit beside those of the temperament
+        #[arg(long, value_enum)]
+        habit: Vec<Habit>,
     },
     /// Send a request to a drive, and print the answer
     Control {
@@ -87,11 +92,17 @@ fn run(command: Command) -> Result<()> {
             socket,
             disc,
             model,
+            temperament,
+            habit,
         } => {
-            let drive = match disc {
+            let mut drive = match disc {
                 Some(disc) => Drive::with_disc(model, open(&disc)?),
                 None => Drive::new(model),
             };
+            drive.settings = temperament.into();
+            for habit in habit {
+                drive.settings.habits.set(habit, true);
+            }
             server::serve(drive, &socket)?;
         }
         Command::Control { socket, request } => control(&socket, &request)?,

@@ -154,7 +154,7 @@ class Drive:
         return disc
 
     def configure(self, **settings: Any) -> None:
-        """cache, reads_flush, closed_capacity, busy_polls, format_speed. Others are reset."""
+        """temperament, habits, without, cache, busy_polls, format_speed. Others are reset."""
         self.request("settings", settings)
 
     def wear_out(self, sectors: Any, defect: str = "immediate") -> None:
