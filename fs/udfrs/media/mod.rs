@@ -21,8 +21,8 @@ use crate::{
 };
 use append::Appender;
 pub use data::Route;
-pub use packets::Grid;
 use packets::Packets;
+pub use packets::{Grid, PacketState, Substitute, UNREADABLE};
 
 /// The bytes of descriptors that are read ahead at once, while packets are written.
 const MOST_READ_AHEAD: u64 = 4 << 20;

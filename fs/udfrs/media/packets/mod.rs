@@ -11,12 +11,13 @@
 //! is outstanding when that is free. Nothing allocates memory under it.
 
 mod batch;
+mod completion;
 mod grid;
 mod pool;
 mod port;
 mod relocation;
 mod start;
-mod vacancy;
+mod survey;
 
 use super::{
     sparing::{Condition, Sparing, Table},
@@ -26,10 +27,13 @@ use crate::{
     format::{address::Sector, error::Result, partition::Spares},
     host::{Box, Lock, MediumLock, Vec},
 };
+pub use completion::Substitute;
 use core::ops::Range;
 pub use grid::Grid;
 use pool::Pool;
-use vacancy::Vacancy;
+pub use pool::UNREADABLE;
+pub use survey::PacketState;
+use survey::Survey;
 
 #[derive(Default)]
 struct State {
@@ -41,8 +45,8 @@ struct State {
 /// What there is to know about a medium that has packets.
 pub(super) struct Packets {
     state: MediumLock<State>,
-    /// It has its own lock, so that the allocator never waits for the drive.
-    vacancy: Lock<Vacancy>,
+    /// It has its own lock, so that taking free packets never waits for the drive.
+    survey: Lock<Survey>,
     /// So has the count of spares, for those who only want to show it.
     spares: Lock<Option<Spares>>,
 }
@@ -51,7 +55,7 @@ impl Packets {
     pub(super) fn new() -> Result<Self> {
         Ok(Self {
             state: MediumLock::new(State::default())?,
-            vacancy: Lock::new(Vacancy::default())?,
+            survey: Lock::new(Survey::default())?,
             spares: Lock::new(None)?,
         })
     }
@@ -145,7 +149,7 @@ impl Medium {
     /// lie wholly among them need not be read first.
     pub fn vacate(&self, sectors: Range<Sector>) {
         if let Some(packets) = &self.packets {
-            packets.vacancy.with(|vacancy| vacancy.add(sectors));
+            packets.survey.with(|survey| survey.vacate(sectors));
         }
     }
 }

@@ -19,7 +19,8 @@ const MOST_SLOTS: u64 = 256;
 /// The most that is read for a file at once, unless a packet is longer.
 const READ_BYTES: u64 = 128 << 10;
 
-const UNREADABLE: Error = Error::new(
+/// Why a change to a block is refused.
+pub const UNREADABLE: Error = Error::new(
     ErrorKind::Io,
     "a packet cannot be read, and so no part of it can be written",
 );
@@ -47,7 +48,7 @@ pub(super) struct Slot {
     /// Whether the sectors that it lacks are of no account.
     vacant: bool,
     /// Whether a descriptor has been written to it, which the next commit is likely to do again.
-    has_descriptors: bool,
+    pub(super) has_descriptors: bool,
     last_use: u64,
 }
 
@@ -67,6 +68,13 @@ impl Slot {
             .iter()
             .take_while(|&&p| p == present[first]);
         first..first + alike.count()
+    }
+
+    /// Fills the sector with this `index` with zeros, if the buffer lacks it.
+    pub(super) fn zero(&mut self, index: usize, size: BlockSize) {
+        if !core::mem::replace(&mut self.present[index], true) {
+            self.buffer[index * size.length()..][..size.length()].fill(0);
+        }
     }
 
     /// Takes in `block`, if `sector` is one of the packet's.
@@ -170,7 +178,7 @@ impl Gatherer<'_> {
         self.pool.clock += 1;
         let slot = &mut self.pool.slots[index];
         slot.last_use = self.pool.clock;
-        slot.vacant |= self.packets.vacancy.with(|vacancy| vacancy.take(sector));
+        slot.vacant |= self.packets.survey.with(|survey| survey.occupy(sector));
         Ok(index)
     }
 
@@ -179,8 +187,8 @@ impl Gatherer<'_> {
         self.sparing.relocate(self.pool.slots[slot].sectors.start).0
     }
 
-    /// Reads those of a slot's sectors in `wanted` that it lacks.
-    fn fill(&mut self, index: usize, wanted: Range<usize>) -> Result {
+    /// Reads those of a slot's sectors in `wanted` that it lacks, and tells whether it could.
+    pub(super) fn fill(&mut self, index: usize, wanted: Range<usize>) -> Result<bool> {
         let (place, size) = (self.place(index), self.medium.block_size.length());
         let Pool { slots, port, .. } = &mut *self.pool;
         let slot = &mut slots[index];
@@ -195,19 +203,57 @@ impl Gatherer<'_> {
             if slot.vacant {
                 bytes.fill(0);
             } else if !port.read(self.medium, place + run.start as u64, bytes)? {
-                return Err(UNREADABLE.at(slot.sectors.start));
+                let first = slot.sectors.start;
+                (self.packets.survey).with(|survey| survey.set_readable(first, false));
+                return Ok(false);
             }
             slot.present[run].fill(true);
         }
-        Ok(())
+        Ok(true)
+    }
+
+    /// Reads all the sectors that a slot lacks, and tells whether it could.
+    pub(super) fn fill_all(&mut self, slot: usize) -> Result<bool> {
+        let whole = self.fill(slot, 0..self.pool.slots[slot].length())?;
+        let first = self.pool.slots[slot].sectors.start;
+        (self.packets.survey).with(|survey| survey.set_readable(first, whole));
+        Ok(whole)
+    }
+
+    /// Gives a slot the contents of `source` as its sector with this `index`, if that can be read.
+    pub(super) fn copy_sector(
+        &mut self,
+        source: Sector,
+        slot: usize,
+        index: usize,
+    ) -> Result<bool> {
+        let (size, place) = (self.medium.block_size, self.sparing.relocate(source).0);
+        let mut buffer = core::mem::take(&mut self.pool.slots[slot].buffer);
+        let block = &mut buffer[index * size.length()..][..size.length()];
+        let read = if self.pool.find(source) == Some(slot) {
+            Ok(false)
+        } else if let Ok(held) = self.look_up(source) {
+            block.copy_from_slice(&held[..size.length()]);
+            Ok(true)
+        } else {
+            self.pool.port.read(self.medium, place, block)
+        };
+        let slot = &mut self.pool.slots[slot];
+        (slot.buffer, slot.present[index]) = (buffer, read == Ok(true));
+        read
     }
 
     /// Makes the packet in a slot whole.
     pub(super) fn complete(&mut self, slot: usize) -> Result {
-        self.fill(slot, 0..self.pool.slots[slot].length())
+        match self.fill_all(slot)? {
+            true => Ok(()),
+            false => Err(UNREADABLE.at(self.pool.slots[slot].sectors.start)),
+        }
     }
 
     /// Takes as many of `bytes` from `source` as lie in one packet.
+    ///
+    /// The rest of the packet is read first, as only now can a failure be told to the right file.
     pub(in crate::media) fn write(
         &mut self,
         bytes: Range<u64>,
@@ -218,11 +264,13 @@ impl Gatherer<'_> {
         let packet = &self.pool.slots[index].sectors;
         let base = size.bytes(packet.start.0);
         let within = [bytes.start, bytes.end.min(size.bytes(packet.end.0))].map(|at| at - base);
-        for edge in within.into_iter().filter(|&edge| size.within(edge) != 0) {
-            let block = size.block_of(edge).0 as usize;
-            self.fill(index, block..block + 1)?;
+        let [start, end] = within;
+        let before = 0..size.blocks(start) as usize;
+        let after = size.block_of(end).0 as usize..self.pool.slots[index].length();
+        if !self.fill(index, before)? || !self.fill(index, after)? {
+            return Err(UNREADABLE.at(self.pool.slots[index].sectors.start));
         }
-        let ([start, end], slot) = (within, &mut self.pool.slots[index]);
+        let slot = &mut self.pool.slots[index];
         source(&mut slot.buffer[start as usize..end as usize]);
         slot.present[size.block_of(start).0 as usize..size.blocks(end) as usize].fill(true);
         slot.progress = Progress::Changed;

@@ -2,7 +2,7 @@
 
 //! Getting ready to write in packets, if the disc and the sparing tables allow it.
 
-use super::{grid::Grid, pool::Pool, vacancy::Vacancy};
+use super::{grid::Grid, pool::Pool, survey::Survey};
 use crate::{
     format::{
         address::{BlockSize, Sector},
@@ -177,8 +177,8 @@ impl Medium {
             pool.verify_by_default = disc.is_some_and(|disc| !disc.manages_defects);
             pool.verify = pool.verify_by_default;
             self.check_tables(&mut state.sparing, &mut pool, taken)?;
-            let vacancy = Vacancy::new(grid, self.sectors())?;
-            packets.vacancy.with(|empty| *empty = vacancy);
+            let survey = Survey::new(grid, self.sectors())?;
+            packets.survey.with(|empty| *empty = survey);
             state.pool = Some(pool);
             Ok(())
         })
@@ -186,7 +186,7 @@ impl Medium {
 
     /// Where the packets lie, if the medium is being written in them. It waits for no I/O.
     pub fn grid(&self) -> Option<Grid> {
-        self.packets.as_ref()?.vacancy.with(|vacancy| vacancy.grid)
+        self.packets.as_ref()?.survey.with(|survey| survey.grid)
     }
 
     /// Says whether each packet is read back. By default it is, on a disc whose drive does not

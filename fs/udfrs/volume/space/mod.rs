@@ -8,6 +8,7 @@ mod packets;
 pub(super) mod set;
 mod table;
 mod units;
+mod unreadable;
 
 use super::{write::commit::Commit, Volume};
 use crate::{
@@ -72,6 +73,8 @@ pub(super) struct Space {
     reserved: u64,
     /// How many more the recorded count speaks of. Nothing is ever promised on its word.
     unread: u64,
+    /// On a medium with packets, at least so many of the free blocks can be written.
+    writable: u64,
     /// Where the next data goes, and the next entries.
     cursor: u64,
     entry_window: Range<u64>,
@@ -134,6 +137,7 @@ impl Space {
             record: Record::Held(false),
             reserved: 0,
             unread: 0,
+            writable: 0,
             cursor: 0,
             entry_window: 0..0,
         }
@@ -196,7 +200,7 @@ impl Space {
 
     /// Makes sure that `blocks` are available.
     pub(super) fn ensure(&mut self, volume: &Volume, blocks: u64) -> Result {
-        while self.available() < blocks {
+        while !self.has_room(volume, blocks)? {
             let Record::Bitmap(bitmap) = &mut self.record else {
                 return Err(FULL);
             };
@@ -221,6 +225,11 @@ impl Space {
 
     /// Takes a block for a descriptor, near the last one.
     pub(super) fn take_descriptor(&mut self, volume: &Volume) -> Result<BlockAddress> {
+        let run = self.take_writable(volume, &mut |space| space.choose_descriptor(volume))?;
+        Ok(run.address)
+    }
+
+    fn choose_descriptor(&mut self, volume: &Volume) -> Result<Range<u64>> {
         let packets = self.packets(volume);
         let block = match self.free.run(self.entry_window.clone(), 1) {
             Some(block) => block,
@@ -233,8 +242,7 @@ impl Space {
             }
         };
         self.entry_window.start = block.end;
-        packets.inspect(|&packets| self.vacate(volume, packets, &block));
-        Ok(self.take(block)?.address)
+        Ok(block)
     }
 
     /// Takes between one and `wanted` blocks for data, at `goal` if that is free.
@@ -248,6 +256,18 @@ impl Space {
         wanted: u64,
         headroom: u64,
     ) -> Result<Run> {
+        self.take_writable(volume, &mut |space| {
+            space.choose_data(volume, goal, wanted, headroom)
+        })
+    }
+
+    fn choose_data(
+        &mut self,
+        volume: &Volume,
+        goal: Option<BlockAddress>,
+        wanted: u64,
+        headroom: u64,
+    ) -> Result<Range<u64>> {
         let packets = self.packets(volume);
         let goal = goal.filter(|goal| goal.partition == self.partition);
         let goal = goal.map(|goal| Run::block(goal).blocks());
@@ -265,8 +285,7 @@ impl Space {
                 blocks
             }
         };
-        packets.inspect(|&packets| self.vacate(volume, packets, &blocks));
-        self.take(blocks)
+        Ok(blocks)
     }
 
     /// The first run from the cursor on that has `wanted` blocks, or else the longest of a few.
@@ -302,6 +321,9 @@ impl Space {
 
     fn assign(&mut self, blocks: Range<u64>, free: bool) -> Result<u64> {
         let changed = self.free.assign(blocks.clone(), free)?;
+        if !free {
+            self.writable = self.writable.saturating_sub(changed);
+        }
         if changed != 0 {
             self.touch(blocks);
         }

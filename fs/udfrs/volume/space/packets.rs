@@ -36,6 +36,16 @@ impl Packets {
     fn before(&self, block: u64) -> u64 {
         self.after(block + 1).saturating_sub(self.length.get())
     }
+
+    /// The blocks that share a packet with `block`.
+    pub(super) fn around(&self, block: u64) -> Range<u64> {
+        self.before(block)..self.after(block + 1)
+    }
+
+    /// Tells whether `packet` is not one that starts before the partition.
+    pub(super) fn is_whole(&self, packet: &Range<u64>) -> bool {
+        packet.end - packet.start == self.length.get()
+    }
 }
 
 impl Space {
@@ -52,7 +62,7 @@ impl Space {
         })
     }
 
-    fn are_free(&self, blocks: Range<u64>) -> bool {
+    pub(super) fn are_free(&self, blocks: Range<u64>) -> bool {
         blocks.end <= self.free.length() && self.free.first(blocks, false).is_none()
     }
 

@@ -138,6 +138,9 @@ impl Writer<'_> {
     ///
     /// It has to come before [`Node::update`], unless another call on the node does.
     pub fn admit(&mut self, node: &Node) -> Result {
+        if node.needs_its_packet() {
+            self.check_packet(node.location)?;
+        }
         self.spend(|budget| u64::from(!node.changes.dirty) * budget.rewrite)
     }
 
@@ -151,7 +154,7 @@ impl Writer<'_> {
     /// Makes sure that a commit can record one change to the names in `directory`.
     pub(super) fn admit_names(&mut self, directory: &mut Node) -> Result {
         if self.ledger.budget.is_none() {
-            return Ok(());
+            return self.admit(directory);
         }
         directory.check_mutable()?;
         self.admit(directory)?;

@@ -179,6 +179,7 @@ impl Node {
             return;
         }
         let mut before = self.entry.fields;
+        let accessed = before.accessed;
         if let Some(mode) = update.mode {
             self.entry.set_mode(mode);
         }
@@ -204,7 +205,16 @@ impl Node {
         if volume.medium.is_write_once() || volume.medium.device.drive().is_some() {
             before.accessed = self.entry.fields.accessed;
         }
-        self.changes.dirty |= self.entry.fields.as_bytes() != before.as_bytes();
+        if self.entry.fields.as_bytes() == before.as_bytes() {
+            return;
+        }
+        // Times that cannot be recorded must not fail the commit of other files.
+        if self.needs_its_packet() && volume.check_packet(self.location).is_err() {
+            before.accessed = accessed;
+            self.entry.fields = before;
+            return;
+        }
+        self.changes.dirty = true;
     }
 
     /// The link count to record for `names` names (UDF 3.3.5.1).

@@ -115,6 +115,7 @@ impl Node {
                 let mut bytes = volume.medium.new_block()?;
                 if size.bytes(block.0) < self.entry.size() {
                     self.read_directory_block(volume, block, Replica::Main, &mut bytes)?;
+                    self.check_packet_of(volume, block)?;
                 }
                 let stages = Stages::default();
                 self.changes

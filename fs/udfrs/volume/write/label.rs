@@ -45,6 +45,7 @@ impl Writer<'_> {
         for (&extent, stage) in sequences.zip([Stage::Name, Stage::Describe]) {
             let walked = volume.walk_sequence(extent, &mut |id, sector, block| {
                 if label.put_in_descriptor(id, block)? {
+                    volume.medium.check_packet(sector)?;
                     Tag::reseal(block)?;
                     commit.put_sector(stage, sector, Vec::copy_of(block)?)?;
                 }
@@ -62,6 +63,7 @@ impl Writer<'_> {
             label.put_in_file_set(view_mut(&mut block, 0)?);
             Tag::reseal(&mut block).map(|()| block)
         })?;
+        self.check_packet(address)?;
         commit.put(volume, Stage::Name, address, block)?;
         self.ledger.loose = commit;
         Ok(())

@@ -194,6 +194,7 @@ impl Ledger {
             true => writer.recover()?,
             false => {
                 writer.protect_structures()?;
+                writer.check_own_packets()?;
                 ledger.id_mapping = IdMapping::load(volume)?;
             }
         }

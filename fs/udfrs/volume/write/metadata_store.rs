@@ -231,6 +231,21 @@ impl MetadataStore {
         (self.files.iter_mut().chain(bitmap)).try_for_each(|node| node.all_blocks(volume, visit))
     }
 
+    /// Shows `visit` those of them that are written in place: the entries, and the bitmap.
+    pub(super) fn rewritten_blocks(
+        &mut self,
+        volume: &Volume,
+        visit: &mut dyn FnMut(Run) -> Result,
+    ) -> Result {
+        for file in &self.files {
+            visit(Run::block(file.location))?;
+        }
+        match &mut self.bitmap {
+            Some(bitmap) => bitmap.node.own_blocks(volume, visit),
+            None => Ok(()),
+        }
+    }
+
     pub(super) fn has_changes(&self, volume: &Volume) -> bool {
         let unhealed = |files: &MetadataFiles| files.placement.with(|p| !p.unhealed.is_empty());
         self.files.iter().any(|file| file.changes.dirty)

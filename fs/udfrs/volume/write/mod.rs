@@ -37,6 +37,7 @@ mod session;
 pub(super) mod slots;
 mod state;
 mod streams;
+mod unreadable;
 mod widen;
 mod writable;
 

@@ -154,7 +154,7 @@ impl Writer<'_> {
             return result;
         }
         self.with_store(|writer, store| {
-            while writer.ledger.space_of(partition).available() < blocks {
+            while !(writer.ledger.space_of(partition)).has_room(writer.volume, blocks)? {
                 writer.grow_metadata(store)?;
             }
             Ok(())

@@ -21,6 +21,7 @@ mod scsi;
 mod session;
 mod sparing;
 mod streams;
+mod unreadable;
 mod volumes;
 
 /// How many seeds a test tries.

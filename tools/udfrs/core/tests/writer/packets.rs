@@ -77,6 +77,11 @@ pub fn write_data(medium: &Medium, offset: u64, mut data: &[u8]) -> Result {
     Ok(())
 }
 
+/// Writes as a commit does.
+fn write_block(medium: &Medium, sector: u64, block: &[u8]) {
+    medium.write([(Sector(sector), block)].into_iter()).unwrap();
+}
+
 pub fn read_data(medium: &Medium, bytes: Range<u64>) -> Result<Vec<u8>> {
     let mut data = Vec::new();
     while (data.len() as u64) < bytes.end - bytes.start {
@@ -170,13 +175,19 @@ fn a_batch_reads_only_what_it_lacks_and_is_written_in_ascending_order() {
     let medium = &host.volume().medium;
     disk.recorder().counters = Default::default();
     for sector in (2050..2560).rev() {
-        write_data(medium, sector * BLOCK as u64, &noise(sector, BLOCK)).unwrap();
+        write_block(medium, sector, &noise(sector, BLOCK));
     }
     assert_eq!(disk.recorder().counters.sectors_written, 0);
     medium.flush().unwrap();
     let counters = disk.recorder().counters.clone();
     assert_eq!((counters.sectors_read, counters.sectors_written), (2, 512));
     assert_eq!(counters.seeks, 2, "one to read, and one to write");
+
+    disk.recorder().counters = Default::default();
+    write_data(medium, 2562 * BLOCK as u64, &noise(0, 507 * BLOCK)).unwrap();
+    medium.flush().unwrap();
+    let counters = disk.recorder().counters.clone();
+    assert_eq!((counters.sectors_read, counters.sectors_written), (5, 512));
 }
 
 #[test]
@@ -221,7 +232,7 @@ fn an_unreadable_packet_is_written_only_whole() {
     let medium = &host.volume().medium;
     let at = |sector: u64| sector * BLOCK as u64;
     disk.scratch(2048..2080);
-    write_data(medium, at(2050), &noise(0, BLOCK)).unwrap();
+    write_block(medium, 2050, &noise(0, BLOCK));
     write_data(medium, at(3000), &noise(1, BLOCK)).unwrap();
     let error = medium.flush().unwrap_err();
     assert_eq!(error.kind, ErrorKind::Io);

@@ -232,6 +232,40 @@ def a_lost_packet_of_bookkeeping_loses_no_file(t, what):
     equal(drive.counters.sectors_written, 0, "sectors written")
 
 
+@test
+def an_unreadable_packet_harms_only_its_own_files(t):
+    t.beyond_udf()
+    drive, _ = formatted_by_mkudffs(t, "cd-rw", sectors=2048)
+    with t.mount(drive, "rw") as mount:
+        for index in range(40):
+            (mount / f"old{index}").write_bytes(noise(9000, index))
+        syscalls.syncfs(mount)
+        lost = first_sector(mount / "old20") + 2
+        packet = [p for p in mount.iterdir() if first_sector(p) // 32 == lost // 32]
+        gone = next(path.name for path in packet if path.name != "old20")
+    drive.scratch(lost, 1)
+    drive.reinsert()
+    drive.disc.damaged = True
+    with t.mount(drive, "rw") as mount:
+        os.unlink(mount / gone)
+        (mount / "other").write_bytes(noise(5000))
+        with fails(errno.EIO):
+            write_and_sync(mount / "old20", noise(4096))
+        for size in 200_000, 5000:
+            with fails(errno.ENOSPC):
+                for index in range(1000):
+                    with open(mount / f"{size}.{index}", "wb", buffering=0) as file:
+                        file.write(noise(size))
+            os.sync()
+        assert "emergency_ro" not in mount.options
+        assert mount.free < 64, mount.free
+    with t.mount(drive) as mount:
+        equal(read(mount / "other"), noise(5000))
+        equal(read(mount / "200000.0"), noise(200_000))
+        with fails(errno.EIO):
+            read(mount / "old20")
+
+
 @cases({"default": ("rw", 1), "noverify": ("rw,noverify", 0)})
 def verification_finds_a_silent_defect(t, case):
     options, moved = case

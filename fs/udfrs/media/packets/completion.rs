@@ -1,0 +1,93 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading the rest of a packet before a change to a part of it is accepted.
+//!
+//! A packet that cannot be completed fails the batch that has it, and so the commit of every file.
+//! Finding that out beforehand fails only the one change.
+
+use super::{
+    pool::{Progress, UNREADABLE},
+    Gatherer, PacketState,
+};
+use crate::{
+    format::{
+        address::Sector,
+        error::{Error, ErrorKind, Result},
+    },
+    media::Medium,
+};
+
+/// What may be written in place of a sector, if its packet cannot be read.
+#[derive(Clone, Copy)]
+pub enum Substitute {
+    /// Nothing, as the sector holds the only copy of something.
+    None,
+    /// Zeros, as it is not in use.
+    Zeros,
+    /// This other sector, which holds the same.
+    Copy(Sector),
+}
+
+impl Gatherer<'_> {
+    /// Gives a slot its sector with this `index`, or a substitute. Tells whether there was either.
+    fn salvage(&mut self, slot: usize, index: usize, substitute: Substitute) -> Result<bool> {
+        if matches!(substitute, Substitute::Zeros) {
+            self.pool.slots[slot].zero(index, self.medium.block_size);
+            return Ok(true);
+        }
+        match (self.fill(slot, index..index + 1)?, substitute) {
+            (false, Substitute::Copy(source)) => self.copy_sector(source, slot, index),
+            (read, _) => Ok(read),
+        }
+    }
+
+    fn load(&mut self, sector: Sector, substitute: &dyn Fn(Sector) -> Substitute) -> Result<bool> {
+        let slot = self.slot_for(sector)?;
+        self.pool.slots[slot].has_descriptors = true;
+        if self.fill_all(slot)? {
+            return Ok(true);
+        }
+        let packet = self.pool.slots[slot].sectors.clone();
+        for (index, at) in (packet.start.0..packet.end.0).enumerate() {
+            if !self.salvage(slot, index, substitute(Sector(at)))? {
+                return Ok(false);
+            }
+        }
+        let healed = "a packet could not be read, and is written again without loss";
+        (self.medium.device).warn(&Error::new(ErrorKind::Io, healed).at(packet.start));
+        // Only the slot has the whole packet now, so it has to stay until it is written.
+        self.pool.slots[slot].progress = Progress::Changed;
+        self.fill_all(slot)
+    }
+}
+
+impl Medium {
+    /// What is known of the packet that holds `sector`. It waits for no I/O.
+    pub fn packet_state(&self, sector: Sector) -> PacketState {
+        match &self.packets {
+            Some(packets) => packets.survey.with(|survey| survey.get(sector)),
+            None => PacketState::Unknown,
+        }
+    }
+
+    /// Reads the packet that holds `sector`, and tells whether a part of it can be written.
+    pub fn load_packet(
+        &self,
+        sector: Sector,
+        substitute: &dyn Fn(Sector) -> Substitute,
+    ) -> Result<bool> {
+        if self.packet_state(sector) == PacketState::Vacant {
+            return Ok(true);
+        }
+        let loaded = self.gather(|gatherer| gatherer.load(sector, substitute));
+        loaded.unwrap_or(Ok(true))
+    }
+
+    /// Fails if `sector` cannot be written for want of the rest of its packet.
+    pub fn check_packet(&self, sector: Sector) -> Result {
+        match self.load_packet(sector, &|_| Substitute::None)? {
+            true => Ok(()),
+            false => Err(UNREADABLE.at(sector)),
+        }
+    }
+}
