@@ -17,7 +17,7 @@ on_disc! {
     }
 }
 
-/// The identifiers that UDF defines.
+/// The identifiers that UDF defines, and that of fsck.udfrs.
 #[expect(missing_docs)]
 pub mod known {
     pub const DOMAIN: &str = "*OSTA UDF Compliant";
@@ -30,6 +30,7 @@ pub mod known {
     pub const SPARING_TABLE: &str = "*UDF Sparing Table";
     pub const NSR02: &str = "+NSR02";
     pub const NSR03: &str = "+NSR03";
+    pub const REPAIRER: &str = "*Linux fsck.udfrs";
 }
 
 /// The operating system class and identifier of Linux (UDF 6.3).

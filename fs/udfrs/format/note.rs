@@ -3,7 +3,14 @@
 //! The note that udfrs leaves in an open integrity descriptor, after the implementation use
 //! that UDF defines. A closed descriptor never has one.
 
-use super::{address::BlockAddress, extent::LongAd, time::Timestamp, U16, U32};
+use super::{
+    address::BlockAddress,
+    extent::LongAd,
+    ident::EntityId,
+    integrity::{Integrity, IntegrityUse},
+    time::Timestamp,
+    view, IntoBytes, U16, U32,
+};
 
 on_disc! {
     /// Says that udfrs opened the volume, and what it may have been in the middle of.
@@ -33,8 +40,31 @@ impl Note {
     pub const INHERITED: u16 = 1;
     /// The steps count only if the first one has happened.
     pub const GUARDED: u16 = 2;
+    /// Damage was met, so only fsck may close the volume.
+    pub const DAMAGED: u16 = 4;
+    /// The volume is open for that reason alone, and needs no recovery.
+    pub const AT_REST: u16 = 8;
     /// The most steps: two names, and the parent entries of two directories.
     pub const MOST_STEPS: usize = 4;
+
+    /// The note in the integrity descriptor `block`, which starts with `head`.
+    pub fn find<'a>(head: &Integrity, block: &'a [u8]) -> Option<&'a Self> {
+        let bytes = head.implementation_use(block);
+        let usage: &IntegrityUse = view(bytes, 0).ok()?;
+        let ours = head.state.get() != Integrity::CLOSED
+            && usage.implementation.identifier == EntityId::UDFRS.identifier;
+        view(bytes, size_of::<IntegrityUse>()).ok().filter(|_| ours)
+    }
+
+    /// Tells whether no other system has written the descriptor since.
+    pub fn is_current(&self, head: &Integrity) -> bool {
+        self.recorded.as_bytes() == head.recorded.as_bytes()
+    }
+
+    /// Tells whether `flag` is set.
+    pub fn has(&self, flag: u16) -> bool {
+        self.flags.get() & flag != 0
+    }
 }
 
 impl Step {

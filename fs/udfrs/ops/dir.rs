@@ -62,7 +62,7 @@ impl Operations for DirectoryFile {
                     if !error.is_transient() {
                         emitter.set_position(position(cursor.offset()));
                     }
-                    return inode::check(mount, dir.data().origin, Err(error));
+                    return inode::check(dir.super_block(), dir.data().origin, Err(error));
                 }
             };
             emitter.set_position(position(entry.offset));

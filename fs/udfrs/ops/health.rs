@@ -2,6 +2,7 @@
 
 //! How much of a volume may still be written.
 
+use super::{commit, SuperBlock};
 use kernel::sync::atomic::{Atomic, Relaxed};
 
 /// What may be written.
@@ -52,5 +53,13 @@ impl Health {
     pub(super) fn kill(&self) -> bool {
         let before = self.0.xchg(Mode::Dead as u32, Relaxed);
         WRITING.into_iter().any(|mode| mode as u32 == before)
+    }
+}
+
+/// Sees to it that damage is recorded even if nothing else changes, and there is no unmount.
+pub(super) fn record_damage_soon(sb: &SuperBlock) {
+    let mount = sb.data();
+    if mount.volume().has_unrecorded_damage() && WRITING.contains(&mount.health.mode()) {
+        commit::schedule(sb, false);
     }
 }

@@ -5,6 +5,7 @@
 use super::{
     dir::DirectoryFile,
     file::RegularFile,
+    health,
     lock::Guard,
     mount::Mount,
     namei::Directory,
@@ -86,6 +87,10 @@ pub(super) fn with_node<T>(inode: &Inode, read: impl FnOnce(&mut Node) -> T) -> 
     let mut state = inode.data().lock();
     let result = read(&mut state.node);
     (mount(inode).reclaimable).note(&inode.data().shared, &mut state);
+    if state.node.has_skipped_damage() && inode.data().origin == Origin::Live {
+        mount(inode).volume().note_damage();
+        health::record_damage_soon(inode.super_block());
+    }
     result
 }
 
@@ -94,13 +99,18 @@ pub(super) fn read_node<T>(
     inode: &Inode,
     read: impl FnOnce(&mut Node) -> error::Result<T>,
 ) -> Result<T> {
-    check(mount(inode), inode.data().origin, with_node(inode, read))
+    check(
+        inode.super_block(),
+        inode.data().origin,
+        with_node(inode, read),
+    )
 }
 
 /// Converts a result of reading a file. What has become of a deleted one is no damage to the volume.
-pub(super) fn check<T>(mount: &Mount, origin: Origin, result: error::Result<T>) -> Result<T> {
+pub(super) fn check<T>(sb: &SuperBlock, origin: Origin, result: error::Result<T>) -> Result<T> {
+    let mount = sb.data();
     match origin {
-        Origin::Live => mount.check(result),
+        Origin::Live => (mount.check(result)).inspect_err(|_| health::record_damage_soon(sb)),
         Origin::Deleted => result.map_err(|error| mount.disk().log.report(error)),
     }
 }

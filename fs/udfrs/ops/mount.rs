@@ -133,6 +133,9 @@ impl Mount {
     fn report(&self, error: error::Error) -> Error {
         let log = &self.disk().log;
         let errno = log.report(error);
+        if error.kind == ErrorKind::Corrupt {
+            self.volume().note_damage();
+        }
         if error.kind == ErrorKind::Corrupt
             && !self.settings().continue_on_errors
             && self.health.change(Mode::Writable, Mode::Halted)

@@ -131,7 +131,11 @@ impl Operations for Directory {
             false => dir.data().origin,
         };
         let inode = inode::get(dir.super_block(), target.address, origin);
-        inode::check(mount, origin, inode.map(Some))
+        // A name that is in use has to lead to a file that has links.
+        if origin == Origin::Live && matches!(&inode, Err(e) if e.kind == ErrorKind::Stale) {
+            mount.volume().note_damage();
+        }
+        inode::check(dir.super_block(), origin, inode.map(Some))
     }
 
     fn create<'a>(

@@ -127,6 +127,8 @@ impl Node {
             let extents = self.extents.get_or_insert_default();
             (extents.load(volume, &self.entry, self.location))
                 .inspect_err(|_| self.extents = None)?;
+            let damage = self.extents.as_ref().and_then(|extents| extents.damage);
+            self.skipped_damage |= damage.is_some_and(|(_, why)| why.kind == ErrorKind::Corrupt);
         }
         Ok(self.extents.get_or_insert_default())
     }

@@ -170,6 +170,7 @@ impl Cursor {
                 None => {
                     let damage = Error::corrupt("undecodable name in a directory");
                     volume.medium.device.warn(&damage.at(address));
+                    directory.skipped_damage = true;
                     continue;
                 }
             };
@@ -215,6 +216,7 @@ impl Cursor {
             if self.damage.is_none() && (expected || error.cause != BAD_ENTRY.cause) {
                 self.damage = Some(error);
                 volume.medium.device.warn(&error);
+                directory.skipped_damage = true;
             }
         }
         match self.damage {

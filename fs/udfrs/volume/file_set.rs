@@ -31,6 +31,7 @@ impl Volume {
         self.check_revision()?;
         self.layout.file_set = self.find_file_set(descriptors.logical()?.file_set)?;
         self.load_aftermath()?;
+        self.load_damage();
         self.layout.file_set.non_allocatable = self.find_non_allocatable_file()?;
         Ok(())
     }

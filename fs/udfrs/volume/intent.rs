@@ -9,10 +9,10 @@ use crate::{
         address::BlockAddress,
         error::{Error, ErrorKind, Result, ResultExt},
         fid::Fid,
-        ident::EntityId,
+        ident::known,
         integrity::{Integrity, IntegrityUse},
         note::{Note, Step},
-        view, IntoBytes,
+        view,
     },
     host::Vec,
 };
@@ -60,18 +60,26 @@ impl Aftermath {
 }
 
 impl IntegrityRecord {
+    /// Tells whether a writer may have been cut off.
     pub(super) fn is_open(&self) -> bool {
         self.head.state.get() != Integrity::CLOSED
+            && !self.note().is_some_and(|(note, _)| note.has(Note::AT_REST))
+    }
+
+    /// Tells whether udfrs has met damage, or fsck has not finished a repair.
+    pub(super) fn records_damage(&self) -> bool {
+        // This much of a note still counts after `udf` has written to the volume.
+        let noted = Note::find(&self.head, &self.block).is_some_and(|note| note.has(Note::DAMAGED));
+        let repairing = self.head.state.get() != Integrity::CLOSED
+            && (self.usage()).is_some_and(|usage| usage.implementation.is(known::REPAIRER));
+        noted || repairing
     }
 
     /// The note and what follows it, if udfrs was the last to write this open descriptor.
     pub(super) fn note(&self) -> Option<(&Note, &[u8])> {
         let bytes = self.head.implementation_use(&self.block);
-        let note: &Note = view(bytes, size_of::<IntegrityUse>()).ok()?;
-        let ours = self.is_open()
-            && self.usage()?.implementation.identifier == EntityId::UDFRS.identifier
-            && note.recorded.as_bytes() == self.head.recorded.as_bytes();
-        ours.then_some((
+        let note = Note::find(&self.head, &self.block)?;
+        note.is_current(&self.head).then_some((
             note,
             &bytes[size_of::<IntegrityUse>() + size_of::<Note>()..],
         ))
@@ -80,7 +88,8 @@ impl IntegrityRecord {
 
 impl Volume {
     pub(super) fn load_aftermath(&mut self) -> Result {
-        let note = self.layout.integrity.as_ref().and_then(|i| i.note());
+        let open = self.layout.integrity.as_ref().filter(|i| i.is_open());
+        let note = open.and_then(|i| i.note());
         let Some((note, rest)) = note.filter(|(note, _)| note.version.get() == Note::VERSION)
         else {
             return Ok(());

@@ -9,6 +9,7 @@
 
 mod caches;
 mod chain;
+mod damage;
 pub mod data;
 pub mod directory;
 mod discovery;
@@ -74,6 +75,7 @@ struct Layout {
     integrity: Option<IntegrityRecord>,
     summary: Option<Summary>,
     aftermath: Aftermath,
+    damage: damage::Damage,
     /// What the search for the VAT came past, if it started at the end of the device.
     passed: Option<vat::Passed>,
     /// Whether the user has asked for a generation.

@@ -88,6 +88,7 @@ pub struct Node {
     pub(super) index: Option<Index>,
     pub(super) streams: Option<Streams>,
     pub(super) changes: Changes,
+    pub(super) skipped_damage: bool,
 }
 
 impl Node {
@@ -126,6 +127,7 @@ impl Node {
             entry: entry.take(),
             extents: None,
             index: None,
+            skipped_damage: false,
             streams: None,
             changes: Changes::default(),
         })?;

@@ -79,6 +79,7 @@ problems! {
     IntegrityDamaged: Damage, "UDF 2.2.6", "damaged or missing integrity descriptor";
     IntegrityForm: Deviation, "UDF 2.2.6", "irregular integrity descriptor";
     VolumeOpen: Stale, "ECMA-167 3/8.8.2", "the volume was not closed";
+    DamageRecorded: Damage, "ECMA-167 3/8.8.2", "a mount has recorded that it met damage";
     FileCount: Tally, "UDF 2.2.6.4", "wrong count of files";
     DirectoryCount: Tally, "UDF 2.2.6.4", "wrong count of directories";
     FreeCount: Tally, "UDF 2.2.6.2", "wrong count of free blocks";
@@ -234,10 +235,19 @@ impl fmt::Display for Finding {
 pub struct State {
     /// It was not closed.
     pub open: bool,
+    /// udfrs finished writing, and left it open only because it had met damage.
+    pub at_rest: bool,
     /// udfrs wrote to it last.
     pub ours: bool,
     /// udfrs was cut off while it moved a directory or exchanged two names.
     pub moving: bool,
+}
+
+impl State {
+    /// Tells whether a writer may have been cut off.
+    pub fn is_interrupted(self) -> bool {
+        self.open && !self.at_rest
+    }
 }
 
 /// The findings so far. There is a limit to how many of one kind are kept.
@@ -308,8 +318,8 @@ impl Findings {
         for finding in &mut self.kept {
             let ours = finding.ours.unwrap_or(state.ours);
             finding.severity = match finding.problem.row().0 {
-                Class::Stale | Class::Tally if state.open => Severity::Leftover,
-                Class::Unfinished if state.open && state.ours => Severity::Leftover,
+                Class::Stale | Class::Tally if state.is_interrupted() => Severity::Leftover,
+                Class::Unfinished if state.is_interrupted() && state.ours => Severity::Leftover,
                 Class::Moving if state.moving => Severity::Leftover,
                 Class::Tally | Class::Strict if !ours => Severity::Warning,
                 Class::Deviation => Severity::Warning,

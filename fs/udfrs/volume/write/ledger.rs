@@ -243,6 +243,7 @@ impl Ledger {
             return self.needs_vat(volume);
         }
         self.forced
+            || volume.has_unrecorded_damage()
             || !self.freed.is_empty()
             || !self.cooling.is_empty()
             || !self.loose.is_empty()
@@ -361,8 +362,9 @@ impl Ledger {
         let spare = self.space.spare_blocks().count();
         self.freed.reserve(spare)?;
         self.cooling.reserve(self.freed.len() + spare)?;
+        let damage = volume.has_unrecorded_damage();
         commit.atomically(|commit| {
-            if !self.active {
+            if !self.active || damage {
                 self.record_state(volume, commit, (Stage::Open, Saying::Open))?;
             }
             if let Some(intent) = &self.names.intent {
@@ -373,6 +375,9 @@ impl Ledger {
             commit.absorb(&mut self.loose)
         })?;
 
+        if damage {
+            volume.set_damage_recorded();
+        }
         self.space.recorded();
         while let Some(block) = self.space.take_spare_block() {
             self.free(Run::block(block))?;

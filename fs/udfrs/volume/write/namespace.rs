@@ -368,6 +368,7 @@ impl Writer<'_> {
             entry,
             extents: Some(Extents::default()),
             index: None,
+            skipped_damage: false,
             streams: None,
             changes: Changes::default(),
         })?;

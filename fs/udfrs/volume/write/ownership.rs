@@ -144,6 +144,9 @@ impl Writer<'_> {
             Err(error) if error.kind == ErrorKind::NoMemory => return Err(error),
             Err(damage) => {
                 self.volume.medium.device.warn(&damage);
+                if damage.kind == ErrorKind::Corrupt {
+                    self.volume.note_damage();
+                }
                 self.ledger.leaked = true;
                 runs.truncate(0);
             }

@@ -32,6 +32,7 @@ pub(super) struct State {
 pub(super) enum Saying<'a> {
     Open,
     Intending(&'a Intent),
+    /// A damaged volume stays open all the same, and its note says that it is at rest.
     Closed,
 }
 
@@ -119,16 +120,20 @@ impl State {
         block[start..].fill(0);
         let mut end = put(&mut block, start, &usage)?;
         head.state = Integrity::CLOSED.into();
-        if !matches!(saying, Saying::Closed) {
+        let (at_rest, damaged) = (matches!(saying, Saying::Closed), volume.is_damaged());
+        if damaged || !at_rest {
             let (steps, guarded) = match saying {
                 Saying::Intending(intent) => (&*intent.steps, intent.guarded),
                 _ => (&[][..], false),
             };
             let flag = |set: bool, flag: u16| if set { flag } else { 0 };
+            let flags = flag(self.inherited, Note::INHERITED)
+                | flag(guarded, Note::GUARDED)
+                | flag(damaged, Note::DAMAGED)
+                | flag(at_rest, Note::AT_REST);
             let note = Note {
                 version: Note::VERSION.into(),
-                flags: (flag(self.inherited, Note::INHERITED) | flag(guarded, Note::GUARDED))
-                    .into(),
+                flags: flags.into(),
                 steps: (steps.len() as u16).into(),
                 recorded: head.recorded,
             };

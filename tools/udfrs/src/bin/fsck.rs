@@ -14,10 +14,9 @@ use std::{
     rc::Rc,
 };
 use udfrs::{
-    check::{survey, Options, Report},
+    check::{looks_clean, survey, Options, Report},
     cli::{self, Progress, Whereabouts},
-    disc::Disc,
-    finding::{Finding, Findings, Problem, Severity},
+    finding::{Finding, Problem, Severity},
     fix::Fix,
     repair::{self, Outcome, Scope},
     store::{Drive, Hosted},
@@ -148,12 +147,8 @@ impl Arguments {
         Ok(matches!(answer.trim(), "y" | "Y" | "yes").then_some(Scope::All))
     }
 
-    /// Tells whether -p has nothing to do: the volume was closed, and its descriptors are sound.
     fn may_skip(&self, drive: &Drive) -> bool {
-        let mut findings = Findings::default();
-        let disc = (self.preen && !self.force)
-            .then(|| Disc::open(drive, self.whereabouts.into(), &mut findings));
-        matches!(disc, Some(Ok(disc)) if !disc.state().open && findings.is_clean(disc.state()))
+        self.preen && !self.force && looks_clean(drive, self.whereabouts.into())
     }
 }
 

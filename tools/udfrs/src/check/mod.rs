@@ -104,6 +104,25 @@ pub fn check(source: &dyn Source, options: Options<'_>) -> Result<Report> {
     Ok(survey(source, options)?.report)
 }
 
+/// Tells, with a few reads, whether there is no reason to check the volume on `source`.
+///
+/// A mount records the damage that it meets, but not if that keeps it from writing at all. So
+/// this looks at what a mount needs before it can write.
+pub fn looks_clean(source: &dyn Source, locator: Locator) -> bool {
+    let mut findings = Findings::default();
+    let Ok(disc) = Disc::open(source, locator, &mut findings) else {
+        return false;
+    };
+    let root = disc.file_set.map(|(_, set)| set.root.address());
+    let root = root.and_then(|address| disc.read_file(address).ok());
+    // A volume that is written once records no damage.
+    (disc.is_overwritable() || disc.is_mastered())
+        && !disc.state().open
+        && findings.is_clean(disc.state())
+        && root.is_some_and(|root| root.is_directory() && root.damage.is_none())
+        && disc.has_sound_space_headers()
+}
+
 /// Like [`check`], and keeps what was learnt.
 pub fn survey<'a>(source: &'a dyn Source, options: Options<'_>) -> Result<Survey<'a>> {
     let mut findings = Findings::default();

@@ -27,7 +27,7 @@ pub(super) fn check(disc: &Disc<'_>, maps: &[SpaceMap], census: &Census, finding
         ),
         (None, Some(integrity)) => {
             check_tables(disc, integrity, maps, findings);
-            if disc.state().open {
+            if disc.state().is_interrupted() {
                 findings.add(
                     Finding::new(Problem::VolumeOpen, integrity.sector, "").fix(Fix::Integrity),
                 );

@@ -48,8 +48,16 @@ impl IntegrityBlock {
 
     /// Tells whether udfrs noted the steps of a move, which it does before making them.
     pub(super) fn has_intent(&self) -> bool {
-        let usage = self.head.implementation_use(&self.block);
-        view::<Note>(usage, size_of::<IntegrityUse>()).is_ok_and(|note| note.steps.get() != 0)
+        self.note().is_some_and(|note| note.steps.get() != 0)
+    }
+
+    /// Tells whether the descriptor is open only because udfrs has met damage.
+    pub(super) fn is_at_rest(&self) -> bool {
+        (self.note()).is_some_and(|note| note.has(Note::AT_REST) && note.is_current(&self.head))
+    }
+
+    fn note(&self) -> Option<&Note> {
+        Note::find(&self.head, &self.block)
     }
 }
 
@@ -90,6 +98,13 @@ impl Disc<'_> {
             self.integrity = None;
             findings
                 .add(Finding::from_error(Problem::IntegrityDamaged, damage).fix(Fix::Integrity));
+        }
+        if let Some(last) = &self.integrity {
+            if last.note().is_some_and(|note| note.has(Note::DAMAGED)) {
+                findings.add(
+                    Finding::new(Problem::DamageRecorded, last.sector, "").fix(Fix::Integrity),
+                );
+            }
         }
         let short = self.is_overwritable() && self.logical.integrity.length.get() < INTEGRITY_BYTES;
         findings.add_if(

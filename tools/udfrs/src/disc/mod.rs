@@ -237,8 +237,13 @@ impl<'a> Disc<'a> {
             (None, Some(integrity)) => integrity.head.state.get() != Integrity::CLOSED,
             (None, None) => false,
         };
-        let moving = open && ours && self.integrity.as_ref().is_some_and(|i| i.has_intent());
-        State { open, ours, moving }
+        let integrity = self.integrity.as_ref().filter(|_| open && ours);
+        State {
+            open,
+            at_rest: integrity.is_some_and(IntegrityBlock::is_at_rest),
+            ours,
+            moving: integrity.is_some_and(IntegrityBlock::has_intent),
+        }
     }
 
     /// The write protection flags of the logical volume and the file set together.

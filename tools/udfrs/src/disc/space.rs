@@ -2,7 +2,7 @@
 
 //! The records of free space: bitmaps, tables and the metadata bitmap file.
 
-use super::{is_blank, Disc};
+use super::{is_blank, partition::Partition, Disc};
 use crate::{
     finding::{Finding, Findings, Problem},
     fix::Fix,
@@ -82,33 +82,56 @@ impl Bits {
 }
 
 impl Disc<'_> {
+    /// Where the records of the free space of a partition start.
+    fn space_places(&self, found: &Partition) -> Vec<(BlockAddress, SpaceKind)> {
+        let header = &found.descriptor.header;
+        let at = |block: u32| BlockAddress {
+            partition: found.host,
+            block,
+        };
+        let bitmap = |ad: ShortAd| (ad, SpaceKind::Bitmap(self.size.blocks(ad.bytes().into())));
+        let table = |ad: ShortAd| (ad, SpaceKind::Table);
+        match found.metadata() {
+            Some(metadata) if metadata.map.bitmap.get() != NO_BLOCK => {
+                vec![(at(metadata.map.bitmap.get()), SpaceKind::File)]
+            }
+            _ if found.is_physical() => [
+                bitmap(header.freed_bitmap),
+                table(header.freed_table),
+                bitmap(header.unallocated_bitmap),
+                table(header.unallocated_table),
+            ]
+            .into_iter()
+            .filter(|(ad, _)| ad.bytes() != 0)
+            .map(|(ad, kind)| (at(ad.block.get()), kind))
+            .collect(),
+            _ => Vec::new(),
+        }
+    }
+
+    /// Tells whether each record of free space starts as it should. The rest may be very long.
+    pub fn has_sound_space_headers(&self) -> bool {
+        let mut places = (self.partitions.iter()).flat_map(|found| self.space_places(found));
+        places.all(|(address, kind)| {
+            let starts_with = |id: u16| {
+                let block = self.read(address).unwrap_or_default();
+                view::<Tag>(&block, 0).is_ok_and(|tag| tag.id.get() == id)
+            };
+            match kind {
+                SpaceKind::Bitmap(_) => starts_with(id::SPACE_BITMAP),
+                SpaceKind::Table => starts_with(id::SPACE_ENTRY),
+                SpaceKind::File => self
+                    .read_file(address)
+                    .is_ok_and(|file| file.damage.is_none()),
+            }
+        })
+    }
+
     /// Reads every record of free space. Of two for one partition, the freed one comes first.
     pub fn read_space(&self, findings: &mut Findings) -> Vec<SpaceMap> {
         let mut maps = Vec::new();
         for (partition, found) in (0..).zip(&self.partitions) {
-            let header = &found.descriptor.header;
-            let at = |block: u32| BlockAddress {
-                partition: found.host,
-                block,
-            };
-            let bitmap = |ad: ShortAd| (ad, SpaceKind::Bitmap(self.size.blocks(ad.bytes().into())));
-            let table = |ad: ShortAd| (ad, SpaceKind::Table);
-            let places: Vec<(BlockAddress, SpaceKind)> = match found.metadata() {
-                Some(metadata) if metadata.map.bitmap.get() != NO_BLOCK => {
-                    vec![(at(metadata.map.bitmap.get()), SpaceKind::File)]
-                }
-                _ if found.is_physical() => [
-                    bitmap(header.freed_bitmap),
-                    table(header.freed_table),
-                    bitmap(header.unallocated_bitmap),
-                    table(header.unallocated_table),
-                ]
-                .into_iter()
-                .filter(|(ad, _)| ad.bytes() != 0)
-                .map(|(ad, kind)| (at(ad.block.get()), kind))
-                .collect(),
-                _ => Vec::new(),
-            };
+            let places = self.space_places(found);
             if places.is_empty() && self.is_overwritable() && found.is_overwritable() {
                 let place = BlockAddress {
                     partition,

@@ -18,15 +18,15 @@ use udfrs_core::format::{
     address::{BlockAddress, Sector},
     entry::Entry,
     extent::{Allocation, LongAd},
-    ident::EntityId,
+    ident::{known, EntityId},
     integrity::{usable_unique_id, Integrity, IntegrityUse, Summary},
     revision::UDF_2_00,
     time::Timestamp,
 };
 
-/// Who holds a volume open during a repair. The driver takes it for another system, and so frees
-/// nothing if it mounts the volume before the repair is finished.
-const REPAIRER: EntityId = EntityId::new("*Linux fsck.udfrs", EntityId::UDFRS.suffix);
+/// Who holds a volume open during a repair. If the driver mounts the volume before the repair is
+/// finished, it frees nothing and leaves the volume marked as damaged.
+const REPAIRER: EntityId = EntityId::new(known::REPAIRER, EntityId::UDFRS.suffix);
 
 const FULL: &str = "the volume has too little free space";
 

@@ -125,9 +125,8 @@ pub fn require_repairable(survey: &Survey<'_>) -> Result<()> {
 
 /// Tells whether the driver's own recovery should go first, as it would at a mount.
 pub fn needs_replay(report: &Report) -> bool {
-    report.state.open
-        && report.state.ours
-        && (report.state.moving || report.errors().next().is_none())
+    let is_sound = (report.errors()).all(|error| error.problem == Problem::DamageRecorded);
+    report.state.is_interrupted() && report.state.ours && (report.state.moving || is_sound)
 }
 
 /// Has the driver's own code finish what it was doing when the power failed. It writes nothing

@@ -296,6 +296,10 @@ fn preening_does_only_what_is_safe() {
         ("link_count_high", "-p -f", 1),
         ("entry_zeroed_on_open_volume", "-p", 4),
         ("left_open", "", 4),
+        // No mount can record these, as none gets as far as writing.
+        ("root_zeroed", "-p", 4),
+        ("bitmap_zeroed", "-p", 1),
+        ("table_zeroed", "-p", 1),
     ] {
         let volume = damaged(name);
         let image = saved(&volume);
@@ -327,6 +331,9 @@ fn only_overwritable_media_are_written_to() {
         volume.zero(entry);
         let image = saved(&volume);
         let (status, said) = outcome(&mut fsck("-y", image.path()));
+        if layout.contains("cdr") || layout.contains("pow") {
+            assert_eq!(outcome(&mut fsck("-p", image.path())).0, 4, "{layout}");
+        }
         assert!(
             status == 4 && said.contains("/small") && said.contains(reason),
             "{said}"
