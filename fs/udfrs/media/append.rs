@@ -6,7 +6,7 @@
 //! are several, and the drive takes a second write of a sector by using up the end of any of them.
 
 use super::{
-    tail::{Geometry, Tail, FULL},
+    tail::{Geometry, Tail, BATCH, FULL},
     Medium, Route,
 };
 use crate::{
@@ -20,6 +20,11 @@ use core::ops::Range;
 
 /// The tracks that may be open at once (UDF 6.15.3).
 pub const MOST_TRACKS: usize = 4;
+
+/// The least room that is worth dividing into two tracks.
+const WORTH_SPLITTING: u64 = 16 * BATCH;
+/// The same, if the metadata file and its mirror would otherwise share a track.
+const WORTH_SPLITTING_FOR_MIRROR: u64 = BATCH;
 
 /// What is kept together on a medium with several tracks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -93,12 +98,48 @@ impl Tracks {
         let roomiest = (0..self.tails.len()).max_by_key(|&index| self.tails[index].room());
         let roomiest = roomiest.ok_or(FULL)?;
         if self.tails[own].room() < blocks && self.tails[roomiest].room() >= blocks {
-            match self.tails[roomiest].halve() {
+            match self.tails[roomiest].halve(WORTH_SPLITTING) {
                 Some(half) => self.split(medium, own, roomiest, half)?,
                 None => self.lanes[lane as usize] = roomiest,
             }
         }
+        if lane == Lane::Mirror {
+            self.keep_mirror_apart(medium, blocks)?;
+        }
         Ok(&mut self.tails[self.lanes[lane as usize]])
+    }
+
+    /// Moves the mirror off the track of the metadata file, where one scratch would take both.
+    fn keep_mirror_apart(&mut self, medium: &Medium, blocks: u64) -> Result {
+        let main = self.lanes[Lane::Metadata as usize];
+        if self.lanes[Lane::Mirror as usize] != main {
+            return Ok(());
+        }
+        let others = (0..self.tails.len()).filter(|&index| index != main);
+        let distance = |&index: &usize| {
+            self.tails[index]
+                .next()
+                .0
+                .abs_diff(self.tails[main].next().0)
+        };
+        let has_room = |&index: &usize| self.tails[index].room() >= blocks;
+        if let Some(farthest) = others.clone().filter(has_room).max_by_key(distance) {
+            self.lanes[Lane::Mirror as usize] = farthest;
+            return Ok(());
+        }
+        if self.tails[main].room() < WORTH_SPLITTING_FOR_MIRROR {
+            return Ok(());
+        }
+        // Any other track is used up, and makes way for a new one.
+        let spent = others.min().unwrap_or(self.tails.len());
+        if spent == self.tails.len() {
+            let empty = Tail::new(medium, self.geometry, 0, Sector(0)..Sector(0))?;
+            self.tails.push(empty)?;
+        }
+        let half = self.tails[main].halve(WORTH_SPLITTING_FOR_MIRROR);
+        self.split(medium, spent, main, half.ok_or(FULL)?)?;
+        self.lanes[Lane::Mirror as usize] = spent;
+        Ok(())
     }
 
     /// Uses up the track of the tail `own`, and gives it `half` of that of `other` instead.

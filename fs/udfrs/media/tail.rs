@@ -128,10 +128,11 @@ impl Tail {
         self.end = self.end + sectors;
     }
 
-    /// Gives up the far half of the room, if that is worth a track, and returns it.
-    pub(super) fn halve(&mut self) -> Option<Range<Sector>> {
-        let middle = Sector((self.next().0 + self.room() / 2).next_multiple_of(BATCH));
-        (self.room() >= 16 * BATCH).then(|| middle..core::mem::replace(&mut self.end, middle))
+    /// Gives up the far half of the room, if there are at `least` so many blocks, and returns it.
+    pub(super) fn halve(&mut self, least: u64) -> Option<Range<Sector>> {
+        let unit = self.geometry.unit.get();
+        let middle = Sector((self.next().0 + self.room() / 2).next_multiple_of(unit));
+        (self.room() >= least).then(|| middle..core::mem::replace(&mut self.end, middle))
     }
 
     /// Starts again on another track. Nothing may be waiting.

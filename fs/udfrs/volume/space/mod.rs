@@ -7,7 +7,7 @@ mod freed;
 mod packets;
 pub(super) mod set;
 mod table;
-mod units;
+pub(super) mod units;
 mod unreadable;
 
 use super::{write::commit::Commit, Volume};

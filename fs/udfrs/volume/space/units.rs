@@ -12,9 +12,57 @@ fn units_in(run: &Range<u64>, unit: NonZeroU64, alignment: NonZeroU64) -> Range<
     start..start + run.end.saturating_sub(start) / unit * unit.get()
 }
 
+/// Where a copy of the metadata file looks for room. The two copies start from opposite ends of
+/// the partition, so that one scratch does not take both (UDF 2.2.13.1).
+#[derive(Clone, Copy)]
+pub(in crate::volume) enum Search {
+    /// Upwards from this block, and then from the start.
+    Up(u64),
+    /// Downwards from the end.
+    Down,
+}
+
 impl Space {
-    /// Takes between one unit and `wanted` blocks, from the block `from` on if possible.
+    /// Takes between one unit and `wanted` blocks.
     pub(in crate::volume) fn take_aligned(
+        &mut self,
+        volume: &Volume,
+        search: Search,
+        wanted: u64,
+        units: (NonZeroU64, NonZeroU64),
+    ) -> Result<Run> {
+        match search {
+            Search::Up(from) => self.take_first_units(volume, from, wanted, units),
+            Search::Down => self.take_last_units(volume, wanted, units),
+        }
+    }
+
+    fn take_last_units(
+        &mut self,
+        volume: &Volume,
+        wanted: u64,
+        (unit, alignment): (NonZeroU64, NonZeroU64),
+    ) -> Result<Run> {
+        for group in (0..self.free.groups()).rev() {
+            self.survey(volume, group..self.free.groups().min(group + 2))?;
+            let (mut blocks, mut last) = (self.free.span(group), None);
+            while let Some(run) = self.free.run(blocks.clone(), u64::MAX) {
+                let units = units_in(&run, unit, alignment);
+                if !units.is_empty() {
+                    last = Some(units);
+                }
+                blocks.start = run.end.min(blocks.end);
+            }
+            if let Some(units) = last {
+                let length = wanted.min(units.end - units.start);
+                let start = (units.end - length) / alignment * alignment.get();
+                return self.take(start..start + length);
+            }
+        }
+        Err(FULL)
+    }
+
+    fn take_first_units(
         &mut self,
         volume: &Volume,
         from: u64,

@@ -6,7 +6,7 @@
 
 use super::{
     commit::{Commit, Stage},
-    metadata_store::{map_of, MetadataStore},
+    metadata_store::{first_block, map_of, MetadataStore},
     Writer,
 };
 use crate::{
@@ -19,7 +19,7 @@ use crate::{
     volume::{
         extents::{Extent, ExtentMap},
         partition::Replica,
-        space::{set::BlockSet, Run, FULL},
+        space::{set::BlockSet, units::Search, Run, FULL},
         Volume,
     },
 };
@@ -311,7 +311,7 @@ impl Writer<'_> {
         writes.write(volume)
     }
 
-    /// Takes the blocks for a second copy, half a partition from the first.
+    /// Takes the blocks for a second copy, at the other end of the partition.
     fn place_copy(&mut self, store: &mut MetadataStore, lost: Replica) -> Result<ExtentMap> {
         let (volume, host) = (self.volume, self.ledger.space.partition);
         let (units, good) = (
@@ -319,21 +319,20 @@ impl Writer<'_> {
             map_of(&mut store.files[lost as usize])?,
         );
         let half = u64::from(volume.partition(host)?.length) / 2;
-        let first = good
-            .iter()
-            .next()
-            .map_or(0, |extent| extent.run().blocks().start);
-        let mut from = first.checked_sub(half).unwrap_or(first + half);
+        let search = match first_block(good) < half {
+            true => Search::Down,
+            false => Search::Up(0),
+        };
         let (mut copy, mut start) = (ExtentMap::default(), FileBlock(0));
         while let Some(extent) = good.from(start) {
-            let run = self.take_units(units, lost, from, extent.length)?;
+            let run = self.take_units(units, lost, search, extent.length)?;
             let (address, length) = (run.address, run.length);
             copy.set(Extent {
                 address,
                 length,
                 ..extent
             })?;
-            (from, start) = (run.blocks().end, extent.start + length);
+            start = extent.start + length;
         }
         Ok(copy)
     }

@@ -22,7 +22,7 @@ use crate::{
         metadata::MetadataFiles,
         node::Node,
         partition::Replica,
-        space::{set::BlockSet, Run, Space, FULL},
+        space::{set::BlockSet, units::Search, Run, Space, FULL},
         Volume,
     },
 };
@@ -57,6 +57,11 @@ pub(super) fn map_of(node: &mut Node) -> Result<&mut ExtentMap> {
     Ok(&mut extents
         .ok_or(Error::corrupt("metadata file without its extents"))?
         .map)
+}
+
+/// The block of the host partition at which the file of `map` starts.
+pub(super) fn first_block(map: &ExtentMap) -> u64 {
+    (map.iter().next()).map_or(0, |extent| extent.run().blocks().start)
 }
 
 /// Turns `node`, the good one of the two files, into the other one, whose entry is at `block`.
@@ -354,13 +359,24 @@ impl Writer<'_> {
             .prepare(blocks.start.0..blocks.end.0)?;
         self.reshape(store, blocks, |writer, nodes| {
             writer.ensure(host, copies * wanted)?;
-            // Each file goes on from its last extent, which keeps the two far apart.
+            let starts = [
+                first_block(map_of(nodes[0])?),
+                first_block(map_of(nodes[1])?),
+            ];
+            let middle = u64::from(volume.partition(host)?.length) / 2;
             let mut take = |replica: Replica, wanted: u64| {
-                let last = map_of(nodes[replica as usize])?
-                    .iter()
-                    .last()
-                    .map_or(0, |e| e.run().blocks().end);
-                writer.take_units((unit, alignment), replica, last, wanted)
+                let own = replica as usize;
+                let last = map_of(nodes[own])?.iter().last();
+                let last = last.map_or(0, |extent| extent.run().blocks().end);
+                // The lower file goes on from its last extent only while that is in its own half.
+                let search = if duplicate && (starts[own], own) > (starts[own ^ 1], own ^ 1) {
+                    Search::Down
+                } else if duplicate && last > middle {
+                    Search::Up(0)
+                } else {
+                    Search::Up(last)
+                };
+                writer.take_units((unit, alignment), replica, search, wanted)
             };
             let main = take(Replica::Main, wanted)?;
             let mirror = if duplicate {

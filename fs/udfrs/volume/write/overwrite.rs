@@ -19,7 +19,7 @@ use crate::{
     },
     volume::{
         partition::Replica,
-        space::{Run, Space},
+        space::{units::Search, Run, Space},
     },
 };
 use core::{cmp::Reverse, num::NonZeroU64, ops::Range};
@@ -133,18 +133,18 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// Takes between one unit and `wanted` blocks for a `replica` of the metadata file, from the
-    /// block `from` on if there is a choice.
+    /// Takes between one unit and `wanted` blocks for a `replica` of the metadata file. `search`
+    /// says where, if there is a choice.
     pub(super) fn take_units(
         &mut self,
         units: (NonZeroU64, NonZeroU64),
         replica: Replica,
-        from: u64,
+        search: Search,
         wanted: u64,
     ) -> Result<Run> {
         let volume = self.volume;
         if self.ledger.budget.is_none() {
-            return (self.ledger.space).take_aligned(volume, from, wanted, units);
+            return (self.ledger.space).take_aligned(volume, search, wanted, units);
         }
         self.afford(wanted)?;
         let lane = match replica {

@@ -12,6 +12,7 @@ mod host;
 mod judge;
 mod layouts;
 mod metadata;
+mod mirror;
 mod model;
 mod packets;
 mod random;
