@@ -136,13 +136,16 @@ pub fn device_space((major, minor): (u32, u32), location: u32, sealer: &Sealer) 
     Ok(space)
 }
 
-/// Makes a space with one attribute that UDF defines, for an entry that goes to `location`.
-pub fn defined_space(
+/// Adds an implementation use attribute to `space`, for an entry that goes to `location`.
+///
+/// `space` is empty, or has only what this function has put there.
+pub fn add_implementation_use(
+    space: &mut Vec<u8>,
     identifier: EntityId,
     data: &[u8],
     location: u32,
     sealer: &Sealer,
-) -> Result<Vec<u8>> {
+) -> Result {
     let data_length = (size_of::<U16>() + data.len()).next_multiple_of(4);
     let length = size_of::<PrivateAttribute>() + data_length;
     let start = AttributeSpace {
@@ -160,11 +163,11 @@ pub fn defined_space(
         data_length: (data_length as u32).into(),
         identifier,
     };
-    let mut space = Vec::filled(size_of::<AttributeSpace>() + length, 0)?;
-    let end = put(&mut space, 0, &start)?;
+    let offset = space.len().max(size_of::<AttributeSpace>());
+    space.resize(offset + length, 0)?;
+    let end = put(space, 0, &start)?;
     sealer.seal(&mut space[..end], id::ATTRIBUTE_HEADER, location)?;
-    let end = put(&mut space, end, &attribute)?;
-    let end = put(&mut space, end, &U16::new(attribute.checksum()))?;
-    put(&mut space, end, data)?;
-    Ok(space)
+    let end = put(space, offset, &attribute)?;
+    let end = put(space, end, &U16::new(attribute.checksum()))?;
+    put(space, end, data).map(drop)
 }

@@ -71,6 +71,11 @@ impl Tag {
         Ok(tag)
     }
 
+    /// Tells whether `bytes` start with a descriptor of kind `id` that is not intact.
+    pub fn is_damaged(bytes: &[u8], id: u16) -> bool {
+        view::<Self>(bytes, 0).is_ok_and(|tag| tag.id.get() == id) && Self::intact(bytes).is_err()
+    }
+
     /// Checks that `bytes` start with an intact descriptor that belongs at `location`, and
     /// returns its identifier.
     pub fn verify(bytes: &[u8], location: u64) -> Result<u16> {

@@ -3,6 +3,7 @@
 //! The file that holds a virtual allocation table, in both of its formats (UDF 2.2.11).
 
 use super::{
+    address::BlockSize,
     attribute,
     entry::{file_type, Entry},
     error::Result,
@@ -10,12 +11,47 @@ use super::{
     integrity::Summary,
     partition::{OldVatExtension, OldVatTrailer, VatHeader},
     tag::Sealer,
-    FromZeros, IntoBytes, U32,
+    view, FromZeros, IntoBytes, U16, U32,
 };
+use crate::host::Vec;
 use core::ops::Range;
 
 /// The bytes in an entry of the table.
 pub const ENTRY_SIZE: u64 = size_of::<U32>() as u64;
+
+/// The unreadable sectors that a CD may have after its last packet: a run-out and a link. No later
+/// VAT fits among them.
+const RUN_OUT: u64 = 7;
+
+/// Tells whether a VAT may be hidden in unreadable sectors that reach `distance` past another.
+pub fn may_hide_vat(distance: u64, size: BlockSize) -> bool {
+    distance > RUN_OUT || size.get() != 2048
+}
+
+on_disc! {
+    /// Says that blocks followed the VAT that udfrs went on from: a recording that was cut short,
+    /// or one whose VAT is lost. It is an attribute of the entry of every later VAT.
+    VatGap[14] {
+        version: U16,
+        // How often that has happened, and the blocks of the partition on the last occasion.
+        count: U32,
+        first: U32,
+        last: U32,
+    }
+}
+
+impl VatGap {
+    /// The identifier of the attribute.
+    pub const IDENTIFIER: &'static str = "*Linux udfrs VAT Gap";
+    /// The only version so far. A later one may only add fields.
+    pub const VERSION: u16 = 1;
+
+    /// The gap that the `entry` of a VAT records.
+    pub fn of(entry: &Entry) -> Option<Self> {
+        let data = attribute::implementation_use(&entry.attributes, Self::IDENTIFIER)?;
+        view(data, 0).ok().copied()
+    }
+}
 
 /// What the file says besides the table.
 #[derive(Clone, Copy)]
@@ -28,6 +64,8 @@ pub struct VatFrame {
     pub summary: Option<Summary>,
     /// The block of the entry of the VAT before this one.
     pub previous: u32,
+    /// The last gap, in this generation or any before it.
+    pub gap: Option<VatGap>,
 }
 
 impl VatFrame {
@@ -95,8 +133,12 @@ impl VatFrame {
         }
     }
 
-    /// Gives `entry`, which has its unique ID, what the old format keeps in an attribute.
-    pub fn add_attribute(&self, entry: &mut Entry, location: u32, sealer: &Sealer) -> Result {
+    /// Gives `entry`, which has its unique ID, what is kept in attributes, in place of any it has.
+    pub fn set_attributes(&self, entry: &mut Entry, location: u32, sealer: &Sealer) -> Result {
+        let mut space = Vec::new();
+        let mut add = |identifier, data: &[u8]| {
+            attribute::add_implementation_use(&mut space, identifier, data, location, sealer)
+        };
         if let (Some(revision), Some(label), Some(summary)) =
             (self.old_revision, self.label, self.summary)
         {
@@ -107,9 +149,13 @@ impl VatFrame {
                 label,
             };
             let identifier = EntityId::defined(known::OLD_VAT_EXTENSION, revision);
-            entry.attributes =
-                attribute::defined_space(identifier, extension.as_bytes(), location, sealer)?;
+            add(identifier, extension.as_bytes())?;
         }
+        if let Some(gap) = &self.gap {
+            let identifier = EntityId::new(VatGap::IDENTIFIER, EntityId::UDFRS.suffix);
+            add(identifier, gap.as_bytes())?;
+        }
+        entry.attributes = space;
         Ok(())
     }
 }

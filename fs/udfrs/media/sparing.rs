@@ -167,7 +167,13 @@ impl Medium {
             self.device.pause()?;
             let sector = Sector::from(place.get());
             let number = |found: &Found| found.head.sequence_number.get();
-            let found = self.read_sparing_table(sector).at(sector).or_damage()?;
+            let read = || self.read_sparing_table(sector).at(sector).or_damage();
+            // An unreadable copy is written over with another, which may be older. So a read error
+            // has to happen twice to count.
+            let found = match read()? {
+                Err(error) if error.kind == ErrorKind::Io => read()?,
+                found => found,
+            };
             let condition = match (found, &newest) {
                 (Err(damage), _) => {
                     self.device.warn(&damage);

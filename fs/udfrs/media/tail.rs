@@ -123,6 +123,11 @@ impl Tail {
         self.next() >= self.end
     }
 
+    /// The sectors in an ECC block; 1 if the medium has none that is known.
+    pub fn unit(&self) -> u64 {
+        self.geometry.unit.get()
+    }
+
     /// Lets the tail reach `sectors` further.
     pub fn extend(&mut self, sectors: u64) {
         self.end = self.end + sectors;

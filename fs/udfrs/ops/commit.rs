@@ -289,7 +289,9 @@ pub(super) fn stop(sb: &SuperBlock) -> Result {
     let stopped = in_turn(sb, |turn| {
         turn.commit_changes()?;
         turn.close()?;
-        let finished = turn.mount.disk().finish_drive();
+        let copied = (LedgerGuard::lock(turn.mount).writer())
+            .and_then(|w| until_memory(|| w.ledger.record_second_vat(w.volume)));
+        let finished = copied.and_then(|()| turn.mount.disk().finish_drive());
         finished.map_err(|error| turn.fail(error, true))?;
         health.change_if_writing(Mode::ReadOnly);
         Ok(())

@@ -23,6 +23,8 @@ pub(super) struct FileSetInfo {
     pub(super) non_allocatable: Option<BlockAddress>,
     /// The extents of the whole sequence.
     pub(super) blocks: Vec<Run>,
+    /// The block at which the sequence ends, if that may have held a newer descriptor.
+    unreadable: Option<BlockAddress>,
 }
 
 impl Volume {
@@ -30,6 +32,10 @@ impl Volume {
     pub(super) fn load_file_set(&mut self, descriptors: &Descriptors) -> Result {
         self.check_revision()?;
         self.layout.file_set = self.find_file_set(descriptors.logical()?.file_set)?;
+        if let Some(address) = self.layout.file_set.unreadable {
+            let cause = "an unreadable block may hide a newer file set descriptor";
+            self.fall_back(Error::new(ErrorKind::Io, cause).at(address))?;
+        }
         self.load_aftermath()?;
         self.load_damage();
         self.layout.file_set.non_allocatable = self.find_non_allocatable_file()?;
@@ -47,10 +53,19 @@ impl Volume {
         for _ in 0..limit::SEQUENCE_BLOCKS {
             self.medium.device.pause()?;
             let address = extent.address() + index;
-            let found = match (self.read_file_set(address).or_damage()?, &best) {
+            let mut is_end = false;
+            let found = match (
+                self.decode_file_set(address, &mut is_end).or_damage()?,
+                &best,
+            ) {
                 (Ok(found), _) => found,
                 (Err(error), None) => return Err(error),
-                (Err(_), Some(_)) => return Ok(info),
+                (Err(_), Some(_)) => {
+                    if !is_end && self.resolve(address).is_ok() {
+                        info.unreadable = Some(address);
+                    }
+                    return Ok(info);
+                }
             };
             let rank = (found.number.get(), found.descriptor_number.get());
             if best < Some(rank) {
@@ -77,7 +92,13 @@ impl Volume {
     }
 
     pub(super) fn read_file_set(&self, address: BlockAddress) -> Result<Box<FileSet>> {
+        self.decode_file_set(address, &mut false)
+    }
+
+    /// Sets `is_end` if the block can be read, and is not even a damaged file set descriptor.
+    fn decode_file_set(&self, address: BlockAddress, is_end: &mut bool) -> Result<Box<FileSet>> {
         let decode = |block: &[u8]| {
+            *is_end |= !Tag::is_damaged(block, id::FILE_SET);
             let id = Tag::verify(block, address.block.into())?;
             let file_set: &FileSet = view(block, 0)?;
             Ok((id == id::FILE_SET)

@@ -24,6 +24,19 @@ pub(super) struct IntegrityRecord {
 }
 
 impl IntegrityRecord {
+    /// Decodes the `block` from `sector`, if it holds a descriptor.
+    fn decode(sector: Sector, block: Vec<u8>) -> Result<Option<Self>> {
+        if Tag::require(&block, sector.0, id::INTEGRITY).is_err() {
+            return Ok(None);
+        }
+        let head = *Integrity::decode(&block).at(sector)?;
+        Ok(Some(Self {
+            sector,
+            head,
+            block,
+        }))
+    }
+
     /// The recorded count of free blocks in `partition`.
     pub(super) fn free_blocks(&self, partition: u16) -> Option<u32> {
         let count: &U32 = view(&self.block, self.head.free_offset(partition)?).ok()?;
@@ -64,17 +77,10 @@ impl Volume {
     /// Reads the descriptor at `sector`, unless the sequence has ended there.
     pub(super) fn read_integrity(&self, sector: Sector) -> Result<Option<IntegrityRecord>> {
         let mut block = self.medium.new_block()?;
-        if self.medium.read(sector, &mut block).or_damage()?.is_err()
-            || Tag::require(&block, sector.0, id::INTEGRITY).is_err()
-        {
-            return Ok(None);
+        match self.medium.read(sector, &mut block).or_damage()? {
+            Ok(()) => IntegrityRecord::decode(sector, block),
+            Err(_) => Ok(None),
         }
-        let head = *Integrity::decode(&block).at(sector)?;
-        Ok(Some(IntegrityRecord {
-            sector,
-            head,
-            block,
-        }))
     }
 
     fn find_integrity(&self, extent: ExtentAd) -> Result<Option<IntegrityRecord>> {
@@ -85,7 +91,20 @@ impl Volume {
                 return Ok(last);
             };
             self.medium.device.pause()?;
-            let Some(record) = self.read_integrity(sector)? else {
+            let mut block = self.medium.new_block()?;
+            let unreadable = self.medium.read(sector, &mut block).or_damage()?.is_err();
+            // Behind a VAT the descriptor is never written, and may be the last that is recorded.
+            if (unreadable || Tag::is_damaged(&block, id::INTEGRITY))
+                && last.is_some()
+                && !self.has_vat()
+            {
+                let cause = "an unreadable block may hide a newer integrity descriptor";
+                self.fall_back(Error::new(ErrorKind::Io, cause).at(sector))?;
+            }
+            if unreadable {
+                return Ok(last);
+            }
+            let Some(record) = IntegrityRecord::decode(sector, block)? else {
                 return Ok(last);
             };
             let head = last.insert(record).head;

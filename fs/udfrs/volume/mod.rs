@@ -14,6 +14,7 @@ pub mod data;
 pub mod directory;
 mod discovery;
 mod extents;
+mod fallback;
 mod file_set;
 mod history;
 mod index;
@@ -80,6 +81,7 @@ struct Layout {
     passed: Option<vat::Passed>,
     /// Whether the user has asked for a generation.
     historic: bool,
+    fallback: fallback::Fallback,
 }
 
 /// What `statfs` reports.

@@ -25,6 +25,10 @@ use crate::{
 /// The file has no name left, and its blocks may have been freed.
 pub const DELETED: Error = Error::new(ErrorKind::Stale, "the file has been deleted");
 
+const HIDDEN_ENTRY: Error = Error::new(
+    ErrorKind::Io,
+    "an unreadable indirect entry may hide a newer version of a file",
+);
 const NO_NUMBERS: Error = Error::new(ErrorKind::Io, "device node without numbers");
 
 /// The kinds of file that POSIX knows.
@@ -327,18 +331,23 @@ impl Volume {
             }
 
             let second = address + 1;
+            let mut damaged = false;
             let link = self.read_descriptor(second, |block| {
+                damaged |= Tag::is_damaged(block, id::INDIRECT_ENTRY);
                 Ok(match Tag::verify(block, second.block.into())? {
                     id::INDIRECT_ENTRY => Some(view::<IndirectEntry>(block, 0)?.next.target()),
                     id::TERMINAL_ENTRY => Some(None),
                     _ => None,
                 })
             });
-            let link = link.or_damage()?.ok().flatten();
+            let link = link.or_damage()?;
+            let has_second = entry.fields.base.icb.maximum_entries.get() > 1;
+            if link.is_err_and(|error| damaged || (has_second && error.kind == ErrorKind::Io)) {
+                self.fall_back(HIDDEN_ENTRY.at(second))?;
+            }
+            let link = link.ok().flatten();
             // The second block belongs to the ICB even while nothing is recorded in it.
-            if link.is_some()
-                || (entry.fields.base.icb.maximum_entries.get() > 1 && self.resolve(second).is_ok())
-            {
+            if link.is_some() || (has_second && self.resolve(second).is_ok()) {
                 visit(second)?;
             }
             match link.flatten() {

@@ -107,9 +107,16 @@ impl Volume {
         let incomplete = Error::corrupt("incomplete volume descriptor sequence");
         let damage = damage.or((!whole).then_some(incomplete));
         let damage = damage.map(|damage| damage.at(Sector::from(anchor.main.location.get())));
+        let mut cut_short = None;
         if let Some(damage) = damage {
-            if let (Some(_), false) = gather(anchor.reserve)? {
-                return Err(damage.into_kind(ErrorKind::Io));
+            match gather(anchor.reserve)? {
+                (Some(_), false) => return Err(damage.into_kind(ErrorKind::Io)),
+                (Some(other), true) => {
+                    cut_short = [damage, other]
+                        .into_iter()
+                        .find(|e| e.kind == ErrorKind::Io);
+                }
+                (None, _) => (),
             }
         }
 
@@ -124,6 +131,13 @@ impl Volume {
         }
         if let Some(damage) = damage {
             self.medium.device.warn(&damage);
+        }
+        // A disc with a VAT may end a sequence with a sector that was never recorded.
+        let is_virtual = |map| matches!(map, Ok(PartitionMap::Virtual(_)));
+        let has_vat = found.maps().is_ok_and(|mut maps| maps.any(is_virtual));
+        if let Some(error) = cut_short.filter(|_| !has_vat) {
+            let cause = "neither volume descriptor sequence can be read to its end";
+            self.fall_back(Error::new(ErrorKind::Io, cause).at(error.place))?;
         }
         self.layout.sequences = Some([anchor.main, anchor.reserve]);
         self.layout.primary = primary.sector;

@@ -6,6 +6,7 @@ use super::{
     limit,
     node::Node,
     partition::{PartitionKind, Remap},
+    write::Stamp,
     Options, Volume,
 };
 use crate::{
@@ -19,7 +20,7 @@ use crate::{
         integrity::Summary,
         partition::{OldVatExtension, OldVatTrailer, VatHeader, NO_BLOCK},
         tag::{id, Tag},
-        vat::{VatFrame, ENTRY_SIZE},
+        vat::{may_hide_vat, VatFrame, VatGap, ENTRY_SIZE},
         view, FromZeros, IntoBytes, U32,
     },
     host::{Box, Lock, Vec},
@@ -49,6 +50,8 @@ pub(super) struct Vat {
     pub(super) address: BlockAddress,
     /// Where each block of that file is, unless it has changed or is not known.
     pub(super) places: Vec<u32>,
+    /// There is one while this mount has recorded that VAT, and only once.
+    pub(super) uncopied: Option<Stamp>,
 }
 
 impl Vat {
@@ -75,6 +78,8 @@ pub(super) struct Passed {
     pub(super) candidate: Option<u32>,
     /// Whether something could not be read, and so may have hidden a later VAT.
     pub(super) unreadable: bool,
+    /// The last block that is recorded and could not be read.
+    lost: Option<u32>,
     /// Whether it gave up among unreadable sectors.
     gave_up: bool,
 }
@@ -136,7 +141,51 @@ impl Volume {
             self.adopt_vat(self.virtual_partition().unwrap_or(0), address, logical)?;
             self.layout.historic = true;
         }
+        self.report_gap();
         Ok(())
+    }
+
+    /// Takes note of what was `passed` after the VAT in use, for every later VAT to repeat.
+    pub(super) fn note_gap(&self, passed: Passed) -> Result {
+        self.with_vat(|vat| {
+            let (first, size) = (vat.address.block + 1, self.medium.block_size);
+            let distance = |block: u32| u64::from(block.saturating_sub(vat.address.block));
+            let lost = (passed.lost).filter(|&block| may_hide_vat(distance(block), size));
+            let Some(last) = passed.used.max(lost).filter(|&last| last >= first) else {
+                return;
+            };
+            let earlier = vat.frame.gap.map_or(0, |gap| gap.count.get());
+            vat.frame.gap = Some(VatGap {
+                version: VatGap::VERSION.into(),
+                count: earlier.saturating_add(1).into(),
+                first: first.into(),
+                last: last.into(),
+            });
+        })
+    }
+
+    fn report_gap(&self) {
+        let Ok((address, Some(gap))) = self.with_vat(|vat| (vat.address, vat.frame.gap)) else {
+            return;
+        };
+        let block = gap.first.get();
+        let cause = match block > address.block {
+            true => "recorded data follows the VAT in use, so the last files may be missing",
+            false => "recording went on past data that had no readable VAT; files may be missing",
+        };
+        let gap = Error::new(ErrorKind::Io, cause).at(BlockAddress { block, ..address });
+        self.medium.device.warn(&gap);
+    }
+
+    /// Tells whether `sector`, which cannot be read, is one that has been recorded.
+    fn is_recorded(&self, sector: Sector) -> bool {
+        match self.medium.device.drive() {
+            Some(drive) => {
+                (drive.last_recorded_before(sector + 1)).map_or(true, |last| last == Some(sector))
+            }
+            // The search starts one past the sector that is said to be the last.
+            None => sector != self.layout.last_sector + 1,
+        }
     }
 
     fn load_newest_vat(&mut self, index: u16, last: Sector, logical: &LogicalVolume) -> Result {
@@ -152,7 +201,7 @@ impl Volume {
                     Ok(()) => {
                         failure.inspect(|torn| self.medium.device.warn(torn));
                         self.layout.passed = (reported == on_device).then_some(passed);
-                        return Ok(());
+                        return self.note_gap(passed);
                     }
                     Err(damage) => {
                         passed.unreadable |= damage.kind == ErrorKind::Io;
@@ -191,6 +240,9 @@ impl Volume {
             }
             if self.medium.read(sector, &mut buffer).or_damage()?.is_err() {
                 (unreadable, readable, passed.unreadable) = (unreadable + 1, 0, true);
+                if passed.lost.is_none() && self.is_recorded(sector) {
+                    passed.lost = Some(block);
+                }
                 // Thousands of sectors lie between two sessions, and a drive is slow to fail.
                 let drive = self.medium.device.drive();
                 if let Some(Ok(Some(last))) = drive.map(|d| d.last_recorded_before(sector)) {
@@ -255,6 +307,7 @@ impl Volume {
             frame: file.frame,
             address,
             places: Vec::new(),
+            uncopied: None,
         })?);
         let root = self.find_file_set(logical.file_set)?.root;
         Node::load_system(self, root).map_err(|error| error.into_kind(ErrorKind::Io))?;
@@ -299,6 +352,7 @@ impl Volume {
             label: Some(header.label),
             summary: Some(header.summary),
             previous: header.previous.get(),
+            gap: VatGap::of(&node.entry),
         };
         Ok((frame, length..size))
     }
@@ -325,6 +379,7 @@ impl Volume {
                 ..self.layout.summary.unwrap_or(Summary::new_zeroed())
             }),
             previous: trailer.previous.get(),
+            gap: VatGap::of(&node.entry),
         };
         Ok((frame, 0..end))
     }

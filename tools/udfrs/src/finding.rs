@@ -71,6 +71,7 @@ problems! {
     SparingTableStale: Stale, "UDF 2.2.12", "a copy of the sparing table is out of date";
     VatDamaged: Damage, "UDF 2.2.11", "damaged virtual allocation table";
     VatNotLast: Stale, "UDF 6.11.2.1", "the last recorded sector is not a VAT";
+    VatGap: Deviation, "UDF 6.11.2.1", "recording went on past data that had no readable VAT; files may be missing";
     MetadataFileDamaged: Damage, "UDF 2.2.13.1", "damaged metadata file or mirror";
     MetadataFilesDiffer: Stale, "UDF 2.2.13", "the metadata file and its mirror differ in shape";
     MetadataBlockDamaged: Damage, "UDF 2.2.13", "damaged block in the metadata file";

@@ -3,9 +3,10 @@
 //! The room on a write-once medium, where even a change of mode or a deletion uses some up.
 //!
 //! A change is admitted only if the commit that records it will fit, and one more after that for
-//! data that has yet to be written back. Each is charged for the worst case until its commit.
+//! data that has yet to be written back, and the copy of the VAT that an unmount records. Each is
+//! charged for the worst case until its commit.
 
-use super::{slots::SHORTEST_FILLER, Ledger, Writer};
+use super::{generation::COPY_DISTANCE, slots::SHORTEST_FILLER, Ledger, Writer};
 use crate::{
     format::error::Result,
     media::tail::Geometry,
@@ -68,6 +69,14 @@ impl Budget {
         self.fixed + table.unwrap_or(0)
     }
 
+    /// What the second copy of the last VAT takes at most.
+    pub(super) fn second_vat(&self, volume: &Volume) -> u64 {
+        match volume.has_vat() {
+            true => self.overhead(volume) + COPY_DISTANCE,
+            false => 0,
+        }
+    }
+
     /// Tells whether a commit would give back anything that has been charged.
     pub(super) fn is_charged(&self) -> bool {
         self.pending != 0
@@ -90,7 +99,8 @@ impl Ledger {
     pub(super) fn room(&self, volume: &Volume) -> Option<u64> {
         let budget = self.budget.as_ref()?;
         let spent = budget.pending + budget.committing + self.space.reserved();
-        (volume.medium.progress().room).checked_sub(2 * budget.overhead(volume) + spent)
+        let kept = 2 * budget.overhead(volume) + budget.second_vat(volume);
+        (volume.medium.progress().room).checked_sub(kept + spent)
     }
 
     /// Tells whether a write-once medium is so full that the next commit may have to be the last.

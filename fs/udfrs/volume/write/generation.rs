@@ -8,10 +8,11 @@ use crate::{
     format::{
         address::BlockAddress,
         entry::Entry,
-        error::{Error, Result},
+        error::{Error, ErrorKind, Result},
         extent::{Allocation, ExtentKind, Form},
         partition::NO_BLOCK,
         tag::Tag,
+        time::Timestamp,
         vat::VatFrame,
         view_mut, U32,
     },
@@ -32,6 +33,18 @@ use core::ops::Range;
 /// The virtual blocks that a DVD-R keeps for video recorders (UDF 6.12.3).
 const KEPT_ON_DVD_R: Range<u64> = 2..256;
 
+/// How far the second copy of a VAT is from the first, on a medium whose ECC blocks are not known.
+/// None has longer ones.
+pub(super) const COPY_DISTANCE: u64 = 32;
+
+/// What tells the entry of one generation's VAT from that of another.
+#[derive(Clone, Copy)]
+pub(in crate::volume) struct Stamp {
+    number: u32,
+    next_unique_id: u64,
+    recorded: Timestamp,
+}
+
 /// A block of the virtual partition, and its new content unless it is no longer in use.
 pub(super) struct VirtualWrite {
     pub(super) block: u32,
@@ -42,6 +55,7 @@ pub(super) struct VirtualWrite {
 pub(super) struct NewVat {
     entry: Entry,
     frame: VatFrame,
+    stamp: Stamp,
 }
 
 impl Vat {
@@ -120,15 +134,27 @@ impl NewVat {
                 ..vat.frame
             })
         })??;
-        let now = volume.timestamp(volume.medium.device.now());
+        let stamp = Stamp {
+            number,
+            next_unique_id: state.next_unique_id(),
+            recorded: volume.timestamp(volume.medium.device.now()),
+        };
+        Self::new(volume, &frame, stamp)
+    }
+
+    fn new(volume: &Volume, frame: &VatFrame, stamp: Stamp) -> Result<Box<Self>> {
         let extended = volume.has_extended_entries();
-        let mut entry = Entry::new(extended, frame.file_type(), Form::Short, now);
+        let mut entry = Entry::new(extended, frame.file_type(), Form::Short, stamp.recorded);
         // It stands in for the counter of the integrity descriptor (UDF 3.2.1.1).
-        entry.fields.end.unique_id = state.next_unique_id().into();
-        entry.fields.checkpoint = number.into();
-        frame.add_attribute(&mut entry, 0, &volume.layout.sealer)?;
+        entry.fields.end.unique_id = stamp.next_unique_id.into();
+        entry.fields.checkpoint = stamp.number.into();
+        frame.set_attributes(&mut entry, 0, &volume.layout.sealer)?;
         entry.content = Vec::filled(entry.room(volume.medium.block_size.length()), 0)?;
-        Ok(Box::new(Self { entry, frame })?)
+        Ok(Box::new(Self {
+            entry,
+            frame: *frame,
+            stamp,
+        })?)
     }
 
     /// Appends `writes` and the VAT, and makes them durable with all the data before them.
@@ -140,12 +166,15 @@ impl NewVat {
             };
             volume.with_vat(|vat| vat.set(volume, write.block, place))?;
         }
-        volume.medium.append(|tail| {
-            self.add_table(volume, tail)?;
-            volume.with_vat(|vat| vat.describe(volume, &mut self.entry))??;
-            let address = volume.add_vat_entry(tail, &mut self.entry)?;
-            volume.with_vat(|vat| vat.address = address)
-        })
+        volume.medium.append(|tail| self.add_file(volume, tail))?;
+        volume.with_vat(|vat| vat.uncopied = Some(self.stamp))
+    }
+
+    fn add_file(&mut self, volume: &Volume, tail: &mut Tail) -> Result {
+        self.add_table(volume, tail)?;
+        volume.with_vat(|vat| vat.describe(volume, &mut self.entry))??;
+        let address = volume.add_vat_entry(tail, &mut self.entry)?;
+        volume.with_vat(|vat| vat.address = address)
     }
 
     /// Adds the blocks of the file that have changed. The others are those of earlier VATs.
@@ -244,6 +273,34 @@ impl Ledger {
         self.id_mapping = IdMapping::load(volume)?;
         self.budget = Some(Budget::behind_vat(volume.start_session()?));
         Ok(())
+    }
+
+    /// Records the last VAT of this mount once more, so that one scratch cannot take it. The host
+    /// calls it when it stops writing, after the last commit.
+    ///
+    /// The copy is the same generation, and shares no ECC block with the first.
+    #[inline(never)]
+    pub fn record_second_vat(&mut self, volume: &Volume) -> Result {
+        let (Some(budget), Ok(Some(stamp))) = (&self.budget, volume.with_vat(|vat| vat.uncopied))
+        else {
+            return Ok(());
+        };
+        // Only a disc that something else has filled lacks the room.
+        if volume.medium.progress().room < budget.second_vat(volume) {
+            let full = Error::new(ErrorKind::NoSpace, "no room for a second copy of the VAT");
+            volume.medium.device.warn(&full);
+            return Ok(());
+        }
+        let mut copy = NewVat::new(volume, &volume.with_vat(|vat| vat.frame)?, stamp)?;
+        let (first, _) = volume.resolve(volume.with_vat(|vat| vat.address)?)?;
+        volume.with_vat(|vat| vat.places.fill(NO_BLOCK))?;
+        volume.medium.append(|tail| {
+            if tail.unit() == 1 {
+                tail.pad_to(&volume.medium, first + COPY_DISTANCE)?;
+            }
+            copy.add_file(volume, tail)
+        })?;
+        volume.with_vat(|vat| vat.uncopied = None)
     }
 
     /// Tells whether a VAT has to be recorded, even if no node has changed.

@@ -133,7 +133,8 @@ impl Ledger {
     pub fn open(volume: &Volume, policy: Policy) -> Result<Box<Self>> {
         volume.check_writable()?;
         policy.check(volume)?;
-        Self::load(volume, policy).map_err(|error| error.into_kind(ErrorKind::ReadOnly))
+        (volume.without_fallback(|| Self::load(volume, policy)))
+            .map_err(|error| error.into_kind(ErrorKind::ReadOnly))
     }
 
     /// Reads the bookkeeping as it is recorded, and tells whether the volume was left open.

@@ -46,6 +46,7 @@ pub use append::Appended;
 pub use changes::Update;
 pub use commit::Commit;
 pub use file::LARGEST_FILE;
+pub(super) use generation::Stamp;
 pub use ledger::{Ledger, Loan, Policy};
 pub use namespace::NewFile;
 pub use rename::Directories;

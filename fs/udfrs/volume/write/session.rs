@@ -11,6 +11,7 @@ use crate::{
         integrity::Integrity,
         put,
         tag::{id, Tag},
+        vat::VatGap,
         view_mut, FromZeros,
     },
     host::Vec,
@@ -18,7 +19,10 @@ use crate::{
         mmc::SECTOR_SIZE,
         tail::{Content, Geometry, Tail},
     },
-    volume::{vat::Passed, Volume},
+    volume::{
+        vat::{Passed, VatFile},
+        Volume,
+    },
 };
 use core::num::NonZeroU64;
 
@@ -88,8 +92,14 @@ impl Volume {
         let mut later = vat.block + 1..self.blocks_before(vat.partition, u64::MAX)?;
         match self.previous_vat_entry(vat.partition, &mut later, &mut passed)? {
             Some(later) => Err(Error::read_only("a later VAT exists").at(later)),
-            None => self.check_all_was_read(vat, passed).map(|()| passed),
+            None => self.check_all_was_read(vat, passed),
+        }?;
+        // The mount may have seen the start of the same gap.
+        let seen = |gap: VatGap| gap.first.get() > vat.block;
+        if !self.with_vat(|vat| vat.frame.gap)?.is_some_and(seen) {
+            self.note_gap(passed)?;
         }
+        Ok(passed)
     }
 
     /// An image has no drive to ask, so it goes on after the last block that is not blank.
@@ -269,6 +279,23 @@ impl Volume {
         )
     }
 
+    /// Has the entry of `file` tell of any blocks after it, which its copy is about to hide.
+    #[inline(never)]
+    fn carry_gap(&self, file: &mut VatFile) -> Result {
+        let gap = self.with_vat(|vat| vat.frame.gap)?;
+        if gap.is_none_or(|gap| gap.first.get() <= file.node.address.block) {
+            return Ok(());
+        }
+        file.frame.gap = gap;
+        let entry = &mut file.node.entry;
+        file.frame.set_attributes(entry, 0, &self.layout.sealer)?;
+        if entry.content.len() > entry.room(self.medium.block_size.length()) {
+            let cause = "data follows a VAT that has no room to say so; record a change first";
+            return Err(Error::new(ErrorKind::Unsupported, cause).at(file.node.address));
+        }
+        Ok(())
+    }
+
     /// Records what a drive that only reads needs at the end of a session: an anchor, and 256
     /// sectors later the entry of the newest VAT once more. Returns the last sector.
     ///
@@ -292,6 +319,7 @@ impl Volume {
         let sequences = first.map(|anchor| [anchor.main, anchor.reserve]);
         let sequences = sequences.map_or_else(|| self.sequences_for(&frontier), Ok)?;
         file.node.entry.fields.checkpoint = self.generation_of(&file)?.into();
+        self.carry_gap(&mut file)?;
         self.start_at(&frontier)?;
         let last = self.medium.append(|tail| {
             tail.extend(frontier.reserve());

@@ -35,6 +35,7 @@ impl Volume {
     /// Tells why the volume cannot be written, with an error of kind [`ErrorKind::ReadOnly`].
     pub fn check_writable(&self) -> Result {
         let checks = || {
+            self.check_no_fallback()?;
             self.check_volume_set()?;
             self.check_disc()?;
             self.check_partitions()?;

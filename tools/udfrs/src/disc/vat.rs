@@ -16,6 +16,7 @@ use udfrs_core::{
         ident::known,
         integrity::Summary,
         partition::{OldVatExtension, OldVatTrailer, VatHeader, NO_BLOCK},
+        vat::{may_hide_vat, VatGap},
         view, FromBytes, FromZeros, U32,
     },
     volume::limit,
@@ -70,14 +71,15 @@ impl Disc<'_> {
         }
         let entries = <[U32]>::ref_from_bytes(entries).map_err(|_| Error::corrupt("odd length"))?;
         let sector = self.sector(address, 0)?;
-        let mut later = readable(self.last.0.saturating_sub(sector.0), |index| {
-            self.read_sectors(sector + 1 + index, 1).ok()
-        });
+        // An image has zeros where a disc has nothing.
+        let is_empty = |distance: u64| match self.read_sectors(sector + distance, 1) {
+            Ok(block) => is_blank(&block),
+            Err(_) => !may_hide_vat(distance, self.size),
+        };
         let vat = Vat {
             file,
             sector,
-            // An image has zeros where a disc has nothing.
-            is_last: later.all(|block| is_blank(&block)),
+            is_last: (1..=self.last.0.saturating_sub(sector.0)).all(is_empty),
             label,
             summary,
             previous: Some(previous.get()).filter(|&block| block != NO_BLOCK),
@@ -109,8 +111,17 @@ impl Disc<'_> {
 
         let place = vat.file.address;
         if !vat.is_last {
-            let detail = format!("the newest is at block {}", vat.sector.0);
+            let detail = format!(
+                "the newest that can be read is at block {}, and files recorded after it are missing",
+                vat.sector.0
+            );
             findings.add(Finding::new(Problem::VatNotLast, self.last, detail));
+        }
+        if let Some(gap) = VatGap::of(&vat.file.entry) {
+            let block = gap.first.get();
+            let detail = format!("up to block {}; occasions so far: {}", gap.last, gap.count);
+            let first = BlockAddress { partition, block };
+            findings.add(Finding::new(Problem::VatGap, first, detail));
         }
         let mut used = Runs::default();
         for (entry, &block) in table.iter().enumerate().filter(|(_, &b)| b != NO_BLOCK) {

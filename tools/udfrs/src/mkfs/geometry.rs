@@ -101,8 +101,10 @@ pub struct Geometry {
     pub mirror: Range<u64>,
     /// The data of files.
     pub data: Range<u64>,
-    /// The data of the VAT, which may not need them all.
+    /// The data of the VAT, which may not need them all. Its entry follows.
     pub vat: Range<u64>,
+    /// The same for its second copy, in another ECC block. That one's entry is the last sector.
+    pub second_vat: Range<u64>,
 }
 
 impl Geometry {
@@ -193,6 +195,8 @@ impl Geometry {
             let bytes =
                 size_of::<VatHeader>() as u64 + size_of::<U32>() as u64 * demand.virtual_blocks;
             at.vat = take(size.blocks(bytes), 1);
+            take(1, 1);
+            at.second_vat = take(size.blocks(bytes), STRIDE);
             let closing = ANCHOR_DISTANCE + 1;
             let after = if layout.closed { closing } else { 2 };
             at.recorded = (start + next + after)

@@ -139,21 +139,28 @@ impl Plan {
             label: Some(self.names.label),
             summary: Some(self.summary()),
             previous: NO_BLOCK,
+            gap: None,
         };
         let mut data = vec![0; frame.size(table.len() as u64) as usize];
         frame.encode(&table, 0, &mut data);
-        self.put(out, self.at.vat.start, &data)?;
-        let extents = record::recorded(
-            physical(self.at.vat.start),
-            data.len() as u64,
-            self.layout.size,
-        );
-        // If a drive leaves an open session out of its capacity, `udf` cannot reach the last sector.
-        for block in last - u64::from(self.in_drive)..=last {
-            let mut entry = self.system_entry(frame.file_type());
-            entry.fields.end.unique_id = self.tree.next_id.into();
-            frame.add_attribute(&mut entry, block as u32, &self.sealer())?;
-            self.write_entry(out, entry, block, &extents)?;
+        let copies = [
+            (self.at.vat.start, self.at.vat.end..=self.at.vat.end),
+            // If a drive leaves an open session out of its capacity, `udf` cannot reach the last
+            // sector.
+            (
+                self.at.second_vat.start,
+                last - u64::from(self.in_drive)..=last,
+            ),
+        ];
+        for (start, entries) in copies {
+            self.put(out, start, &data)?;
+            let extents = record::recorded(physical(start), data.len() as u64, self.layout.size);
+            for block in entries {
+                let mut entry = self.system_entry(frame.file_type());
+                entry.fields.end.unique_id = self.tree.next_id.into();
+                frame.set_attributes(&mut entry, block as u32, &self.sealer())?;
+                self.write_entry(out, entry, block, &extents)?;
+            }
         }
         Ok(())
     }

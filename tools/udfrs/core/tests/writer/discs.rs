@@ -31,7 +31,7 @@ use udfrs_core::{
 };
 use udfrs_recorder::{Disc, Profile, Recipe, Tear};
 
-const WITH_VAT: [Profile; 5] = [
+pub const WITH_VAT: [Profile; 5] = [
     Profile::CdR,
     Profile::DvdR,
     Profile::DvdPlusR,
@@ -39,7 +39,7 @@ const WITH_VAT: [Profile; 5] = [
     Profile::BdR,
 ];
 
-fn recording() -> Layout {
+pub fn recording() -> Layout {
     layout(2048, "--vat")
 }
 
@@ -84,18 +84,25 @@ fn every_kind(sectors: u32) -> impl Iterator<Item = Disk> {
     })
 }
 
-fn check(disk: &Disk) -> Report {
+pub fn check(disk: &Disk) -> Report {
     let optical = Optical::new(Box::new(disk.clone())).unwrap();
     udfrs::check::check(&optical, Default::default()).unwrap()
 }
 
 fn assert_sound(disk: &Disk, tree: &Tree) {
-    assert_eq!(disk.recorder().refused, []);
-    assert_eq!(Reading::of(disk).tree.differs(&tree.named()), None);
-    judge::none(&check(disk), |_| true).unwrap();
+    assert_sound_after(disk, tree, false);
 }
 
-fn close(disk: &Disk, finalise: bool) {
+/// With `gap`, recording has gone on after a cut, which has to show.
+fn assert_sound_after(disk: &Disk, tree: &Tree, gap: bool) {
+    assert_eq!(disk.recorder().refused, []);
+    assert_eq!(Reading::of(disk).tree.differs(&tree.named()), None);
+    let report = check(disk);
+    assert_eq!(report.has(Problem::VatGap), gap);
+    judge::none(&report, |f| f.problem != Problem::VatGap).unwrap();
+}
+
+pub fn close(disk: &Disk, finalise: bool) {
     open(disk, None).end_session().unwrap();
     disk.drive().unwrap().close_session(finalise).unwrap();
 }
@@ -189,7 +196,8 @@ fn every_cut_shows_the_last_whole_generation() {
                 None,
                 "{profile:?} at {point}"
             );
-            judge::none(&check(&cut), |f| f.problem != Problem::VatNotLast).unwrap();
+            let report = check(&cut);
+            judge::none(&report, |f| f.problem != Problem::VatNotLast).unwrap();
 
             println!("{profile:?} at {point}");
             add_file(&cut, &mut tree, "after the cut", &[8; 5000]);
@@ -199,7 +207,7 @@ fn every_cut_shows_the_last_whole_generation() {
                 assert_eq!(Reading::of(&cut).tree.differs(&tree), None);
             }
             close(&cut, true);
-            assert_sound(&cut, &tree);
+            assert_sound_after(&cut, &tree, report.has(Problem::VatNotLast));
             states += 1;
         }
     }

@@ -577,5 +577,6 @@ impl Host {
             self.close(address);
         }
         self.rest();
+        insist(|| self.ledger.record_second_vat(&self.volume)).unwrap();
     }
 }

@@ -21,6 +21,7 @@ mod recording;
 mod scsi;
 mod session;
 mod sparing;
+mod stepping_back;
 mod streams;
 mod unreadable;
 mod volumes;

@@ -180,7 +180,8 @@ fn every_cut_shows_the_last_whole_generation() {
                     tree.differs(&expected.unwrap_or(Reading::of(&blank).tree)),
                     None
                 );
-                judge::none(&judge::check(&cut), |finding| {
+                let report = judge::check(&cut);
+                judge::none(&report, |finding| {
                     !first.has(finding.problem) && finding.problem != Problem::VatNotLast
                 })
                 .unwrap();
@@ -197,7 +198,13 @@ fn every_cut_shows_the_last_whole_generation() {
                     .insert(id, crate::model::File::new(Kind::Regular, &[]))
                     .is_none());
                 tree.names(0).insert("later".into(), id);
-                assert_holds(&cut, &first, &tree);
+                assert_eq!(Reading::of(&cut).tree.differs(&tree.named()), None);
+                let later = judge::check(&cut);
+                assert_eq!(later.has(Problem::VatGap), report.has(Problem::VatNotLast));
+                judge::none(&later, |finding| {
+                    !first.has(finding.problem) && finding.problem != Problem::VatGap
+                })
+                .unwrap();
                 states += 1;
             }
         }
