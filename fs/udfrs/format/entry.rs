@@ -187,11 +187,31 @@ impl Entry {
             }
             content = &content[..size as usize];
         }
-        Ok(Self {
+        let mut entry = Self {
             fields,
             attributes: Vec::copy_of(attributes)?,
             content: Vec::copy_of(content)?,
-        })
+        };
+        entry.split_long_extents(block.len())?;
+        Ok(entry)
+    }
+
+    /// Puts right the descriptors of a file whose extents are longer than the format allows.
+    #[inline(never)]
+    fn split_long_extents(&mut self, block_size: usize) -> Result {
+        let is_data = matches!(self.file_type(), file_type::REGULAR | file_type::REAL_TIME);
+        if is_data && self.form() != Form::Embedded {
+            let split = (self.form()).split_long_extents(&self.content, self.size(), block_size)?;
+            if let Some(list) = split.filter(|list| list.len() <= self.room(block_size)) {
+                self.content = list;
+            }
+        }
+        Ok(())
+    }
+
+    /// Tells whether [`Entry::decode`] had to split extents that were too long.
+    pub fn had_long_extents(&self) -> bool {
+        self.content.len() > self.fields.end.descriptors_length.get() as usize
     }
 
     /// Writes the entry to `block`, which is all zeros and goes to `location`.

@@ -9,6 +9,7 @@ use super::{
     tag::{id, Sealer, Tag},
     view, FromZeros, U16, U32,
 };
+use crate::host::Vec;
 
 on_disc! {
     /// A run of sectors.
@@ -160,6 +161,54 @@ impl Form {
             };
             (allocation.bytes != 0).then_some(allocation)
         })
+    }
+
+    /// Returns a proper list for a file of `size` bytes, if `list` uses all 32 bits for lengths.
+    ///
+    /// The DVDs of a game console give a file of up to 4 GiB one extent, whose length runs into
+    /// the two bits of its kind. Read by the rules, such a list would end before its file does.
+    pub fn split_long_extents(
+        self,
+        list: &[u8],
+        size: u64,
+        block_size: usize,
+    ) -> Result<Option<Vec<u8>>> {
+        let extents = || {
+            let all = list.chunks_exact(self.size());
+            let all = all.filter_map(|bytes| Some((view::<ShortAd>(bytes, 0).ok()?, bytes)));
+            all.take_while(|(extent, _)| extent.length.get() != 0)
+        };
+        let lengths = || extents().map(|(extent, _)| extent.length.get());
+        let is_continuation = |length: u32| {
+            length >> LENGTH_BITS == ExtentKind::Continuation as u32
+                && (1..=block_size).contains(&((length & LENGTH_MASK) as usize))
+        };
+        if lengths().all(|length| length <= LENGTH_MASK)
+            || lengths().map(u64::from).sum::<u64>() != size
+            || lengths().any(is_continuation)
+        {
+            return Ok(None);
+        }
+        let blocks = LENGTH_MASK / block_size as u32;
+        let mut split = Vec::new();
+        for (extent, bytes) in extents() {
+            let (mut left, mut block) = (extent.length.get(), extent.block.get());
+            while left != 0 {
+                let length = match left > LENGTH_MASK {
+                    true => blocks * block_size as u32,
+                    false => left,
+                };
+                let part = ShortAd {
+                    length: length.into(),
+                    block: block.into(),
+                };
+                let start = split.len();
+                split.extend_from_slice(bytes)?;
+                put(&mut split, start, &part)?;
+                (left, block) = (left - length, block.saturating_add(blocks));
+            }
+        }
+        Ok(Some(split))
     }
 
     /// Writes `allocation` at `offset`, and returns the offset that follows it.

@@ -4,7 +4,7 @@
 
 use super::{
     error::{Error, Result},
-    name::{Charset, Name},
+    name::{Charset, Name, Utf8},
     slice, view, IntoBytes, U16,
 };
 use crate::host::Vec;
@@ -24,8 +24,34 @@ const PARENT: u8 = 3;
 const CURRENT: u8 = 4;
 const NAMED: u8 = 5;
 
+/// The target in `data`, if it is plain text, as the image maker of macOS records it.
+///
+/// Components cannot be mistaken for that: each starts with a low number, and holds zeros.
+pub fn as_text(data: &[u8]) -> Option<&[u8]> {
+    let text = &data[..=data.iter().rposition(|&byte| byte != 0)?];
+    (text[0] > NAMED && !text.contains(&0)).then_some(text)
+}
+
+/// Shows each name in a path of UTF-8 as a directory would, so that the link leads to its file.
+#[inline(never)]
+fn convert(text: &[u8], charset: &dyn Charset) -> Result<Vec<u8>> {
+    let mut path = Vec::new();
+    for part in text.split(|&byte| byte == b'/') {
+        let recorded = Name::encode_file_name(part, &Utf8).ok();
+        let recorded = recorded.filter(|_| !part.is_ascii());
+        let shown = recorded.and_then(|name| Name::decode_file_name(&name, charset));
+        path.extend_from_slice(shown.as_deref().unwrap_or(part))?;
+        path.push(b'/')?;
+    }
+    path.pop();
+    Ok(path)
+}
+
 /// Turns the data of a symbolic link into its target.
 pub fn decode(mut data: &[u8], charset: &dyn Charset) -> Result<Vec<u8>> {
+    if let Some(text) = as_text(data) {
+        return convert(text, charset);
+    }
     let mut path = Vec::new();
     while !data.is_empty() {
         let component: &PathComponent = view(data, 0)?;

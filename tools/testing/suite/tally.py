@@ -42,6 +42,10 @@ def of_cargo(output: str) -> Tally:
     for passed, ignored in re.findall(summary, output, re.MULTILINE):
         tally.passed += int(passed)
         tally.skipped += int(ignored)
+    # Cargo has no way for a running test to skip itself, so it says so and passes.
+    gave_up = len(re.findall(r"^# SKIP \S+: ", output, re.MULTILINE))
+    tally.passed -= gave_up
+    tally.skipped += gave_up
     tally.failures = re.findall(r"^test (.+) \.\.\. FAILED", output, re.MULTILINE)
     return tally
 

@@ -78,6 +78,14 @@ class Counting(unittest.TestCase):
         )
         self.assertEqual(tally.of_cargo(output), tally.Tally(5, 1, ["a::b"]))
 
+    def test_a_native_test_that_skips_itself_has_not_passed(self):
+        output = (
+            "\n# SKIP a::b: there is no corpus\ntest a::b ... ok\n"
+            "test result: ok. 1 passed; 0 failed; 0 ignored; 0 measured\n"
+        )
+        self.assertEqual(tally.of_cargo(output), tally.Tally(0, 1, []))
+        self.assertTrue(tally.with_status(tally.of_cargo(output), "suite", 0).failures)
+
     def test_crash_after_passes_fails(self):
         self.assertTrue(tally.with_status(tally.Tally(passed=9), "suite", 125).failures)
 

@@ -57,6 +57,7 @@ macro_rules! problems {
 problems! {
     RecognitionMissing: Damage, "UDF 2.1.7", "the recognition sequence is missing";
     RecognitionForm: Deviation, "UDF 2.1.7", "irregular recognition sequence";
+    SessionDamaged: Damage, "UDF 6.11.3", "the last session is damaged, so the first is used";
     AnchorDamaged: Damage, "UDF 2.2.3", "damaged or missing anchor";
     AnchorsDiffer: Damage, "UDF 2.2.3", "the anchors disagree";
     AnchorPlace: Deviation, "UDF 2.2.3", "no anchor in a usual place";
@@ -126,7 +127,7 @@ problems! {
     DirectoryLinked: Moving, "UDF 2.3.4", "a directory or stream has a second name";
     LinkCountLow: Moving, "UDF 2.3.6.8", "the link count is too low";
     LinkCountHigh: Tally, "UDF 2.3.6.8", "the link count is too high";
-    LinkCountForm: Deviation, "UDF 2.3.6.8", "wrong link count on a read-only partition";
+    LinkCountForm: Deviation, "UDF 2.3.6.8", "wrong link count on a read-only or write-once medium";
     Orphan: Stale, "UDF 2.3.6.8", "a file has no name";
     SpaceMapDamaged: Damage, "UDF 2.3.7, 2.3.8", "damaged record of free space";
     SpaceMapForm: Deviation, "UDF 2.3.7, 2.3.8", "irregular record of free space";

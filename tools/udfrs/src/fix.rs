@@ -48,6 +48,8 @@ pub enum Change {
     Attributes,
     /// Make it a regular file.
     MakeRegular,
+    /// Make it a directory.
+    MakeDirectory,
 }
 
 /// A change to a directory. Each also drops damaged entries and renews the tags of the others.
@@ -74,13 +76,16 @@ impl Fix {
             Self::Root => "make a new root directory",
             Self::Space(_) => "record the free space anew",
             Self::Entry(_, Change::Reseal) => "rewrite the entry",
-            Self::Entry(_, Change::Extents) => "put holes where extents are lost",
+            Self::Entry(_, Change::Extents) => {
+                "rewrite the extents, with holes for any that are lost"
+            }
             Self::Entry(_, Change::Unshare(_)) => "give it a copy of the blocks",
             Self::Entry(_, Change::UniqueId) => "give it a new unique ID",
             Self::Entry(_, Change::DropStreams) => "detach its streams",
             Self::Entry(_, Change::DropAttributeFile) => "detach the attribute file",
             Self::Entry(_, Change::Attributes) => "keep the attributes that are whole",
             Self::Entry(_, Change::MakeRegular) => "make it a regular file",
+            Self::Entry(_, Change::MakeDirectory) => "make it a directory",
             Self::Directory(_, Edit::Rewrite) => "rewrite the directory",
             Self::Directory(_, Edit::Parent(_)) => "rewrite the parent entry",
             Self::Directory(_, Edit::Remove(_)) => "remove the name",

@@ -20,6 +20,17 @@ fn the_corpus_is_clean() {
 }
 
 #[test]
+fn a_volume_too_small_for_the_first_anchor_is_found() {
+    for blocks in [88, 200, 256, 257, 258, 300] {
+        let mut image = common::mkudffs("-m hd -b 2048", blocks);
+        clean(&format!("{blocks} blocks"), &image);
+        // A drive may report run-out blocks after the last one.
+        image.extend([0; 2 * 2048]);
+        clean(&format!("{blocks} blocks and two more"), &image);
+    }
+}
+
+#[test]
 fn every_layout_of_mkudffs_is_clean() {
     for options in [
         "-m hd",

@@ -14,8 +14,8 @@ use udfrs::{
     check::{self, check},
     ctl::{grow::grow, info, settings},
     disc::Locator,
-    repair::{self, repair, Scope},
-    store::{Hosted, Optical, Store},
+    repair::{replay_and_repair, Scope},
+    store::{Optical, Store},
 };
 use udfrs_core::{
     format::error::{Error, Result},
@@ -56,10 +56,7 @@ fn run_tools(case: &Case, store: Rc<impl Store + 'static>) {
                 return;
             };
             report.findings.iter().for_each(|f| drop(f.to_string()));
-            if repair::needs_replay(&report) {
-                let _ = repair::replay(Hosted::new(store.clone(), |_| ()), &search);
-            }
-            let _ = repair(&*store, options, Scope::All);
+            let _ = replay_and_repair(store, options, Scope::All);
         }
     }
 }

@@ -13,6 +13,7 @@ pub mod exercise;
 pub mod image;
 pub mod medium;
 mod mutate;
+pub mod readable;
 #[path = "../../../udfrs/core/tests/writer/scsi.rs"]
 mod scsi;
 pub mod seed;

@@ -18,11 +18,11 @@ use udfrs::{
     cli::{self, Progress, Whereabouts},
     finding::{Finding, Problem, Severity},
     fix::Fix,
-    repair::{self, Outcome, Scope},
-    store::{Drive, Hosted},
+    repair::{self, Scope},
+    store::Drive,
     text::{escape, escape_path},
 };
-use udfrs_core::{format::error::Place, volume};
+use udfrs_core::format::error::Place;
 
 /// The exit status, as fsck(8) defines it.
 mod status {
@@ -152,18 +152,6 @@ impl Arguments {
     }
 }
 
-fn repair(arguments: &Arguments, options: Options<'_>, scope: Scope) -> Result<Outcome> {
-    let drive = Rc::new(Drive::open_to_change(&arguments.device)?);
-    // Until now, nothing kept others from changing the volume.
-    let first = survey(&*drive, options)?;
-    if repair::needs_replay(&first.report) && repair::require_repairable(&first).is_ok() {
-        let device = Hosted::new(drive.clone(), |_| ());
-        repair::replay(device, &volume::Options::from(&first.disc))?;
-    }
-    drop(first);
-    repair::repair(&*drive, options, scope)
-}
-
 fn examine(arguments: &Arguments, name: &str) -> Result<u8> {
     let drive = Drive::open(&arguments.device)?;
     let mut out = io::stdout();
@@ -200,7 +188,9 @@ fn examine(arguments: &Arguments, name: &str) -> Result<u8> {
         None
     };
     if let Some(scope) = scope {
-        let outcome = repair(arguments, options, scope)?;
+        // This checks the volume again, as nothing has kept others from changing it so far.
+        let drive = Rc::new(Drive::open_to_change(&arguments.device)?);
+        let outcome = repair::replay_and_repair(drive, options, scope)?;
         progress.clear();
         changed = !outcome.fixed.is_empty() || outcome.report.state.open != found.state.open;
         // What a repair itself makes stale is not worth telling.

@@ -70,7 +70,8 @@ impl Walk<'_> {
                 ),
             }
         }
-        let mut has_numbers = attribute::device(space).is_some();
+        let numbers =
+            attribute::device(space).or_else(|| self.disc.numbers_in_attribute_file(file));
 
         if let Some(address) = file.entry.fields.attribute_file.target() {
             let read = self
@@ -82,7 +83,6 @@ impl Walk<'_> {
                     if other.entry.size() <= ATTRIBUTE_FILE_BYTES {
                         let space = self.disc.read_data(&other, ATTRIBUTE_FILE_BYTES)?;
                         irregular = irregular.or(examine(&space)?);
-                        has_numbers |= attribute::device(&space).is_some();
                     }
                     Ok(other)
                 });
@@ -102,7 +102,7 @@ impl Walk<'_> {
             place,
             [(irregular.is_some(), irregular.unwrap_or(""))],
         );
-        if !has_numbers
+        if numbers.is_none()
             && matches!(
                 file.entry.file_type(),
                 file_type::BLOCK_DEVICE | file_type::CHARACTER_DEVICE

@@ -99,13 +99,15 @@ impl Walk<'_> {
         self.check_fields(file, path, role);
         self.check_extents(file, path);
         self.check_unique_id(file, path, role);
-        if !matches!(role, Role::Root | Role::Named) {
-            return;
+        let streams = file.entry.fields.stream_directory.target();
+        match role {
+            Role::Root | Role::Named => self.check_content(file, path),
+            // This may be a file of the tree, which a damaged stream directory has led to first.
+            Role::Stream(_) if streams.is_some() && !file.is_directory() => (),
+            _ => return,
         }
 
         self.check_attributes(file, path);
-        self.check_content(file, path);
-        let streams = file.entry.fields.stream_directory.target();
         if let Some(address) = streams {
             match self.read_as(address, file_type::STREAM_DIRECTORY) {
                 Ok(_) => self.pending.push(Pending {
@@ -258,6 +260,11 @@ impl Walk<'_> {
         let finding = match file.entry.file_type() {
             file_type::SYMLINK => {
                 let data = self.disc.read_data(file, limit::SYMLINK_BYTES);
+                let is_text = data
+                    .as_ref()
+                    .is_ok_and(|data| symlink::as_text(data).is_some());
+                let rules = [(is_text, "the target of the link is plain text")];
+                self.flag(path, Problem::EntryForm, file.location, rules);
                 let target = data.and_then(|data| symlink::decode(&data, &Utf8));
                 let error = match target {
                     Ok(target) if target.is_empty() => Error::corrupt("it has no target"),
@@ -267,6 +274,10 @@ impl Walk<'_> {
                 Finding::from_error(Problem::SymlinkDamaged, error.at(file.location))
             }
             kind if may_be_named(kind) => return,
+            kind if file.is_directory() => {
+                let finding = Finding::new(Problem::FileType, file.location, kind);
+                return self.fault(file, path, finding, Change::MakeDirectory);
+            }
             kind => Finding::new(Problem::FileType, file.location, kind),
         };
         self.fault(file, path, finding, Change::MakeRegular);

@@ -35,6 +35,7 @@ impl Walk<'_> {
             if self.data.touches(&run) {
                 self.contested.insert(run.clone());
             }
+            self.in_files.insert(run.clone());
             self.structures.insert(run);
         }
     }
@@ -85,14 +86,19 @@ impl Walk<'_> {
         let (mut offset, mut recorded) = (0, 0);
         for (index, extent) in file.extents.iter().enumerate() {
             let blocks = size.blocks(extent.bytes.into());
-            if extent.kind != ExtentKind::Hole && !self.disc.contains(extent.address, blocks) {
+            let usable = self.disc.usable_blocks(extent);
+            if extent.kind != ExtentKind::Hole && usable < blocks {
                 broken = broken.or(Some(Finding::new(
                     Problem::ExtentOutside,
                     extent.address,
                     "",
                 )));
-            } else if extent.kind != ExtentKind::Hole {
-                self.claim_data(file, path, index, run_at(extent.address, blocks));
+            }
+            self.claim_data(file, path, index, run_at(extent.address, usable));
+            if extent.kind == ExtentKind::Recorded {
+                let body = size.blocks(entry.size().saturating_sub(offset));
+                self.in_files
+                    .insert(run_at(extent.address, usable.min(body)));
             }
             let end = offset + u64::from(extent.bytes);
             if size.within(end) != 0 && end < entry.size() && index + 1 < file.extents.len() {
@@ -122,6 +128,11 @@ impl Walk<'_> {
                 format!("{offset} of {} bytes", entry.size()),
             );
             broken = broken.or(Some(finding));
+        }
+        if entry.had_long_extents() {
+            let detail = "the length of an extent runs into the bits of its kind";
+            let finding = Finding::new(Problem::ExtentForm, place, detail);
+            self.fault(file, path, finding, Change::Reseal);
         }
         let claimed = entry.fields.blocks_recorded.get();
         match broken {

@@ -95,6 +95,8 @@ pub struct Survey<'a> {
     pub report: Report,
     /// The blocks that something uses, orphans included.
     pub used: Runs,
+    /// Those of them that reading the files takes.
+    pub in_files: Runs,
     /// The records of free space.
     pub maps: Vec<SpaceMap>,
 }
@@ -128,6 +130,7 @@ pub fn survey<'a>(source: &'a dyn Source, options: Options<'_>) -> Result<Survey
     let mut findings = Findings::default();
     let disc = Disc::open(source, options.locator, &mut findings)?;
     let (mut used, mut maps, mut census) = (Runs::default(), Vec::new(), Census::default());
+    let mut in_files = Runs::default();
     if let Some((address, file_set)) = &disc.file_set {
         let mut later = Findings::default();
         maps = disc.read_space(&mut later);
@@ -149,11 +152,12 @@ pub fn survey<'a>(source: &'a dyn Source, options: Options<'_>) -> Result<Survey
         walk.find_orphans(&maps, file_set.root.address().partition);
         census.highest_id = walk.census.highest_id;
 
+        in_files = std::mem::take(&mut walk.in_files);
         let found;
         (used, found) = walk.finish();
         findings.append(found);
         findings.append(later);
-        space::check_mirror(&disc, &used, &mut findings);
+        space::check_mirror(&disc, &maps, &used, &in_files, &mut findings);
         space::check_maps(&disc, &maps, &mut used, &mut findings);
         for (index, partition) in (0..).zip(&disc.partitions).filter(|(_, p)| p.is_physical()) {
             census.blocks += u64::from(partition.length);
@@ -173,6 +177,7 @@ pub fn survey<'a>(source: &'a dyn Source, options: Options<'_>) -> Result<Survey
         disc,
         report,
         used,
+        in_files,
         maps,
     })
 }

@@ -11,20 +11,20 @@ use crate::{
     },
     finding::{Finding, Problem},
     fix::{Edit, Fix},
-    runs::run_at,
 };
 use std::collections::HashSet;
 use udfrs_core::format::{
     address::BlockAddress,
     descriptor::access,
-    entry::file_type,
+    entry::{file_type, flag},
     error::{Error, Place},
     fid::Fid,
     integrity::FIRST_UNIQUE_ID,
     name::deleted_compression,
     revision::UDF_2_00,
-    tag::Tag,
+    tag::{id, Tag},
 };
+use udfrs_core::volume::limit;
 
 const NAMES_PER_PROGRESS: u64 = 1024;
 
@@ -213,6 +213,34 @@ impl Walk<'_> {
         );
     }
 
+    /// Tells whether `slot` leads to a `file` that is something else than it could ever name.
+    ///
+    /// The type alone does not show that, as it may be the type that is damaged.
+    fn is_misled(&self, holder: Holder<'_>, slot: &Slot<'_>, file: &File) -> bool {
+        let in_tree = !matches!(holder.role, Role::Stream(_));
+        let is_stream = file.entry.fields.base.icb.flags.get() & flag::STREAM != 0;
+        match file.entry.file_type() {
+            _ if self.disc.is_system_file(file.address) => true,
+            _ if !in_tree && file.is_directory() => true,
+            file_type::STREAM_DIRECTORY => {
+                self.disc.belongs_to_a_file(file)
+                    || self.disc.read_directory(file).parent() != Some(holder.file.address)
+            }
+            file_type::ATTRIBUTES => {
+                let space = self.disc.read_data(file, limit::ATTRIBUTE_FILE_BYTES);
+                let tag = space.and_then(|space| Tag::intact(&space).copied());
+                tag.is_ok_and(|tag| tag.id.get() == id::ATTRIBUTE_HEADER)
+            }
+            _ => {
+                in_tree
+                    && is_stream
+                    && self.disc.revision() >= UDF_2_00
+                    && file.link_count() == 1
+                    && slot.fid.icb.unique_id.get() != file.unique_id() as u32
+            }
+        }
+    }
+
     /// Goes to the file that `slot` names.
     fn follow(&mut self, holder: Holder<'_>, slot: &Slot<'_>, path: Path<'_>) {
         let (address, place) = (slot.fid.icb.address(), holder.data.block_at(slot.offset));
@@ -222,15 +250,7 @@ impl Walk<'_> {
         };
         let remove = || holder.edit(Edit::Remove(slot.offset));
         let read = self.disc.read_file(address).and_then(|file| {
-            let foreign = self.disc.reserved.touches(&run_at(address, 1))
-                || matches!(
-                    file.entry.file_type(),
-                    file_type::STREAM_DIRECTORY
-                        | file_type::ATTRIBUTES
-                        | file_type::METADATA_BITMAP
-                )
-                || (role != Role::Named && file.is_directory());
-            match foreign {
+            match self.is_misled(holder, slot, &file) {
                 true => Err(Error::corrupt("a file of another kind is there").at(address)),
                 false => Ok(file),
             }

@@ -4,6 +4,7 @@
 
 use crate::{
     disc::{
+        metadata::Metadata,
         scan::SCAN_BLOCKS,
         space::{free_in, SpaceMap},
         Disc,
@@ -13,6 +14,7 @@ use crate::{
     runs::{address_of, Run, Runs},
 };
 use std::collections::BTreeMap;
+use udfrs_core::format::address::BlockAddress;
 
 /// The blocks of a partition that no file owns and yet must never be given out.
 fn unavailable(disc: &Disc<'_>, index: u16) -> Runs {
@@ -79,31 +81,73 @@ pub(super) fn check_maps(
 }
 
 /// Compares the two copies of each block in use in a metadata partition.
-pub(super) fn check_mirror(disc: &Disc<'_>, used: &Runs, findings: &mut Findings) {
-    let mirrored = (0..disc.partitions.len() as u16).filter(|&index| disc.is_mirrored(index));
-    for run in mirrored.flat_map(|index| used.within(disc.on_medium(disc.blocks_of(index)))) {
-        for start in run.clone().step_by(SCAN_BLOCKS as usize) {
-            let part = start..run.end.min(start + SCAN_BLOCKS);
-            let copies = [0, 1].map(|copy| BTreeMap::from_iter(disc.scan(part.clone(), copy)));
-            for address in part
-                .map(address_of)
-                .filter(|at| copies[0].get(at) != copies[1].get(at))
-            {
-                let main_is_bad = disc.from_mirror.borrow().contains(&address)
-                    || !copies[0].contains_key(&address);
-                let (problem, good) = match main_is_bad {
-                    true => (Problem::MetadataBlockDamaged, 1),
-                    false => (Problem::MirrorDiffers, 0),
+pub(super) fn check_mirror(
+    disc: &Disc<'_>,
+    maps: &[SpaceMap],
+    used: &Runs,
+    in_files: &Runs,
+    findings: &mut Findings,
+) {
+    for (index, partition) in (0..).zip(&disc.partitions) {
+        let Some(metadata) = partition.metadata().filter(|_| disc.is_mirrored(index)) else {
+            continue;
+        };
+        let start = disc.blocks_of(index).start;
+        let all = disc.on_medium(start..start + u64::from(metadata.end()));
+        let mut wrong: [Vec<BlockAddress>; 2] = Default::default();
+        for run in used.within(all) {
+            for start in run.clone().step_by(SCAN_BLOCKS as usize) {
+                let part = start..run.end.min(start + SCAN_BLOCKS);
+                let copies = [0, 1].map(|copy| BTreeMap::from_iter(disc.scan(part.clone(), copy)));
+                for at in part.map(address_of) {
+                    let only_in_mirror = metadata.resolve(at.block, 0).is_none()
+                        && metadata.resolve(at.block, 1).is_some();
+                    if only_in_mirror || copies[0].get(&at) != copies[1].get(&at) {
+                        let main_is_bad = only_in_mirror
+                            || disc.good_replica(at) == 1
+                            || !copies[0].contains_key(&at);
+                        wrong[usize::from(!main_is_bad)].push(at);
+                    }
+                }
+            }
+        }
+
+        let problems = [Problem::MetadataBlockDamaged, Problem::MirrorDiffers];
+        for (bad, blocks) in wrong.iter().enumerate().filter(|(_, all)| !all.is_empty()) {
+            let mut taken = disc.needed_sectors(in_files);
+            let maps = maps.iter().flat_map(|map| map.blocks.iter());
+            taken.extend(disc.sectors_holding(maps).iter());
+            let in_place = metadata.is_in_order && may_restore(disc, metadata, blocks, bad, &taken);
+            for &address in blocks {
+                let copy = || {
+                    let good = disc.read_replica(address, 1 - bad).ok()?;
+                    Some(Fix::Restore(vec![(disc.sector(address, bad).ok()?, good)]))
                 };
-                let copy = disc
-                    .sector(address, 1 - good)
-                    .ok()
-                    .zip(copies[good].get(&address).cloned());
-                findings.add(
-                    Finding::new(problem, address, "")
-                        .fix(copy.map(|copy| Fix::Restore(vec![copy]))),
-                );
+                let fix = match in_place {
+                    true if findings.has_room(problems[bad]) => copy(),
+                    _ => Some(Fix::MetadataFile(index, bad)),
+                };
+                findings.add(Finding::new(problems[bad], address, "").fix(fix));
             }
         }
     }
+}
+
+/// Tells whether the places of the `bad` copies of `blocks` are theirs alone. If not, the file
+/// that leads there is damaged, and has to get other places.
+fn may_restore(
+    disc: &Disc<'_>,
+    metadata: &Metadata,
+    blocks: &[BlockAddress],
+    bad: usize,
+    taken: &Runs,
+) -> bool {
+    let other: Runs = (metadata.pieces[1 - bad].iter())
+        .map(|piece| piece.block.into()..u64::from(piece.block) + u64::from(piece.length))
+        .collect();
+    blocks.iter().all(|&address| {
+        let block = metadata.resolve(address.block, bad).map(u64::from);
+        block.is_some_and(|block| !other.touches(&(block..block + 1)))
+            && (disc.sector(address, bad)).is_ok_and(|at| !taken.touches(&(at.0..at.0 + 1)))
+    })
 }

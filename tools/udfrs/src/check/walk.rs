@@ -4,7 +4,7 @@
 
 use super::{id_mapping::IdMapping, Census};
 use crate::{
-    disc::{file::File, Disc},
+    disc::{file::File, is_ours, Disc},
     finding::{Finding, Findings, Problem},
     fix::{Change, Edit, Fix},
     runs::{run_at, Runs},
@@ -99,6 +99,8 @@ pub(super) struct Walk<'a> {
     pub(super) structures: Runs,
     pub(super) data: Runs,
     pub(super) contested: Runs,
+    /// The blocks that reading the files takes: their descriptors, and what is recorded.
+    pub(super) in_files: Runs,
     pub(super) links: BTreeMap<BlockAddress, Links>,
     pub(super) ids: Vec<u64>,
     pub(super) name_ids: Vec<u32>,
@@ -131,6 +133,7 @@ impl<'a> Walk<'a> {
             structures: reserved,
             data: Runs::default(),
             contested: Runs::default(),
+            in_files: Runs::default(),
             links: BTreeMap::new(),
             ids: Vec::new(),
             name_ids: Vec::new(),
@@ -213,7 +216,7 @@ impl<'a> Walk<'a> {
                 ),
             };
             let path = Path::top(name);
-            match self.read_as(top, kind) {
+            match self.disc.read_top(top, kind) {
                 Ok(_) => self.pending.push(Pending {
                     address: top,
                     path: path.keep(),
@@ -307,6 +310,16 @@ impl<'a> Walk<'a> {
         })
     }
 
+    /// Tells whether the entry at `address` is on a write-once medium, and may owe its link count
+    /// to another system. The driver carries a wrong count over when it records an entry anew.
+    fn is_foreign_for_good(&self, address: BlockAddress) -> bool {
+        let is_own = |file: File| {
+            is_ours(&file.entry.fields.end.implementation)
+                && is_ours(&self.disc.logical.implementation)
+        };
+        !self.disc.is_overwritable() && !self.disc.read_file(address).is_ok_and(is_own)
+    }
+
     pub(super) fn check_links(&mut self) {
         for (address, links) in std::mem::take(&mut self.links) {
             // A count that has reached its limit stays there.
@@ -314,6 +327,7 @@ impl<'a> Walk<'a> {
             let problem = match links.recorded {
                 recorded if recorded == found => continue,
                 1.. if self.disc.is_mastered() => Problem::LinkCountForm,
+                1.. if self.is_foreign_for_good(address) => Problem::LinkCountForm,
                 recorded if recorded < found => Problem::LinkCountLow,
                 _ => Problem::LinkCountHigh,
             };

@@ -25,6 +25,9 @@ pub(super) const NO_ANCHOR: Error = Error::new(ErrorKind::Invalid, "no UDF volum
 /// How far past its last structure the closing anchors of a volume are looked for.
 const END_SEARCH: u64 = 1024;
 
+/// How far from the reported end the real one may lie: run-out blocks and the pre-gap.
+const END_ERRORS: [i64; 6] = [0, -1, 1, -2, -150, -152];
+
 impl Disc<'_> {
     /// The identifiers in the recognition sequence of the session at `session`, with their sectors.
     pub fn recognition(&self, session: Sector) -> Vec<(Sector, [u8; 5])> {
@@ -52,7 +55,8 @@ impl Disc<'_> {
         found
     }
 
-    pub(super) fn is_recognised(&self) -> bool {
+    /// Tells whether the recognition sequence says that this is UDF.
+    pub fn is_recognised(&self) -> bool {
         let found = self.recognition(self.session);
         found.iter().any(|(_, name)| name.starts_with(b"NSR"))
     }
@@ -84,9 +88,12 @@ impl Disc<'_> {
             .copied()
     }
 
-    /// The three regular places of an anchor in a session that ends at `last`.
+    /// The regular places of an anchor in a session that ends at `last`. A tiny one has only one.
     fn anchor_places(&self, last: Sector) -> Vec<Sector> {
         let first = self.session + ANCHOR_DISTANCE;
+        if last < first {
+            return vec![last];
+        }
         let ends = [Sector(last.0.saturating_sub(ANCHOR_DISTANCE)), last];
         let ends = ends.into_iter().filter(|&end| end > first);
         std::iter::once(first).chain(ends).collect()
@@ -94,8 +101,12 @@ impl Disc<'_> {
 
     /// Loads the volume descriptors from the first anchor that leads to any.
     pub(super) fn follow_anchor(&mut self, findings: &mut Findings) -> Result {
-        let mut places = self.anchor_places(self.last);
-        places.push(self.session + 2 * ANCHOR_DISTANCE);
+        let last = self.last;
+        let ends = (END_ERRORS.iter()).filter_map(|&error| last.0.checked_add_signed(error));
+        let ends = ends.flat_map(|end| [Some(end), end.checked_sub(ANCHOR_DISTANCE)]);
+        let places = std::iter::once(self.session + ANCHOR_DISTANCE)
+            .chain(ends.flatten().map(Sector))
+            .chain([self.session + 2 * ANCHOR_DISTANCE]);
         let mut failure = NO_ANCHOR;
         for place in places {
             let Some(anchor) = self.read_anchor(place) else {
@@ -148,8 +159,10 @@ impl Disc<'_> {
 
     pub(super) fn check_anchors(&mut self, findings: &mut Findings) {
         let mut places = self.anchor_places(self.last);
+        let followed = Sector::from(self.anchor.tag.location.get());
         if self.vat.is_none() && !places[1..].iter().any(|&place| self.agrees(place)) {
-            if let Some(end) = self.own_end() {
+            let is_tiny = followed < self.session + ANCHOR_DISTANCE && followed < self.last;
+            if let Some(end) = self.own_end().or(is_tiny.then_some(followed)) {
                 let detail = "the device is larger than the volume";
                 findings.add(Finding::new(Problem::AnchorPlace, self.last, detail));
                 places = self.anchor_places(end);
@@ -165,6 +178,9 @@ impl Disc<'_> {
         }
 
         let too_few = self.anchors.len() < 2;
+        if !self.anchors.contains(&followed) {
+            self.anchors.push(followed);
+        }
         let mut reported = false;
         for (index, &place) in places.iter().enumerate() {
             if self.anchors.contains(&place) || !self.is_vacant(place, 1) {

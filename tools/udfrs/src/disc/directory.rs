@@ -90,13 +90,24 @@ impl Directory {
         })
     }
 
-    /// Tells whether a damaged entry still ends just where the next one starts.
-    fn fits(&self, slot: &Slot<'_>) -> bool {
+    /// The first intact entry that starts after the byte `start`, and before `end`.
+    fn next_intact(&self, start: usize, end: usize) -> Option<usize> {
+        let mut later = (start + 4..end).step_by(4);
+        later.find(|&at| self.slot(at).is_some_and(|slot| slot.intact))
+    }
+
+    /// Where to go on after `slot`, unless it is too damaged to count as an entry.
+    fn after(&self, slot: &Slot<'_>) -> Option<usize> {
         let end = slot.offset + slot.bytes.len();
-        let swallows = (slot.offset + 4..end)
-            .step_by(4)
-            .any(|at| self.slot(at).is_some_and(|s| s.intact));
-        !swallows && (end == self.bytes.len() || self.slot(end).is_some())
+        if slot.intact {
+            return Some(end);
+        }
+        let swallowed = self.next_intact(slot.offset, end);
+        let fits = swallowed.is_none() && (end == self.bytes.len() || self.slot(end).is_some());
+        // This is all that the drivers ask of an entry.
+        let lengths_agree =
+            Tag::SIZE + usize::from(slot.fid.tag.crc_length.get()) == slot.bytes.len();
+        (fits || lengths_agree).then(|| swallowed.unwrap_or(end))
     }
 
     /// Goes through the entries, and the stretches between them that hold none.
@@ -107,17 +118,12 @@ impl Directory {
             if start >= end {
                 return None;
             }
-            if let Some(slot) = self
-                .slot(start)
-                .filter(|slot| slot.intact || self.fits(slot))
-            {
-                offset += slot.bytes.len();
+            let slot = self.slot(start);
+            if let Some((slot, next)) = slot.and_then(|slot| Some((slot, self.after(&slot)?))) {
+                offset = next;
                 return Some(Ok(slot));
             }
-            let mut later = (start + 4..end).step_by(4);
-            offset = later
-                .find(|&at| self.slot(at).is_some_and(|s| s.intact))
-                .unwrap_or(end);
+            offset = self.next_intact(start, end).unwrap_or(end);
             Some(Err(start..offset))
         })
     }

@@ -2,12 +2,13 @@
 
 //! A file: its entry, and the list of its extents.
 
-use super::{is_blank, Disc};
+use super::{is_blank, partition::Partition, Disc};
 use crate::runs::run_at;
 use std::collections::BTreeSet;
 use udfrs_core::{
     format::{
         address::BlockAddress,
+        attribute,
         entry::{
             file_type, Entry, EntryBase, EntryEnd, ExtendedFileEntry, FileEntry, IndirectEntry,
             STRATEGY_CHAINED, STRATEGY_DIRECT,
@@ -190,14 +191,15 @@ impl Disc<'_> {
                 Ok(list) => list,
                 Err(damage) => {
                     broken = Some(damage);
-                    // The extents are still worth having if the block says what it is.
-                    let block = self.read(next).unwrap_or_default();
-                    let claims = |tag: &Tag| {
-                        tag.id.get() == id::ALLOCATION_EXTENT && tag.location.get() == next.block
-                    };
-                    match AllocationExtent::descriptors(&block) {
-                        Ok(list) if view(&block, 0).is_ok_and(claims) => list.to_vec(),
-                        _ => return broken,
+                    // The drivers go on whatever the tag says, so these extents are in use.
+                    let any =
+                        self.decode(next, |block| match AllocationExtent::descriptors(block)? {
+                            [] => Err(damage),
+                            list => Ok(list.to_vec()),
+                        });
+                    match any {
+                        Ok(list) => list,
+                        Err(_) => return broken,
                     }
                 }
             };
@@ -216,6 +218,28 @@ impl Disc<'_> {
         };
         let body = size.blocks(file.entry.size()) as usize;
         file.extents.iter().flat_map(each).take(body)
+    }
+
+    /// How many blocks at the start of `extent` the driver can get to.
+    pub fn usable_blocks(&self, extent: &Allocation) -> u64 {
+        let blocks = self.size.blocks(extent.bytes.into());
+        let partition = self.partition(extent.address.partition);
+        match partition.ok().and_then(Partition::metadata) {
+            _ if extent.kind == ExtentKind::Hole => 0,
+            _ if self.contains(extent.address, blocks) => blocks,
+            Some(metadata) => metadata.end().saturating_sub(extent.address.block).into(),
+            None => 0,
+        }
+    }
+
+    /// Tells whether the stream directory `file` and the file that it calls its parent agree.
+    pub fn belongs_to_a_file(&self, file: &File) -> bool {
+        let parent = self.read_directory(file).parent();
+        let owner = parent.and_then(|address| self.read_file(address).ok());
+        owner.is_some_and(|owner| {
+            owner.entry.fields.stream_directory.target() == Some(file.address)
+                && owner.address != file.address
+        })
     }
 
     /// Reads a file that has no holes and is at most `limit` bytes long.
@@ -237,6 +261,17 @@ impl Disc<'_> {
         }
         data.truncate(length as usize);
         Ok(data)
+    }
+
+    /// The device numbers of `file` that the driver would find in its attribute file.
+    pub fn numbers_in_attribute_file(&self, file: &File) -> Option<(u32, u32)> {
+        let is_device = matches!(
+            file.entry.file_type(),
+            file_type::BLOCK_DEVICE | file_type::CHARACTER_DEVICE
+        );
+        let address = file.entry.fields.attribute_file.target();
+        let other = self.read_file(address.filter(|_| is_device)?).ok()?;
+        attribute::device(&self.read_data(&other, limit::ATTRIBUTE_FILE_BYTES).ok()?)
     }
 
     /// Sets aside the blocks of a file that belongs to the volume and has no name.

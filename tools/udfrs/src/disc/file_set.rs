@@ -2,7 +2,7 @@
 
 //! The file set sequence.
 
-use super::Disc;
+use super::{file::File, Disc};
 use crate::{
     finding::{Finding, Findings, Problem},
     fix::Fix,
@@ -13,7 +13,8 @@ use udfrs_core::{
     format::{
         address::BlockAddress,
         descriptor::{FileSet, VolumeInformation},
-        error::Result,
+        entry::file_type,
+        error::{Error, Result},
         ident::known,
         tag::{id, Tag},
         view,
@@ -27,6 +28,25 @@ impl Disc<'_> {
             Tag::require(block, address.block.into(), id::FILE_SET)?;
             view(block, 0).copied()
         })
+    }
+
+    /// Reads the root, or the system stream directory, as `kind` says.
+    pub fn read_top(&self, address: BlockAddress, kind: u8) -> Result<File> {
+        let file = self.read_file(address)?;
+        let system = self
+            .file_set
+            .and_then(|(_, set)| set.system_streams.target());
+        let fits = match file.entry.file_type() {
+            file_type::STREAM_DIRECTORY if self.belongs_to_a_file(&file) => false,
+            found if found == kind => true,
+            // The driver takes this for the root too, so it is just the type that is wrong.
+            file_type::STREAM_DIRECTORY => system != Some(address),
+            _ => false,
+        };
+        match fits {
+            true => Ok(file),
+            false => Err(Error::corrupt("a file of another kind is there").at(address)),
+        }
     }
 
     fn is_terminator(&self, address: BlockAddress) -> bool {

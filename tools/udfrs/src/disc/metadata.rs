@@ -2,7 +2,11 @@
 
 //! The metadata file and its mirror.
 
-use super::{file::File, partition::Mapping, Disc};
+use super::{
+    file::File,
+    partition::{Mapping, Partition},
+    Disc,
+};
 use crate::{
     finding::{Finding, Findings, Problem},
     fix::Fix,
@@ -12,7 +16,7 @@ use udfrs_core::format::{
     address::BlockAddress,
     entry::file_type,
     error::{Error, Result, ResultExt},
-    extent::ExtentKind,
+    extent::{Allocation, ExtentKind},
     partition::MetadataMap,
 };
 
@@ -32,14 +36,24 @@ pub struct Piece {
     pub length: u32,
 }
 
+impl Piece {
+    /// Its blocks in the metadata partition.
+    pub fn blocks(&self) -> Run {
+        self.start.into()..u64::from(self.start) + u64::from(self.length)
+    }
+}
+
 /// What makes up a metadata partition.
 pub struct Metadata {
     /// The partition's map.
     pub map: MetadataMap,
     /// The metadata file and its mirror, where they are intact.
     pub files: [Option<File>; 2],
-    /// The extents of each. Those of one that is lost are the other's.
+    /// The extents of each, as far as the driver would follow them. Those of one that is lost
+    /// are the other's.
     pub pieces: [Vec<Piece>; 2],
+    /// Whether both files are intact, and agree as the map says they should.
+    pub is_in_order: bool,
 }
 
 impl Metadata {
@@ -62,7 +76,14 @@ impl Metadata {
         self.pieces[0].iter().map(run)
     }
 
-    pub(super) fn resolve(&self, block: u32, replica: usize) -> Option<u32> {
+    /// The block after the last that either file has.
+    pub fn end(&self) -> u32 {
+        let last = self.pieces.iter().filter_map(|pieces| pieces.last());
+        last.map(|p| p.start + p.length).max().unwrap_or(0)
+    }
+
+    /// The block of the host that one of the two files has for `block`.
+    pub fn resolve(&self, block: u32, replica: usize) -> Option<u32> {
         let pieces = &self.pieces[replica];
         let piece = pieces[..pieces.partition_point(|piece| piece.start <= block)].last()?;
         (block - piece.start < piece.length).then(|| piece.block + (block - piece.start))
@@ -70,41 +91,72 @@ impl Metadata {
 }
 
 impl Disc<'_> {
-    fn read_replica_file(&self, address: BlockAddress, kind: u8) -> Result<(File, Vec<Piece>)> {
+    /// Reads one of the two files. Whatever is wrong with it, `pieces` gets those that are usable.
+    fn read_replica_file(
+        &self,
+        address: BlockAddress,
+        kind: u8,
+        pieces: &mut Vec<Piece>,
+    ) -> Result<File> {
         let file = self.read_file(address)?;
-        if let Some(damage) = file.damage.or(file.broken) {
+        let wrong_type = Error::corrupt("wrong file type");
+        if let Some(damage) = file.damage {
             return Err(damage);
         }
-        if file.entry.file_type() != kind {
-            return Err(Error::corrupt("wrong file type"));
+        if !REPLICA_TYPES.contains(&file.entry.file_type()) {
+            return Err(wrong_type);
         }
-        let (mut pieces, mut start) = (Vec::new(), 0u32);
+        let (body, mut start) = (self.size.blocks(file.entry.size()), 0u32);
         for extent in &file.extents {
             let length = self.size.blocks(extent.bytes.into()) as u32;
+            let end = (start.checked_add(length)).ok_or(Error::corrupt("too long"))?;
             if extent.kind == ExtentKind::Recorded {
-                if extent.address.partition != address.partition
-                    || !self.contains(extent.address, length.into())
-                {
+                if !self.contains(extent.address, length.into()) {
                     return Err(Error::corrupt("an extent lies outside the partition"));
                 }
-                pieces.push(Piece {
+                let length = body.saturating_sub(start.into()).min(length.into()) as u32;
+                pieces.extend((length != 0).then_some(Piece {
                     start,
                     block: extent.address.block,
                     length,
-                });
+                }));
             }
-            start = start
-                .checked_add(length)
-                .ok_or(Error::corrupt("too long"))?;
+            start = end;
         }
-        if pieces.is_empty() || u64::from(start) < self.size.blocks(file.entry.size()) {
+        if let Some(damage) = file.broken {
+            return Err(damage);
+        }
+        if file.entry.file_type() != kind {
+            return Err(wrong_type);
+        }
+        let astray = |extent: &Allocation| {
+            extent.kind == ExtentKind::Recorded && extent.address.partition != address.partition
+        };
+        if file.extents.iter().any(astray) {
+            return Err(Error::corrupt("an extent lies in another partition"));
+        }
+        if pieces.is_empty() || u64::from(start) < body {
             return Err(Error::corrupt("its extents end too early"));
         }
-        let host = self.partition(address.partition)?;
-        if self.size.blocks(file.entry.size()) > host.length.into() {
+        if body > self.partition(address.partition)?.length.into() {
             return Err(Error::corrupt("it is larger than its partition"));
         }
-        Ok((file, pieces))
+        Ok(file)
+    }
+
+    /// Tells whether the entry at `address` is one that a partition map leads to.
+    pub fn is_system_file(&self, address: BlockAddress) -> bool {
+        let names_it = |partition: &Partition| {
+            let map = partition.metadata().map(|metadata| metadata.map);
+            let places = map.map(|map| [map.file, map.mirror, map.bitmap]);
+            partition.host == address.partition
+                && places.is_some_and(|places| places.contains(&address.block.into()))
+        };
+        self.partitions.iter().any(names_it)
+            || self
+                .vat
+                .as_ref()
+                .is_some_and(|vat| vat.file.address == address)
     }
 
     pub(super) fn load_metadata(
@@ -122,18 +174,17 @@ impl Disc<'_> {
             map: *map,
             files: [None, None],
             pieces: Default::default(),
+            is_in_order: false,
         };
         let fix = |replica: usize| Fix::MetadataFile(index as u16, replica);
         for (replica, place) in places.into_iter().enumerate() {
             self.reserved.insert(run_at(place, 1));
-            match self
-                .read_replica_file(place, REPLICA_TYPES[replica])
-                .at(place)
-            {
-                Ok((file, pieces)) => {
+            let pieces = &mut metadata.pieces[replica];
+            match (self.read_replica_file(place, REPLICA_TYPES[replica], pieces)).at(place) {
+                Ok(file) => {
                     self.reserve(&file);
-                    check_form(&file, &pieces, map, findings);
-                    (metadata.files[replica], metadata.pieces[replica]) = (Some(file), pieces);
+                    check_form(&file, pieces, map, findings);
+                    metadata.files[replica] = Some(file);
                 }
                 Err(error) => {
                     findings.add(
@@ -143,30 +194,23 @@ impl Disc<'_> {
             }
         }
 
-        let lost = Error::corrupt("the metadata file and its mirror are both damaged");
-        let size = metadata
-            .files
-            .iter()
-            .flatten()
-            .next()
-            .ok_or(lost.at(places[0]))?
-            .entry
-            .size();
+        if metadata.end() == 0 {
+            let lost = Error::corrupt("the metadata file and its mirror are both damaged");
+            return Err(lost.at(places[0]));
+        }
+        let size = match metadata.files.iter().flatten().next() {
+            Some(file) => file.entry.size(),
+            None => self.size.bytes(metadata.end().into()),
+        };
         let [main, mirror] = &mut metadata.pieces;
         if let [Some(_), Some(other)] = &metadata.files {
-            let shape = |pieces: &[Piece]| -> Runs {
-                pieces
-                    .iter()
-                    .map(|p| p.start.into()..u64::from(p.start) + u64::from(p.length))
-                    .collect()
-            };
+            let shape = |pieces: &[Piece]| pieces.iter().map(Piece::blocks).collect::<Runs>();
             let duplicate = map.flags & MetadataMap::DUPLICATE != 0;
-            if other.entry.size() != size
-                || shape(main) != shape(mirror)
-                || (!duplicate && main != mirror)
-            {
+            metadata.is_in_order = other.entry.size() == size
+                && shape(main) == shape(mirror)
+                && (duplicate || main == mirror);
+            if !metadata.is_in_order {
                 findings.add(Finding::new(Problem::MetadataFilesDiffer, places[1], "").fix(fix(1)));
-                mirror.clear();
             }
             let detail = "the mirror should have blocks of its own";
             findings.add_if(

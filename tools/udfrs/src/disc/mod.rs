@@ -21,7 +21,7 @@ pub mod sparing;
 pub mod vat;
 
 use crate::{
-    finding::{Findings, State},
+    finding::{Finding, Findings, Problem, State},
     runs::Runs,
     store::Source,
 };
@@ -95,7 +95,15 @@ impl<'a> Disc<'a> {
         };
         let session = later.map(|start| start.0 as u32);
         let (disc, found) = match session {
-            Some(_) => Self::open_session(source, Locator { session, ..locator })?,
+            Some(start) => match Self::open_session(source, Locator { session, ..locator }) {
+                Ok(last) => last,
+                Err(error) => {
+                    let (disc, mut found) = first?;
+                    let place = Sector::from(start);
+                    found.add(Finding::new(Problem::SessionDamaged, place, error.cause));
+                    (disc, found)
+                }
+            },
             None => first?,
         };
         *findings = found;

@@ -5,7 +5,7 @@
 use super::{metadata::Metadata, sparing::Sparing, Disc};
 use crate::{
     finding::{Finding, Findings, Problem},
-    runs::{address_of, run_at, Run},
+    runs::{address_of, run_at, Run, Runs},
 };
 use udfrs_core::{
     format::{
@@ -236,16 +236,20 @@ impl Disc<'_> {
 
     /// Tells whether `blocks` blocks from `address` on lie in their partition.
     pub fn contains(&self, address: BlockAddress, blocks: u64) -> bool {
-        run_at(address, blocks).end <= self.blocks_of(address.partition).end
+        // The mirror may have blocks that the metadata file has lost.
+        let partition = self.partition(address.partition);
+        let end = |own: &Partition| own.length.max(own.metadata().map_or(0, Metadata::end));
+        u64::from(address.block) + blocks <= partition.map_or(0, end).into()
     }
 
     /// The block of a physical partition that holds `address`. Replica 1 is the mirror.
     pub fn physical(&self, address: BlockAddress, replica: usize) -> Result<BlockAddress> {
         let partition = self.partition(address.partition).at(address)?;
         let block = match &partition.mapping {
-            _ if address.block >= partition.length => return Err(OUTSIDE.at(address)),
+            _ if !self.contains(address, 1) => return Err(OUTSIDE.at(address)),
             Mapping::Virtual(table) => table.get(address.block as usize).copied(),
-            Mapping::Metadata(metadata) => metadata.resolve(address.block, replica),
+            Mapping::Metadata(metadata) => (metadata.resolve(address.block, replica))
+                .or_else(|| metadata.resolve(address.block, 1 - replica)),
             _ => Some(address.block),
         };
         let block = block.filter(|&block| block != NO_BLOCK);
@@ -273,13 +277,52 @@ impl Disc<'_> {
 
     /// Reads the block at `address`, from the copy that is known to be good.
     pub fn read(&self, address: BlockAddress) -> Result<Vec<u8>> {
-        self.read_replica(address, self.from_mirror.borrow().contains(&address).into())
+        self.read_replica(address, self.good_replica(address))
+    }
+
+    /// The copy of the block at `address` that is known to be good.
+    pub fn good_replica(&self, address: BlockAddress) -> usize {
+        self.from_mirror.borrow().contains(&address).into()
+    }
+
+    /// The sectors of the blocks `in_files`, and of what in a partition leads to the files.
+    pub fn needed_sectors(&self, in_files: &Runs) -> Runs {
+        let metadata = self.partitions.iter().filter_map(Partition::metadata);
+        let files = metadata.flat_map(|metadata| metadata.files.iter().flatten());
+        let own = files.flat_map(|file| file.chain.iter().copied().chain([file.location]));
+        let own = own.chain(self.file_set.map(|(address, _)| address));
+        self.sectors_holding(in_files.iter().chain(own.map(|block| run_at(block, 1))))
+    }
+
+    /// The sectors that hold the good copies of `blocks`.
+    pub fn sectors_holding(&self, blocks: impl Iterator<Item = Run>) -> Runs {
+        let mut sectors = Runs::default();
+        for run in blocks.map(|run| self.on_medium(run)) {
+            let first = address_of(run.start);
+            let Ok(partition) = self.partition(first.partition) else {
+                continue;
+            };
+            // So many blocks lie in order, if they start at a multiple of that.
+            let step = match &partition.mapping {
+                Mapping::Plain => 1 << u32::BITS,
+                Mapping::Sparable(sparing) => sparing.map.packet_length.get().into(),
+                _ => 1,
+            };
+            let mut at = run.start;
+            while at < run.end {
+                let (address, end) = (address_of(at), (at + 1).next_multiple_of(step).min(run.end));
+                let start = self.sector(address, self.good_replica(address));
+                sectors.extend(start.map(|start| start.0..start.0 + (end - at)));
+                at = end;
+            }
+        }
+        sectors
     }
 
     /// Tells whether the blocks of a partition have a second copy.
     pub fn is_mirrored(&self, partition: u16) -> bool {
         let metadata = self.partition(partition).ok().and_then(Partition::metadata);
-        metadata.is_some_and(Metadata::is_duplicated)
+        metadata.is_some_and(|metadata| metadata.pieces[0] != metadata.pieces[1])
     }
 
     /// Reads and decodes the block at `address`. If either fails, tries the mirror.

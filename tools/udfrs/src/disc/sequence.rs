@@ -96,6 +96,20 @@ impl Sequence {
         all.position(|own| own.subject() == other.subject())
     }
 
+    /// Tells whether there is every descriptor that the logical volume needs.
+    fn is_whole(&self) -> bool {
+        let find = |id: u16| self.descriptors.iter().find(|own| own.id == id);
+        let is_described = |map: PartitionMap<'_>| {
+            map.partition_number().is_none_or(|number| {
+                let subject = (id::PARTITION, number, [0; 23]);
+                self.descriptors.iter().any(|own| own.subject() == subject)
+            })
+        };
+        let maps = find(id::LOGICAL_VOLUME).and_then(|own| PartitionMap::all(&own.block).ok());
+        find(id::PRIMARY_VOLUME).is_some()
+            && maps.is_some_and(|mut maps| maps.all(|map| map.is_ok_and(is_described)))
+    }
+
     fn offer(&mut self, new: Descriptor) {
         match self.find(&new) {
             Some(at) if self.descriptors[at].number() > new.number() => (),
@@ -157,15 +171,17 @@ impl Disc<'_> {
         self.descriptors.iter().find(|d| d.subject() == subject)
     }
 
-    /// Takes each descriptor from the main sequence, or else from the reserve.
+    /// Takes each descriptor from the main sequence, unless that lacks it or is damaged.
     pub(super) fn load_sequences(&mut self, findings: &mut Findings) -> Result {
         let extents = [self.anchor.main, self.anchor.reserve];
         let [main, reserve] = extents.map(|extent| self.read_sequence(&extent));
-        let spare = reserve
-            .descriptors
-            .iter()
-            .filter(|d| main.find(d).is_none());
-        self.descriptors = main.descriptors.iter().chain(spare).cloned().collect();
+        let mut merged = Sequence::default();
+        let is_sound = main.damage.is_none() && main.is_whole();
+        let spare = (reserve.descriptors.iter()).filter(|d| !is_sound || main.find(d).is_none());
+        for descriptor in main.descriptors.iter().chain(spare) {
+            merged.offer(descriptor.clone());
+        }
+        self.descriptors = merged.descriptors;
         self.descriptors.sort_by_key(|descriptor| descriptor.index);
 
         let start = Sector::from(self.anchor.main.location.get());

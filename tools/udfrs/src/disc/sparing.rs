@@ -23,6 +23,8 @@ pub struct Sparing {
     pub map: SparableMap,
     /// The entries of the table.
     pub entries: Vec<SparingEntry>,
+    /// The sectors of the copy that they come from.
+    pub in_force: Run,
     moved: BTreeMap<u32, u32>,
 }
 
@@ -30,6 +32,9 @@ struct Table {
     number: u32,
     bytes: Vec<u8>,
     entries: Vec<SparingEntry>,
+    first: Sector,
+    /// What is wrong with the entries. The driver uses them all the same.
+    flaw: Option<Error>,
 }
 
 impl Sparing {
@@ -79,9 +84,22 @@ impl Disc<'_> {
         let mut bytes = self.read_sectors(first, self.size.blocks(whole as u64))?;
         bytes.truncate(whole);
         let entries = head.entries_in(&bytes, first)?.to_vec();
+        let flaw = self
+            .check_spares(&entries, packet, partition)
+            .at(first)
+            .err();
+        Ok(Table {
+            number: head.sequence_number.get(),
+            bytes,
+            entries,
+            first,
+            flaw,
+        })
+    }
 
+    fn check_spares(&self, entries: &[SparingEntry], packet: u64, partition: &Partition) -> Result {
         let (mut originals, mut spares) = (Runs::default(), Runs::default());
-        for entry in &entries {
+        for entry in entries {
             let packet_at = |start: u32| u64::from(start)..u64::from(start) + packet;
             let (original, spare) = (
                 packet_at(entry.original.get()),
@@ -102,12 +120,7 @@ impl Disc<'_> {
                 originals.insert(original);
             }
         }
-        let number = head.sequence_number.get();
-        Ok(Table {
-            number,
-            bytes,
-            entries,
-        })
+        Ok(())
     }
 
     pub(super) fn load_sparing(
@@ -119,13 +132,20 @@ impl Disc<'_> {
         let mut sparing = Sparing {
             map: *map,
             entries: Vec::new(),
+            in_force: 0..0,
             moved: BTreeMap::new(),
         };
         let start = Sector(partition.sectors().start);
         let packet = sparing.packet();
-        if !packet.is_power_of_two() || !(1..=map.tables.len()).contains(&map.table_count.into()) {
+        if !packet.is_power_of_two() || usize::from(map.table_count) > map.tables.len() {
             return Err(Error::corrupt("bad sparing parameters").at(start));
         }
+        findings.add_if(
+            map.table_count == 0,
+            Problem::SparingTableDamaged,
+            start,
+            "there is none",
+        );
         let read = |at| {
             (
                 at,
@@ -134,19 +154,31 @@ impl Disc<'_> {
         };
         let copies: Vec<(Sector, Result<Table>)> = sparing.tables().map(read).collect();
         let intact = copies.iter().filter_map(|(_, copy)| copy.as_ref().ok());
-        let newest = intact.rev().max_by_key(|table| table.number);
+        let newest = intact
+            .rev()
+            .max_by_key(|table| (table.number, table.flaw.is_none()));
         for (place, copy) in &copies {
             let finding = match (copy, newest) {
-                (Err(error), _) => Finding::from_error(Problem::SparingTableDamaged, *error),
+                (
+                    Err(error)
+                    | Ok(Table {
+                        flaw: Some(error), ..
+                    }),
+                    _,
+                ) => Finding::from_error(Problem::SparingTableDamaged, *error),
                 (Ok(own), Some(best)) if own.bytes[Tag::SIZE..] != best.bytes[Tag::SIZE..] => {
                     Finding::new(Problem::SparingTableStale, *place, "")
                 }
                 _ => continue,
             };
-            let bytes = newest.and_then(|best| relocated(&best.bytes, *place, self.size).ok());
+            let sound = newest.filter(|best| best.flaw.is_none());
+            let bytes = sound.and_then(|best| relocated(&best.bytes, *place, self.size).ok());
             findings.add(finding.fix(bytes.map(|bytes| Fix::Restore(vec![(*place, bytes)]))));
         }
 
+        if let Some(Table { first, bytes, .. }) = newest {
+            sparing.in_force = first.0..first.0 + self.size.blocks(bytes.len() as u64);
+        }
         sparing.entries = newest.map_or(Vec::new(), |table| table.entries.clone());
         let pairs = sparing
             .entries

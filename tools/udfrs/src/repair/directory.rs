@@ -139,16 +139,20 @@ impl Editor<'_> {
                 .filter(|block| block.partition == partition);
             let mut own: Vec<BlockAddress> = own.take(needed as usize).collect();
             own.sort();
-            (reusable && own.len() as u64 == needed)
+            (reusable && !self.has_cross_links && own.len() as u64 == needed)
                 .then_some(own)
                 .ok_or(full)
         })?;
+        let own: BTreeSet<BlockAddress> = self.disc.blocks_in(file).flatten().collect();
+        for &address in blocks.iter().filter(|address| !own.contains(address)) {
+            self.require_unused(address)?;
+        }
         let data = record::directory(links, |index| blocks[index as usize].block, size, sealer)?;
         for (&address, block) in blocks
             .iter()
             .zip(record::padded(data, size).chunks(size.length()))
         {
-            self.write(address, block)?;
+            self.overwrite(address, block)?;
         }
         file.entry.set_form(Form::Short);
         file.entry.set_size(length);
@@ -206,7 +210,7 @@ impl Editor<'_> {
     fn write_directory(&mut self, mut file: File, links: &[Link]) -> Result<()> {
         self.set_links(&mut file, links, true)?;
         self.flush()?;
-        self.write_entry(file.location, &file.entry)
+        self.rewrite_entry(&file)
     }
 
     /// Finds or makes `lost+found`. If a file has that name, it gets a number.
@@ -253,7 +257,7 @@ impl Editor<'_> {
             if file.entry.fields.base.icb.flags.get() & flag::STREAM != 0 {
                 file.entry.change_flags(flag::STREAM, 0);
                 file.entry.fields.end.unique_id = self.take_id().into();
-                self.write_entry(file.location, &file.entry)?;
+                self.rewrite_entry(&file)?;
             }
             let old = old
                 .and_then(shown)

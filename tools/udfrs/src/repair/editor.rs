@@ -2,13 +2,16 @@
 
 //! Writing to a volume that has just been checked.
 
+use super::guard::{Guard, Holding};
 use crate::{
     check::{Census, Survey},
     disc::{
+        file::File,
         partition::Partition,
         space::{free_in, SpaceMap},
         Disc,
     },
+    finding::Problem,
     record::{self, Figures, List},
     runs::{address_of, Run, Runs},
     store::{self, Store},
@@ -39,6 +42,9 @@ pub struct Editor<'a> {
     pub used: Runs,
     /// The records of free space, as the check found them.
     pub maps: Vec<SpaceMap>,
+    guard: Guard,
+    /// Whether any block has more than one owner.
+    pub(super) has_cross_links: bool,
     census: Census,
     next_id: u64,
     pub(super) now: Timestamp,
@@ -51,6 +57,7 @@ impl<'a> Editor<'a> {
             disc,
             report,
             used,
+            in_files,
             maps,
         } = survey;
         let recorded = disc
@@ -61,6 +68,8 @@ impl<'a> Editor<'a> {
         let next_id = usable_unique_id(recorded.max(report.census.highest_id + 1));
         Self {
             store,
+            guard: Guard::new(&disc, &in_files),
+            has_cross_links: report.has(Problem::CrossLink),
             disc,
             used,
             maps,
@@ -95,10 +104,34 @@ impl<'a> Editor<'a> {
         self.store.flush().context("cannot write")
     }
 
-    /// Writes every copy of the block at `address`.
+    /// Writes a structure from `sector` on, unless something else is there.
+    pub(super) fn restore(&self, sector: Sector, bytes: &[u8]) -> Result<()> {
+        let end = sector.0 + self.disc.size.blocks(bytes.len() as u64);
+        self.guard.admit(sector.0..end, Holding::of(bytes))?;
+        self.write_sectors(sector, bytes)
+    }
+
+    fn replicas(&self, address: BlockAddress) -> impl Iterator<Item = usize> {
+        0..=usize::from(self.disc.is_mirrored(address.partition))
+    }
+
+    /// Fails if reading the volume takes any copy of the block at `address`.
+    pub(super) fn require_unused(&self, address: BlockAddress) -> Result<()> {
+        self.replicas(address).try_for_each(|replica| {
+            let sector = self.disc.sector(address, replica)?.0;
+            self.guard.admit(sector..sector + 1, Holding::Block)
+        })
+    }
+
+    /// Writes every copy of the block at `address`, unless something else is there.
     pub fn write(&self, address: BlockAddress, block: &[u8]) -> Result<()> {
-        let mut replicas = 0..=usize::from(self.disc.is_mirrored(address.partition));
-        replicas
+        self.require_unused(address)?;
+        self.overwrite(address, block)
+    }
+
+    /// Replaces every copy of a descriptor that was found at `address`.
+    pub(super) fn overwrite(&self, address: BlockAddress, block: &[u8]) -> Result<()> {
+        self.replicas(address)
             .try_for_each(|replica| self.write_sectors(self.disc.sector(address, replica)?, block))
     }
 
@@ -171,6 +204,13 @@ impl<'a> Editor<'a> {
         self.flush()
     }
 
+    pub(super) fn rewrite_entry(&self, file: &File) -> Result<()> {
+        let (size, sealer) = (self.disc.size, self.disc.sealer());
+        let block = record::entry_block(&file.entry, file.location, size, sealer)?;
+        self.overwrite(file.location, &block)
+    }
+
+    /// Writes an entry where there was none.
     pub(super) fn write_entry(&self, address: BlockAddress, entry: &Entry) -> Result<()> {
         self.write(
             address,
@@ -231,6 +271,8 @@ impl<'a> Editor<'a> {
                 let first = extent
                     .next()
                     .context("there is no place for an integrity descriptor")?;
+                let end = extent.end.min(first + 2);
+                self.guard.admit(first..end, Holding::Integrity)?;
                 if let Some(second) = extent.next() {
                     self.write_sectors(
                         Sector(second),

@@ -68,16 +68,19 @@ impl Editor<'_> {
         };
         let mut whole = Vec::new();
         for (index, extent) in file.extents.iter().enumerate() {
-            let blocks = size.blocks(extent.bytes.into());
             let is_shared = shared.contains(&index);
+            let bytes = (size.bytes(self.disc.usable_blocks(extent))).min(extent.bytes.into());
+            let usable = Allocation {
+                bytes: bytes as u32,
+                ..*extent
+            };
             match extent.kind {
-                _ if !self.disc.contains(extent.address, blocks) => {
-                    whole.extend(hole(extent.bytes.into()))
-                }
-                ExtentKind::Recorded if is_shared => whole.extend(self.unshare(extent)?),
-                _ if is_shared => whole.extend(hole(extent.bytes.into())),
-                _ => whole.push(*extent),
+                _ if bytes == 0 => (),
+                ExtentKind::Recorded if is_shared => whole.extend(self.unshare(&usable)?),
+                _ if is_shared => whole.extend(hole(bytes)),
+                _ => whole.push(usable),
             }
+            whole.extend(hole(u64::from(extent.bytes) - bytes));
         }
 
         // A size that no extent bears out, and that the medium could not hold, is itself wrong.
@@ -145,6 +148,21 @@ impl Editor<'_> {
         Ok(())
     }
 
+    /// Detaches the attribute file, and saves any device numbers that only it has.
+    fn drop_attribute_file(&self, file: &mut File) -> Result<()> {
+        let only_there = attribute::device(&file.entry.attributes).is_none();
+        if let Some(numbers) = self
+            .disc
+            .numbers_in_attribute_file(file)
+            .filter(|_| only_there)
+        {
+            let (block, sealer) = (file.location.block, self.disc.sealer());
+            file.entry.attributes = attribute::device_space(numbers, block, &sealer)?;
+        }
+        file.entry.fields.attribute_file = LongAd::new_zeroed();
+        Ok(())
+    }
+
     /// Applies `changes` to the file at `address`, and `edits` if it is a directory.
     pub(super) fn change(
         &mut self,
@@ -162,9 +180,10 @@ impl Editor<'_> {
                 Change::Unshare(index) => shared.push(index),
                 Change::UniqueId => fields.end.unique_id = self.take_id().into(),
                 Change::DropStreams => fields.stream_directory = LongAd::new_zeroed(),
-                Change::DropAttributeFile => fields.attribute_file = LongAd::new_zeroed(),
+                Change::DropAttributeFile => self.drop_attribute_file(&mut file)?,
                 Change::Attributes => self.rebuild_attributes(&mut file)?,
                 Change::MakeRegular => fields.base.icb.file_type = file_type::REGULAR,
+                Change::MakeDirectory => fields.base.icb.file_type = file_type::DIRECTORY,
             }
         }
         remap |= !shared.is_empty();
@@ -182,12 +201,12 @@ impl Editor<'_> {
             .target()
             .map(|_| fields.object_size.get());
         fields.object_size = size.max(with_streams.unwrap_or(0)).into();
-        self.write_entry(file.location, &file.entry)
+        self.rewrite_entry(&file)
     }
 
     pub(super) fn set_link_count(&self, address: BlockAddress, count: u16) -> Result<()> {
         let mut file = self.disc.read_file(address)?;
         file.entry.fields.base.link_count = count.into();
-        self.write_entry(file.location, &file.entry)
+        self.rewrite_entry(&file)
     }
 }

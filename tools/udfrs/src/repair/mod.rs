@@ -10,6 +10,8 @@
 mod directory;
 pub mod editor;
 mod entry;
+mod guard;
+mod metadata;
 mod structures;
 
 use crate::{
@@ -18,11 +20,14 @@ use crate::{
     finding::{Finding, Problem, Severity},
     fix::{Change, Edit, Fix},
     runs::Runs,
-    store::Store,
+    store::{Hosted, Store},
 };
 use anyhow::{ensure, Result};
 use editor::Editor;
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    rc::Rc,
+};
 use udfrs_core::{
     format::{address::BlockAddress, error::ErrorKind, revision::NEWEST_REVISION},
     media::Device,
@@ -139,24 +144,34 @@ pub fn replay(device: impl Device + 'static, options: &volume::Options) -> Resul
     }
 }
 
+/// All that fsck.udfrs does to a volume: [`replay`] if it needs that, and then [`repair`].
+pub fn replay_and_repair(
+    store: Rc<impl Store + 'static>,
+    options: Options<'_>,
+    scope: Scope,
+) -> Result<Outcome> {
+    let first = survey(&*store, options)?;
+    if needs_replay(&first.report) && require_repairable(&first).is_ok() {
+        replay(Hosted::new(store.clone(), |_| ()), &(&first.disc).into())?;
+    }
+    drop(first);
+    repair(&*store, options, scope)
+}
+
 /// Applies the fixes of one phase. One that fails does not hold up the others.
 fn apply(editor: &mut Editor<'_>, fixes: &[&Fix]) -> Vec<anyhow::Error> {
-    let mut spaces = BTreeSet::new();
+    let (mut spaces, mut replicas) = (BTreeSet::new(), BTreeSet::new());
     let mut changes = BTreeMap::<BlockAddress, Vec<Change>>::new();
     let mut edits = BTreeMap::<BlockAddress, Vec<Edit>>::new();
     let (mut orphans, mut results) = (Vec::new(), Vec::new());
     for fix in fixes {
         match fix {
-            Fix::Restore(copies) => results.extend(
-                copies
-                    .iter()
-                    .map(|(at, bytes)| editor.write_sectors(*at, bytes)),
-            ),
+            Fix::Restore(copies) => {
+                results.extend(copies.iter().map(|(at, bytes)| editor.restore(*at, bytes)))
+            }
             Fix::FileSet => return editor.rebuild_file_set().err().into_iter().collect(),
             Fix::Integrity => return editor.close().err().into_iter().collect(),
-            Fix::MetadataFile(partition, replica) => {
-                results.push(editor.rebuild_metadata_file(*partition, *replica))
-            }
+            Fix::MetadataFile(partition, replica) => drop(replicas.insert((*replica, *partition))),
             Fix::Root => results.push(editor.make_root()),
             Fix::LinkCount(address, count) => results.push(editor.set_link_count(*address, *count)),
             Fix::Space(partition) => drop(spaces.insert(*partition)),
@@ -164,6 +179,10 @@ fn apply(editor: &mut Editor<'_>, fixes: &[&Fix]) -> Vec<anyhow::Error> {
             Fix::Directory(address, edit) => edits.entry(*address).or_default().push(*edit),
             Fix::Reconnect(address, name) => orphans.push((*address, name.as_deref())),
         }
+    }
+    // The mirror is made from the metadata file, and so has to wait for a round if that is due too.
+    if let Some(&(replica, partition)) = replicas.first() {
+        results.push(editor.rebuild_metadata_file(partition, replica));
     }
     // Once the blocks of the orphans are marked, the next check finds them whatever happens.
     results.extend(

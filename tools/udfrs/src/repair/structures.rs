@@ -5,7 +5,6 @@
 use super::editor::Editor;
 use crate::{
     disc::{
-        metadata::REPLICA_TYPES,
         scan::SCAN_BLOCKS,
         space::{SpaceKind, SpaceMap},
     },
@@ -13,20 +12,19 @@ use crate::{
     runs::{address_of, run_at, Runs},
     text,
 };
-use anyhow::{ensure, Context, Result};
+use anyhow::{ensure, Result};
 use udfrs_core::format::{
     address::BlockAddress,
     descriptor::FileSet,
     entry::{file_type, Entry},
-    extent::{ExtentKind, LongAd},
-    partition::MetadataMap,
+    extent::LongAd,
     revision::UDF_2_00,
     tag::id,
     FromZeros, IntoBytes,
 };
 
 impl Editor<'_> {
-    fn system_entry(&self, kind: u8) -> Entry {
+    pub(super) fn system_entry(&self, kind: u8) -> Entry {
         record::system_entry(self.disc.revision() >= UDF_2_00, kind, self.now)
     }
 
@@ -148,47 +146,6 @@ impl Editor<'_> {
         self.flush()
     }
 
-    /// Makes one of the two metadata files from the other.
-    pub(super) fn rebuild_metadata_file(&mut self, partition: u16, replica: usize) -> Result<()> {
-        let (size, found) = (self.disc.size, self.disc.partition(partition)?);
-        let (host, metadata) = (
-            found.host,
-            found.metadata().context("no metadata partition")?,
-        );
-        let good = metadata.files[1 - replica]
-            .as_ref()
-            .context("both metadata files are damaged")?;
-        let (map, mut extents, length) = (metadata.map, good.extents.clone(), good.entry.size());
-        let copied = extents
-            .iter_mut()
-            .filter(|extent| extent.kind != ExtentKind::Hole);
-        for extent in copied.filter(|_| map.flags & MetadataMap::DUPLICATE != 0) {
-            let blocks = size.blocks(extent.bytes.into());
-            let to = address_of(
-                self.allocate_run(host, blocks, map.alignment_unit.get().max(1).into())?
-                    .start,
-            );
-            for index in 0..blocks {
-                let block = self.disc.read(extent.address + index);
-                self.write(
-                    to + index,
-                    &block.unwrap_or_else(|_| vec![0; size.length()]),
-                )?;
-            }
-            extent.address = to;
-        }
-        let mut entry = self.system_entry(REPLICA_TYPES[replica]);
-        entry.set_size(length);
-        self.set_extents(&mut entry, host, &extents)?;
-        self.write_entry(
-            BlockAddress {
-                partition: host,
-                block: [map.file, map.mirror][replica].get(),
-            },
-            &entry,
-        )
-    }
-
     /// Tells whether there is a directory of type `kind` at `address` that is its own parent.
     fn is_top(&self, address: BlockAddress, kind: u8) -> bool {
         let file = self
@@ -232,15 +189,16 @@ impl Editor<'_> {
             .file_set
             .unwrap_or((disc.logical.file_set.address(), new));
         let leads_to = |icb: LongAd, kind: u8| {
-            let file = icb
-                .target()
-                .and_then(|address| disc.read_file(address).ok());
-            file.is_some_and(|file| file.entry.file_type() == kind)
+            (icb.target()).is_some_and(|address| disc.read_top(address, kind).is_ok())
         };
         if !leads_to(set.system_streams, file_type::STREAM_DIRECTORY) {
             set.system_streams = LongAd::new_zeroed();
         }
-        if !leads_to(set.root, file_type::DIRECTORY) {
+        if disc.file_set.is_none()
+            || disc
+                .read_top(set.root.address(), file_type::DIRECTORY)
+                .is_err()
+        {
             let [root, streams] = self.find_tops(address.partition);
             // A root that is lost is made anew in the next round, if its place is known.
             let unchanged = disc
@@ -260,6 +218,9 @@ impl Editor<'_> {
     pub fn write_file_set(&self, address: BlockAddress, set: &FileSet) -> Result<()> {
         let (size, sealer) = (self.disc.size, self.disc.sealer());
         let block = record::sealed(set.as_bytes(), id::FILE_SET, address.block, size, sealer)?;
-        self.write(address, &block)
+        match self.disc.file_set {
+            Some((own, _)) if own == address => self.overwrite(address, &block),
+            _ => self.write(address, &block),
+        }
     }
 }

@@ -29,11 +29,19 @@ pub fn run(command: &mut Command) -> Output {
     output
 }
 
+/// Says that this test gives up. Cargo counts it as passed, and `make test` corrects that.
+pub fn skip(reason: &str) {
+    let thread = std::thread::current();
+    let line = format!("\n# SKIP {}: {reason}\n", thread.name().unwrap());
+    // Cargo would capture what a macro prints.
+    std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes()).unwrap();
+}
+
 /// The name and bytes of each volume that another system wrote, if they are beside the checkout.
 pub fn corpus() -> Option<impl Iterator<Item = (String, Vec<u8>)>> {
     let directory = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../shared/corpus");
     let Ok(entries) = directory.read_dir() else {
-        eprintln!("skipped: there is no ../shared/corpus");
+        skip("there is no ../shared/corpus");
         return None;
     };
     let mut paths: Vec<PathBuf> = entries.map(|entry| entry.unwrap().path()).collect();

@@ -17,7 +17,7 @@ use udfrs_core::{
         fid::Fid,
         integrity::{Integrity, IntegrityUse},
         partition::{SparingEntry, SparingTable},
-        tag::id,
+        tag::{id, Tag},
         U32,
     },
     host,
@@ -245,6 +245,10 @@ damages! {
     });
     chain_zeroed, PLAIN, ExtentChain, lost ["large"] => |v| v.zero(v.sector(fragment(v)[0]));
     chain_bad_crc, PLAIN, ExtentChain => |v| v.flip(v.sector(fragment(v)[1]), 8);
+    chain_of_another_block, PLAIN, ExtentChain => |v| v.edit(v.sector(fragment(v)[0]), 0, |tag: &mut Tag| tag.location += 7);
+    chain_tag_zeroed, PLAIN, ExtentChain => |v| v.poke(v.sector(fragment(v)[0]), |block| block[..16].fill(0));
+    file_typed_as_attributes, PLAIN, FileType => |v| v.edit_entry("large", |e| e.fields.base.icb.file_type = file_type::ATTRIBUTES);
+    directory_typed_as_streams, PLAIN, FileType => |v| v.edit_entry("docs", |e| e.fields.base.icb.file_type = file_type::STREAM_DIRECTORY);
     chain_loops, PLAIN, ExtentChain, lost ["large"] => |v| {
         let first = fragment(v)[0];
         v.edit(v.sector(first), 504, |link: &mut ShortAd| link.block.set(first.block));
@@ -277,6 +281,11 @@ damages! {
     metadata_file_zeroed, MIRRORED, MetadataFileDamaged => |v| v.zero(metadata(v, 0));
     mirror_file_zeroed, STACKED, MetadataFileDamaged => |v| v.zero(metadata(v, 1));
     shared_metadata_file_zeroed, SHARED, MetadataFileDamaged => |v| v.zero(metadata(v, 0));
+    metadata_file_elsewhere, SHARED, MetadataFilesDiffer => |v| v.edit(metadata(v, 0), 216, |ad: &mut ShortAd| ad.block += 32);
+    mirror_on_file_data, MIRRORED, MirrorDiffers => |v| {
+        let first = data(v, "docs/a").block;
+        v.edit(metadata(v, 1), 216, |ad: &mut ShortAd| ad.block.set(first));
+    };
     mirror_file_elsewhere, SHARED, MetadataFilesDiffer => |v| v.edit(metadata(v, 1), 216, |ad: &mut ShortAd| ad.block += 32);
     metadata_entry_zeroed, MIRRORED, MetadataBlockDamaged => |v| v.zero(v.entry("docs"));
     metadata_directory_zeroed, STACKED, MetadataBlockDamaged => |v| v.zero(v.sector(data(v, "many") + 1));

@@ -20,6 +20,7 @@ use udfrs::{
     finding::Problem,
     repair::{repair, Scope},
 };
+use udfrs_core::format::{descriptor::Anchor, entry::ExtendedFileEntry, ident::EntityId};
 
 type Files = BTreeMap<String, Vec<u8>>;
 
@@ -364,6 +365,37 @@ fn damage_to_media_that_cannot_be_repaired_is_named() {
         .unwrap()
         .fixed
         .is_empty());
+}
+
+#[test]
+fn a_wrong_link_count_on_a_write_once_disc_is_an_error_only_if_it_is_ours() {
+    for (ours, status) in [(true, 4), (false, 0)] {
+        let volume = sound("-m cdr");
+        let sector = volume.entry("first");
+        volume.edit(sector, 0, |entry: &mut ExtendedFileEntry| {
+            entry.base.link_count.set(1);
+            if !ours {
+                entry.end.implementation = EntityId::new("*Another", [0; 8]);
+            }
+        });
+        let (actual, said) = outcome(&mut fsck("-n", saved(&volume).path()));
+        assert!(actual == status && said.contains("link count"), "{said}");
+    }
+}
+
+#[test]
+fn a_structure_is_not_restored_over_a_file() {
+    let volume = sound("");
+    let (before, anchors) = (volume.files(), volume.disc().anchors);
+    let data = volume.sector(volume.file("large").extents[0].address);
+    for anchor in anchors {
+        volume.edit(anchor.0, 0, |anchor: &mut Anchor| {
+            anchor.reserve.location.set(data as u32)
+        });
+    }
+    let outcome = repair(&volume, Options::default(), Scope::All).unwrap();
+    assert!(outcome.obstacle.unwrap().contains(&format!("block {data}")));
+    assert!(volume.files() == before);
 }
 
 #[test]

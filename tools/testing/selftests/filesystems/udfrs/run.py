@@ -11,7 +11,7 @@ import sys
 
 from harness import fixtures, runner, settings
 
-GROUPS = ("read", "write", "utilities", "recorder")
+GROUPS = ("read", "write", "utilities", "recorder", "faults")
 FAULT_INJECTION = "/sys/kernel/debug/failslab"
 KSFT_SKIP = 4
 
@@ -42,9 +42,9 @@ def parse_arguments():
 def import_tests(names):
     """Imports only the files that `names` can match, since imports are slow under emulation."""
     starts = [name.partition("*")[0] for name in names or ["*"]]
-    # The tests with faults are long, so on the stock kernel they need a soak, or their name.
-    asked = settings.soak or any(start.startswith("faults") for start in starts)
-    for group in GROUPS + ("faults",) * (asked or os.path.exists(FAULT_INJECTION)):
+    asked = any(start.startswith("faults") for start in starts)
+    settings.all_faults = asked or os.path.exists(FAULT_INJECTION)
+    for group in GROUPS:
         for module in pkgutil.iter_modules([str(pathlib.Path(__file__).parent / group)]):
             name = f"{group}.{module.name}"
             if any(name.startswith(start) or start.startswith(name) for start in starts):

@@ -15,7 +15,6 @@ use crate::{
 use fastrand::Rng;
 use std::{
     collections::{BTreeMap, BTreeSet},
-    panic::AssertUnwindSafe,
     rc::Rc,
 };
 use udfrs::{
@@ -371,11 +370,11 @@ fn power_cuts_while_packets_move_keep_the_promises() {
 fn a_missing_flush_breaks_the_promises() {
     let layout = volumes::layout(512, "");
     let history = History::make(layout, &layout.make(400), 0, 150);
+    history.examine(0, false, |_| true).unwrap();
     for missing in 0..4 {
-        let examine = || history.examine(0, false, |flush| flush % 4 != missing);
-        assert!(!matches!(
-            std::panic::catch_unwind(AssertUnwindSafe(examine)),
-            Ok(Ok(_))
-        ));
+        // The same writes pass with every flush, so only a judge's verdict on a state counts here.
+        let verdict = history.examine(0, false, |flush| flush % 4 != missing);
+        println!("without flush {missing} of 4: {verdict:?}");
+        assert!(verdict.is_err());
     }
 }

@@ -18,6 +18,7 @@ mod packets;
 mod random;
 mod recorder;
 mod recording;
+mod released;
 mod scsi;
 mod session;
 mod sparing;

@@ -8,7 +8,7 @@ from harness.allocations import Allocations
 from harness.injectors import BadBlocks, Commands
 from harness.kinds import FAULT_KINDS, OnDisc
 from harness.runner import cases
-from harness.trial import Trial
+from harness.trial import Trial, usually_on
 
 POLICIES = ("errors=continue", "errors=remount-ro")
 
@@ -62,25 +62,25 @@ def mount_under(trial, faults, spacing):
     conclude(trial, faults)
 
 
-@cases(FAULT_KINDS)
+@cases(*usually_on(FAULT_KINDS, "2.50-duplicate"))
 def io(t, kind):
     trial = Trial(t, kind)
     work_under(trial, transfers(trial))
 
 
-@cases(FAULT_KINDS)
+@cases(*usually_on(FAULT_KINDS, "plain"))
 def io_of_a_mount(t, kind):
     trial = Trial(t, kind)
     mount_under(trial, transfers(trial), spacing=4)
 
 
-@cases(FAULT_KINDS)
+@cases(*usually_on(FAULT_KINDS))
 def allocations(t, kind):
     faults = Allocations()
     work_under(Trial(t, kind), faults, may_stop=False)
 
 
-@cases(FAULT_KINDS)
+@cases(*usually_on(FAULT_KINDS))
 def allocations_of_a_mount(t, kind):
     faults = Allocations()
     mount_under(Trial(t, kind), faults, spacing=2)

@@ -16,11 +16,12 @@ from harness.kinds import FAULT_KINDS, OnDisc
 from harness.runner import cases
 from harness.syscalls import opened
 from harness.trees import noise
-from harness.trial import SIZE, Trial
+from harness.trial import SIZE, Trial, usually_on
 
 # The block layer gives ENODEV for a device that is offline.
 GONE = (errno.EIO, errno.EROFS, errno.ENODEV)
 DISCS = {name: kind for name, kind in FAULT_KINDS.items() if isinstance(kind, OnDisc)}
+DISKS = {name: kind for name, kind in FAULT_KINDS.items() if name not in DISCS}
 
 
 def interrupt(trial, remove):
@@ -72,13 +73,13 @@ def survive(trial, remove, bring_back):
     trial.finish()
 
 
-@cases({name: kind for name, kind in FAULT_KINDS.items() if name not in DISCS})
+@cases(*usually_on(DISKS))
 def disk(t, kind):
     with contextlib.closing(Stick(t, kind.make(t, 2048, SIZE))) as stick:
         survive(Trial(t, kind, stick), lambda: unplug(stick.node), stick.plug_in)
 
 
-@cases(DISCS)
+@cases(*usually_on(DISCS))
 def drive(t, kind):
     """A drive that is unplugged loses its cache too."""
     trial = Trial(t, kind)
@@ -95,7 +96,7 @@ def drive(t, kind):
     survive(trial, remove, bring_another)
 
 
-@cases(DISCS)
+@cases(*usually_on(DISCS, "dvd+r"))
 def disc(t, kind):
     trial = Trial(t, kind)
     device, medium = trial.device, trial.device.disc

@@ -6,6 +6,8 @@ import pathlib
 
 driver = "udfrs"
 soak = False
+# Whether the tests with faults run on every kind of volume, and not just on a few.
+all_faults = False
 seed = 1
 fixtures = None
 

@@ -66,3 +66,9 @@ class Trial:
         self.work.create()
         self.mounted.unmount()
         self.t.note(", ".join(f"{count} {name}" for name, count in self.outcomes.most_common()))
+
+
+def usually_on(kinds: dict[str, Kind], *usual: str) -> tuple[dict[str, Kind], set[str]]:
+    """The arguments for `runner.cases`. Trials are long, so an ordinary run has only the `usual`."""
+    assert set(usual) <= set(kinds)
+    return kinds, set() if settings.all_faults else set(kinds) - set(usual)

@@ -1,0 +1,162 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The tools against the driver's own reader, on the fuzzer's damaged volumes: they find whatever
+//! it mounts, and a repair keeps whatever it reads.
+
+use std::collections::{BTreeMap, BTreeSet};
+use udfrs::{
+    disc::Disc,
+    repair::{replay_and_repair, Scope},
+    store::Optical,
+};
+use udfrs_core::{
+    format::address::BlockAddress,
+    volume::{node::Kind as FileKind, Options},
+};
+use udfrs_fuzz::{
+    case::Kind,
+    medium::{Medium, State},
+    readable::{Readable, Stamps},
+    seed::{Ending, RECIPES},
+    Case,
+};
+
+/// The damaged volumes of a recipe, without the faults that are not the volume's.
+fn cases(recipe: usize, usual: u64) -> impl Iterator<Item = Case> {
+    let count = std::env::var_os("UDFRS_SOAK").map_or(usual, |_| 20 * usual);
+    let cases = (0..count).map(move |number| {
+        let mut faults = Case::numbered(recipe, number).faults;
+        faults.retain(|fault| {
+            use Kind::*;
+            matches!(
+                fault.kind,
+                Set | SetOne | Add | Borrow | Noise | Tear | Replace | Erase | Unreadable | Cut
+            )
+        });
+        Case {
+            faults,
+            ..Case::sound(recipe)
+        }
+    });
+    cases.filter(|case| !case.faults.is_empty())
+}
+
+/// What `after` lacks of `before`.
+fn loss(sound: &Readable, before: &Readable, after: &Readable) -> Option<String> {
+    for (address, old) in &before.files {
+        let Some(new) = after.files.get(address) else {
+            return Some(format!("the file at {address:?} is gone"));
+        };
+        // A link that leads nowhere becomes a file, which shows what is left of it.
+        let is_void = old.kind == FileKind::Symlink && old.target.is_empty();
+        if !is_void && (old.kind != new.kind || old.target != new.target) {
+            return Some(format!("the {:?} at {address:?} has changed", old.kind));
+        }
+        for (offset, data) in &old.data {
+            if !new
+                .data
+                .get(offset)
+                .is_some_and(|new| new.starts_with(data))
+            {
+                return Some(format!("byte {offset} of the file at {address:?} is lost"));
+            }
+        }
+    }
+
+    // Damage may give a second name to what can have only one. That name goes, and not the first.
+    let mut counts = BTreeMap::<BlockAddress, u32>::new();
+    for target in before.names.values().chain([&before.root]) {
+        *counts.entry(*target).or_default() += 1;
+    }
+    let lost = before.names.iter().find(|&(name, target)| {
+        let may_go = counts[target] > 1 && sound.names.get(name) != Some(target);
+        !may_go && after.names.get(name) != Some(target)
+    });
+    lost.map(|((parent, name), _)| {
+        format!("{:?} in {parent:?} is gone", String::from_utf8_lossy(name))
+    })
+}
+
+#[test]
+fn a_repair_keeps_what_the_driver_reads() {
+    let (mut failures, mut mounted, mut repaired) = (Vec::new(), 0, 0);
+    let mut problems = BTreeSet::new();
+    for (index, recipe) in RECIPES.iter().enumerate() {
+        let is_write_once = ["cdr", "bdr"].iter().any(|name| recipe.0.contains(name));
+        if recipe.2.is_some() || recipe.1 == Ending::Made || is_write_once {
+            continue;
+        }
+        let stamps = Stamps::of(&Case::sound(index).seed());
+        let open = |case: &Case| {
+            let medium = Medium::from(State::of(case));
+            stamps.apply(&mut medium.image.borrow_mut());
+            medium
+        };
+        let read = |medium: &Medium| Readable::of(medium, &Options::default());
+        let sound = read(&open(&Case::sound(index))).unwrap();
+        assert!(
+            sound
+                .files
+                .values()
+                .map(|file| file.data.len())
+                .sum::<usize>()
+                > 30
+        );
+        for case in cases(index, 250) {
+            let medium = open(&case);
+            let Some(before) = read(&medium) else {
+                continue;
+            };
+            let outcome = replay_and_repair(medium.clone().into(), Default::default(), Scope::All);
+            let fixed = outcome.as_ref().map_or(&[][..], |outcome| &outcome.fixed);
+            problems.extend(fixed.iter().map(|finding| finding.problem));
+            mounted += 1;
+            repaired += u32::from(outcome.is_ok_and(|outcome| outcome.report.is_clean()));
+            let loss = match read(&medium) {
+                Some(after) => loss(&sound, &before, &after),
+                None => Some("it no longer mounts".into()),
+            };
+            failures.extend(loss.map(|loss| format!("{recipe:?}: {loss}: {case:?}")));
+        }
+    }
+    println!(
+        "{repaired} of {mounted} repaired, of {} kinds of problem",
+        problems.len()
+    );
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+    // A repair that gave up would keep everything too.
+    assert!(repaired * 100 >= mounted * 85 && problems.len() >= 35);
+}
+
+#[test]
+fn the_tools_find_what_the_driver_mounts() {
+    let (mut failures, mut mounted) = (Vec::new(), 0);
+    for (index, recipe) in RECIPES.iter().enumerate() {
+        for case in cases(index, 60) {
+            let medium = Medium::from(State::of(&case));
+            let Some(wanted) = Readable::of(&medium, &Options::default()) else {
+                continue;
+            };
+            mounted += 1;
+            let locate = |source| {
+                let disc = Disc::open(source, Default::default(), &mut Default::default());
+                disc.map(|disc| Options::from(&disc))
+            };
+            let drive =
+                (medium.recorder.as_ref()).map(|_| Optical::new(Box::new(medium.clone())).unwrap());
+            let options = match &drive {
+                Some(drive) => locate(drive as &dyn udfrs::store::Source),
+                None => locate(&medium),
+            };
+            let failure = match options.map(|options| Readable::of(&medium, &options)) {
+                Ok(Some(found)) if found == wanted => continue,
+                Ok(_) => "they lead the driver's code elsewhere".into(),
+                Err(error) => error.to_string(),
+            };
+            failures.push(format!("{recipe:?}: {failure}: {case:?}"));
+        }
+    }
+    println!("{mounted} mounted");
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+    assert!(mounted > 30 * RECIPES.len());
+}
