@@ -5,6 +5,7 @@
 use crate::disc::Locator;
 use std::{
     cell::Cell,
+    fmt,
     io::{self, IsTerminal, Write},
     process::ExitCode,
     sync::OnceLock,
@@ -116,16 +117,20 @@ impl Progress {
 
     /// Shows that `done` of `total` are done. A total that is too low is left out.
     pub fn show(&self, done: u64, total: u64) {
+        match (done * 100).checked_div(total) {
+            Some(percent @ ..=100) => self.say(format_args!("{done} of {total} ({percent}%)")),
+            _ => self.say(format_args!("{done}")),
+        }
+    }
+
+    /// Shows `state` after the unit.
+    pub fn say(&self, state: fmt::Arguments<'_>) {
         if self.due.get().is_none_or(|due| Instant::now() < due) {
             return;
         }
         self.due.set(Some(Instant::now() + Self::INTERVAL));
         self.drawn.set(true);
-        let share = match (done * 100).checked_div(total) {
-            Some(percent @ ..=100) => format!(" of {total} ({percent}%)"),
-            _ => String::new(),
-        };
-        let _ = write!(io::stderr(), "\r\x1b[K{}: {done}{share}", self.unit);
+        let _ = write!(io::stderr(), "\r\x1b[K{}: {state}", self.unit);
     }
 
     /// Takes the line away.

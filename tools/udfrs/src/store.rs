@@ -8,8 +8,8 @@ mod sg_io;
 
 pub use device::Hosted;
 pub use optical::Optical;
+pub use sg_io::SgIo;
 
-use sg_io::SgIo;
 use std::{
     fs::{self, File, Metadata, OpenOptions},
     io::{self, Seek, SeekFrom},
@@ -178,7 +178,10 @@ impl Drive {
         }
         let mut optical = None;
         if is_optical(&found) && rustix::fs::ioctl_blksszget(&file)? as usize == SECTOR_SIZE {
-            let transport = SgIo(file.try_clone()?);
+            let transport = SgIo::new(&file)?;
+            if rustix::fs::fcntl_getfl(&file)?.contains(rustix::fs::OFlags::RDWR) {
+                sg_io::hold_off_udev(&file);
+            }
             crate::cli::remember_drive(&transport);
             optical = Some(Optical::new(Box::new(transport))?);
         }

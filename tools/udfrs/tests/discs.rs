@@ -3,6 +3,10 @@
 //! The tools and the drive commands, on the emulated recorder.
 
 mod common;
+#[path = "discs/preparing.rs"]
+mod preparing;
+#[path = "discs/reports.rs"]
+mod reports;
 #[path = "../core/tests/writer/scsi.rs"]
 mod scsi;
 

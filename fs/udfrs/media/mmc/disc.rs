@@ -3,10 +3,13 @@
 //! What kind of disc is in the drive, and whether and how the drive can write it.
 
 use super::{command, number, Drive, Fault, FaultKind};
-use crate::format::error::{self, Error};
+use crate::format::error::{self, Error, ErrorKind};
 
 const GET_CONFIGURATION: u8 = 0x46;
-const READ_DISC_INFORMATION: u8 = 0x51;
+pub(super) const READ_DISC_INFORMATION: u8 = 0x51;
+
+/// The profile of a DVD-R DL that is recorded one layer after the other.
+const DVD_R_DL: u32 = 0x15;
 
 const RANDOM_WRITABLE: u16 = 0x20;
 const INCREMENTAL_WRITABLE: u16 = 0x21;
@@ -66,7 +69,7 @@ impl Profile {
             0x08 | 0x10 | 0x40 | 0x50 => Self::Rom,
             0x09 => Self::CdR,
             0x0a => Self::CdRw,
-            0x11 | 0x15 => Self::DvdR,
+            0x11 | DVD_R_DL => Self::DvdR,
             0x12 => Self::DvdRam,
             0x13 => Self::DvdRw,
             0x14 => Self::DvdRwSequential,
@@ -139,6 +142,10 @@ pub struct Disc {
     pub mount_rainier: bool,
     /// Whether the drive is formatting it in the background.
     pub formatting: bool,
+    /// Whether such a format has been stopped before its end.
+    pub(super) format_suspended: bool,
+    /// Whether closing its first session finalises it, as on a DVD-R DL.
+    pub one_session: bool,
     /// How far it has been recorded.
     pub status: Status,
     /// How far its last session has.
@@ -172,6 +179,19 @@ impl Disc {
             _ => return Ok(()),
         };
         Err(Error::read_only(cause))
+    }
+
+    /// Fails if closing a session would finalise the disc, unless the user wants to `finalise` it.
+    pub fn check_closing(&self, finalise: bool) -> error::Result {
+        self.check_writable()?;
+        if self.one_session && !finalise {
+            return Err(Error::new(
+                ErrorKind::Invalid,
+                "a DVD-R DL has only one session, so closing it finalises the disc; \
+                 udfrsctl close --final does that",
+            ));
+        }
+        Ok(())
     }
 }
 
@@ -262,12 +282,14 @@ impl Drive<'_> {
 
     /// Asks about the disc. Nothing changes.
     pub fn disc(&self) -> Result<Disc, Fault> {
-        let profile = match self.configuration(0) {
-            Ok(reply) => Profile::from_code(number(&reply, 6, 2)),
+        const CD_ROM: u32 = 0x08;
+        let code = match self.configuration(0) {
+            Ok(reply) => number(&reply, 6, 2),
             // The oldest readers do not know the command.
-            Err(fault) if fault.kind == FaultKind::Refused => Profile::Rom,
+            Err(fault) if fault.kind == FaultKind::Refused => CD_ROM,
             Err(fault) => return Err(fault),
         };
+        let profile = Profile::from_code(code);
         let mut disc = Disc {
             profile,
             recording: Recording::None,
@@ -276,6 +298,8 @@ impl Drive<'_> {
             manages_defects: false,
             mount_rainier: false,
             formatting: false,
+            format_suspended: false,
+            one_session: code == DVD_R_DL,
             status: Status::Complete,
             session_status: Status::Complete,
             session_track: 1,
@@ -292,6 +316,7 @@ impl Drive<'_> {
         disc.session_status = Status::from_bits(reply[2] >> 2);
         disc.session_track = u16::from_be_bytes([reply[10], reply[5]]);
         disc.last_track = u16::from_be_bytes([reply[11], reply[6]]);
+        disc.format_suspended = reply[7] & 3 == 1;
         disc.formatting = reply[7] & 3 == 2;
         if disc.session_track > disc.last_track || disc.last_track > MOST_TRACKS {
             return Err(Fault::new(FaultKind::Garbled));

@@ -3,7 +3,8 @@
 //! Blanking and formatting. Both destroy what the disc holds.
 
 use super::{
-    command, number, record::Parameters, Data, Drive, Fault, FaultKind, Profile, SLOW, WHOLE_DISC,
+    command, number, record::Parameters, Data, Disc, Drive, Fault, FaultKind, Profile, Recording,
+    Status, SLOW, WHOLE_DISC,
 };
 use crate::format::error::{self, Error, ErrorKind};
 
@@ -15,6 +16,12 @@ const FULL: u8 = 0x00;
 const PACKETS: u8 = 0x10;
 const MOUNT_RAINIER: u8 = 0x24;
 const DVD_PLUS_RW: u8 = 0x26;
+
+/// The flags of FORMAT UNIT that say how its parameter list is laid out.
+const HAS_PARAMETERS: u8 = 0x11;
+const HAS_OLD_PARAMETERS: u8 = 0x17;
+/// The start of that list: the Immed bit, and one descriptor.
+const LIST_HEADER: [u8; 4] = [0, 0x02, 0, 8];
 
 /// The sectors in a packet of a CD-RW (UDF 6.10.2.1).
 pub const CD_PACKET: u32 = 32;
@@ -44,13 +51,15 @@ impl Drive<'_> {
         let mut cdb = [0; 12];
         (cdb[0], cdb[1]) = (BLANK, IMMEDIATE | u8::from(!whole));
         self.send(&cdb, Data::None, SLOW)?;
-        self.settle()
+        self.await_end("blanking")
     }
 
     /// Returns the first of the drive's format descriptors that has this type.
     fn offered_format(&self, kind: u8) -> Result<Option<[u8; 8]>, Fault> {
         let mut reply = [0; 252];
-        self.ask(&command(READ_FORMAT_CAPACITIES, 0, 0, 252), &mut reply, 12)?;
+        let cdb = command(READ_FORMAT_CAPACITIES, 0, 0, 0);
+        let length = |head: &[u8]| 4 + usize::from(head[3]);
+        self.ask_exactly(cdb, &mut reply, (12, length), 12)?;
         // The first descriptor is that of the disc as it is.
         let descriptors = reply[4..].chunks_exact(8).take(usize::from(reply[3]) / 8);
         let found = descriptors.skip(1).find(|found| found[4] >> 2 == kind);
@@ -99,9 +108,6 @@ impl Drive<'_> {
 
     /// Formats the whole disc. On DVD+RW and Mount Rainier that goes on in the background.
     pub fn format(&self, format: Format) -> error::Result {
-        const HAS_PARAMETERS: u8 = 0x11;
-        const IMMEDIATE: u8 = 0x02;
-
         let profile = self.disc()?.profile;
         if profile.is_cd() && format == Format::Rewritable {
             let parameters = Parameters {
@@ -116,13 +122,71 @@ impl Drive<'_> {
         if wanted.kind == MOUNT_RAINIER {
             wanted.sectors = u32::MAX;
         }
-        let mut list = [0, IMMEDIATE, 0, 8, 0, 0, 0, 0, 0, 0, 0, 0];
+        match self.start_format(&wanted) {
+            Err(fault) if fault.kind == FaultKind::Refused && wanted.kind == PACKETS => {
+                // The first refusal says more, as few drives know the old form.
+                self.start_old_format(wanted.sectors).or(Err(fault))?
+            }
+            result => result?,
+        }
+        Ok(self.await_end("formatting")?)
+    }
+
+    fn start_format(&self, wanted: &Descriptor) -> Result<(), Fault> {
+        let mut list = [0; 12];
+        list[..4].copy_from_slice(&LIST_HEADER);
         list[4..8].copy_from_slice(&wanted.sectors.to_be_bytes());
         list[8..].copy_from_slice(&wanted.parameter.to_be_bytes());
         // The subtype, in the low bits, is 0. On BD-R that is the one for pseudo-overwrite.
         list[8] = wanted.kind << 2;
         let cdb = [FORMAT_UNIT, HAS_PARAMETERS, 0, 0, 0, 0];
-        self.send(&cdb, Data::Out(&list), WHOLE_DISC)?;
-        Ok(self.settle()?)
+        self.send(&cdb, Data::Out(&list), WHOLE_DISC).map(drop)
+    }
+
+    /// Formats a CD-RW in the way of MMC-1, where only the write parameters give the packet length.
+    fn start_old_format(&self, sectors: u32) -> Result<(), Fault> {
+        let mut list = [0; 16];
+        list[..4].copy_from_slice(&LIST_HEADER);
+        list[12..].copy_from_slice(&sectors.to_be_bytes());
+        let cdb = [FORMAT_UNIT, HAS_OLD_PARAMETERS, 0, 0, 0, 0];
+        self.send(&cdb, Data::Out(&list), WHOLE_DISC).map(drop)
+    }
+
+    /// Has a suspended background format go on. Not every drive does so when a write needs it.
+    pub(super) fn resume_format(&self, disc: &Disc) -> Result<(), Fault> {
+        const RESTART: u32 = 1;
+        let kind = match disc.profile {
+            _ if disc.mount_rainier => MOUNT_RAINIER,
+            Profile::DvdPlusRw => DVD_PLUS_RW,
+            _ => return Ok(()),
+        };
+        let restart = Descriptor {
+            sectors: u32::MAX,
+            kind,
+            parameter: RESTART,
+        };
+        match self.start_format(&restart) {
+            Ok(()) => self.await_end("formatting"),
+            // The drive may yet resume by itself.
+            Err(fault) if fault.kind == FaultKind::Refused => Ok(()),
+            Err(fault) => Err(fault),
+        }
+    }
+
+    /// Tells whether the disc is formatted in packets, but only in part. Burning programs format
+    /// a DVD-RW only as far as they write.
+    pub fn is_partly_formatted(&self, disc: &Disc) -> error::Result<bool> {
+        if disc.recording != Recording::Packets {
+            return Ok(false);
+        }
+        if disc.profile == Profile::DvdRw && disc.status == Status::Open {
+            return Ok(true);
+        }
+        let whole = match self.descriptor(disc.profile, Format::Rewritable) {
+            Err(error) if error.kind == ErrorKind::Unsupported => return Ok(false),
+            offered => u64::from(offered?.sectors),
+        };
+        // Programs differ by a few packets on how much a disc takes.
+        Ok(self.capacity()? < whole - whole / 100)
     }
 }

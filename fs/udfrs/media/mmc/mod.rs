@@ -12,6 +12,7 @@ mod identity;
 mod record;
 mod track;
 mod transfer;
+mod wait;
 
 pub use crate::format::command::Sense;
 pub use disc::{Disc, Profile, Recording, Status};
@@ -20,6 +21,7 @@ pub use format::{Format, CD_PACKET};
 pub use identity::Identity;
 pub use track::Track;
 pub use transfer::LONGEST_TRANSFER;
+pub use wait::Activity;
 
 use crate::format::{address::Sector, error::Error};
 use core::time::Duration;
@@ -37,7 +39,6 @@ const WHOLE_DISC: Duration = Duration::from_secs(5 * 60 * 60);
 /// How often a command is sent again after it was damaged on its way.
 const RETRIES: u32 = 4;
 
-const TEST_UNIT_READY: u8 = 0x00;
 const PREVENT_ALLOW_MEDIUM_REMOVAL: u8 = 0x1e;
 const READ_CAPACITY: u8 = 0x25;
 const READ: u8 = 0x28;
@@ -76,6 +77,9 @@ pub trait Transport {
 
     /// Waits, while the drive is busy.
     fn sleep(&self, time: Duration);
+
+    /// Lets the user see what the drive is busy with, or that it is no more.
+    fn show(&self, _activity: Option<Activity>) {}
 
     /// Passes on a warning of the drive, which may come again.
     fn warn(&self, _warning: &Error) {}
@@ -194,26 +198,6 @@ impl<'a> Drive<'a> {
             ask_for(&mut reply[..length], least)?;
         }
         Ok(())
-    }
-
-    /// Waits until the drive has finished what it is doing.
-    fn wait(&self, patience: Duration) -> Result<(), Fault> {
-        self.send(&[TEST_UNIT_READY, 0, 0, 0, 0, 0], Data::None, patience)
-            .map(drop)
-    }
-
-    /// Waits until the drive is idle, and discards its news of a new disc or a reset.
-    ///
-    /// That is safe only before anything is known of the disc.
-    pub fn settle(&self) -> Result<(), Fault> {
-        const MOST_NEWS: usize = 8;
-        for _ in 0..MOST_NEWS {
-            match self.wait(WHOLE_DISC) {
-                Err(fault) if fault.kind == FaultKind::Attention => (),
-                result => return result,
-            }
-        }
-        self.wait(PROMPT)
     }
 
     /// Locks the door. The kernel unlocks it when the drive is last closed.

@@ -4,7 +4,7 @@
 
 use super::{
     address, command, disc::DVD_LINK, number, Data, Disc, Drive, Fault, FaultKind, Profile,
-    Recording, Status, Track, PROMPT, SLOW, WHOLE_DISC,
+    Recording, Status, Track, PROMPT, SECTOR_SIZE, SLOW,
 };
 use crate::format::{
     address::Sector,
@@ -117,7 +117,7 @@ impl Drive<'_> {
             fixed_packet: (disc.recording == Recording::Packets).then_some(disc.packet),
             mode_2: last.is_some_and(|track| track.mode_2),
             copy_permitted: last.is_some_and(|track| track.copy_permitted),
-            more_sessions,
+            more_sessions: more_sessions && !disc.one_session,
         };
         let result = self.set_parameters(disc.profile, parameters);
         // MMC exempts DVD+R from them. It gets them for the drives that finalise it otherwise.
@@ -128,23 +128,44 @@ impl Drive<'_> {
         result
     }
 
-    /// Gets the drive ready to write the disc, however that is recorded. The disc is not changed.
+    /// Fails unless a fixed packet of so many `sectors` can go to the drive in one command.
+    pub fn check_packet(&self, sectors: u32) -> error::Result {
+        if sectors as usize > self.0.max_transfer() / SECTOR_SIZE {
+            let cause = "the drive's adapter cannot carry a whole packet of this disc";
+            return Err(Error::read_only(cause));
+        }
+        Ok(())
+    }
+
+    /// Gets the drive ready to write the disc, however that is recorded. No data is changed.
     ///
     /// Fails with [`ErrorKind::ReadOnly`] and the reason if it cannot be written.
     pub fn prepare(&self) -> error::Result<Disc> {
         let disc = self.disc()?;
         disc.check_writable()?;
+        if disc.recording == Recording::Packets {
+            self.check_packet(disc.packet)?;
+        }
         self.continue_disc(&disc, disc.is_write_once())?;
+        if disc.format_suspended {
+            self.resume_format(&disc)?;
+        }
         Ok(disc)
     }
 
     /// Does as [`Self::prepare`], and returns the track to append to, which is the last.
     pub fn open_track(&self) -> error::Result<Track> {
-        let disc = self.prepare()?;
+        self.last_track(&self.prepare()?)
+    }
+
+    /// Returns the track to append to, or says why there is none.
+    pub fn last_track(&self, disc: &Disc) -> error::Result<Track> {
         let cause = match disc.is_write_once() {
             true => match self.track(disc.last_track)? {
                 track if track.open => return Ok(track),
-                track if track.damaged => "the last track is damaged, and can take no more",
+                track if track.damaged => {
+                    "the last track is damaged, and takes no more until udfrsctl close has run"
+                }
                 _ => "the disc has no writable address",
             },
             false => "the disc is formatted for rewriting, not for appending",
@@ -167,7 +188,20 @@ impl Drive<'_> {
         let operand = (u32::from(function) << 24) | u32::from(track);
         let cdb = command(CLOSE_TRACK_SESSION, IMMEDIATE, operand, 0);
         self.send(&cdb, Data::None, SLOW)?;
-        self.wait(WHOLE_DISC)
+        self.await_end(match function {
+            CLOSE_TRACK => "closing a track",
+            _ => "closing the session",
+        })
+    }
+
+    /// Closes the last track if it is damaged and has no writable address. If the disc has room,
+    /// the session goes on in a new track.
+    pub fn close_damaged_track(&self) -> error::Result {
+        let track = self.track(self.prepare()?.last_track)?;
+        if track.damaged && !track.open {
+            self.close(CLOSE_TRACK, track.number)?;
+        }
+        Ok(())
     }
 
     /// Closes the tracks of the open session, and then the session. With `finalise`, no other can
@@ -177,7 +211,7 @@ impl Drive<'_> {
     pub fn close_session(&self, finalise: bool) -> error::Result {
         self.synchronize()?;
         let disc = self.disc()?;
-        disc.check_writable()?;
+        disc.check_closing(finalise)?;
         if disc.recording != Recording::Sequential || disc.session_status != Status::Open {
             return Err(Error::new(ErrorKind::Invalid, "no session is open"));
         }
@@ -195,11 +229,18 @@ impl Drive<'_> {
             Profile::BdR if finalise => FINALISE_BD_R,
             _ => CLOSE_SESSION,
         };
-        Ok(self.close(function, 0)?)
+        // The drive may have gone back to its default parameters, which finalise the disc.
+        self.continue_disc(&disc, !finalise)?;
+        self.close(function, 0)?;
+        if self.disc()?.session_status == Status::Open {
+            let cause = "the drive has left the session open";
+            return Err(Error::new(ErrorKind::Io, cause));
+        }
+        Ok(())
     }
 
-    /// Leaves a disc that has been written fit to eject. A background format is suspended, and
-    /// the drive resumes it when a write needs it.
+    /// Leaves a disc that has been written fit to eject. A background format is suspended, once
+    /// it has reached the last sector that was written. Drives that only read need that.
     pub fn finish(&self) -> Result<(), Fault> {
         self.synchronize()?;
         match self.disc()?.formatting {

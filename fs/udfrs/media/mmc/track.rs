@@ -2,7 +2,7 @@
 
 //! Tracks: where they lie, and how far they are recorded. Nothing here changes the drive's state.
 
-use super::{command, number, Disc, Drive, Fault, FaultKind, Recording, Status};
+use super::{command, number, Disc, Drive, Fault, FaultKind, Profile, Recording, Status};
 use crate::{
     format::{address::Sector, error},
     host::Vec,
@@ -78,7 +78,11 @@ impl Drive<'_> {
         let field = |offset| u64::from(number(&reply, offset, 4));
         let (start, end) = (Sector(field(8)), Sector(field(8) + field(24)));
         let open = reply[7] & 1 != 0;
+        let blank = reply[6] & 0x40 != 0;
+        // For a blank CD, some drives offer the pre-gap, which starts at -150.
+        let in_pre_gap = blank && (number(&reply, 12, 4) as i32) < 0;
         let (next, free) = match open {
+            true if in_pre_gap => (start, field(16).min(field(24))),
             true => (Sector(field(12)), field(16)),
             false => (end, 0),
         };
@@ -95,7 +99,7 @@ impl Drive<'_> {
             end: end.max(next + free),
             next,
             free,
-            blank: reply[6] & 0x40 != 0,
+            blank,
             damaged: reply[5] & 0x20 != 0,
             open,
             last_recorded,
@@ -179,6 +183,10 @@ impl Drive<'_> {
         Ok(match disc.recording {
             _ if disc.status == Status::Blank => None,
             Recording::None | Recording::Random => Some(Sector(0)..Sector(self.capacity()?)),
+            // A DVD-RW that was formatted quickly has no capacity until its session is closed.
+            Recording::Packets if disc.profile == Profile::DvdRw && disc.status == Status::Open => {
+                (self.last_used_track(disc)?).map(|track| Sector(0)..track.recorded(disc).end)
+            }
             Recording::Packets => {
                 let start = self.last_used_track(disc)?.map(|track| track.session_start);
                 Some(start.unwrap_or_default()..Sector(self.capacity()?))

@@ -44,6 +44,22 @@ pub enum Habit {
     // In describing, formatting, blanking and closing a disc.
     /// READ CAPACITY counts closed sessions only, as MMC has it, and not all that is recorded.
     ClosedCapacity,
+    /// The next writable address of a blank CD is -150.
+    OffersPreGap,
+    /// TEST UNIT READY succeeds during a blank, format or close. Other commands find it busy.
+    ReadyEarly,
+    /// During a blank, format or close it answers 2/04/00, which names no cause.
+    NotReadyWithoutCause,
+    /// After a blank, format or close it announces a new disc, with 6/28/00.
+    AnnouncesAfterwards,
+    /// Its sense data tell how far a blank, format or close has come.
+    ReportsProgress,
+    /// It lists incremental writing for a DVD-RW that was blanked quickly, and then refuses it.
+    HidesQuickBlank,
+    /// A write does not resume a suspended background format, and fails beyond the formatted part.
+    StaysSuspended,
+    /// It formats a CD-RW only with format code 7.
+    OldFormatCode,
 }
 
 /// A set of habits.
@@ -99,6 +115,7 @@ const STRICT: &[Habit] = &[
     Habit::ChecksTrackMode,
     Habit::ShortWrites,
     Habit::ClosedCapacity,
+    Habit::ReportsProgress,
 ];
 
 const OLD: &[Habit] = &[
@@ -110,10 +127,19 @@ const OLD: &[Habit] = &[
     Habit::WarnsOfCalibration,
     Habit::ExactLengths,
     Habit::ReadsFlush,
+    Habit::OffersPreGap,
+    Habit::ReadyEarly,
+    Habit::NotReadyWithoutCause,
+    Habit::StaysSuspended,
+    Habit::OldFormatCode,
 ];
 
 /// Those that would hide another, or that only fill the log.
-const NOT_AWKWARD: &[Habit] = &[Habit::RejectsFua, Habit::WarnsOfCalibration];
+const NOT_AWKWARD: &[Habit] = &[
+    Habit::RejectsFua,
+    Habit::WarnsOfCalibration,
+    Habit::OldFormatCode,
+];
 
 impl Temperament {
     pub fn habits(self) -> Habits {

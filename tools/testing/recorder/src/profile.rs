@@ -13,6 +13,7 @@ pub enum Profile {
     CdRw,
     CdMrw,
     DvdR,
+    DvdRDl,
     DvdRw,
     DvdPlusR,
     DvdPlusRDl,
@@ -33,8 +34,9 @@ pub(crate) enum Family {
 use Profile::*;
 
 impl Profile {
-    pub const ALL: [Self; 12] = [
-        CdR, CdRw, CdMrw, DvdR, DvdRw, DvdPlusR, DvdPlusRDl, DvdPlusRw, DvdRam, BdR, BdRPow, BdRe,
+    pub const ALL: [Self; 13] = [
+        CdR, CdRw, CdMrw, DvdR, DvdRDl, DvdRw, DvdPlusR, DvdPlusRDl, DvdPlusRw, DvdRam, BdR,
+        BdRPow, BdRe,
     ];
 
     pub fn name(self) -> &'static str {
@@ -43,6 +45,7 @@ impl Profile {
             CdRw => "cd-rw",
             CdMrw => "cd-mrw",
             DvdR => "dvd-r",
+            DvdRDl => "dvd-r-dl",
             DvdRw => "dvd-rw",
             DvdPlusR => "dvd+r",
             DvdPlusRDl => "dvd+r-dl",
@@ -69,7 +72,7 @@ impl Profile {
     pub(crate) fn family(self) -> Family {
         match self {
             CdR | CdRw | CdMrw => Family::Cd,
-            DvdR | DvdRw | DvdPlusR | DvdPlusRDl | DvdPlusRw | DvdRam => Family::Dvd,
+            DvdR | DvdRDl | DvdRw | DvdPlusR | DvdPlusRDl | DvdPlusRw | DvdRam => Family::Dvd,
             BdR | BdRPow | BdRe => Family::Bd,
         }
     }
@@ -81,6 +84,7 @@ impl Profile {
             CdMrw => (359_847, 276_800),
             DvdR | DvdRw => (2_298_496, 2_297_888),
             DvdPlusR | DvdPlusRw => (2_295_104, 2_295_104),
+            DvdRDl => (4_171_712, 4_171_712),
             DvdPlusRDl => (4_173_824, 4_173_824),
             DvdRam => (2_295_072, 2_236_704),
             BdR | BdRPow | BdRe => (12_219_392, 11_826_176),
@@ -104,7 +108,7 @@ impl Profile {
 
     /// Whether the write parameters page governs sequential recording.
     pub(crate) fn uses_write_parameters(self) -> bool {
-        matches!(self, CdR | CdRw | CdMrw | DvdR | DvdRw)
+        matches!(self, CdR | CdRw | CdMrw | DvdR | DvdRDl | DvdRw)
     }
 
     pub(crate) fn is_plus_r(self) -> bool {
@@ -128,7 +132,7 @@ impl Profile {
     /// Returns how many tracks can be open at once.
     pub(crate) fn open_track_limit(self) -> usize {
         match self {
-            DvdR | DvdRw => 3,
+            DvdR | DvdRDl | DvdRw => 3,
             _ => 16,
         }
     }

@@ -17,11 +17,15 @@ pub struct Sense {
     /// The sector at fault.
     #[serde(default)]
     pub sector: Option<u32>,
+    /// How far an operation has come, in parts of 65536.
+    #[serde(default)]
+    pub progress: Option<u16>,
 }
 
 impl Sense {
     pub const NONE: Self = Self::new(0, 0, 0);
     pub const CALIBRATION_AREA_ALMOST_FULL: Self = Self::new(1, 0x73, 0x01);
+    pub const NOT_READY: Self = Self::new(2, 0x04, 0x00);
     pub const FORMAT_IN_PROGRESS: Self = Self::new(2, 0x04, 0x04);
     pub const OPERATION_IN_PROGRESS: Self = Self::new(2, 0x04, 0x07);
     pub const LONG_WRITE_IN_PROGRESS: Self = Self::new(2, 0x04, 0x08);
@@ -58,6 +62,7 @@ impl Sense {
             ascq,
             deferred: false,
             sector: None,
+            progress: None,
         }
     }
 
@@ -70,6 +75,10 @@ impl Sense {
         data[7] = 10;
         data[12] = self.asc;
         data[13] = self.ascq;
+        if let Some(progress) = self.progress {
+            data[15] = 0x80;
+            data[16..].copy_from_slice(&progress.to_be_bytes());
+        }
         data
     }
 
@@ -89,7 +98,19 @@ impl Sense {
 
     pub(crate) fn because(self, why: impl Into<String>) -> Failure {
         let why = why.into();
-        Failure { sense: self, why }
+        Failure {
+            sense: self,
+            why,
+            legal: false,
+        }
+    }
+
+    /// Fails a command that is legal, and that most drives would carry out.
+    pub(crate) fn by_habit(self) -> Failure {
+        Failure {
+            legal: true,
+            ..self.because("the drive's habit")
+        }
     }
 }
 
@@ -104,6 +125,8 @@ impl fmt::Display for Sense {
 pub(crate) struct Failure {
     pub sense: Sense,
     pub why: String,
+    /// The host is not to blame.
+    pub legal: bool,
 }
 
 pub(crate) type Outcome<T = ()> = Result<T, Failure>;

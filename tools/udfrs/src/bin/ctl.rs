@@ -4,13 +4,13 @@
 
 #![forbid(unsafe_code)]
 
-use anyhow::{Context, Result};
+use anyhow::{ensure, Context, Result};
 use serde_json::{json, Value};
 use std::{
     ffi::OsString,
-    io::{self, BufWriter, Write},
+    io::{self, BufWriter, IsTerminal, Write},
     os::unix::ffi::OsStrExt,
-    path::PathBuf,
+    path::{Path, PathBuf},
     process::ExitCode,
 };
 use udfrs::{
@@ -18,16 +18,18 @@ use udfrs::{
     cli::{self, Progress, Whereabouts},
     ctl::{
         browse::{self, Browser},
+        close::{close, Closed},
         extract::Extractor,
         generations,
         grow::grow,
         info,
         settings::{self, Protection},
         streams,
+        test_drive::{self, Consent, Cost, Report},
     },
     disc::{Disc, Locator},
     finding::Findings,
-    store::Drive,
+    store::{Drive, SgIo},
     text::escape_path,
 };
 
@@ -40,14 +42,39 @@ Examples:
   udfrsctl protect /dev/sdX on
   truncate -s 8G disk.img && udfrsctl grow disk.img
   udfrsctl history /dev/sr0
-  udfrsctl close /dev/sr0";
+  udfrsctl close /dev/sr0
+  udfrsctl test-drive /dev/sr0";
 
 /// Inspect and adjust a UDF volume without mounting it
 #[derive(clap::Parser)]
 #[command(name = "udfrsctl", version, after_help = EXAMPLES)]
 struct Arguments {
     #[command(subcommand)]
-    command: Command,
+    task: Task,
+}
+
+#[derive(clap::Subcommand)]
+enum Task {
+    #[command(flatten)]
+    OnVolume(Command),
+    /// Find out how udfrs gets on with an optical drive, and print a report
+    #[command(after_help = "Example:\n  udfrsctl test-drive --write /dev/sr0 > report.txt")]
+    TestDrive(TestDrive),
+}
+
+#[derive(clap::Args)]
+struct TestDrive {
+    /// The drive
+    device: PathBuf,
+    /// Also format, write and reread the disc, which destroys what it holds
+    #[arg(long)]
+    write: bool,
+    /// Do not ask first, even if the disc is not blank
+    #[arg(short, long, requires = "write")]
+    force: bool,
+    /// Report in JSON
+    #[arg(long)]
+    json: bool,
 }
 
 #[derive(clap::Args)]
@@ -63,7 +90,7 @@ struct Target {
 
 #[derive(clap::Subcommand)]
 enum Command {
-    /// Show the revision, state, partitions, map and sessions
+    /// Show the revision, state, partitions, map and sessions, and the state of a disc
     #[command(after_help = "Example:\n  udfrsctl info --json disc.iso")]
     Info {
         #[command(flatten)]
@@ -211,10 +238,7 @@ impl Command {
         let target = self.target();
         let (device, locator) = (&target.device, target.locator());
         match self {
-            Self::Info { .. } => match info::gather(&Drive::open(device)?, locator)? {
-                info if target.json => writeln!(out, "{info:#}")?,
-                info => info::print(out, &info)?,
-            },
+            Self::Info { .. } => info::show(&Drive::open(device)?, locator, target.json, out)?,
             Self::Ls {
                 long,
                 recursive,
@@ -271,15 +295,11 @@ impl Command {
                 protection: Some(protection),
                 ..
             } => settings::set_protection(&target.writable()?, locator, *protection)?,
-            Self::Close { finalise, .. } => match generations::close(device, locator, *finalise)? {
-                last if target.json => {
-                    writeln!(out, "{}", json!({"last_block": last.0, "final": finalise}))?
-                }
-                last if *finalise => {
-                    writeln!(out, "The volume is final, and ends at block {}.", last.0)?
-                }
-                last => writeln!(out, "The session is closed, and ends at block {}.", last.0)?,
-            },
+            Self::Close { finalise, .. } => {
+                let closed = close(device, locator, *finalise)?;
+                tell_of_closing(closed, *finalise, target.json, out)?;
+                return Ok(closed.lacks_anchor);
+            }
             Self::History { .. } => {
                 generations::history(&mut Browser::open(device, locator)?, target.json, out)?
             }
@@ -311,11 +331,92 @@ impl Command {
     }
 }
 
-fn run(Arguments { command }: Arguments) -> Result<u8> {
+fn tell_of_closing(
+    closed: Closed,
+    finalise: bool,
+    as_json: bool,
+    out: &mut dyn Write,
+) -> io::Result<()> {
+    if closed.lacks_anchor {
+        let _ = writeln!(
+            io::stderr(),
+            "udfrsctl: warning: the disc took no closing anchor and VAT, so other systems may not read it"
+        );
+    }
+    if closed.is_final && !finalise {
+        let _ = writeln!(
+            io::stderr(),
+            "udfrsctl: warning: the drive has finalised the disc, as it does if no other session fits"
+        );
+    }
+    let last = closed.last.0;
+    if as_json {
+        writeln!(
+            out,
+            "{}",
+            json!({"last_block": last, "final": closed.is_final})
+        )
+    } else if closed.is_final {
+        writeln!(out, "The volume is final, and ends at block {last}.")
+    } else {
+        writeln!(out, "The session is closed, and ends at block {last}.")
+    }
+}
+
+impl TestDrive {
+    /// Says what writing costs, and fails unless the user accepts that.
+    fn ask(&self, cost: &Cost) -> Result<()> {
+        writeln!(io::stderr(), "{}", cost.warning)?;
+        if self.force {
+            return Ok(());
+        }
+        if !io::stdin().is_terminal() {
+            ensure!(
+                !cost.holds_data,
+                "the disc is not blank; --force overwrites it"
+            );
+            return Ok(());
+        }
+        write!(io::stderr(), "Type yes to go on: ")?;
+        let mut answer = String::new();
+        io::stdin().read_line(&mut answer)?;
+        ensure!(answer.trim() == "yes", "not given; nothing was written");
+        Ok(())
+    }
+
+    /// Runs the test, and tells whether any of it has failed.
+    fn run(&self, out: &mut dyn Write) -> Result<bool> {
+        let mut transport = SgIo::open(&self.device)?;
+        if self.write {
+            transport = SgIo::new(Drive::open_writable(&self.device, false)?.file())?;
+        }
+        let consent: Consent<'_> = &|cost| self.ask(cost);
+        let mut unprinted = io::sink();
+        let mut report = Report::new(if self.json { &mut unprinted } else { &mut *out });
+        test_drive::run(
+            Box::new(transport),
+            self.write.then_some(consent),
+            &mut report,
+        );
+        let (passed, object) = (report.passed(), report.json());
+        if self.json {
+            writeln!(out, "{object:#}")?;
+        } else if passed {
+            writeln!(out, "\nNothing failed.")?;
+        } else {
+            writeln!(out, "\nThe test did not pass.")?;
+        }
+        Ok(!passed)
+    }
+}
+
+fn run(Arguments { task }: Arguments) -> Result<u8> {
     let mut out = BufWriter::new(io::stdout().lock());
-    let incomplete = command
-        .run(&mut out)
-        .with_context(|| escape_path(&command.target().device))?;
+    let (result, device): (_, &Path) = match &task {
+        Task::OnVolume(command) => (command.run(&mut out), &command.target().device),
+        Task::TestDrive(test) => (test.run(&mut out), &test.device),
+    };
+    let incomplete = result.with_context(|| escape_path(device))?;
     out.flush()?;
     Ok(incomplete.into())
 }

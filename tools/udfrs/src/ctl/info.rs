@@ -2,6 +2,7 @@
 
 //! What a volume says about itself.
 
+use super::medium;
 use crate::{
     disc::{
         partition::{Mapping, Partition},
@@ -24,6 +25,7 @@ use udfrs_core::format::{
     partition::Spares,
     tag::id,
 };
+use udfrs_core::media::mmc::Status;
 
 /// The write protection of a volume, in a word.
 pub fn protection(disc: &Disc<'_>) -> &'static str {
@@ -39,21 +41,25 @@ pub fn label(disc: &Disc<'_>) -> String {
     escape(dstring(&disc.label()).as_bytes())
 }
 
-fn free_blocks(disc: &Disc<'_>, index: u16) -> Option<u64> {
+fn free_blocks(source: &dyn Source, disc: &Disc<'_>, index: u16) -> Option<u64> {
     if let Some(vat) = &disc.vat {
-        let is_open = disc.anchors.len() < 2 && disc.partition(index).ok()?.is_physical();
-        return is_open.then(|| {
-            disc.partitions[0]
-                .sectors()
-                .end
-                .saturating_sub(vat.sector.0 + 1)
-        });
+        if !disc.partition(index).ok()?.is_physical() {
+            return None;
+        }
+        let end = disc.partitions[0].sectors().end;
+        let Some(optical) = source.optical().filter(|at| at.disc().is_write_once()) else {
+            return (disc.anchors.len() < 2).then(|| end.saturating_sub(vat.sector.0 + 1));
+        };
+        let track = optical.drive().track(optical.disc().last_track).ok()?;
+        let is_final = optical.disc().status == Status::Complete;
+        let free = if is_final { 0 } else { track.free };
+        return Some(free.min(end.saturating_sub(track.next.0)));
     }
     let (free, _) = disc.integrity.as_ref()?.figures(index)?;
     (free != Integrity::UNKNOWN).then_some(free.into())
 }
 
-fn partition(disc: &Disc<'_>, index: u16, partition: &Partition) -> Value {
+fn partition(source: &dyn Source, disc: &Disc<'_>, index: u16, partition: &Partition) -> Value {
     let kind = match &partition.mapping {
         Mapping::Plain => "plain",
         Mapping::Sparable(_) => "sparable",
@@ -70,7 +76,7 @@ fn partition(disc: &Disc<'_>, index: u16, partition: &Partition) -> Value {
         access::OVERWRITABLE => "overwritable",
         _ => "unknown access",
     };
-    let mut row = json!({"kind": kind, "access": access, "blocks": partition.length, "free_blocks": free_blocks(disc, index)});
+    let mut row = json!({"kind": kind, "access": access, "blocks": partition.length, "free_blocks": free_blocks(source, disc, index)});
     if let Some(sparing) = partition.sparing() {
         let spares = Spares::count(sparing.entries.iter());
         (row["spares_used"], row["spares_left"]) = (spares.used.into(), spares.left.into());
@@ -182,7 +188,42 @@ fn sessions(source: &dyn Source, current: &Disc<'_>) -> Vec<Value> {
     starts.iter().zip(ends).filter_map(describe).collect()
 }
 
-/// All that `udfrsctl info` reports.
+/// Reports on the disc, if `source` is a drive, and on the volume. Fails after the first if the
+/// disc holds something else.
+pub fn show(
+    source: &dyn Source,
+    locator: Locator,
+    as_json: bool,
+    out: &mut dyn Write,
+) -> Result<()> {
+    let medium = source.optical().map(medium::gather).transpose()?;
+    let is_blank = medium.is_some() && source.size() == 0;
+    let volume = (!is_blank).then(|| gather(source, locator)).transpose();
+    let found = volume.as_ref().ok().and_then(Option::as_ref);
+    if as_json {
+        let mut info = found.cloned().unwrap_or_default();
+        if let Some(medium) = medium {
+            info["disc"] = medium;
+        }
+        if !info.is_null() {
+            writeln!(out, "{info:#}")?;
+        }
+    } else {
+        if let Some(medium) = &medium {
+            medium::print(out, medium)?;
+        }
+        if let Some(info) = found {
+            if medium.is_some() {
+                writeln!(out)?;
+            }
+            print(out, info)?;
+        }
+    }
+    out.flush()?;
+    volume.map(drop)
+}
+
+/// All that `udfrsctl info` reports of a volume.
 pub fn gather(source: &dyn Source, locator: Locator) -> Result<Value> {
     let disc = Disc::open(source, locator, &mut Findings::default())?;
     let primary = disc
@@ -197,12 +238,14 @@ pub fn gather(source: &dyn Source, locator: Locator) -> Result<Value> {
     };
     let partitions: Vec<Value> = (0..)
         .zip(&disc.partitions)
-        .map(|(index, found)| partition(&disc, index, found))
+        .map(|(index, found)| partition(source, &disc, index, found))
         .collect();
     let physical = (0..)
         .zip(&disc.partitions)
         .filter(|(_, found)| found.is_physical());
-    let free: Option<u64> = physical.map(|(index, _)| free_blocks(&disc, index)).sum();
+    let free: Option<u64> = physical
+        .map(|(index, _)| free_blocks(source, &disc, index))
+        .sum();
     Ok(json!({
         "label": label(&disc),
         "uuid": primary.map(|primary| escape(uuid(&primary.set_identifier).as_bytes())),
@@ -225,7 +268,7 @@ pub fn gather(source: &dyn Source, locator: Locator) -> Result<Value> {
 }
 
 /// Prints what [`gather`] returns, for people.
-pub fn print(out: &mut dyn Write, info: &Value) -> io::Result<()> {
+fn print(out: &mut dyn Write, info: &Value) -> io::Result<()> {
     let plain = |value: &Value| match value {
         Value::String(text) => text.clone(),
         Value::Null => "unknown".into(),

@@ -3,9 +3,12 @@
 //! The commands of udfrsctl.
 
 pub mod browse;
+pub mod close;
 pub mod extract;
 pub mod generations;
 pub mod grow;
 pub mod info;
+pub mod medium;
 pub mod settings;
 pub mod streams;
+pub mod test_drive;

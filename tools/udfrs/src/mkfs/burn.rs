@@ -10,9 +10,19 @@ use super::{boot::BootArea, output::Output, Plan};
 use crate::{
     runs::{Run, Runs},
     store::{Source, Store},
+    text::escape_path,
 };
-use anyhow::{Context, Result};
-use std::{cell::RefCell, collections::BTreeMap, io};
+use anyhow::{ensure, Context, Result};
+use std::{
+    cell::RefCell,
+    collections::BTreeMap,
+    env,
+    fs::File,
+    hash::{DefaultHasher, Hasher},
+    io,
+    os::unix::fs::FileExt,
+    path::PathBuf,
+};
 use udfrs_core::{
     format::{address::Sector, descriptor::RECOGNITION_START},
     media::mmc::{Disc, Drive, Recording, SECTOR_SIZE},
@@ -59,6 +69,16 @@ struct Burner<'a> {
     /// The spare for each bad packet that is in use.
     moved: BTreeMap<u64, u64>,
     bad: &'a Runs,
+    /// What has been written and has yet to be read back, with its digest. A drive that manages
+    /// defects reads back by itself.
+    unverified: Option<Vec<(Run, u64)>>,
+    progress: &'a dyn Fn(u64, u64),
+}
+
+fn digest(bytes: &[u8]) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    hasher.write(bytes);
+    hasher.finish()
 }
 
 impl Burner<'_> {
@@ -84,6 +104,44 @@ impl Burner<'_> {
         for (target, sectors) in good.chain(moved) {
             let result = self.drive.write(Sector(target), part(&sectors));
             result.map_err(io::Error::other)?;
+            if let Some(unverified) = &mut self.unverified {
+                let written = target..target + (sectors.end - sectors.start);
+                unverified.push((written, digest(part(&sectors))));
+            }
+        }
+        Ok(())
+    }
+
+    /// Reads back what has been recorded since the last time.
+    fn verify(&mut self) -> Result<()> {
+        let written = self.unverified.as_mut().map_or(Vec::new(), std::mem::take);
+        let total = written.iter().map(|(run, _)| run.end - run.start).sum();
+        let mut done = 0;
+        for (run, expected) in written {
+            (self.progress)(done, total);
+            let mut bytes = vec![0; ((run.end - run.start) * SECTOR) as usize];
+            let result = match done {
+                0 => self.drive.read_back(Sector(run.start), &mut bytes),
+                _ => self.drive.read_back_more(Sector(run.start), &mut bytes),
+            };
+            done += run.end - run.start;
+            result.context("the disc does not read back")?;
+            ensure!(
+                digest(&bytes) == expected,
+                "blocks {} to {} do not read back as they were written",
+                run.start,
+                run.end - 1
+            );
+        }
+        Ok(())
+    }
+
+    /// Takes the next `sector` of the files' `data`, and writes what that completes.
+    fn feed(&mut self, data: &Run, sector: u64, bytes: &[u8]) -> io::Result<()> {
+        self.held.insert(sector, bytes.to_vec());
+        if sector % BATCH == 0 {
+            (self.progress)(sector - data.start, data.end - data.start);
+            self.advance(sector)?;
         }
         Ok(())
     }
@@ -100,11 +158,12 @@ impl Burner<'_> {
         Ok(())
     }
 
-    /// Writes `packets`, and has the drive record them.
+    /// Writes `packets`, has the drive record them, and reads them back.
     fn record(&mut self, packets: Runs) -> Result<()> {
         self.due = packets;
         self.advance(u64::MAX)?;
-        Ok(self.drive.synchronize()?)
+        self.drive.synchronize()?;
+        self.verify()
     }
 }
 
@@ -133,6 +192,48 @@ impl Plan {
         Ok(held)
     }
 
+    /// Reads the files, and gives `take` each sector of their `data`, in ascending order.
+    fn read_data(
+        &self,
+        data: &Run,
+        mut take: impl FnMut(u64, &[u8]) -> io::Result<()>,
+    ) -> Result<()> {
+        if data.is_empty() {
+            return Ok(());
+        }
+        let sink = Sink(RefCell::new(|sector: u64, bytes: &[u8]| {
+            if data.contains(&sector) {
+                take(sector, bytes)?;
+            }
+            Ok(())
+        }));
+        let mut out = Output::new(&sink, self.layout.size);
+        self.write_files(&mut out, &|_| ())?;
+        out.flush()
+    }
+
+    /// Copies the `data` of the files to a temporary file.
+    ///
+    /// On a CD the volume is one packet, which a drive may end as soon as it runs out of data. So
+    /// recording must not wait for a slow source, or for seeks among small files.
+    fn spool(&self, data: &Run) -> Result<File> {
+        let directory = env::var_os("TMPDIR").map_or("/var/tmp".into(), PathBuf::from);
+        let copy = || -> Result<File> {
+            let file = tempfile::tempfile_in(&directory)?;
+            file.set_len((data.end - data.start) * SECTOR)?;
+            self.read_data(data, |sector, bytes| {
+                file.write_all_at(bytes, (sector - data.start) * SECTOR)
+            })?;
+            // Writeback must not compete with the recording either.
+            file.sync_data()?;
+            Ok(file)
+        };
+        copy().with_context(|| {
+            let directory = escape_path(&directory);
+            format!("cannot copy the files to {directory} first; TMPDIR names another place")
+        })
+    }
+
     /// Records the volume on `disc`, which is blank or formatted, and which `drive` is prepared for.
     pub(super) fn burn(
         &self,
@@ -148,6 +249,8 @@ impl Plan {
             due: Runs::default(),
             moved: BTreeMap::new(),
             bad: &self.defects.bad,
+            unverified: (!disc.manages_defects).then(Vec::new),
+            progress,
         };
         for (&block, &spare) in &self.defects.moved {
             let first = self.at.partition.start + block;
@@ -207,20 +310,15 @@ impl Plan {
         }
 
         burner.due = due;
-        if !data.is_empty() {
-            let sink = Sink(RefCell::new(|sector: u64, bytes: &[u8]| {
-                if data.contains(&sector) {
-                    burner.held.insert(sector, bytes.to_vec());
-                    if sector % BATCH == 0 {
-                        progress(sector - data.start, data.end - data.start);
-                        burner.advance(sector)?;
-                    }
-                }
-                Ok(())
-            }));
-            let mut out = Output::new(&sink, self.layout.size);
-            self.write_files(&mut out, &|_| ())?;
-            out.flush()?;
+        if disc.profile.is_cd() && disc.recording == Recording::Sequential && !data.is_empty() {
+            let (spool, mut bytes) = (self.spool(&data)?, [0; SECTOR_SIZE]);
+            for sector in data.clone() {
+                let read = spool.read_exact_at(&mut bytes, (sector - data.start) * SECTOR);
+                read.context("cannot read the copy of the files")?;
+                burner.feed(&data, sector, &bytes).context("cannot write")?;
+            }
+        } else {
+            self.read_data(&data, |sector, bytes| burner.feed(&data, sector, bytes))?;
         }
         let rest = std::mem::take(&mut burner.due);
         burner.record(rest).context("cannot write")?;

@@ -10,9 +10,12 @@ use super::{
 };
 use crate::store::{Optical, Source};
 use anyhow::{ensure, Context, Result};
+use std::io;
 use udfrs_core::{
     format::descriptor::access,
-    media::mmc::{Disc, Format, Profile, Recording, Status, CD_PACKET, SECTOR_SIZE},
+    media::mmc::{
+        Disc, Fault, FaultKind, Format, Profile, Recording, Status, CD_PACKET, SECTOR_SIZE,
+    },
 };
 
 /// The media type that a disc gets, unless the user names another. With `vat`, the user wants one.
@@ -57,6 +60,9 @@ impl<'a> Preparation<'a> {
         if disc.is_write_once() && !can_blank {
             ensure!(is_blank, "the disc is not blank, and cannot be erased");
             disc.check_writable()?;
+            if layout.closed {
+                disc.check_closing(false)?;
+            }
             let was_pow = disc.recording == Recording::PseudoOverwrite;
             ensure!(
                 is_pow || !was_pow,
@@ -72,7 +78,9 @@ impl<'a> Preparation<'a> {
                 can_blank,
                 "this kind of disc cannot take a volume with a VAT"
             );
-            blank = !is_blank;
+            // After a quick blank, a DVD-RW can be written only in one go.
+            let quickly_blanked = disc.profile == DvdRwSequential && disc.check_writable().is_err();
+            blank = disc.status != Status::Blank || quickly_blanked;
         } else {
             ensure!(!is_pow, "only a BD-R can be formatted for pseudo-overwrite");
             let wanted = match layout.media {
@@ -81,9 +89,11 @@ impl<'a> Preparation<'a> {
             };
             let is_formatted = !is_blank
                 && !disc.is_write_once()
-                && (disc.profile != CdRw || disc.packet == CD_PACKET);
+                && (disc.profile != CdRw || disc.packet == CD_PACKET)
+                && !optical.drive().is_partly_formatted(disc)?;
             if !is_formatted || disc.mount_rainier != (wanted == Format::MountRainier) {
-                (blank, format) = (can_blank && !is_blank, Some(wanted));
+                blank = can_blank && !is_blank && disc.profile != DvdRw;
+                format = Some(wanted);
             } else {
                 disc.check_writable()?;
             }
@@ -101,6 +111,9 @@ impl<'a> Preparation<'a> {
             layout.packet % packet == 0 || !(layout.vat || is_pow || layout.tables != 0),
             "this disc needs a packet length of {packet}"
         );
+        if can_blank && !layout.vat && layout.media != Media::Mrw {
+            optical.drive().check_packet(packet)?;
+        }
         Ok(Self {
             optical,
             blank,
@@ -111,6 +124,27 @@ impl<'a> Preparation<'a> {
     /// Tells whether what the disc holds is lost by it.
     pub fn erases(&self) -> bool {
         self.optical.size() != 0 && (self.blank || self.format.is_some())
+    }
+
+    /// Tells whether the disc has to be formatted.
+    pub fn formats(&self) -> bool {
+        self.format.is_some()
+    }
+
+    /// Tells whether `error` shows a DVD-RW to be blanked quickly, which some drives do not say.
+    fn needs_whole_blank(&self, error: &anyhow::Error) -> bool {
+        const ILLEGAL_MODE: u8 = 0x64;
+        let mut faults = error.chain().filter_map(|cause| {
+            let inner = cause.downcast_ref().and_then(io::Error::get_ref);
+            cause
+                .downcast_ref::<Fault>()
+                .or(inner.and_then(|inner| inner.downcast_ref()))
+        });
+        self.optical.disc().profile == Profile::DvdRwSequential
+            && !self.blank
+            && self.format.is_none()
+            && faults
+                .any(|fault| fault.kind == FaultKind::Refused && fault.sense.code == ILLEGAL_MODE)
     }
 
     /// The sectors that the disc has, once it is as `disc` describes it.
@@ -156,7 +190,6 @@ impl<'a> Preparation<'a> {
         }
         drive.lock_door()?;
         if self.blank {
-            // A DVD-RW that is blanked quickly can only be written in one go.
             let whole = plan.layout.vat && !self.optical.disc().profile.is_cd();
             drive.blank(whole).context("cannot blank the disc")?;
         }
@@ -171,7 +204,13 @@ impl<'a> Preparation<'a> {
             let packet = u64::from(disc.packet.max(plan.layout.packet));
             plan.avoid(certify(drive, sectors, packet, progress)?)?;
         }
-        plan.burn(drive, &disc, how.area, progress)?;
+        match plan.burn(drive, &disc, how.area, progress) {
+            Err(error) if self.needs_whole_blank(&error) => {
+                drive.blank(true).context("cannot blank the disc")?;
+                plan.burn(drive, &drive.prepare()?, how.area, progress)?
+            }
+            result => result?,
+        }
         if plan.layout.closed {
             drive.close_session(false)?;
         }

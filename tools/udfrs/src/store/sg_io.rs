@@ -4,14 +4,26 @@
 
 #![allow(unsafe_code)]
 
-use rustix::ioctl::{ioctl, Opcode, Updater};
-use std::{
-    ffi::{c_int, c_uint},
-    fs::File,
-    ptr, thread,
-    time::Duration,
+use super::{attribute, is_optical};
+use crate::cli::Progress;
+use rustix::{
+    fs::{flock, FlockOperation, Mode, OFlags},
+    io::Errno,
+    ioctl::{ioctl, Opcode, Updater},
 };
-use udfrs_core::media::mmc::{Data, Reply, Transport, SENSE_LENGTH};
+use std::{
+    cell::{Cell, RefCell},
+    ffi::{c_int, c_uint},
+    fs::{self, File},
+    io::{self, Write},
+    path::Path,
+    ptr, thread,
+    time::{Duration, Instant},
+};
+use udfrs_core::{
+    format::error::Error,
+    media::mmc::{Activity, Data, Reply, Transport, LONGEST_TRANSFER, SENSE_LENGTH},
+};
 
 const SG_IO: Opcode = 0x2285;
 const NO_DATA: c_int = -1;
@@ -47,7 +59,52 @@ struct Header {
 }
 
 /// An open drive. Unless it is open for writing, Linux lets only root send commands that write.
-pub struct SgIo(pub File);
+pub struct SgIo {
+    file: File,
+    max_transfer: usize,
+    /// The line that shows what the drive is busy with, and since when.
+    activity: RefCell<Option<(Progress, Instant)>>,
+    warned: Cell<bool>,
+}
+
+impl SgIo {
+    /// Talks to the drive that `file` is.
+    pub fn new(file: &File) -> io::Result<Self> {
+        let found = file.metadata()?;
+        if !is_optical(&found) {
+            return Err(io::Error::other("not an optical drive"));
+        }
+        // Some USB bridges take less than burning programs send.
+        let limit = fs::read_to_string(attribute(&found, "queue/max_hw_sectors_kb"));
+        let limit = limit.ok().and_then(|kib| kib.trim().parse().ok());
+        Ok(Self {
+            file: file.try_clone()?,
+            max_transfer: limit.map_or(LONGEST_TRANSFER, |kib: usize| {
+                LONGEST_TRANSFER.min(kib.saturating_mul(1024))
+            }),
+            activity: RefCell::default(),
+            warned: Cell::new(false),
+        })
+    }
+
+    /// Opens the drive at `path` to ask and read, whether or not it has a disc.
+    pub fn open(path: &Path) -> io::Result<Self> {
+        let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        Self::new(&rustix::fs::open(path, flags, Mode::empty())?.into())
+    }
+}
+
+/// Keeps udev from handling the events of the drive that `file` is, until that is closed. udev
+/// would probe a disc that is half written, and eject it at the press of the button.
+pub(super) fn hold_off_udev(file: &File) {
+    // udev has the lock while it probes. Whoever keeps it longer holds udev off as well.
+    for _ in 0..100 {
+        if flock(file, FlockOperation::NonBlockingLockExclusive) != Err(Errno::WOULDBLOCK) {
+            return;
+        }
+        thread::sleep(Duration::from_millis(100));
+    }
+}
 
 impl Transport for SgIo {
     fn execute(&self, cdb: &[u8], data: Data<'_>, timeout: Duration) -> Reply {
@@ -86,7 +143,7 @@ impl Transport for SgIo {
         };
         // SAFETY: `Header` is what `SG_IO` takes. Its three buffers have the lengths that it gives
         // and outlive the call, and the data is written only if it came from `Data::In`.
-        let sent = unsafe { ioctl(&self.0, Updater::<SG_IO, Header>::new(&mut header)) };
+        let sent = unsafe { ioctl(&self.file, Updater::<SG_IO, Header>::new(&mut header)) };
         match (sent, header.host_status, header.status) {
             (Err(_), ..) => Reply::Lost,
             _ if header.sense_length != 0 => Reply::Check(sense),
@@ -97,11 +154,30 @@ impl Transport for SgIo {
     }
 
     fn max_transfer(&self) -> usize {
-        // The longest ECC block, which every adapter takes.
-        64 << 10
+        self.max_transfer
     }
 
     fn sleep(&self, time: Duration) {
         thread::sleep(time);
+    }
+
+    fn warn(&self, warning: &Error) {
+        if !self.warned.replace(true) {
+            let _ = writeln!(io::stderr(), "warning: {warning}");
+        }
+    }
+
+    fn show(&self, activity: Option<Activity>) {
+        let Some(Activity { name, percent }) = activity else {
+            self.activity.take();
+            return;
+        };
+        let mut shown = self.activity.borrow_mut();
+        let (line, began) = shown.get_or_insert_with(|| (Progress::new(name), Instant::now()));
+        let seconds = began.elapsed().as_secs();
+        match percent {
+            Some(percent) => line.say(format_args!("{percent}% after {seconds} s")),
+            None => line.say(format_args!("{seconds} s so far")),
+        }
     }
 }

@@ -115,6 +115,9 @@ pub(crate) struct Layout {
     pub tracks: Vec<Track>,
     pub closed_sessions: u32,
     pub finalised: bool,
+    /// A DVD-RW whose old data is still there, so that it can be recorded only in one go.
+    #[serde(default)]
+    pub quickly_blanked: bool,
     /// The sectors that the storage holds. Other readable ones are zero.
     pub stored: RangeSet<u32>,
     /// Links, and whatever was torn, scratched or badly written.

@@ -75,6 +75,7 @@ impl Recipe {
             tracks: Vec::new(),
             closed_sessions: 0,
             finalised: false,
+            quickly_blanked: false,
             stored: Default::default(),
             unreadable: Default::default(),
             defects: Default::default(),

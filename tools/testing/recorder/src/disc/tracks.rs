@@ -195,6 +195,7 @@ impl Layout {
         self.tracks = vec![Track::blank(1, 0..self.capacity())];
         self.closed_sessions = 0;
         self.finalised = false;
+        self.quickly_blanked = false;
         self.stored.clear();
         self.unreadable.clear();
     }

@@ -17,7 +17,7 @@ use crate::{
 
 const READER_PROFILES: &[u16] = &[0x40, 0x10, 0x08];
 const WRITER_PROFILES: &[u16] = &[
-    0x43, 0x41, 0x40, 0x2b, 0x1b, 0x1a, 0x14, 0x13, 0x12, 0x11, 0x10, 0x0a, 0x09, 0x08,
+    0x43, 0x41, 0x40, 0x2b, 0x1b, 0x1a, 0x15, 0x14, 0x13, 0x12, 0x11, 0x10, 0x0a, 0x09, 0x08,
 ];
 
 struct Feature {
@@ -82,6 +82,7 @@ impl<S: Storage> Drive<S> {
             CdR => 0x09,
             CdRw | CdMrw => 0x0a,
             DvdR => 0x11,
+            DvdRDl => 0x15,
             DvdRam => 0x12,
             DvdRw if layout.format.is_some() => 0x13,
             DvdRw => 0x14,
@@ -133,7 +134,7 @@ impl<S: Storage> Drive<S> {
         features
     }
 
-    fn writing_features(layout: Option<&Layout>) -> Vec<Feature> {
+    fn writing_features(&self, layout: Option<&Layout>) -> Vec<Feature> {
         let is = |profiles: &[Profile]| layout.is_some_and(|l| profiles.contains(&l.profile));
         let formatted = layout.is_some_and(|layout| layout.format.is_some());
         let appendable = layout.is_some_and(|layout| !layout.finalised) && !formatted;
@@ -142,8 +143,15 @@ impl<S: Storage> Drive<S> {
         let last = layout
             .filter(|_| random)
             .map_or(0, |layout| layout.capacity() - 1);
-        let incremental = appendable && (cd || is(&[DvdR, DvdRw, BdR, BdRPow]));
-        let link = if cd { 7 } else { flag(is(&[DvdR, DvdRw]), 16) };
+        let in_one_go = layout.is_some_and(|layout| layout.quickly_blanked)
+            && !self.has(Habit::HidesQuickBlank);
+        let incremental =
+            appendable && !in_one_go && (cd || is(&[DvdR, DvdRDl, DvdRw, BdR, BdRPow]));
+        let link = if cd {
+            7
+        } else {
+            flag(is(&[DvdR, DvdRDl, DvdRw]), 16)
+        };
         let formattable =
             layout.is_some_and(|l| l.profile.rewritable() || l.profile == BdR && l.is_blank());
         let mut bd_classes = [0; 20];
@@ -182,7 +190,7 @@ impl<S: Storage> Drive<S> {
             feature(
                 0x002f,
                 1,
-                appendable && is(&[DvdR, DvdRw]),
+                appendable && is(&[DvdR, DvdRDl, DvdRw]),
                 &[0x42, 0, 0, 0],
             ),
             feature(0x0037, 0, is(&[CdRw, CdMrw]), &[0, 3, 0, 0]),
@@ -204,7 +212,7 @@ impl<S: Storage> Drive<S> {
         let layout = self.layout().ok();
         let mut features = self.reading_features(layout);
         if self.writes() {
-            features.extend(Self::writing_features(layout));
+            features.extend(self.writing_features(layout));
         }
         if self.has(Habit::OmitsRestrictedOverwrite) {
             features.retain(|feature| feature.code != 0x0026);

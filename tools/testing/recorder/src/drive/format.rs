@@ -9,6 +9,7 @@ use super::{
 use crate::{
     disc::{Format, Layout, Mode},
     sense::{require, Outcome},
+    Habit,
     Profile::*,
     Sense, Storage, SECTOR,
 };
@@ -65,7 +66,9 @@ impl<S: Storage> Drive<S> {
         let mut data = vec![0; 4];
         data.extend(descriptor(sectors, state, SECTOR as u32));
         for (kind, parameter) in format_types(layout).into_iter().filter(|_| self.writes()) {
-            data.extend(descriptor(layout.format_capacity, kind << 2, parameter));
+            let formatted = layout.format.filter(|_| kind == QUICK_GROW);
+            let sectors = layout.format_capacity - formatted.map_or(0, |format| format.size);
+            data.extend(descriptor(sectors, kind << 2, parameter));
         }
         data[3] = data.len() as u8 - 4;
         Ok(data)
@@ -83,6 +86,9 @@ impl<S: Storage> Drive<S> {
         )?;
         require(cdb.bit(1, 4), Sense::INVALID_FIELD, "no parameter list")?;
         let (size, kind, subtype, parameter) = match cdb.0[1] & 7 {
+            1 if layout.profile == CdRw && self.has(Habit::OldFormatCode) => {
+                return Err(Sense::INVALID_FIELD.by_habit())
+            }
             1 if sent.len() >= 12 => {
                 require(
                     number(&sent[2..4]) == 8,
@@ -216,7 +222,10 @@ impl<S: Storage> Drive<S> {
         )?;
         self.flush()?;
         self.formatting = false;
-        self.loaded_mut()?.change(Layout::erase)?;
+        self.loaded_mut()?.change(|layout| {
+            layout.erase();
+            layout.quickly_blanked = layout.profile == DvdRw && cdb.bit(1, 0);
+        })?;
         self.finish(Ok(()), cdb.bit(1, 4), Sense::OPERATION_IN_PROGRESS)
     }
 }

@@ -10,7 +10,7 @@ use super::{
 use crate::{
     disc::{recorded_end, Layout, Mode, Track},
     sense::{require, Outcome},
-    Profile, Sense, Storage, SECTOR,
+    Habit, Profile, Sense, Storage, SECTOR,
 };
 
 /// Returns the control field of a data track, which says whether it is in packets.
@@ -83,7 +83,7 @@ impl<S: Storage> Drive<S> {
             .complete_tracks(layout)
             .last()
             .map_or(0, |track| track.end);
-        if !self.has(crate::Habit::ClosedCapacity) {
+        if !self.has(Habit::ClosedCapacity) {
             end = end.max(recorded_end(&self.tracks(layout)));
         }
         Ok([end.saturating_sub(1), SECTOR as u32]
@@ -217,6 +217,9 @@ impl<S: Storage> Drive<S> {
             Some(Mode::FixedPackets(size)) => (true, true, size),
             Some(Mode::VariablePackets) => (true, false, 0),
             _ if cd => (false, false, 0),
+            None if profile == Profile::DvdRw && layout.format.is_some() => {
+                (true, true, profile.packet())
+            }
             mode => {
                 let incremental = layout.format.is_none() && !profile.needs_format();
                 (
@@ -242,6 +245,9 @@ impl<S: Storage> Drive<S> {
         data[7] = flag(has_last, 2) | flag(next.is_some(), 1);
         put32(&mut data, 8, track.start);
         put32(&mut data, 12, next.unwrap_or(0));
+        if cd && layout.is_blank() && self.has(Habit::OffersPreGap) {
+            put32(&mut data, 12, -150_i32 as u32);
+        }
         put32(&mut data, 16, next.map_or(0, |_| track.free()));
         put32(&mut data, 20, blocking);
         // Linux finds the end of a CD's data from the size and the free blocks.

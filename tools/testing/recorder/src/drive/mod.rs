@@ -2,6 +2,7 @@
 
 //! The drive: its state between commands, and the conditions that come before any command.
 
+mod busy;
 mod cache;
 mod features;
 mod format;
@@ -24,6 +25,7 @@ use crate::{
     sense::{require, Failure, Outcome},
     Disc, Habit, Memory, Sense, Settings, Storage,
 };
+use busy::Busy;
 use cache::Cache;
 use opcode::*;
 use pages::Pages;
@@ -72,8 +74,7 @@ pub struct Drive<S = Memory> {
     events: VecDeque<tray::Event>,
     attention: Option<Sense>,
     deferred: Option<Sense>,
-    /// An operation that was started with the Immed bit, and the commands it will yet outlast.
-    busy: Option<(Sense, u32)>,
+    busy: Option<Busy>,
     formatting: bool,
     cache: Cache,
     pages: Pages,
@@ -125,11 +126,6 @@ impl<S: Storage> Drive<S> {
         self.disc.as_mut()
     }
 
-    /// Lets enough time pass for an operation with the Immed bit to end.
-    pub fn wait(&mut self) {
-        self.busy = None;
-    }
-
     /// Executes `command` with the data `sent`, and returns how much of `reply` it filled.
     pub fn execute(
         &mut self,
@@ -178,27 +174,7 @@ impl<S: Storage> Drive<S> {
             }
             fault.after -= 1;
         }
-        needs_disc.then(|| self.poll_busy()).flatten()
-    }
-
-    fn poll_busy(&mut self) -> Option<Sense> {
-        let (sense, polls) = self.busy.take().filter(|&(_, polls)| polls > 0)?;
-        self.busy = Some((sense, polls - 1));
-        Some(sense)
-    }
-
-    /// Ends a long operation. With the Immed bit, the host must poll for its end and its error.
-    fn finish(&mut self, outcome: Outcome, immediate: bool, busy: Sense) -> Outcome {
-        match outcome {
-            Err(failure) if immediate && failure.sense.deferred => {
-                self.deferred = Some(failure.sense)
-            }
-            outcome => outcome?,
-        }
-        if immediate {
-            self.busy = Some((busy, self.settings.busy_polls));
-        }
-        Ok(())
+        needs_disc.then(|| self.poll_busy(opcode)).flatten()
     }
 
     fn dispatch(&mut self, cdb: &Cdb, sent: &[u8]) -> Outcome<Vec<u8>> {
@@ -238,12 +214,15 @@ impl<S: Storage> Drive<S> {
     }
 
     fn request_sense(&mut self) -> Sense {
-        let pending = self.deferred.take().or_else(|| self.poll_busy());
+        let pending = self
+            .deferred
+            .take()
+            .or_else(|| self.poll_busy(REQUEST_SENSE));
         pending.unwrap_or(Sense::NONE)
     }
 
     fn log(&mut self, command: &[u8], opcode: u8, failure: Failure) -> Sense {
-        let Failure { sense, why } = failure;
+        let Failure { sense, why, legal } = failure;
         let command = command.into();
         let rejection = Rejection {
             command,
@@ -251,7 +230,7 @@ impl<S: Storage> Drive<S> {
             why,
         };
         let changes = changes_disc(opcode) || takes_data(opcode);
-        if sense == Sense::INTERNAL_FAILURE || changes && sense.is_illegal_request() {
+        if sense == Sense::INTERNAL_FAILURE || changes && !legal && sense.is_illegal_request() {
             self.refused.push(rejection);
         } else if !changes && !sense.deferred {
             self.counters.failed_probes += 1;

@@ -57,7 +57,7 @@ pub(super) fn is_write(opcode: u8) -> bool {
     matches!(opcode, WRITE_10 | WRITE_12 | WRITE_AND_VERIFY)
 }
 
-pub(super) fn changes_disc(opcode: u8) -> bool {
+pub fn changes_disc(opcode: u8) -> bool {
     is_write(opcode)
         || matches!(
             opcode,

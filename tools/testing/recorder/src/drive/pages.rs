@@ -76,6 +76,10 @@ impl Pages {
             if write_type == SESSION_AT_ONCE {
                 return Ok(Mode::DiscAtOnce);
             }
+            check(
+                profile != Profile::DvdRDl || !self.allows_next_session(),
+                "a DVD-R DL has only one session",
+            )?;
             check(!link_size_valid || page[5] == 16, "the link size is not 16")?;
             return Ok(Mode::Incremental);
         }

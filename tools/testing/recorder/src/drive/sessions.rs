@@ -76,6 +76,7 @@ impl<S: Storage> Drive<S> {
         let profile = self.layout()?.profile;
         let obeys = profile == Profile::DvdPlusR && self.has(crate::Habit::PlusRObeysParameters);
         let finalise = match function {
+            SESSION if profile == Profile::DvdRDl => true,
             SESSION if profile.uses_write_parameters() || obeys => {
                 !self.pages.allows_next_session()
             }

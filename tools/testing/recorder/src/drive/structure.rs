@@ -34,6 +34,7 @@ fn physical_format(layout: &Layout) -> Vec<u8> {
     let (book, layers) = match layout.profile {
         DvdRam => (0x16, 0x04),
         DvdR => (0x25, 0x02),
+        DvdRDl => (0x26, 0x32),
         DvdRw => (0x32, 0x04),
         DvdPlusRw => (0x92, 0x04),
         DvdPlusRDl => (0xe1, 0x32),
@@ -43,7 +44,7 @@ fn physical_format(layout: &Layout) -> Vec<u8> {
     data[..3].copy_from_slice(&[book, 0x0f, layers]);
     put32(&mut data, 4, DATA_AREA);
     put32(&mut data, 8, DATA_AREA + layout.blank_capacity - 1);
-    if layout.profile == DvdPlusRDl {
+    if matches!(layout.profile, DvdRDl | DvdPlusRDl) {
         // The second layer runs inwards, with the addresses of the first inverted.
         put32(&mut data, 8, !DATA_AREA & 0xff_ffff);
         put32(&mut data, 12, DATA_AREA + layout.blank_capacity / 2 - 1);
@@ -55,7 +56,7 @@ fn physical_format(layout: &Layout) -> Vec<u8> {
 fn structure(layout: &Layout, format: u8) -> Option<Vec<u8>> {
     let profile = layout.profile;
     let dvd = profile.family() == Family::Dvd;
-    let minus = matches!(profile, DvdR | DvdRw);
+    let minus = matches!(profile, DvdR | DvdRDl | DvdRw);
     Some(match format {
         PHYSICAL if dvd => physical_format(layout),
         PHYSICAL => {

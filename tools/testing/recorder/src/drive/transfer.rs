@@ -201,13 +201,20 @@ impl<S: Storage> Drive<S> {
             }
             return Ok(());
         }
-        self.formatting |= format.done < format.size && range.end > format.done;
+        if format.done < format.size && range.end > format.done && !self.formatting {
+            let resumes = !self.has(Habit::StaysSuspended);
+            require(resumes, Sense::OUT_OF_RANGE, "the format is suspended")?;
+            self.formatting = true;
+        }
         self.accept(range, data)
     }
 
     fn append(&mut self, range: Range<u32>, data: &[u8]) -> Outcome {
         let layout = self.layout()?;
         let mode = self.pages.mode(layout.profile)?;
+        if layout.quickly_blanked && mode == Mode::Incremental {
+            return Err(Sense::ILLEGAL_MODE.because("the disc was blanked quickly"));
+        }
         let refuse = |why: String| Err(Sense::INVALID_WRITE_ADDRESS.because(why));
         let Some(index) = layout.track_index(range.start) else {
             return refuse(format!("sector {} is in no track", range.start));

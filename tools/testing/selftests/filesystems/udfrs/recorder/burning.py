@@ -13,6 +13,7 @@ from harness.trees import noise
 
 MEDIA = {
     "dvd-r": "11h, DVD-R Sequential",
+    "dvd-r-dl": "15h, DVD-R Dual Layer Sequential",
     "dvd-rw": "14h, DVD-RW Sequential",
     "dvd+r": "1Bh, DVD+R",
     "dvd+r-dl": "2Bh, DVD+R Double Layer",

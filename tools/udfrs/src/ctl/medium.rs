@@ -1,0 +1,145 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a drive says about its disc, whatever is recorded on it.
+
+use crate::store::{Optical, Source};
+use anyhow::Result;
+use serde_json::{json, Value};
+use std::io::{self, Write};
+use udfrs_core::media::mmc::{Disc, Profile, Recording, Status, Track, SECTOR_SIZE};
+
+/// The name on the disc's packet.
+pub fn kind(disc: &Disc) -> &'static str {
+    match disc.profile {
+        Profile::Rom => "read-only disc",
+        Profile::CdR => "CD-R",
+        Profile::CdRw => "CD-RW",
+        Profile::DvdR if disc.one_session => "DVD-R DL",
+        Profile::DvdR => "DVD-R",
+        Profile::DvdRLayerJump => "DVD-R DL",
+        Profile::DvdRw | Profile::DvdRwSequential => "DVD-RW",
+        Profile::DvdRam => "DVD-RAM",
+        Profile::DvdPlusR => "DVD+R",
+        Profile::DvdPlusRDl => "DVD+R DL",
+        Profile::DvdPlusRw => "DVD+RW",
+        Profile::BdR => "BD-R",
+        Profile::BdRe => "BD-RE",
+        Profile::Unknown => "unknown",
+    }
+}
+
+fn recording(disc: &Disc) -> &'static str {
+    match disc.recording {
+        _ if disc.mount_rainier => "Mount Rainier",
+        Recording::None if disc.profile == Profile::DvdRLayerJump => "layer jump",
+        Recording::None => "none",
+        Recording::Sequential => "sequential",
+        Recording::PseudoOverwrite => "pseudo-overwrite",
+        Recording::Packets => "packets",
+        Recording::Random => "random",
+    }
+}
+
+fn state(disc: &Disc) -> &'static str {
+    match (disc.status, disc.recording) {
+        (Status::Blank, _) => "blank",
+        (_, Recording::Packets | Recording::Random) => "formatted",
+        // A drive that takes a disc for a pressed one cannot tell whether it takes more.
+        _ if matches!(disc.profile, Profile::Rom | Profile::Unknown) => "read-only",
+        (Status::Complete, _) => "finalised",
+        _ if disc.session_status == Status::Blank => "closed",
+        _ => "open",
+    }
+}
+
+/// Every track of the disc, unless it is overwritten in place or the drive only reads it.
+pub fn tracks(optical: &Optical) -> Result<Vec<Track>> {
+    let (drive, disc) = (optical.drive(), optical.disc());
+    if !disc.is_write_once() {
+        return Ok(Vec::new());
+    }
+    Ok(drive.tracks_from(1, disc).collect::<Result<_, _>>()?)
+}
+
+fn sessions(disc: &Disc, tracks: &[Track]) -> Vec<Value> {
+    let describe = |tracks: &[Track]| {
+        let (first, last) = (&tracks[0], tracks.iter().rfind(|track| !track.blank)?);
+        let is_open = disc.session_status == Status::Open && first.number >= disc.session_track;
+        Some(json!({
+            "start": first.start.0,
+            "blocks": last.recorded(disc).end.0.saturating_sub(first.start.0),
+            "state": if is_open { "open" } else { "closed" },
+            "damaged": tracks.iter().any(|track| track.damaged),
+        }))
+    };
+    let sessions = tracks.chunk_by(|one, next| one.session == next.session);
+    sessions.filter_map(describe).collect()
+}
+
+/// The bytes that a write-once disc can still take.
+pub fn free_bytes(disc: &Disc, tracks: &[Track]) -> Option<u64> {
+    let free: u64 = tracks.iter().map(|track| track.free).sum();
+    match disc.status {
+        _ if !disc.is_write_once() => None,
+        Status::Complete => Some(0),
+        _ => Some(free * SECTOR_SIZE as u64),
+    }
+}
+
+/// Asks the drive about itself and its disc.
+pub fn gather(optical: &Optical) -> Result<Value> {
+    let (drive, disc, tracks) = (optical.drive(), optical.disc(), tracks(optical)?);
+    let capacity = match tracks.last() {
+        Some(last) => Some(last.end.0 * SECTOR_SIZE as u64),
+        None if disc.status == Status::Blank => {
+            let sectors = drive.format_capacity(udfrs_core::media::mmc::Format::Rewritable);
+            sectors.ok().map(|sectors| sectors * SECTOR_SIZE as u64)
+        }
+        None => Some(optical.size()),
+    };
+    let unformatted = capacity.filter(|_| disc.status == Status::Blank);
+    Ok(json!({
+        "drive": drive.identity().ok().map(|identity| identity.to_string()),
+        "kind": kind(disc),
+        "recording": recording(disc),
+        "state": state(disc),
+        "bytes": capacity,
+        "free_bytes": free_bytes(disc, &tracks).or(unformatted),
+        "sessions": sessions(disc, &tracks),
+    }))
+}
+
+/// What [`gather`] returns, as names and values for people.
+pub fn lines(medium: &Value) -> Vec<(String, String)> {
+    let plain = |value: &Value| value.as_str().map_or(value.to_string(), String::from);
+    let facts = [
+        ("disc", "kind"),
+        ("disc recording", "recording"),
+        ("disc state", "state"),
+        ("disc bytes", "bytes"),
+        ("disc free bytes", "free_bytes"),
+    ];
+    let known = facts.iter().filter(|(_, key)| !medium[key].is_null());
+    let mut lines: Vec<_> = known
+        .map(|(name, key)| (name.to_string(), plain(&medium[key])))
+        .collect();
+    for (number, session) in (1..).zip(medium["sessions"].as_array().into_iter().flatten()) {
+        let [state, blocks, start] = ["state", "blocks", "start"].map(|key| plain(&session[key]));
+        let mut text = format!("{state}, {blocks} blocks from block {start}");
+        if session["damaged"] == true {
+            text += ", with a damaged track";
+        }
+        lines.push((format!("disc session {number}"), text));
+    }
+    lines
+}
+
+/// Prints what [`gather`] returns.
+pub fn print(out: &mut dyn Write, medium: &Value) -> io::Result<()> {
+    let drive = medium["drive"].as_str().unwrap_or("unknown");
+    writeln!(out, "{:24}{drive}", "drive:")?;
+    for (name, value) in lines(medium) {
+        writeln!(out, "{:24}{value}", name + ":")?;
+    }
+    Ok(())
+}
