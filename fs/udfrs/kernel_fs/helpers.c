@@ -478,11 +478,18 @@ struct request *fs_helper_bdev_scsi_alloc_request(struct block_device *bdev,
 	return rq;
 }
 
-int fs_helper_bdev_scsi_error_count(struct block_device *bdev)
+int fs_helper_bdev_scsi_command_count(struct block_device *bdev)
 {
 	struct scsi_device *sdev = bdev_get_queue(bdev)->queuedata;
 
-	return atomic_read(&sdev->ioerr_cnt);
+	return atomic_read(&sdev->iorequest_cnt);
+}
+
+int fs_helper_bdev_scsi_new_media_count(struct block_device *bdev)
+{
+	struct scsi_device *sdev = bdev_get_queue(bdev)->queuedata;
+
+	return scsi_get_ua_new_media_ctr(sdev);
 }
 
 struct scsi_cmnd *fs_helper_blk_mq_rq_to_scsi_cmnd(struct request *rq)

@@ -21,7 +21,7 @@ impl Medium {
     /// Starts to read `bytes`. If the medium serves them, it gives them to `sink`, in order.
     pub fn read_data(&self, bytes: Range<u64>, sink: &mut dyn FnMut(&[u8])) -> Result<Route> {
         if self.is_write_once() {
-            return Ok(self.read_appended(bytes, sink));
+            return self.read_appended(bytes, sink);
         }
         match self.gather(|gatherer| gatherer.read(bytes.clone(), sink)) {
             Some(read) => read.map(|()| Route::Served),

@@ -154,7 +154,8 @@ impl Medium {
             return Ok(());
         }
         let gathered = self.gather_to_read((sector, 1), |held| held.read_block(sector, block));
-        let read = gathered.unwrap_or_else(|| self.read_placed(self.relocate(sector).0, block));
+        let read = (gathered.or_else(|| self.read_beside_writes(sector, block)))
+            .unwrap_or_else(|| self.read_placed(self.relocate(sector).0, block));
         read.at(sector)
     }
 
@@ -177,6 +178,7 @@ impl Medium {
         let count = count.min(self.until_waiting(first));
         let part = count.min(self.block_size.blocks(MOST_READ_AHEAD));
         self.gather_to_read((first, part), |held| held.read_ahead(first, part))
+            .or_else(|| self.read_ahead_beside_writes(first, count))
             .unwrap_or_else(|| self.read_ahead_placed(self.relocate(first), count));
     }
 

@@ -3,7 +3,7 @@
 //! The end of a track, with the blocks that wait to be recorded there.
 
 use super::{
-    mmc::{Disc, Drive, Watch},
+    mmc::{Burst, Disc, Drive, Target, LONGEST_TRANSFER},
     Medium,
 };
 use crate::{
@@ -43,6 +43,14 @@ impl Geometry {
     pub fn batch_link(self) -> u64 {
         self.link * u64::from(self.unit == NonZeroU64::MIN)
     }
+
+    /// The most sectors that are lost if a read comes after a batch: padding and a link on DVD-R.
+    fn lost_to_a_read(self) -> u64 {
+        match self.link - self.batch_link() {
+            0 => 0,
+            link => link + self.unit.get() - 1,
+        }
+    }
 }
 
 /// What a block holds.
@@ -68,8 +76,12 @@ pub struct Tail {
     contents: Vec<Content>,
     /// The blocks after those that have been given out. They are zeros unless they are filled.
     claimed: u64,
+    /// The disc, if there is a drive.
+    pub(super) target: Option<Target>,
     /// The blocks that the drive has been given since it was last told to record them.
-    cached: Option<Watch>,
+    cached: Option<Burst>,
+    /// Room for what is read through the drive.
+    pub(super) incoming: Vec<u8>,
     /// Whether blocks have been added since [`Tail::mark`].
     pub(super) unsealed: bool,
 }
@@ -84,6 +96,7 @@ impl Tail {
     ) -> Result<Self> {
         let mut contents = Vec::new();
         contents.reserve(BATCH as usize)?;
+        let drive = medium.device.drive();
         Ok(Self {
             geometry,
             block_size: medium.block_size,
@@ -93,7 +106,9 @@ impl Tail {
             bytes: Vec::filled(medium.block_size.bytes(BATCH) as usize, 0)?,
             contents,
             claimed: 0,
+            target: drive.map(|drive| drive.target()).transpose()?,
             cached: None,
+            incoming: Vec::filled(drive.map_or(0, |_| LONGEST_TRANSFER), 0)?,
             unsealed: false,
         })
     }
@@ -115,7 +130,13 @@ impl Tail {
     /// The blocks that can still be added.
     pub(super) fn room(&self) -> u64 {
         let sectors = self.end.0.saturating_sub(self.next().0);
-        sectors.saturating_sub(sectors.div_ceil(BATCH) * self.geometry.batch_link())
+        let links = sectors.div_ceil(BATCH) * self.geometry.batch_link();
+        sectors.saturating_sub(links + self.kept_for_reads())
+    }
+
+    /// The sectors that are not promised to anyone, in case a read comes after every batch.
+    pub(super) fn kept_for_reads(&self) -> u64 {
+        self.end.0.saturating_sub(self.next().0) / BATCH * self.geometry.lost_to_a_read()
     }
 
     /// Tells whether not one more block can be added.
@@ -267,59 +288,98 @@ impl Tail {
         }
     }
 
+    /// Tells whether the drive has blocks that it has not been told to record.
+    pub(super) fn is_recording(&self) -> bool {
+        self.cached.is_some()
+    }
+
+    /// Ends the recording, as a drive would for a read, while it is known where that happens.
+    pub(super) fn interrupt(&mut self, medium: &Medium, drive: &Drive<'_>) -> Result {
+        match self.geometry.link {
+            0 => self.end_recording(drive),
+            // The blocks that wait have their addresses, so they have to come before the link.
+            _ if self.is_recording() => self.record(medium),
+            _ => Ok(()),
+        }
+    }
+
     /// Asks the drive where the track goes on.
     pub(super) fn locate(&mut self, drive: &Drive<'_>) -> Result {
-        let next = drive.track(self.track)?.next;
-        if next < self.first {
-            let cause = "the drive offers an address that has been written";
-            return Err(Error::new(ErrorKind::Io, cause).at(next));
+        self.move_to(drive.track(self.track)?.next)
+    }
+
+    fn move_to(&mut self, next: Sector) -> Result {
+        let cause = if next < self.first {
+            "the drive offers an address that has been written"
+        } else if next > self.first && !self.waiting().is_empty() {
+            "another program has moved the next writable address"
+        } else {
+            self.first = next;
+            return Ok(());
+        };
+        Err(Error::new(ErrorKind::Io, cause).at(next))
+    }
+
+    /// Gets the drive ready to write again.
+    pub(super) fn resume(&self, drive: &Drive<'_>) -> Result {
+        Ok(self.target.iter().try_for_each(|to| drive.resume(to))?)
+    }
+
+    /// Has the drive record what it has been given, and makes sure that it has.
+    fn end_recording(&mut self, drive: &Drive<'_>) -> Result {
+        let Some(burst) = self.cached.take() else {
+            return Ok(());
+        };
+        drive.synchronize()?;
+        let track = drive.track(self.track)?;
+        let astray = track.open && track.next != self.first + self.geometry.link;
+        drive.confirm(burst, astray, &mut self.incoming)?;
+        self.move_to(track.next)
+    }
+
+    /// The buffered blocks, each with its offset on the device.
+    fn blocks(&self) -> impl Iterator<Item = (u64, &[u8])> {
+        let size = self.block_size;
+        let offsets = (self.first.0..).map(move |at| size.bytes(at));
+        offsets.zip(self.bytes[self.span(0..self.buffered())].chunks(size.length()))
+    }
+
+    /// Gives the buffered blocks to the drive.
+    fn send(&mut self, medium: &Medium, drive: &Drive<'_>) -> Result {
+        if self.cached.is_none() {
+            self.resume(drive)?;
+            self.locate(drive)?;
         }
-        self.first = next;
+        let span = self.span(0..self.buffered());
+        let burst = self.cached.get_or_insert(drive.start_burst(self.first));
+        drive.write_burst(burst, &self.bytes[span])?;
+        let end = self.first + self.buffered();
+        medium.device.grow(self.block_size.bytes(end.0));
+        for ((offset, block), content) in self.blocks().zip(self.contents.iter()) {
+            if *content == Content::Descriptor {
+                medium.device.remember(offset, block);
+            }
+        }
         Ok(())
     }
 
     fn emit(&mut self, medium: &Medium, durable: bool) -> Result {
-        let (size, first, device) = (self.block_size, self.first, &medium.device);
-        let bytes = &self.bytes[self.span(0..self.buffered())];
-        let blocks = || {
-            (first.0..)
-                .map(|at| size.bytes(at))
-                .zip(bytes.chunks(size.length()))
-        };
-        let end = first + self.buffered();
-        let Some(drive) = device.drive() else {
-            device.write(&mut blocks()).at(first)?;
-            if durable {
-                device.flush()?;
-            }
-            self.contents.truncate(0);
-            self.first = end;
-            return Ok(());
-        };
-
-        if !bytes.is_empty() {
-            self.cached = self.cached.or(Some(drive.watch(first)));
-            drive.write(first, bytes)?;
-        }
-        let ended = (self.cached).filter(|_| durable || self.geometry.batch_link() != 0);
-        if ended.is_some() {
-            drive.synchronize()?;
-            self.cached = None;
-        }
-        if !bytes.is_empty() {
-            device.grow(size.bytes(end.0));
-        }
-        for ((offset, block), content) in blocks().zip(self.contents.iter()) {
-            if *content == Content::Descriptor {
-                device.remember(offset, block);
+        let (device, drive) = (&medium.device, medium.device.drive());
+        match &drive {
+            Some(_) if self.buffered() == 0 => (),
+            Some(drive) => self.send(medium, drive)?,
+            None => {
+                device.write(&mut self.blocks()).at(self.first)?;
+                if durable {
+                    device.flush()?;
+                }
             }
         }
+        self.first = self.first + self.buffered();
         self.contents.truncate(0);
-        self.first = end;
-        let Some(watch) = ended else {
-            return Ok(());
-        };
-        drive.confirm(watch, end, &mut self.bytes)?;
-        self.locate(&drive)
+        match drive {
+            Some(drive) if durable || self.geometry.batch_link() != 0 => self.end_recording(&drive),
+            _ => Ok(()),
+        }
     }
 }

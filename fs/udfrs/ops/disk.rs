@@ -16,7 +16,7 @@ use crate::{
 };
 use kernel::{
     current,
-    prelude::{KBox, Pin},
+    prelude::{CStr, KBox, Pin},
     sync::atomic::{Atomic, Relaxed},
     task::Pid,
 };
@@ -62,19 +62,22 @@ pub(super) struct Disk {
 }
 
 impl Disk {
-    pub(super) fn new(block: block::Device, log: Pin<KBox<Log>>) -> Self {
-        let drive = block.scsi_cdrom().map(Recorder::new);
+    pub(super) fn new(block: block::Device, name: &CStr) -> kernel::error::Result<Self> {
+        let drive = match block.scsi_cdrom() {
+            Some(scsi) => Some(Recorder::new(scsi, Log::new(name)?)),
+            None => None,
+        };
         let disc = drive.as_ref().and_then(|to| Drive::new(to).disc().ok());
-        Self {
+        Ok(Self {
             block,
-            log,
+            log: Log::new(name)?,
             drive: drive.filter(|_| disc.is_some_and(|disc| disc.recording != Recording::None)),
             disc,
             recorded: Atomic::new(0),
             shielded: Atomic::new(0),
             failed_hint: [Atomic::new(0), Atomic::new(0)],
             flush_failed: Atomic::new(false),
-        }
+        })
     }
 
     pub(super) fn has_failed_a_flush(&self) -> bool {

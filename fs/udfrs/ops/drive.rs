@@ -2,7 +2,11 @@
 
 //! The way from the core to an optical drive.
 
-use crate::media::mmc::{Data, Reply, Transport, SENSE_LENGTH};
+use super::log::Log;
+use crate::{
+    format::error,
+    media::mmc::{Data, Reply, Transport, SENSE_LENGTH},
+};
 use core::time::Duration;
 use kernel::{
     prelude::*,
@@ -14,8 +18,12 @@ use kernel_fs::block::{Outcome, Scsi, Transfer};
 /// An optical drive.
 pub(super) struct Recorder {
     pub(super) scsi: Scsi,
-    /// The commands of ours that it has failed.
-    failures: Atomic<u32>,
+    /// The drive's own, so that the volume's messages cannot drown it.
+    log: Pin<KBox<Log>>,
+    /// Whether a warning of the drive has been logged. It repeats them with every write.
+    warned: Atomic<bool>,
+    /// The commands of ours whose outcome is known.
+    commands: Atomic<u32>,
     /// The tasks that are sending a command, and [`GONE`].
     senders: Atomic<i32>,
 }
@@ -24,10 +32,12 @@ pub(super) struct Recorder {
 const GONE: i32 = i32::MIN;
 
 impl Recorder {
-    pub(super) fn new(scsi: Scsi) -> Self {
+    pub(super) fn new(scsi: Scsi, log: Pin<KBox<Log>>) -> Self {
         Self {
             scsi,
-            failures: Atomic::new(0),
+            log,
+            warned: Atomic::new(false),
+            commands: Atomic::new(0),
             senders: Atomic::new(0),
         }
     }
@@ -53,10 +63,7 @@ impl Recorder {
         let mut sense = [0; SENSE_LENGTH];
         match self.scsi.execute(cdb, transfer, &mut sense, timeout) {
             Ok(Outcome::Good(moved)) => Reply::Good(moved),
-            Ok(Outcome::Sense) => {
-                self.failures.add(1, Relaxed);
-                Reply::Check(sense)
-            }
+            Ok(Outcome::Sense) => Reply::Check(sense),
             Err(error) if error == ENOMEM => Reply::Busy,
             Err(_) => Reply::Lost,
         }
@@ -70,6 +77,9 @@ impl Transport for Recorder {
             _ => Reply::Lost,
         };
         self.senders.fetch_add(-1, Full);
+        if !reply.may_hide_a_failure(cdb) {
+            self.commands.add(1, Relaxed);
+        }
         reply
     }
 
@@ -77,8 +87,18 @@ impl Transport for Recorder {
         self.scsi.max_transfer()
     }
 
-    fn other_failures(&self) -> u32 {
-        (self.scsi.error_count()).wrapping_sub(self.failures.load(Relaxed))
+    fn warn(&self, warning: &error::Error) {
+        if !self.warned.xchg(true, Relaxed) {
+            self.log.alert(format_args!("{warning}"));
+        }
+    }
+
+    fn other_commands(&self) -> u32 {
+        (self.scsi.command_count()).wrapping_sub(self.commands.load(Relaxed))
+    }
+
+    fn disc_changes(&self) -> u32 {
+        self.scsi.new_media_count()
     }
 
     fn sleep(&self, time: Duration) {

@@ -8,7 +8,7 @@ use super::{
     disk::Disk,
     health::{Health, Mode},
     inode::{self, Origin},
-    log::{self, Log},
+    log,
     node::Unsettled,
     options::{self, Options, Search, Settings},
     reclaim::Reclaimable,
@@ -220,7 +220,7 @@ impl context::Operations for Udfrs {
         options: &mut Options,
         context: &Context,
     ) -> Result<Pin<KBox<Mount>>> {
-        let disk = Disk::new(sb.device(), Log::new(sb.id())?);
+        let disk = Disk::new(sb.device(), sb.id())?;
         let mut search = options.search.volume;
         disk.ask_drive(&mut search);
         let volume = Volume::open(disk, &search).map_err(|error| refuse(context, error))?;

@@ -75,10 +75,18 @@ impl Scsi {
         (pages as usize * kernel::page::PAGE_SIZE).min((sectors as usize) << super::SECTOR_SHIFT)
     }
 
-    /// Returns how many commands have failed, from any source and even if they were retried.
-    pub fn error_count(&self) -> u32 {
+    /// Returns how many commands the drive has been sent, from any source and with each retry.
+    ///
+    /// The count of errors beside it is of no use: libata ends failed commands past it.
+    pub fn command_count(&self) -> u32 {
         // SAFETY: The device is a SCSI one, by the invariant.
-        unsafe { bindings::bdev_scsi_error_count(self.0.as_raw()) as u32 }
+        unsafe { bindings::bdev_scsi_command_count(self.0.as_raw()) as u32 }
+    }
+
+    /// Returns how often the drive has reported a new disc, to anyone.
+    pub fn new_media_count(&self) -> u32 {
+        // SAFETY: The device is a SCSI one, by the invariant.
+        unsafe { bindings::bdev_scsi_new_media_count(self.0.as_raw()) as u32 }
     }
 
     /// Sets the capacity, which the driver learns only when the disc changes.

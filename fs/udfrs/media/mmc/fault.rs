@@ -28,6 +28,7 @@ const SERVO_FAILURE: u8 = 0x09;
 const WRITE_ERROR: u8 = 0x0c;
 const READ_ERROR: u8 = 0x11;
 const MEDIUM_MAY_HAVE_CHANGED: u8 = 0x28;
+const ILLEGAL_MODE: u8 = 0x64;
 /// It is about the areas in which drives calibrate their lasers, and note what they have recorded.
 const RECORDING_CONTROL: u8 = 0x73;
 
@@ -99,6 +100,24 @@ impl Fault {
             self.sector = self.sector.or(Some(sector));
         }
         self
+    }
+
+    /// The news of another disc, as someone else has had it.
+    pub(super) fn disc_changed() -> Self {
+        let mut fault = Self::new(FaultKind::Attention);
+        (fault.sense.key, fault.sense.code) = (UNIT_ATTENTION, MEDIUM_MAY_HAVE_CHANGED);
+        fault
+    }
+
+    /// Takes a failure to read sectors back as that of their write.
+    pub(super) fn of_earlier_write(mut self) -> Self {
+        self.deferred = true;
+        self
+    }
+
+    /// Tells whether the drive refused a write for its write parameters, as it does after a reset.
+    pub fn is_illegal_mode(&self) -> bool {
+        self.kind == FaultKind::Refused && self.sense.code == ILLEGAL_MODE
     }
 
     /// Tells whether the drive was reset, and has not said that the disc changed.

@@ -13,6 +13,7 @@ mod record;
 mod track;
 mod transfer;
 mod wait;
+mod writing;
 
 pub use crate::format::command::Sense;
 pub use disc::{Disc, Profile, Recording, Status};
@@ -22,6 +23,7 @@ pub use identity::Identity;
 pub use track::Track;
 pub use transfer::LONGEST_TRANSFER;
 pub use wait::Activity;
+pub use writing::{Burst, Target, Watch};
 
 use crate::format::{address::Sector, error::Error};
 use core::time::Duration;
@@ -84,8 +86,14 @@ pub trait Transport {
     /// Passes on a warning of the drive, which may come again.
     fn warn(&self, _warning: &Error) {}
 
-    /// A count of the commands that have failed and did not come this way, if the host keeps one.
-    fn other_failures(&self) -> u32 {
+    /// A count of the commands that did not come this way, if the host keeps one. It includes
+    /// those that did, if [`Reply::may_hide_a_failure`].
+    fn other_commands(&self) -> u32 {
+        0
+    }
+
+    /// A count of the times that the drive has told anyone of a new disc, if the host keeps one.
+    fn disc_changes(&self) -> u32 {
         0
     }
 }
@@ -93,13 +101,6 @@ pub trait Transport {
 /// An optical drive.
 #[derive(Clone, Copy)]
 pub struct Drive<'a>(&'a dyn Transport);
-
-/// The start of a run of sectors that a drive is being given.
-#[derive(Clone, Copy)]
-pub struct Watch {
-    first: Sector,
-    other_failures: u32,
-}
 
 /// Lays out a ten-byte command. Most have these fields in these places.
 fn command(operation: u8, flags: u8, address: u32, length: u16) -> [u8; 10] {
@@ -211,36 +212,5 @@ impl<'a> Drive<'a> {
         let mut reply = [0; 8];
         self.ask(&command(READ_CAPACITY, 0, 0, 0), &mut reply, 8)?;
         Ok(u64::from(number(&reply, 0, 4)) + 1)
-    }
-
-    /// Prepares for [`Self::confirm`], before the sectors from `first` on are written.
-    pub fn watch(&self, first: Sector) -> Watch {
-        Watch {
-            first,
-            other_failures: self.0.other_failures(),
-        }
-    }
-
-    /// Tells whether anyone else has had an error since `watch` began, which may have been ours.
-    pub fn is_disturbed(&self, watch: &Watch) -> bool {
-        self.0.other_failures() != watch.other_failures
-    }
-
-    /// Makes sure that the sectors up to `end` are on the disc, once they have been synchronised.
-    ///
-    /// A drive reports a failed write only once, and to whoever sends the next command. So if
-    /// anyone else has had an error meanwhile, they are read back, through `scratch`.
-    pub fn confirm(&self, watch: Watch, end: Sector, scratch: &mut [u8]) -> Result<(), Fault> {
-        let mut next = watch.first;
-        while next < end && self.is_disturbed(&watch) {
-            let count = (end.0 - next.0).min((scratch.len() / SECTOR_SIZE) as u64);
-            let result = self.read_back(next, &mut scratch[..count as usize * SECTOR_SIZE]);
-            result.map_err(|fault| Fault {
-                deferred: true,
-                ..fault
-            })?;
-            next = next + count.max(1);
-        }
-        Ok(())
     }
 }

@@ -54,11 +54,11 @@ impl Gatherer<'_> {
 
     /// Writes the packets that are ready. Each is then recorded, or doubtful.
     ///
-    /// Returns whether the drive reported an error, to anyone. It may then have dropped its cache.
+    /// Returns whether the drive may have reported an error, to anyone, and dropped its cache.
     fn send(&mut self) -> Result<bool> {
         let (medium, size) = (self.medium, self.medium.block_size);
         let drive = medium.device.drive();
-        let watch = drive.map(|drive| drive.watch(Default::default()));
+        let watch = drive.map(|drive| drive.watch());
         let mut refusals = false;
         for index in self.indices() {
             let place = self.place(index);
@@ -74,7 +74,7 @@ impl Gatherer<'_> {
         // has failed to flush.
         let is_disc = drive.is_some();
         let dropped = (drive.zip(watch))
-            .is_some_and(|(drive, watch)| refusals || !quiet || drive.is_disturbed(&watch));
+            .is_some_and(|(drive, watch)| refusals || !quiet || drive.is_disturbed(watch));
         let verify = self.pool.verify || dropped;
         for index in self.indices() {
             let place = self.place(index);

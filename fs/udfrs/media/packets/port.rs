@@ -9,13 +9,16 @@ use crate::{
     },
     host::Vec,
     media::{
-        mmc::{Drive, Fault, FaultKind, SECTOR_SIZE},
+        mmc::{Drive, Fault, FaultKind, Target, SECTOR_SIZE},
         Medium,
     },
 };
 
 /// The deferred errors that a drive may have saved up.
 const MOST_REPORTS: usize = 1024;
+
+/// How often a packet is written by itself, if a reset may be why it did not arrive.
+const ATTEMPTS: usize = 3;
 
 type Reply = core::result::Result<(), Fault>;
 
@@ -25,19 +28,20 @@ type Reply = core::result::Result<(), Fault>;
 pub(super) struct Port {
     /// Why the disc in the drive may no longer be the one that was mounted.
     lost: Option<Error>,
-    /// Why the drive may have forgotten how to write it.
+    /// The disc, if there is a drive.
+    pub(super) target: Option<Target>,
+    /// Why the drive may have dropped the latest writes, through no fault of the disc.
     reset: Option<Error>,
+    /// Whether the drive has been made ready to write, since it last emptied its cache.
+    ready: bool,
+    /// Whether it has written since it last read anything back.
+    written: bool,
     scratch: Vec<u8>,
 }
 
 /// The drive's number for `sector`.
 fn on_disc(medium: &Medium, sector: Sector) -> Sector {
     Sector(medium.block_size.bytes(sector.0) / SECTOR_SIZE as u64)
-}
-
-fn is_reset(fault: Fault) -> bool {
-    const MEDIUM_MAY_HAVE_CHANGED: u8 = 0x28;
-    fault.kind == FaultKind::Attention && fault.sense.code != MEDIUM_MAY_HAVE_CHANGED
 }
 
 fn from_device(result: Result) -> Result<bool> {
@@ -53,7 +57,10 @@ impl Port {
     pub(super) fn new(bytes: usize) -> Result<Self> {
         Ok(Self {
             lost: None,
+            target: None,
             reset: None,
+            ready: false,
+            written: false,
             scratch: Vec::filled(bytes, 0)?,
         })
     }
@@ -61,17 +68,28 @@ impl Port {
     /// Sends a command, and once more after news that leaves the same disc in the drive.
     fn ask(&mut self, drive: Drive<'_>, mut send: impl FnMut(Drive<'_>) -> Reply) -> Result<bool> {
         self.lost.map_or(Ok(()), Err)?;
-        let reply = send(drive);
-        match self.judge(reply) {
-            Err(_) if self.lost.is_none() && reply.is_err_and(is_reset) => self.judge(send(drive)),
-            result => result,
+        let same = self.target.iter().try_for_each(|to| drive.check_target(to));
+        let mut reply = same.and_then(|()| send(drive));
+        if let Some(reset) = reply.err().filter(Fault::is_reset) {
+            self.reset = Some(reset.into());
+            reply = send(drive);
         }
+        self.judge(reply)
     }
 
-    /// Sends a command that writes.
+    /// Sends a command that writes. A reset makes it return `false`, as a bad disc does.
     fn command(&mut self, drive: Drive<'_>, send: impl FnOnce(Drive<'_>) -> Reply) -> Result<bool> {
-        self.lost.or(self.reset).map_or(Ok(()), Err)?;
-        self.judge(send(drive))
+        self.lost.map_or(Ok(()), Err)?;
+        self.written = true;
+        let reply = send(drive);
+        self.ready &= reply.is_ok();
+        match reply {
+            Err(fault) if fault.is_reset() || fault.is_illegal_mode() => {
+                self.reset = Some(fault.into());
+                Ok(false)
+            }
+            reply => self.judge(reply),
+        }
     }
 
     fn judge(&mut self, reply: Reply) -> Result<bool> {
@@ -80,7 +98,7 @@ impl Port {
         };
         match fault.kind {
             FaultKind::Medium | FaultKind::Blank => Ok(false),
-            _ if is_reset(fault) => Err(*self.reset.insert(fault.into())),
+            _ if fault.is_reset() => Err(fault.into()),
             FaultKind::Attention | FaultKind::NoDisc => Err(*self.lost.insert(fault.into())),
             _ => Err(fault.into()),
         }
@@ -118,7 +136,14 @@ impl Port {
     /// Hands over `bytes`. A drive's refusal may be about an earlier write.
     pub(super) fn write(&mut self, medium: &Medium, at: Sector, bytes: &[u8]) -> Result<bool> {
         match medium.device.drive() {
-            Some(drive) => self.command(drive, |drive| drive.write(on_disc(medium, at), bytes)),
+            Some(drive) => {
+                let unready = self.target.filter(|_| !self.ready);
+                self.ready = true;
+                self.command(drive, |drive| {
+                    unready.iter().try_for_each(|target| drive.resume(target))?;
+                    drive.write(on_disc(medium, at), bytes)
+                })
+            }
             None => from_device((medium.device).write_direct(medium.block_size.bytes(at.0), bytes)),
         }
     }
@@ -128,6 +153,7 @@ impl Port {
         let Some(drive) = medium.device.drive() else {
             return from_device(medium.device.flush());
         };
+        self.ready = false;
         for reports in 0..MOST_REPORTS {
             if self.command(drive, |drive| drive.synchronize())? {
                 return Ok(reports == 0);
@@ -146,7 +172,10 @@ impl Port {
         for part in bytes.chunks(scratch.len().max(1)) {
             let found = &mut scratch[..part.len()];
             let read = match medium.device.drive() {
-                Some(drive) => self.ask(drive, |d| d.read_back(on_disc(medium, at), found)),
+                Some(drive) if core::mem::take(&mut self.written) => {
+                    self.ask(drive, |d| d.read_back(on_disc(medium, at), found))
+                }
+                Some(drive) => self.ask(drive, |d| d.read_back_more(on_disc(medium, at), found)),
                 None => self.read(medium, at, found),
             };
             same = read.map(|read| read && found == part);
@@ -161,11 +190,21 @@ impl Port {
 
     /// Writes `bytes` by themselves, and tells whether they are certain to have arrived.
     pub(super) fn record(&mut self, medium: &Medium, at: Sector, bytes: &[u8]) -> Result<bool> {
-        let accepted = self.write(medium, at, bytes)?;
-        let recorded = self.synchronize(medium)? && accepted && self.holds(medium, at, bytes)?;
-        if recorded {
-            medium.device.refresh(medium.block_size.bytes(at.0), bytes);
+        let drive = medium.device.drive();
+        for _ in 0..ATTEMPTS {
+            let watch = drive.map(|drive| (drive, drive.watch()));
+            self.reset = None;
+            let accepted = self.write(medium, at, bytes)?;
+            if self.synchronize(medium)? && accepted && self.holds(medium, at, bytes)? {
+                medium.device.refresh(medium.block_size.bytes(at.0), bytes);
+                return Ok(true);
+            }
+            // Another program may have had the news of a reset.
+            let disturbed = watch.is_some_and(|(drive, watch)| drive.is_disturbed(watch));
+            if self.reset.is_none() && !disturbed {
+                break;
+            }
         }
-        Ok(recorded)
+        self.reset.map_or(Ok(false), Err)
     }
 }

@@ -173,6 +173,7 @@ impl Medium {
                 return Ok(());
             };
             let mut pool = Pool::new(grid, self.block_size)?;
+            pool.port.target = self.device.drive().map(|d| d.target()).transpose()?;
             pool.strict = disc.as_ref().is_some_and(is_strict);
             pool.verify_by_default = disc.is_some_and(|disc| !disc.manages_defects);
             pool.verify = pool.verify_by_default;

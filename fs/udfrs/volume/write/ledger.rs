@@ -223,7 +223,7 @@ impl Ledger {
         });
         let blocks = (volume.partition(self.space.partition)).map_or(0, |p| p.length.into());
         let free = match self.budget {
-            Some(_) => self.room(volume).unwrap_or(0),
+            Some(_) => self.room(volume).unwrap_or(0) + volume.medium.progress().likely_room,
             None => free(&self.space, self.freed_blocks[0]) + metadata,
         };
         Usage {

@@ -124,6 +124,7 @@ const OLD: &[Habit] = &[
     Habit::OmitsRestrictedOverwrite,
     Habit::RejectsFua,
     Habit::PlusRObeysParameters,
+    Habit::BadCable,
     Habit::WarnsOfCalibration,
     Habit::ExactLengths,
     Habit::ReadsFlush,
@@ -136,6 +137,7 @@ const OLD: &[Habit] = &[
 
 /// Those that would hide another, or that only fill the log.
 const NOT_AWKWARD: &[Habit] = &[
+    Habit::BadCable,
     Habit::RejectsFua,
     Habit::WarnsOfCalibration,
     Habit::OldFormatCode,

@@ -20,7 +20,7 @@ use udfrs_core::{
     },
     media::{mmc, Device},
 };
-use udfrs_recorder::{Defect, Disc, Drive, Model};
+use udfrs_recorder::{Defect, Disc, Drive, Model, Temperament};
 
 pub const SECTOR: usize = 512;
 
@@ -46,7 +46,7 @@ pub struct Inner {
     pub worn: RefCell<BTreeSet<u64>>,
     /// The pieces in which a long write is traced, if it can arrive in part.
     pub piece: Cell<Option<usize>>,
-    recorder: Option<Recorder>,
+    pub recorder: Option<Recorder>,
     clock: Cell<i64>,
 }
 
@@ -62,15 +62,13 @@ impl Disk {
         }))
     }
 
-    /// Puts `disc` into a drive, and gets that ready to write.
+    /// Puts `disc` into the most awkward drive, and gets that ready to write.
     pub fn in_drive(disc: Disc) -> Self {
-        let drive = Drive::with_disc(Model::Writer, disc);
+        let mut drive = Drive::with_disc(Model::Writer, disc);
+        drive.settings = Temperament::Awkward.into();
         let disk = Self(Rc::new(Inner {
             size: Cell::new(u64::from(drive.status().capacity) * mmc::SECTOR_SIZE as u64),
-            recorder: Some(Recorder {
-                drive: drive.into(),
-                meddler: Cell::default(),
-            }),
+            recorder: Some(Recorder::new(drive)),
             ..Inner::default()
         }));
         disk.drive().unwrap().prepare().unwrap();
@@ -81,9 +79,10 @@ impl Disk {
         self.0.recorder.as_ref().unwrap().drive.borrow_mut()
     }
 
-    /// Has another program collect the drive's deferred errors from now on.
-    pub fn meddle(&self) {
-        self.0.recorder.as_ref().unwrap().meddler.set(Some(0));
+    /// Has `meddler` get in before each command from now on.
+    pub fn meddle(&self, meddler: impl FnMut(&Recorder, &[u8]) + 'static) {
+        let recorder = self.0.recorder.as_ref().unwrap();
+        recorder.meddler.replace(Some(Box::new(meddler)));
     }
 
     pub fn wear_out(&self, sector: Sector, defect: Defect) {

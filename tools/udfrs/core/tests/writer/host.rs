@@ -452,6 +452,10 @@ impl Host {
     }
 
     pub fn write_back(&mut self, file: BlockAddress) {
+        self.try_write_back(file).unwrap();
+    }
+
+    pub fn try_write_back(&mut self, file: BlockAddress) -> Result {
         let block_size = self.block_size();
         let inode = self.inode(file);
         let (size, dirty) = (inode.size, std::mem::take(&mut inode.dirty));
@@ -492,8 +496,9 @@ impl Host {
                 w.volume.medium.write([(sector, &*bytes)].into_iter())?;
                 insist(|| w.arrived(node, block * block_size..size.min((block + 1) * block_size)))
             });
-            written.unwrap();
+            written?;
         }
+        Ok(())
     }
 
     /// Makes a commit, but leaves it to be written later.

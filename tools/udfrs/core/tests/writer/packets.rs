@@ -21,7 +21,7 @@ use udfrs_core::{
     media::{Medium, Route},
     volume::{node::Kind, node::Node, Options, Volume},
 };
-use udfrs_recorder::{opcode, Defect, Disc, Fault, Profile, Recipe, Sense, Tear};
+use udfrs_recorder::{Defect, Disc, Profile, Recipe, Tear};
 
 pub const BLOCK: usize = 2048;
 pub const CD: &str = "-r 2.01 --spartable=2 --packetlen=32 --sparspace=512";
@@ -263,46 +263,6 @@ fn free_packets_need_not_be_readable() {
     }
     host.unmount();
     assert_spotless(&disk);
-}
-
-#[test]
-fn after_a_reset_the_disc_is_read_but_not_written() {
-    let (disk, layout) = burn(Profile::CdRw, CD, 4096);
-    let (host, _) = mount(&disk, layout);
-    let medium = &host.volume().medium;
-    write_data(medium, 2048 * BLOCK as u64, &noise(0, 64 * BLOCK)).unwrap();
-    disk.recorder().faults.push(Fault {
-        opcode: Some(opcode::WRITE_10),
-        after: 0,
-        times: 1,
-        sense: Sense::POWER_ON,
-    });
-    assert!(medium.flush().is_err() && medium.flush().is_err());
-    disk.recorder().faults.push(Fault {
-        opcode: Some(opcode::READ_10),
-        after: 0,
-        times: 1,
-        sense: Sense::POWER_ON,
-    });
-    let anchor = 256 * BLOCK as u64;
-    let read = read_data(medium, anchor..anchor + BLOCK as u64);
-    assert_eq!(read, Ok(disk.bytes(anchor, BLOCK)));
-    assert_eq!(disk.recorder().counters.sectors_written, 0);
-    assert_eq!(medium.spares().unwrap().used, 0);
-}
-
-#[test]
-fn a_write_error_that_someone_else_collects_is_noticed() {
-    let (disk, mut layout) = burn(Profile::CdRw, CD, 4096);
-    layout.policy.verify = Some(false);
-    let (host, _) = mount(&disk, layout);
-    let medium = &host.volume().medium;
-    disk.wear_out(Sector(2048), Defect::Deferred);
-    write_data(medium, 2048 * BLOCK as u64, &noise(0, 64 * BLOCK)).unwrap();
-    disk.meddle();
-    medium.flush().unwrap();
-    assert_eq!(medium.spares().unwrap().used, 1);
-    assert!(disk.bytes(2080 * BLOCK as u64, BLOCK) == noise(0, 64 * BLOCK)[32 * BLOCK..][..BLOCK]);
 }
 
 #[test]

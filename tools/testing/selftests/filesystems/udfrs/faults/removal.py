@@ -13,6 +13,7 @@ from harness import settings
 from harness.checks import fails
 from harness.hotplug import Stick, unplug
 from harness.kinds import FAULT_KINDS, OnDisc
+from harness.recorder import AWKWARD
 from harness.runner import cases
 from harness.syscalls import opened
 from harness.trees import noise
@@ -91,7 +92,7 @@ def drive(t, kind):
         trial.device.cut_power()
 
     def bring_another():
-        trial.device = t.drive(disc)
+        trial.device = t.drive(disc, **AWKWARD)
 
     survive(trial, remove, bring_another)
 

@@ -10,6 +10,7 @@ import os
 
 from .corpus import IMAGES, Absent
 from .programs import run
+from .recorder import AWKWARD
 from .samples import METADATA
 from .trees import remove_contents
 
@@ -73,7 +74,7 @@ class OnDisc(Kind):
         t.beyond_udf()
         # Each commit uses up part of a write-once disc, and the suites make thousands.
         sectors = 1 << 19 if self.write_once else size // 2048 + 4096
-        drive = t.drive(t.disc(self.profile, sectors // 32 * 32))
+        drive = t.drive(t.disc(self.profile, sectors // 32 * 32), **AWKWARD)
         run("mkfs.udfrs", *self.options.split(), drive.node)
         drive.reinsert()
         drive.disc.strict = True

@@ -27,6 +27,9 @@ READ, WRITE, SYNCHRONIZE_CACHE, CLOSE = 0x28, 0x2A, 0x35, 0x5B
 FORMAT_IN_PROGRESS, OPERATION_IN_PROGRESS, LONG_WRITE = (2, 4, 4), (2, 4, 7), (2, 4, 8)
 WRITE_ERROR, READ_ERROR, UNIT_ATTENTION = (3, 0x0C, 0), (3, 0x11, 0), (6, 0x29, 0)
 
+# The settings of the drive that the write and crash suites use.
+AWKWARD: dict[str, Any] = {"temperament": "awkward"}
+
 PROGRAM = "udfrs-recorder"
 
 

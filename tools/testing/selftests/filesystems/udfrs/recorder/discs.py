@@ -8,7 +8,15 @@ import time
 
 from harness.checks import equal, eventually, fails
 from harness.programs import run
-from harness.recorder import LONG_WRITE, READ, SYNCHRONIZE_CACHE, WRITE, WRITE_ERROR, WRITE_ONCE
+from harness.recorder import (
+    AWKWARD,
+    LONG_WRITE,
+    READ,
+    SYNCHRONIZE_CACHE,
+    WRITE,
+    WRITE_ERROR,
+    WRITE_ONCE,
+)
 from harness.runner import cases, test
 from harness.syscalls import call, opened
 from harness.trees import COPIED, noise, populate, same_tree, snapshot
@@ -16,14 +24,12 @@ from harness.trees import COPIED, noise, populate, same_tree, snapshot
 # Room for three sessions on any disc.
 SECTORS = 65536
 SYNC_FILE_RANGE_WRITE_AND_WAIT = 7
-# The ways in which drives differ that matter most to a writer.
-AWKWARD = {"reads_flush": True, "closed_capacity": True}
 
 
 def formatted(t, profile, options="", sectors=SECTORS, **habits):
     t.beyond_udf()
     blank = {} if profile in WRITE_ONCE else {"formatted": False}
-    drive = t.drive(t.disc(profile, sectors, **blank), **habits)
+    drive = t.drive(t.disc(profile, sectors, **blank), **AWKWARD | habits)
     run("mkfs.udfrs", *options.split(), drive.node)
     drive.disc.strict = True
     return drive
@@ -70,8 +76,8 @@ def falls_back(t, drive, options, cause):
 
 @cases(WRITE_ONCE, rare=("dvd+r", "dvd+r-dl", "bd-r"))
 def from_blank_to_finalised(t, profile):
-    habits = AWKWARD if profile in ("dvd-r", "dvd+r-dl") else {}
-    drive = formatted(t, profile, **habits)
+    temperament = {"cd-r": "old", "dvd+r": "plain"}.get(profile, "awkward")
+    drive = formatted(t, profile, temperament=temperament)
     holds(t, drive, {".": {}})
     with t.mount(drive, "record") as mount:
         populate(mount)

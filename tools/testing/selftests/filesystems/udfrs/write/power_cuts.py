@@ -15,6 +15,7 @@ from harness import settings, syscalls
 from harness.checks import equal
 from harness.kinds import ByMkudffs, OnDisc, on_every_kind
 from harness.programs import run
+from harness.recorder import AWKWARD
 from harness.runner import cases
 from harness.samples import DAMAGE
 from harness.syscalls import fsync, opened
@@ -259,7 +260,7 @@ def replay_on_disc(t, kind, drive, chance, count):
         workload.run(lambda: marks.append(drive.cut_point), 1)
     points = range(drive.cut_point + 1)
     chosen = points if settings.soak else sorted(chance.sample(points, count))
-    other = t.drive()
+    other = t.drive(**AWKWARD)
     for point in chosen:
         step = workload.steps[bisect.bisect_right(marks, point)]
         other.insert(disc := drive.disc_at(point))

@@ -8,6 +8,7 @@ from harness import syscalls
 from harness.checks import equal, fails
 from harness.kinds import KINDS
 from harness.programs import run
+from harness.recorder import AWKWARD
 from harness.runner import cases, test
 from harness.syscalls import KEEP_SIZE, ZERO_RANGE, opened
 from harness.trees import COPIED, noise, read, same_tree, snapshot
@@ -182,7 +183,7 @@ def pseudo_overwrite_prefers_appending(t):
 @test
 def pseudo_overwrite_fills_every_track(t):
     t.beyond_udf()
-    drive = t.drive(t.disc("bd-r-pow", 24576))
+    drive = t.drive(t.disc("bd-r-pow", 24576), **AWKWARD)
     run("mkfs.udfrs", "-m", "bdr-pow", drive.node)
     drive.reinsert()
     with t.mount(drive, "record") as mount:

@@ -11,6 +11,7 @@ from harness import settings, syscalls
 from harness.checks import equal, eventually, fails
 from harness.judges import read_by_udfclient
 from harness.programs import load_module, mkudffs, run
+from harness.recorder import AWKWARD
 from harness.runner import cases, test
 from harness.syscalls import opened
 from harness.trees import COPIED, EXTRACTED, noise, populate, read, same_tree, snapshot
@@ -35,7 +36,7 @@ def formatted_by_mkudffs(t, profile, options="", sectors=8192):
     blank = t.disk(lambda path: mkudffs(path, f"{FORMATS[profile]} {options}", sectors))
     disc = t.disc(profile, sectors, formatted=True, image=blank.path)
     disc.strict = True
-    return t.drive(disc), blank
+    return t.drive(disc, **AWKWARD), blank
 
 
 def info(disk):
@@ -80,7 +81,7 @@ def both_drivers_read(t, drive, mount):
 @cases(list(FORMATS))
 def format_write_reread(t, profile):
     t.beyond_udf()
-    drive = t.drive(t.disc(profile, 8192))
+    drive = t.drive(t.disc(profile, 8192), **AWKWARD)
     run("mkfs.udfrs", drive.node)
     drive.reinsert()
     drive.disc.strict = True

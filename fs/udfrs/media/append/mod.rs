@@ -5,9 +5,11 @@
 //! Behind a VAT there is one track, and nothing is ever written twice. With pseudo-overwrite there
 //! are several, and the drive takes a second write of a sector by using up the end of any of them.
 
+mod read;
+
 use super::{
     tail::{Geometry, Tail, BATCH, FULL},
-    Medium, Route,
+    Medium,
 };
 use crate::{
     format::{
@@ -42,9 +44,13 @@ pub enum Lane {
 pub struct Progress {
     /// The blocks that can still be added.
     pub room: u64,
+    /// The blocks beyond those, which can be added too unless reads keep interrupting the drive.
+    pub likely_room: u64,
     /// Whether blocks have been added since the last [`Tail::mark`].
     pub unsealed: bool,
     waiting: [Range<Sector>; MOST_TRACKS],
+    /// Whether a drive is being written through.
+    in_drive: bool,
 }
 
 struct Tracks {
@@ -73,6 +79,21 @@ impl Appender {
             progress: Lock::new(Progress::default())?,
         })
     }
+
+    /// Has `work` change the `tracks`, unless a write has failed, and notes what came of it.
+    fn change<T>(
+        &self,
+        tracks: &mut Tracks,
+        work: impl FnOnce(&mut Tracks) -> Result<T>,
+    ) -> Result<T> {
+        tracks.failure.map_or(Ok(()), Err)?;
+        let result = work(tracks);
+        let failure = result.as_ref().err().copied();
+        tracks.failure = failure.filter(|e| !e.is_transient() && e.kind != ErrorKind::NoSpace);
+        let progress = tracks.progress();
+        self.progress.with(|shown| *shown = progress);
+        result
+    }
 }
 
 impl Tracks {
@@ -80,6 +101,8 @@ impl Tracks {
         let mut progress = Progress::default();
         for (tail, waiting) in self.tails.iter().zip(&mut progress.waiting) {
             progress.room += tail.room();
+            progress.likely_room += tail.kept_for_reads();
+            progress.in_drive |= tail.target.is_some();
             progress.unsealed |= tail.unsealed;
             *waiting = tail.waiting();
         }
@@ -197,14 +220,15 @@ impl Tracks {
                 }
                 next = next + 1;
             }
+            self.tails[0].resume(&drive)?;
             let bytes = &self.tails[0].scratch()[..size.bytes(next.0 - first.0) as usize];
-            let watch = drive.watch(first);
-            drive.write(first, bytes)?;
+            let mut burst = drive.start_burst(first);
+            drive.write_burst(&mut burst, bytes)?;
             drive.synchronize()?;
             for (block, at) in bytes.chunks(size.length()).zip(first.0..) {
                 medium.device.remember(size.bytes(at), block);
             }
-            drive.confirm(watch, next, self.tails[0].scratch())?;
+            drive.confirm(burst, false, self.tails[0].scratch())?;
             self.tails
                 .iter_mut()
                 .try_for_each(|tail| tail.locate(&drive))?;
@@ -249,16 +273,8 @@ impl Medium {
 
     fn with_tracks<T>(&self, work: impl FnOnce(&mut Tracks) -> Result<T>) -> Result<T> {
         let appender = self.appender.as_ref().ok_or(NOT_RECORDING)?;
-        appender.tracks.with(|tracks| {
-            let tracks = tracks.as_mut().ok_or(NOT_RECORDING)?;
-            tracks.failure.map_or(Ok(()), Err)?;
-            let result = work(tracks);
-            let failure = result.as_ref().err().copied();
-            tracks.failure = failure.filter(|e| !e.is_transient() && e.kind != ErrorKind::NoSpace);
-            let progress = tracks.progress();
-            appender.progress.with(|shown| *shown = progress);
-            result
-        })
+        (appender.tracks)
+            .with(|tracks| appender.change(tracks.as_mut().ok_or(NOT_RECORDING)?, work))
     }
 
     /// Has `work` add to the track of the data.
@@ -278,54 +294,6 @@ impl Medium {
             }
             tail.claim(blocks)
         })
-    }
-
-    /// Tells whether `sector` has been given out, and the device does not have it yet.
-    pub fn is_waiting(&self, sector: Sector) -> bool {
-        self.until_waiting(sector) == 0
-    }
-
-    /// How many sectors from `sector` on are the device's to read.
-    pub(super) fn until_waiting(&self, sector: Sector) -> u64 {
-        let distance = |waiting: &Range<Sector>| {
-            (sector < waiting.end && !waiting.is_empty())
-                .then(|| waiting.start.0.saturating_sub(sector.0))
-        };
-        let waiting = self.progress().waiting;
-        waiting
-            .iter()
-            .filter_map(distance)
-            .min()
-            .unwrap_or(u64::MAX)
-    }
-
-    /// Starts to read `bytes`, as [`Medium::read_data`] does.
-    pub(super) fn read_appended(&self, bytes: Range<u64>, sink: &mut dyn FnMut(&[u8])) -> Route {
-        let size = self.block_size;
-        let sector = Sector(size.block_of(bytes.start).0);
-        let run = self.until_waiting(sector);
-        let mut serve = |tracks: &mut Option<Tracks>| {
-            let held = tracks
-                .as_ref()?
-                .tails
-                .iter()
-                .find_map(|t| t.bytes_at(bytes.start))?;
-            sink(&held[..held.len().min((bytes.end - bytes.start) as usize)]);
-            Some(Route::Served)
-        };
-        // The sector may have been recorded while this waited for the lock.
-        (self.appender.as_ref().filter(|_| run == 0))
-            .and_then(|appender| appender.tracks.with(&mut serve))
-            .unwrap_or(Route::Device(
-                bytes.start..size.bytes(sector.0.saturating_add(run.max(1))),
-            ))
-    }
-
-    /// Fills `block` from the byte `offset`, if that waits to be recorded.
-    pub(super) fn read_waiting(&self, offset: u64, block: &mut [u8]) -> bool {
-        let bytes = offset..offset.saturating_add(block.len() as u64);
-        self.is_write_once()
-            && self.read_appended(bytes, &mut |held| block.copy_from_slice(held)) == Route::Served
     }
 
     /// Does [`Medium::write`] on a medium with pseudo-overwrite.
