@@ -59,6 +59,15 @@ impl Options {
     }
 }
 
+/// The places in which an anchor is looked for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Anchors {
+    /// Block 256 of the session, after any block that the user names.
+    First,
+    /// The end of the medium, and block 512.
+    Others,
+}
+
 const NO_RECOGNITION: Error = Error::new(ErrorKind::Invalid, "no UDF recognition sequence");
 const NO_ANCHOR: Error = Error::new(ErrorKind::Invalid, "no anchor");
 const SMALL_BLOCKS: Error = Error::new(
@@ -95,15 +104,48 @@ impl Volume {
             return Err(SMALL_BLOCKS.at(Place::Sizes(size.get(), sector_size)));
         }
 
-        let mut failure = NO_RECOGNITION;
-        for size in BlockSize::ALL {
-            if size.get() < sector_size || options.block_size.is_some_and(|only| only != size) {
-                continue;
+        // Formatting can leave an older volume with another block size behind, with the anchors at
+        // its end. So those count only if no first anchor of any size leads to descriptors.
+        let mut errors = [NO_RECOGNITION; BlockSize::ALL.len()];
+        let (mut has_descriptors, mut lost_file_set) = (false, None);
+        for anchors in [Anchors::First, Anchors::Others] {
+            for (size, error) in BlockSize::ALL.into_iter().zip(&mut errors) {
+                if size.get() < sector_size || options.block_size.is_some_and(|only| only != size) {
+                    continue;
+                }
+                let descriptors = match self.load_descriptors(size, anchors, options).or_damage()? {
+                    Ok(descriptors) => descriptors,
+                    Err(new) if new == NO_ANCHOR && *error != NO_RECOGNITION => continue,
+                    Err(new) => {
+                        *error = new;
+                        continue;
+                    }
+                };
+                has_descriptors = true;
+                if let Err(new) = self.load_maps(&descriptors, options).or_damage()? {
+                    *error = new;
+                    continue;
+                }
+                match self.load_file_set(&descriptors).or_damage()? {
+                    Ok(()) => return Ok(()),
+                    Err(new) => lost_file_set = lost_file_set.or(Some(new)),
+                }
             }
-            let mut error = match self.load(size, options).or_damage()? {
-                Ok(logical) => return self.load_file_set(&logical),
-                Err(error) => error,
-            };
+            if has_descriptors {
+                break;
+            }
+        }
+        match lost_file_set {
+            Some(error) => Err(error),
+            None => self.refuse(&errors, options),
+        }
+    }
+
+    /// Fails with the most telling of the `errors` that the block sizes gave.
+    #[inline(never)]
+    fn refuse(&mut self, errors: &[Error], options: &Options) -> Result {
+        let mut failure = NO_RECOGNITION;
+        for (size, mut error) in BlockSize::ALL.into_iter().zip(errors.iter().copied()) {
             // `udf` reports the failure of the last size that it tries.
             if options.block_size.is_none() && Some(&size) != BlockSize::ALL.last() {
                 error.kind = ErrorKind::Invalid;
@@ -144,17 +186,26 @@ impl Volume {
         Ok(())
     }
 
-    /// Loads everything up to the file set, on the guess that blocks have this `size`.
-    fn load(&mut self, size: BlockSize, options: &Options) -> Result<Descriptors> {
+    /// Loads the volume descriptors, on the guess that blocks have this `size`.
+    fn load_descriptors(
+        &mut self,
+        size: BlockSize,
+        anchors: Anchors,
+        options: &Options,
+    ) -> Result<Descriptors> {
         self.start_over(size, options)?;
         if !options.skip_recognition {
             self.recognise()?;
         }
-        let descriptors = self.find_descriptors(options.anchor)?;
-        self.load_partitions(&descriptors)?;
+        self.find_descriptors(anchors, options.anchor)
+    }
+
+    /// Loads what lies between the volume descriptors and the file set.
+    fn load_maps(&mut self, descriptors: &Descriptors, options: &Options) -> Result {
+        self.load_partitions(descriptors)?;
         self.load_integrity(descriptors.logical()?.integrity)?;
         self.load_vat(options, descriptors.logical()?)?;
-        Ok(descriptors)
+        Ok(())
     }
 
     #[inline(never)]
@@ -197,9 +248,9 @@ impl Volume {
         }
     }
 
-    /// Tries each place where an anchor may be, until one leads to a volume.
+    /// Tries each place of these `anchors`, until one leads to a volume.
     #[inline(never)]
-    fn find_descriptors(&mut self, first: Option<u32>) -> Result<Descriptors> {
+    fn find_descriptors(&mut self, anchors: Anchors, named: Option<u32>) -> Result<Descriptors> {
         let (session, last) = (self.layout.session, self.layout.last_sector);
         let sectors = self.medium.sectors();
         let ends = END_ERRORS
@@ -208,12 +259,15 @@ impl Volume {
             .filter(|&end| end < sectors)
             .flat_map(|end| [Some(end), end.checked_sub(ANCHOR_DISTANCE)].map(|at| (at, end)))
             .filter_map(|(at, end)| Some((Sector(at?), Sector(end))));
-        let places = (first.map(Sector::from).into_iter())
+        let mut first = (named.map(Sector::from).into_iter())
             .chain([session + ANCHOR_DISTANCE])
-            .map(|at| (at, last))
-            .chain(ends)
-            // The anchor of an open session is provisional, so it comes last.
-            .chain([(session + 2 * ANCHOR_DISTANCE, last)]);
+            .map(|at| (at, last));
+        // The anchor of an open session is provisional, so it comes last.
+        let mut others = ends.chain([(session + 2 * ANCHOR_DISTANCE, last)]);
+        let places: &mut dyn Iterator<Item = (Sector, Sector)> = match anchors {
+            Anchors::First => &mut first,
+            Anchors::Others => &mut others,
+        };
 
         let mut block = self.medium.new_block()?;
         let mut failure = NO_ANCHOR;

@@ -88,6 +88,10 @@ impl Disc<'_> {
             .copied()
     }
 
+    pub(super) fn has_first_anchor(&self) -> bool {
+        self.read_anchor(self.session + ANCHOR_DISTANCE).is_some()
+    }
+
     /// The regular places of an anchor in a session that ends at `last`. A tiny one has only one.
     fn anchor_places(&self, last: Sector) -> Vec<Sector> {
         let first = self.session + ANCHOR_DISTANCE;

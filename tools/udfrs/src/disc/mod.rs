@@ -126,23 +126,30 @@ impl<'a> Disc<'a> {
         Self::open_session(source, locator)
     }
 
-    /// Tries each block size. One whose recognition sequence is lost is the last resort.
+    /// Tries each block size. What lacks its recognition sequence, its first anchor or its file set
+    /// may be the remains of an older volume, and so comes after what has them.
     fn open_session(source: &'a dyn Source, locator: Locator) -> Result<(Self, Findings)> {
         let mut failure = anchors::NO_ANCHOR;
-        for recognised in [true, false] {
+        for (recognised, anchored) in [(true, true), (true, false), (false, true), (false, false)] {
+            let mut without_files = None;
             for size in BlockSize::ALL {
                 let mut disc = Self::blank(source, size, locator);
                 if locator.block_size.is_some_and(|only| only != size)
                     || disc.is_recognised() != recognised
+                    || disc.has_first_anchor() != anchored
                 {
                     continue;
                 }
                 let mut findings = Findings::default();
                 match disc.load(&mut findings) {
-                    Ok(()) => return Ok((disc, findings)),
+                    Ok(()) if disc.file_set.is_some() => return Ok((disc, findings)),
+                    Ok(()) => without_files = without_files.or(Some((disc, findings))),
                     Err(error) if failure == anchors::NO_ANCHOR => failure = error,
                     Err(_) => (),
                 }
+            }
+            if let Some(found) = without_files {
+                return Ok(found);
             }
         }
         Err(failure)
