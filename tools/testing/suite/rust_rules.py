@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 MODULE = Path("fs/udfrs")
-# The one ioctl of the tools that no library offers.
-SG_IO = Path("tools/udfrs/src/store/sg_io.rs")
+# The ioctls of the tools that no library offers.
+IOCTLS = {Path("tools/udfrs/src/store", name) for name in ("partitions.rs", "sg_io.rs")}
 
 # The layers that each layer may not name.
 FORBIDDEN = {
@@ -33,7 +33,7 @@ def place(path: Path, code: str, offset: int) -> str:
 
 
 def misplaced_unsafe(path: Path, source: str) -> Iterator[str]:
-    if not path.is_relative_to(MODULE / "kernel_fs") and path != SG_IO:
+    if not path.is_relative_to(MODULE / "kernel_fs") and path not in IOCTLS:
         code = code_of(source)
         for match in re.finditer(r"\bunsafe\b", code):
             yield f"{place(path, code, match.start())}: unsafe belongs in {MODULE}/kernel_fs"

@@ -2,8 +2,10 @@
 
 //! Where the bytes of a volume are.
 
+mod claim;
 mod device;
 mod optical;
+mod partitions;
 mod sg_io;
 
 pub use device::Hosted;
@@ -13,6 +15,7 @@ pub use sg_io::SgIo;
 use std::{
     fs::{self, File, Metadata, OpenOptions},
     io::{self, Seek, SeekFrom},
+    ops::Range,
     os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
     time::{SystemTime, UNIX_EPOCH},
@@ -66,20 +69,6 @@ pub fn now() -> Time {
     }
 }
 
-/// Tells whether the image at `path` is mounted through a loop device.
-fn is_loop_mounted(path: &Path) -> bool {
-    let mounts = fs::read_to_string("/proc/self/mounts").unwrap_or_default();
-    let devices = mounts
-        .lines()
-        .filter_map(|line| line.split(' ').next()?.strip_prefix("/dev/loop"));
-    let mut images = devices.filter_map(|name| {
-        let number = name.split('p').next()?;
-        fs::read_to_string(format!("/sys/block/loop{number}/loop/backing_file")).ok()
-    });
-    let path = path.canonicalize().unwrap_or_default();
-    images.any(|image| path == Path::new(image.trim_end_matches('\n')))
-}
-
 fn is_optical(found: &Metadata) -> bool {
     found.file_type().is_block_device() && rustix::fs::major(found.rdev()) == OPTICAL_MAJOR
 }
@@ -93,11 +82,23 @@ pub fn attribute(device: &Metadata, name: &str) -> PathBuf {
     format!("/sys/dev/block/{major}:{minor}/{name}").into()
 }
 
+/// The first stretch of `file` from `offset` on that is no hole.
+pub fn next_data(file: &File, offset: u64) -> io::Result<Option<Range<u64>>> {
+    use rustix::fs::{seek, SeekFrom};
+    match seek(file, SeekFrom::Data(offset)) {
+        Ok(start) => Ok(Some(start..seek(file, SeekFrom::Hole(start))?)),
+        Err(rustix::io::Errno::NXIO) => Ok(None),
+        Err(error) => Err(error.into()),
+    }
+}
+
 /// An image file or a block device.
 pub struct Drive {
     file: File,
     size: u64,
     optical: Option<Optical>,
+    /// The loop devices that show the same bytes, held so that nobody mounts them.
+    _claims: Vec<File>,
 }
 
 impl Drive {
@@ -114,15 +115,10 @@ impl Drive {
     }
 
     /// Opens `path` for writing. Fails with [`io::ErrorKind::ResourceBusy`] if it is mounted or
-    /// otherwise in use, unless `even_if_busy`.
-    pub fn open_writable(path: &Path, even_if_busy: bool) -> io::Result<Self> {
-        let busy = || {
-            io::Error::new(
-                io::ErrorKind::ResourceBusy,
-                "it is mounted, or otherwise in use",
-            )
-        };
-        let mut flags = rustix::fs::OFlags::empty();
+    /// otherwise in use.
+    pub fn open_writable(path: &Path) -> io::Result<Self> {
+        // Without O_CREAT, this claims a block device and means nothing for a file.
+        let mut flags = rustix::fs::OFlags::EXCL;
         if let Some(drive) = path.metadata().ok().filter(is_optical) {
             // Raw commands would get past the flag.
             if fs::read(attribute(&drive, "ro")).is_ok_and(|flag| flag.starts_with(b"1")) {
@@ -133,24 +129,23 @@ impl Drive {
             // Otherwise Linux refuses most recordable discs.
             flags |= rustix::fs::OFlags::NONBLOCK;
         }
-        if !even_if_busy {
-            if is_loop_mounted(path) {
-                return Err(busy());
-            }
-            // Without O_CREAT, this claims a block device and means nothing for a file.
-            flags |= rustix::fs::OFlags::EXCL;
-        }
         let mut options = OpenOptions::new();
         options.custom_flags(flags.bits() as i32);
-        match options.read(true).write(true).open(path) {
-            Err(error) if error.kind() == io::ErrorKind::ResourceBusy => Err(busy()),
-            file => Self::new(file?),
-        }
+        let file = match options.read(true).write(true).open(path) {
+            Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
+                return Err(claim::in_use("mounted, or otherwise in use"))
+            }
+            file => file?,
+        };
+        Ok(Self {
+            _claims: claim::claim(&file)?,
+            ..Self::new(file)?
+        })
     }
 
     /// Opens `path` to change the volume on it, which must not be in use.
     pub fn open_to_change(path: &Path) -> io::Result<Self> {
-        let drive = Self::open_writable(path, false)?;
+        let drive = Self::open_writable(path)?;
         if let Some(optical) = &drive.optical {
             optical.prepare()?;
             optical.drive().lock_door().map_err(io::Error::other)?;
@@ -161,6 +156,18 @@ impl Drive {
     /// The open file.
     pub fn file(&self) -> &File {
         &self.file
+    }
+
+    /// Has the kernel read the partition table again, if this is a disk.
+    pub fn reread_partitions(&self) -> io::Result<()> {
+        if self.optical.is_some() || self.file.metadata()?.is_file() {
+            return Ok(());
+        }
+        partitions::reread(&self.file).map_err(|error| {
+            let advice = "plug the disk in again, or run blockdev --rereadpt";
+            let text = format!("the kernel keeps the old partition table: {error}; {advice}");
+            io::Error::new(error.kind(), text)
+        })
     }
 
     /// Changes the length of an image file.
@@ -193,6 +200,7 @@ impl Drive {
             file,
             size,
             optical,
+            _claims: Vec::new(),
         })
     }
 }

@@ -306,14 +306,19 @@ impl Command {
             Self::Grow { blocks, .. } => {
                 let progress = Progress::new("names");
                 let show = |done: u64, total: u64| progress.show(done, total);
-                match grow(
-                    &target.writable()?,
+                let drive = target.writable()?;
+                let lengths = grow(
+                    &drive,
                     Options {
                         locator,
                         progress: Some(&show),
                     },
                     *blocks,
-                )? {
+                )?;
+                if let Err(error) = drive.reread_partitions() {
+                    let _ = writeln!(io::stderr(), "udfrsctl: warning: {error}");
+                }
+                match lengths {
                     (old, new) if target.json => {
                         writeln!(out, "{}", json!({"old_blocks": old, "new_blocks": new}))?
                     }

@@ -29,7 +29,7 @@ use udfrs::{
 };
 use udfrs_core::format::{
     address::BlockSize,
-    descriptor::{access, RECOGNITION_START},
+    descriptor::access,
     entry::NO_OWNER,
     time::Time,
 };
@@ -56,7 +56,7 @@ struct Arguments {
     /// Fill the volume with the files in this directory
     #[arg(long, value_name = "DIR")]
     from: Option<PathBuf>,
-    /// Go on even if the device is mounted or holds a filesystem
+    /// Overwrite a filesystem, a partition table or a file that is not blank
     #[arg(short, long)]
     force: bool,
     /// Fail if the image file exists
@@ -161,19 +161,35 @@ fn open_existing(arguments: &Arguments) -> Result<Option<Drive>> {
     if arguments.no_write {
         return Ok(Some(Drive::open(path)?));
     }
-    let drive = match Drive::open_writable(path, arguments.force) {
-        Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
-            bail!("{error}; --force overwrites it all the same")
-        }
-        drive => drive?,
-    };
+    let drive = Drive::open_writable(path)?;
     // A disc is looked at once it is known whether it can be overwritten at all.
     if !arguments.force && drive.optical().is_none() {
         if let Some(occupant) = boot::occupant(&drive, path)? {
             bail!("it holds {occupant}; --force overwrites it");
         }
+        // A disk rarely holds only zeros, but a file that does not is somebody's.
+        ensure!(
+            !drive.file().metadata()?.is_file() || is_blank(arguments, &drive)?,
+            "the file is not blank; --force overwrites it"
+        );
     }
     Ok(Some(drive))
+}
+
+fn is_blank(arguments: &Arguments, image: &Drive) -> io::Result<bool> {
+    boot::is_blank(image.file(), arguments.bootarea.map_or(0, BootArea::kept))
+}
+
+/// Tells whether the volume is to fill `image`. The length of an earlier image says nothing about
+/// the next if that is read-only or ends at its VAT.
+fn fills(arguments: &Arguments, layout: &Layout, image: &Drive) -> io::Result<bool> {
+    if arguments.from.is_none() {
+        return Ok(true);
+    }
+    if layout.vat {
+        return is_blank(arguments, image);
+    }
+    Ok(layout.access != access::READ_ONLY)
 }
 
 /// Who can write to the root directory.
@@ -273,9 +289,10 @@ fn plan(arguments: &Arguments, drive: Option<&Drive>, found: Option<&Metadata>) 
         choices.media_type.get_or_insert(usual);
     }
     let layout = Layout::new(&choices, sector)?;
-    let bytes = match optical {
-        Some(optical) => Preparation::new(optical, &layout)?.expected_size()?,
-        None => drive.map_or(0, Drive::size),
+    let bytes = match (optical, drive) {
+        (Some(optical), _) => Preparation::new(optical, &layout)?.expected_size()?,
+        (None, Some(drive)) if device.is_some() || fills(arguments, &layout, drive)? => drive.size(),
+        (None, _) => 0,
     };
     let room = layout.size.block_of(bytes).0;
     if device.is_some() {
@@ -338,11 +355,16 @@ fn record(arguments: &Arguments, plan: &mut Plan, optical: &Optical) -> Result<(
         certify: arguments.certify,
     };
     let progress = Progress::new("blocks");
-    preparation.record(plan, recipe, &|done, total| progress.show(done, total))
+    preparation.record(plan, recipe, &|done, total| progress.show(done, total))?;
+    // A volume on a disc that was not formatted anew may be shorter than the one before it.
+    if !plan.layout.vat && !optical.disc().is_write_once() && !preparation.erases() {
+        boot::erase_old_anchors(optical, plan.bytes()).context("cannot erase the old anchors")?;
+    }
+    Ok(())
 }
 
 fn write(arguments: &Arguments, plan: &Plan, drive: Option<Drive>) -> Result<()> {
-    let mut drive = drive.map_or_else(|| Drive::open_writable(&arguments.device, true), Ok)?;
+    let mut drive = drive.map_or_else(|| Drive::open_writable(&arguments.device), Ok)?;
     let found = drive.file().metadata()?;
     let is_disk = plan.layout.media == Media::Hd
         && !plan.layout.vat
@@ -352,20 +374,21 @@ fn write(arguments: &Arguments, plan: &Plan, drive: Option<Drive>) -> Result<()>
     } else {
         BootArea::Erase
     });
-    let size = plan.layout.size;
-    if found.is_file() && (plan.layout.vat || size.block_of(drive.size()).0 <= plan.at.sectors) {
+    let has_own_length = plan.layout.vat || plan.layout.access == access::READ_ONLY;
+    let covers_all = plan.layout.size.block_of(drive.size()).0 <= plan.at.sectors;
+    if found.is_file() && (has_own_length || covers_all) {
         // Nothing of an old image shows through, so the same input gives the same bytes.
-        let kept = if area == BootArea::Preserve {
-            RECOGNITION_START
-        } else {
-            0
-        };
-
-        drive.resize(kept)?;
-        drive.resize(size.bytes(plan.at.recorded))?;
+        drive.resize(area.kept())?;
+        drive.resize(plan.bytes())?;
     }
+    boot::erase_old_anchors(&drive, plan.bytes()).context("cannot write")?;
     let progress = Progress::new("blocks");
-    plan.write(&drive, area, &|done, total| progress.show(done, total))
+    plan.write(&drive, area, &|done, total| progress.show(done, total))?;
+    progress.clear();
+    if let Err(error) = drive.reread_partitions() {
+        let _ = writeln!(io::stderr(), "mkfs.udfrs: warning: {error}");
+    }
+    Ok(())
 }
 
 fn make(arguments: &Arguments) -> Result<Plan> {

@@ -2,11 +2,13 @@
 
 //! What a device holds before it is formatted, and what goes before the volume.
 
-use crate::store::{Source, Store};
-use std::{io, ops::Range, path::Path, process::Command};
+use super::output::REQUEST;
+use crate::store::{self, Source, Store};
+use std::{fs::File, io, ops::Range, os::unix::fs::FileExt, path::Path, process::Command};
 use udfrs_core::format::{
     address::BlockSize,
     descriptor::{ANCHOR_DISTANCE, RECOGNITION_START},
+    tag::{id, Tag},
 };
 
 /// What becomes of the first 32 KiB, which UDF leaves to the host.
@@ -17,6 +19,21 @@ pub enum BootArea {
     Erase,
     Mbr,
 }
+
+impl BootArea {
+    /// The bytes at the start of the device that are left alone.
+    pub fn kept(self) -> u64 {
+        match self {
+            Self::Preserve => RECOGNITION_START,
+            Self::Erase | Self::Mbr => 0,
+        }
+    }
+}
+
+/// How far from either end of a volume an anchor of any block size may be.
+const REACH: u64 = 4096 * (2 * ANCHOR_DISTANCE + 1);
+/// The bytes that are searched for anchors at once. A read error hides no more than these.
+const SEARCH_STEP: u64 = 64 << 10;
 
 const SIGNATURES: [(&str, usize, &[u8]); 20] = [
     ("a UDF volume", 0x8001, b"BEA01"),
@@ -70,6 +87,22 @@ pub fn occupant(source: &dyn Source, path: &Path) -> io::Result<Option<String>> 
     Ok((!kind.is_empty()).then(|| format!("data of type {kind}")))
 }
 
+/// Tells whether `file` holds only zeros from `offset` on.
+pub fn is_blank(file: &File, mut offset: u64) -> io::Result<bool> {
+    let mut buffer = vec![0; REQUEST];
+    while let Some(data) = store::next_data(file, offset)? {
+        for start in data.clone().step_by(REQUEST) {
+            let piece = &mut buffer[..(data.end - start).min(REQUEST as u64) as usize];
+            file.read_exact_at(piece, start)?;
+            if !crate::disc::is_blank(piece) {
+                return Ok(false);
+            }
+        }
+        offset = data.end;
+    }
+    Ok(true)
+}
+
 fn erase(store: &dyn Store, bytes: Range<u64>) -> io::Result<()> {
     let mut old = vec![0; bytes.end.saturating_sub(bytes.start) as usize];
     // An image stays sparse if its zeros are left alone.
@@ -82,16 +115,35 @@ fn erase(store: &dyn Store, bytes: Range<u64>) -> io::Result<()> {
 
 /// Erases both ends of the first `end` bytes, where an anchor of any block size or any other signature may be.
 pub fn wipe(store: &dyn Store, end: u64, area: BootArea) -> io::Result<()> {
-    let reach = BlockSize::ALL[3].bytes(2 * ANCHOR_DISTANCE + 1);
-
-    let start = if area == BootArea::Preserve {
-        RECOGNITION_START
-    } else {
-        0
-    };
-    erase(store, start..reach.min(end))?;
-    erase(store, end.saturating_sub(reach).max(reach)..end)?;
+    erase(store, area.kept()..REACH.min(end))?;
+    erase(store, end.saturating_sub(REACH).max(REACH)..end)?;
     store.flush()
+}
+
+/// Erases the anchors that an earlier volume has left at the end of `store`, past the `end` of the
+/// new one. Readers look there. Whatever else lies past `end` is not ours to destroy.
+pub fn erase_old_anchors(store: &dyn Store, end: u64) -> io::Result<()> {
+    let sector = BlockSize::ALL[0];
+    let last = sector.bytes(sector.block_of(store.size()).0);
+    let first = last.saturating_sub(REACH).max(end);
+    for start in (first..last).step_by(SEARCH_STEP as usize) {
+        let mut bytes = vec![0; SEARCH_STEP.min(last - start) as usize];
+        if store.read_at(start, &mut bytes).is_err() {
+            continue;
+        }
+        let offsets = (start..).step_by(sector.length());
+        for (candidate, offset) in bytes.chunks(sector.length()).zip(offsets) {
+            let is_anchor = |size: BlockSize| {
+                size.within(offset) == 0
+                    && Tag::require(candidate, size.block_of(offset).0, id::ANCHOR).is_ok()
+            };
+            if BlockSize::ALL.into_iter().any(is_anchor) {
+                store.write_at(offset, &vec![0; sector.length()])?;
+                store.flush()?;
+            }
+        }
+    }
+    Ok(())
 }
 
 /// The table entry of a partition that is the whole disk, the table's own sector included.

@@ -117,8 +117,7 @@ impl Plan {
         progress: &dyn Fn(u64, u64),
     ) -> Result<()> {
         // What was there ceases to be a volume first, and this becomes one last.
-        boot::wipe(store, self.layout.size.bytes(self.at.recorded), area)
-            .context("cannot write")?;
+        boot::wipe(store, self.bytes(), area).context("cannot write")?;
         let mut out = Output::new(store, self.layout.size);
         self.write_files(&mut out, &|done| {
             progress(done, self.demand.home + self.demand.data)
@@ -134,6 +133,11 @@ impl Plan {
             out.put(0, &boot::master_boot_record(self.at.sectors as u32, id))?;
         }
         out.flush()
+    }
+
+    /// The bytes in the image of the volume.
+    pub fn bytes(&self) -> u64 {
+        self.layout.size.bytes(self.at.recorded)
     }
 
     /// The blocks that are left for files.

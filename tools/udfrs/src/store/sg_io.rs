@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Raw commands to a drive, through the `SG_IO` ioctl. This is the tools' only `unsafe`.
+//! Raw commands to a drive, through the `SG_IO` ioctl.
 
 #![allow(unsafe_code)]
 

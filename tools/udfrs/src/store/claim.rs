@@ -1,0 +1,140 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Keeping a device or image to oneself while it is written.
+//!
+//! `O_EXCL` claims a block device and its partitions. A loop device makes no such claim on what
+//! is behind it, so each one that shows the same bytes has to be claimed too.
+
+use super::attribute;
+use rustix::{
+    fs::{fcntl_lock, FlockOperation, OFlags},
+    io::Errno,
+};
+use std::{
+    ffi::OsStr,
+    fs::{self, File, Metadata},
+    io,
+    os::unix::{
+        ffi::OsStrExt,
+        fs::{FileTypeExt, MetadataExt, OpenOptionsExt},
+    },
+    path::{Path, PathBuf},
+};
+
+/// The unit of `start` and `size` in sysfs.
+const SYSFS_SECTOR: u64 = 512;
+
+pub(super) fn in_use(how: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::ResourceBusy, format!("it is {how}"))
+}
+
+/// What holds the bytes in the end.
+#[derive(PartialEq)]
+enum Medium {
+    File { device: u64, inode: u64 },
+    Disk(PathBuf),
+}
+
+/// The bytes that a file or block device shows.
+struct Window {
+    medium: Medium,
+    start: u64,
+    length: u64,
+    /// The sysfs directories of the disks and loop devices that lead there.
+    way: Vec<PathBuf>,
+}
+
+fn number(path: PathBuf) -> Option<u64> {
+    fs::read_to_string(path).ok()?.trim_end().parse().ok()
+}
+
+impl Window {
+    fn of(found: &Metadata) -> Option<Self> {
+        if found.file_type().is_block_device() {
+            return Self::of_device(attribute(found, "").canonicalize().ok()?);
+        }
+        Some(Self {
+            medium: Medium::File {
+                device: found.dev(),
+                inode: found.ino(),
+            },
+            start: 0,
+            length: u64::MAX,
+            way: Vec::new(),
+        })
+    }
+
+    /// Follows the block device that has this `directory` in sysfs.
+    fn of_device(mut directory: PathBuf) -> Option<Self> {
+        let length = number(directory.join("size"))? * SYSFS_SECTOR;
+        let mut start = 0;
+        if let Some(first) = number(directory.join("start")) {
+            start = first * SYSFS_SECTOR;
+            directory.pop();
+        }
+        let mut window = Self::behind_loop(&directory).unwrap_or_else(|| Self {
+            medium: Medium::Disk(directory.clone()),
+            start: 0,
+            length,
+            way: Vec::new(),
+        });
+        window.start += start;
+        window.length = length;
+        window.way.push(directory);
+        Some(window)
+    }
+
+    fn behind_loop(directory: &Path) -> Option<Self> {
+        let line = fs::read(directory.join("loop/backing_file")).ok()?;
+        let path = Path::new(OsStr::from_bytes(line.strip_suffix(b"\n")?));
+        let mut window = Self::of(&path.metadata().ok()?)?;
+        window.start += number(directory.join("loop/offset"))?;
+        Some(window)
+    }
+
+    fn overlaps(&self, other: &Self) -> bool {
+        self.medium == other.medium
+            && self.start < other.start.saturating_add(other.length)
+            && other.start < self.start.saturating_add(self.length)
+    }
+}
+
+/// Fails if anything else uses the bytes of `file`, which was opened with `O_EXCL`. Nothing can
+/// start to while `file` and the result are open.
+pub(super) fn claim(file: &File) -> io::Result<Vec<File>> {
+    let found = file.metadata()?;
+    // QEMU locks its images in this way. Some file systems have no locks, which is no obstacle.
+    if found.is_file() {
+        let locked = fcntl_lock(file, FlockOperation::NonBlockingLockExclusive);
+        if matches!(locked, Err(Errno::AGAIN | Errno::ACCESS)) {
+            return Err(in_use("in use: another program has locked it"));
+        }
+    }
+    let (Some(own), Ok(disks)) = (Window::of(&found), fs::read_dir("/sys/block")) else {
+        return Ok(Vec::new());
+    };
+    let mut claims = Vec::new();
+    for disk in disks {
+        let directory = disk?.path();
+        let Ok(directory) = directory.canonicalize() else {
+            continue;
+        };
+        if !directory.join("loop").exists() || own.way.contains(&directory) {
+            continue;
+        }
+        let node = Path::new("/dev").join(directory.file_name().unwrap_or_default());
+        if !Window::of_device(directory).is_some_and(|other| other.overlaps(&own)) {
+            continue;
+        }
+        let exclusive = OFlags::EXCL.bits() as i32;
+        let claimed = File::options().read(true).custom_flags(exclusive).open(&node);
+        let node = node.display();
+        claims.push(claimed.map_err(|error| match error.kind() {
+            io::ErrorKind::ResourceBusy => {
+                in_use(&format!("mounted, or otherwise in use, as {node}"))
+            }
+            _ => in_use(&format!("attached to {node}, and may be in use: {error}")),
+        })?);
+    }
+    Ok(claims)
+}
