@@ -3,6 +3,8 @@
 # The commands for people; kbuild reads Kbuild instead. See "make help".
 
 PREFIX ?= /usr/local
+# mount(8) looks for its helpers in /sbin only, so a link there leads to the one in /usr/local.
+helper_link = $(DESTDIR)$(realpath /sbin)/mount.udfrs
 
 vm := tools/testing/vm
 toolchain := $(vm)/toolchain
@@ -54,7 +56,7 @@ clippy-module:
 tools:
 	$(toolchain) cargo build --release --locked --target-dir build/cargo
 	@mkdir -p build/bin
-	@for tool in mkfs-udfrs fsck-udfrs udfrsctl; do \
+	@for tool in mkfs-udfrs fsck-udfrs mount-udfrs udfrsctl; do \
 		cp -uf build/cargo/release/$$tool build/bin/$$(echo $$tool | tr - .) || exit; \
 	done
 
@@ -67,6 +69,13 @@ install: $(if $(and $(SUDO_USER),$(wildcard build/bin/*)),,tools)
 	install -D -m 755 -t "$(DESTDIR)$(PREFIX)/sbin" build/bin/*
 	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/share/man/man8" tools/udfrs/man/*.8
 	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/lib/udev/rules.d" tools/udfrs/udev/*.rules
+ifeq ($(PREFIX),/usr/local)
+	@[ -e "$(helper_link)" ] || \
+		{ mkdir -p "$(dir $(helper_link))" && ln -sfv $(PREFIX)/sbin/mount.udfrs "$(helper_link)"; } || \
+		echo "Without that link, mount needs '-o loop' for an image." >&2
+else ifneq ($(PREFIX),/usr)
+	@echo "For mount to take an image without '-o loop', link $(PREFIX)/sbin/mount.udfrs into /sbin."
+endif
 
 install-tree:
 	@tools/packaging/install-tree "$(or $(KDIR),$(error give the kernel's source in KDIR))"

@@ -61,12 +61,13 @@ impl StreamName {
     }
 }
 
-/// The name of the xattr that the stream called `stream` holds, in two parts.
+/// The name of the xattr that the stream called `stream` holds, in two parts. One that would be
+/// too long is cut to [`NAME_MAX`] bytes.
 pub fn xattr_in(stream: &[u8], metadata: bool) -> Option<[&[u8]; 2]> {
-    let parts = match stream.strip_prefix(PRIVATE) {
+    let [space, rest] = match stream.strip_prefix(PRIVATE) {
         Some(xattr) if metadata && is_private(xattr) => [&[][..], xattr],
         _ if metadata || stream.starts_with(ANY_PRIVATE) => return None,
         _ => [USER, stream],
     };
-    (parts[0].len() + parts[1].len() <= NAME_MAX).then_some(parts)
+    Some([space, &rest[..rest.len().min(NAME_MAX - space.len())]])
 }

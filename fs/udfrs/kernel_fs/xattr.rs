@@ -220,7 +220,10 @@ impl<T: Operations> Table<T> {
         let mut list = List {
             buffer,
             length: 0,
-            takes_user_names: matches!(inode.kind(), Type::Regular | Type::Directory),
+            takes_user_names: matches!(
+                inode.kind(),
+                Type::Regular | Type::Directory | Type::Socket
+            ),
         };
         T::list(inode, &mut list)
             .and_then(|()| answer_length(list.length, size))

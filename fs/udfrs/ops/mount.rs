@@ -184,19 +184,26 @@ fn start_writing(sb: &SuperBlock, policy: Policy, context: &Context) -> Result {
             format_args!("writing has failed; unmount the volume first"),
         ));
     }
+    let refuse = |error: error::Error| {
+        // mount(8) tries again read-only, and drops what this attempt has told it.
+        if error.kind == ErrorKind::ReadOnly {
+            let log = &mount.disk().log;
+            log.warn(format_args!("cannot be mounted read-write: {error}"));
+        }
+        refuse(context, error)
+    };
     // A disc that can take nothing says so first, and no drive is touched without leave.
     let allowed = mount
         .disk()
         .disc
         .map_or(Ok(()), |disc| disc.check_writable());
-    (allowed.and_then(|()| policy.check(mount.volume())))
-        .map_err(|error| refuse(context, error))?;
+    (allowed.and_then(|()| policy.check(mount.volume()))).map_err(refuse)?;
     if context.is_remount() && mount.disk().disc.is_some() {
         sb.claim_drive(context)?;
     }
-    (mount.disk().prepare_drive()).map_err(|error| refuse(context, error))?;
+    mount.disk().prepare_drive().map_err(refuse)?;
     if mount.ledger.lock().is_none() {
-        open_ledger(sb, policy).map_err(|error| refuse(context, error))?;
+        open_ledger(sb, policy).map_err(refuse)?;
     }
     mount.health.change(Mode::ReadOnly, Mode::Writable);
     commit::schedule(sb, false);

@@ -13,10 +13,10 @@ use crate::{
     format::{
         address::{BlockAddress, FileBlock},
         entry::{file_type, flag},
-        error::{Error, ErrorKind, Result, ResultExt},
+        error::{Error, ErrorKind, Result},
         fid::Fid,
         name::{Charset, Utf8},
-        xattr::{xattr_in, StreamName, VALUE_MAX},
+        xattr::{xattr_in, StreamName, NAME_MAX, VALUE_MAX},
     },
     host::{Box, Map, Vec},
 };
@@ -149,7 +149,7 @@ impl Node {
         };
         let found = (streams.directory).lookup(volume, naming(charset), &stream.name)?;
         let Some(target) = found.filter(|target| target.is_metadata == stream.metadata) else {
-            return Ok(None);
+            return self.refuse_cut_name(volume, charset, name).map(|()| None);
         };
         match streams.fresh.get(&target.address) {
             Some(fresh) => Ok(Some(Vec::copy_of(&fresh.value)?)),
@@ -159,7 +159,23 @@ impl Node {
         }
     }
 
-    /// Shows `visit` the name of each xattr, in two parts.
+    /// Fails if `name`, which no stream has, is listed for one whose name is too long.
+    #[inline(never)]
+    fn refuse_cut_name(&mut self, volume: &Volume, charset: &dyn Charset, name: &[u8]) -> Result {
+        let mut is_listed = false;
+        if name.len() == NAME_MAX {
+            self.list_xattrs(volume, charset, &mut |[space, rest]| {
+                is_listed |= name.strip_prefix(space) == Some(rest);
+            })?;
+        }
+        match is_listed {
+            true => Err(TOO_BIG),
+            false => Ok(()),
+        }
+    }
+
+    /// Shows `visit` the name of each xattr, in two parts. Streams that are too large to be read as
+    /// one are among them, so that a program that copies xattrs does not miss them unawares.
     pub fn list_xattrs(
         &mut self,
         volume: &Volume,
@@ -172,12 +188,6 @@ impl Node {
         let mut cursor = Cursor::new(0);
         while let Some(slot) = cursor.next_slot(&mut streams.directory, volume)? {
             if slot.fid.is(Fid::DELETED | Fid::PARENT) {
-                continue;
-            }
-            // Programs that copy xattrs give up at one that is listed and cannot be read. That
-            // is as it should be only for a damaged one.
-            let size = streams.with_stream(volume, slot.fid.icb.address(), |s| Ok(s.entry.size()));
-            if size.or_damage()?.is_ok_and(|size| size > VALUE_MAX) {
                 continue;
             }
             slot.with_name(charset, |stream| {

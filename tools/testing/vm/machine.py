@@ -105,6 +105,8 @@ class Machine:
             "overlay/vm/session": VM_DIR / "guest/session",
             "overlay/vm/load-udfrs": VM_DIR / "guest/load-udfrs",
             "overlay/usr/local/sbin/udfrs-recorder": RECORDER,
+            # mount(8) looks nowhere else.
+            "overlay/usr/sbin/mount.udfrs": build / "bin/mount.udfrs",
             "overlay/etc/modprobe.d/vm.conf": VM_DIR / "guest/modprobe.conf",
             "overlay/vm/udfrs.ko": build / self.flavour / "udfrs.ko",
         }

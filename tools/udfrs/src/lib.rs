@@ -4,6 +4,7 @@
 
 #![deny(unsafe_code)]
 
+pub mod acl;
 pub mod check;
 pub mod cli;
 pub mod ctl;

@@ -49,7 +49,10 @@ fn a_file_that_is_not_blank_needs_force() {
 fn a_locked_image_is_refused_by_every_tool() {
     let (_directory, _, image) = workplace();
     run(mkfs("").arg(&image).arg("5000"));
-    let before = fs::read(&image).unwrap();
+    // A damaged anchor gives fsck.udfrs something to repair.
+    let mut before = fs::read(&image).unwrap();
+    before[256 * 512 + 100] ^= 1;
+    fs::write(&image, &before).unwrap();
     let held = File::open(&image).unwrap();
     fcntl_lock(&held, FlockOperation::LockShared).unwrap();
     for command in [
@@ -77,10 +80,18 @@ fn mastering_again_gives_the_bytes_of_a_fresh_image() {
             fs::read(image).unwrap()
         };
         master(&image, None);
-        for (length, blocks) in [(1 << 20, None), (2 << 20, None), (0, Some("2000")), (0, None)] {
+        for (length, blocks) in [
+            (1 << 20, None),
+            (2 << 20, None),
+            (0, Some("2000")),
+            (0, None),
+        ] {
             fs::write(tree.join("more"), noise(2, length)).unwrap();
             let fresh = directory.path().join(format!("{length}{blocks:?}"));
-            assert!(master(&image, blocks) == master(&fresh, blocks), "{options}");
+            assert!(
+                master(&image, blocks) == master(&fresh, blocks),
+                "{options}"
+            );
         }
     }
 }

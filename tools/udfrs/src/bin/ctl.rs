@@ -23,6 +23,7 @@ use udfrs::{
         generations,
         grow::grow,
         info,
+        restore::Keep,
         settings::{self, Protection},
         streams,
         test_drive::{self, Consent, Cost, Report},
@@ -114,9 +115,12 @@ enum Command {
     /// Copy files into a directory, overwriting nothing
     #[command(after_help = "Example:\n  udfrsctl extract disc.iso out/ BDMV/STREAM")]
     Extract {
-        /// Also keep owners, setuid and setgid bits, and device nodes
+        /// Also keep owners, setuid and setgid bits, device nodes, and trusted and security xattrs
         #[arg(long)]
         privileged: bool,
+        /// Leave out xattrs, ACLs and other streams
+        #[arg(long)]
+        no_xattrs: bool,
         #[command(flatten)]
         target: Target,
         /// Where the files go; it is made if need be
@@ -260,6 +264,7 @@ impl Command {
             }
             Self::Extract {
                 privileged,
+                no_xattrs,
                 directory,
                 paths,
                 ..
@@ -267,7 +272,11 @@ impl Command {
                 let (mut browser, progress) =
                     (Browser::open(device, locator)?, Progress::new("MiB"));
                 let show = |bytes: u64| progress.show(bytes >> 20, 0);
-                let mut extractor = Extractor::new(&mut browser, directory, *privileged, &show)?;
+                let keep = Keep {
+                    privileged: *privileged,
+                    xattrs: !no_xattrs,
+                };
+                let mut extractor = Extractor::new(&mut browser, directory, keep, &show)?;
                 paths
                     .iter()
                     .try_for_each(|path| extractor.extract(path.as_bytes()))?;

@@ -27,12 +27,7 @@ use udfrs::{
     store::{self, Drive, Optical, Source},
     text::{self, dstring, escape, escape_path},
 };
-use udfrs_core::format::{
-    address::BlockSize,
-    descriptor::access,
-    entry::NO_OWNER,
-    time::Time,
-};
+use udfrs_core::format::{address::BlockSize, descriptor::access, entry::NO_OWNER, time::Time};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -56,6 +51,12 @@ struct Arguments {
     /// Fill the volume with the files in this directory
     #[arg(long, value_name = "DIR")]
     from: Option<PathBuf>,
+    /// Leave out the xattrs and ACLs of those files
+    #[arg(long, requires = "from")]
+    no_xattrs: bool,
+    /// Record their holes as zeros, for readers that know no holes
+    #[arg(long, requires = "from")]
+    no_holes: bool,
     /// Overwrite a filesystem, a partition table or a file that is not blank
     #[arg(short, long)]
     force: bool,
@@ -229,6 +230,7 @@ fn report(arguments: &Arguments, plan: &Plan) -> io::Result<()> {
             "bad_blocks": plan.defects.bad.count(),
             "files": plan.tree.files,
             "directories": plan.tree.directories,
+            "left_out": plan.left_out,
             "root_writable_by": writers,
             "written": !arguments.no_write,
         });
@@ -291,7 +293,9 @@ fn plan(arguments: &Arguments, drive: Option<&Drive>, found: Option<&Metadata>) 
     let layout = Layout::new(&choices, sector)?;
     let bytes = match (optical, drive) {
         (Some(optical), _) => Preparation::new(optical, &layout)?.expected_size()?,
-        (None, Some(drive)) if device.is_some() || fills(arguments, &layout, drive)? => drive.size(),
+        (None, Some(drive)) if device.is_some() || fills(arguments, &layout, drive)? => {
+            drive.size()
+        }
         (None, _) => 0,
     };
     let room = layout.size.block_of(bytes).0;
@@ -323,6 +327,12 @@ fn plan(arguments: &Arguments, drive: Option<&Drive>, found: Option<&Metadata>) 
         )?,
         None => Tree::empty(now),
     };
+    if arguments.no_xattrs {
+        tree.drop_xattrs();
+    }
+    if arguments.no_holes {
+        tree.fill_holes();
+    }
     let root = &mut tree.nodes[0];
     root.uid = arguments.uid.unwrap_or(root.uid);
     root.gid = arguments.gid.unwrap_or(root.gid);
@@ -398,6 +408,10 @@ fn make(arguments: &Arguments) -> Result<Plan> {
         .map(|drive| drive.file().metadata())
         .transpose()?;
     let mut plan = plan(arguments, drive.as_ref(), found.as_ref())?;
+    // This comes before a disc is used up, while there is time to stop.
+    for line in &plan.left_out {
+        let _ = writeln!(io::stderr(), "mkfs.udfrs: {line}");
+    }
     if arguments.no_write {
         return Ok(plan);
     }
@@ -419,6 +433,11 @@ fn run(arguments: Arguments) -> Result<u8> {
     if !arguments.quiet {
         report(&arguments, &plan)?;
     }
+    ensure!(
+        plan.left_out.is_empty(),
+        "{}: the volume has all the files, but not all their xattrs; --no-xattrs does without",
+        escape_path(&arguments.device)
+    );
     Ok(0)
 }
 

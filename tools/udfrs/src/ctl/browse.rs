@@ -34,7 +34,7 @@ use udfrs_core::{
     },
 };
 
-const NAMING: Naming<'static> = Naming {
+pub(super) const NAMING: Naming<'static> = Naming {
     charset: &Utf8,
     unhide: true,
     undelete: false,

@@ -5,57 +5,55 @@
 //! Each file is created by one name, relative to an open directory, and only if nothing has that
 //! name. No symbolic link is followed. So nothing on the volume can lead outside the target.
 
-use super::browse::{Browser, Found};
+use super::{
+    browse::{Browser, Found},
+    restore::{restore, Keep, Oversized, Target},
+    streams,
+};
+use crate::{
+    acl,
+    text::{escape, escape_path},
+};
 use anyhow::{bail, Context, Result};
-use rustix::fs::{self, AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, Uid};
+use rustix::fs::{self, AtFlags, FileType, Mode, OFlags};
 use std::{
     collections::BTreeMap,
     fs::File,
-    os::{fd::OwnedFd, unix::fs::FileExt},
+    io::{self, Write},
+    os::{
+        fd::{AsFd, OwnedFd},
+        unix::fs::FileExt,
+    },
     path::Path,
 };
 use udfrs_core::{
-    format::{address::BlockAddress, time::Time},
-    volume::node::{Attributes, Kind},
+    format::address::BlockAddress,
+    volume::node::{Kind, Node},
 };
 
 /// A directory that is being filled.
 struct Level {
     directory: OwnedFd,
-    /// What it gets once it is full, unless it was there before.
-    attributes: Option<Attributes>,
-    path: Vec<u8>,
+    /// What it is a copy of.
+    found: Found,
+    /// Whether it was not there before.
+    made: bool,
     names: std::vec::IntoIter<(Vec<u8>, BlockAddress)>,
+    /// The streams that become files in it. They come last, so that they take no file's name.
+    streams: Vec<(Found, Oversized)>,
 }
 
 /// An extraction.
 pub struct Extractor<'a> {
     browser: &'a mut Browser,
     top: OwnedFd,
-    /// Whether owners, setuid and setgid bits and device nodes are kept.
-    privileged: bool,
+    /// Whether `top` was not there before.
+    made: bool,
+    keep: Keep,
     /// Where the first name of each file with several was extracted to.
     linked: BTreeMap<BlockAddress, Vec<u8>>,
     progress: &'a dyn Fn(u64),
     bytes: u64,
-}
-
-fn times(attributes: &Attributes) -> Timestamps {
-    let convert = |time: Time| Timespec {
-        tv_sec: time.seconds,
-        tv_nsec: time.nanoseconds.into(),
-    };
-    Timestamps {
-        last_access: convert(attributes.accessed),
-        last_modification: convert(attributes.modified),
-    }
-}
-
-fn owners(attributes: &Attributes) -> (Option<Uid>, Option<Gid>) {
-    (
-        attributes.uid.map(Uid::from_raw),
-        attributes.gid.map(Gid::from_raw),
-    )
 }
 
 /// Opens the directory `name`, and tells whether it had to be made.
@@ -80,66 +78,78 @@ impl<'a> Extractor<'a> {
     pub fn new(
         browser: &'a mut Browser,
         target: &Path,
-        privileged: bool,
+        keep: Keep,
         progress: &'a dyn Fn(u64),
     ) -> Result<Self> {
+        let made = !target.exists();
         let open = || std::fs::create_dir_all(target).and_then(|()| File::open(target));
-        let top = open()
-            .with_context(|| crate::text::escape_path(target))?
-            .into();
+        let top = open().with_context(|| escape_path(target))?.into();
         Ok(Self {
             browser,
             top,
-            privileged,
+            made,
+            keep,
             linked: BTreeMap::new(),
             progress,
             bytes: 0,
         })
     }
 
-    fn mode(&self, attributes: &Attributes) -> Mode {
-        let mode = Mode::from_raw_mode(attributes.mode.into());
-        if self.privileged {
-            mode
-        } else {
-            mode - Mode::SUID - Mode::SGID
-        }
-    }
-
-    fn finish(&self, file: impl std::os::fd::AsFd, attributes: &Attributes) -> Result<()> {
-        if self.privileged {
-            let (uid, gid) = owners(attributes);
-            fs::fchown(&file, uid, gid)?;
-        }
-        fs::fchmod(&file, self.mode(attributes))?;
-        Ok(fs::futimens(&file, &times(attributes))?)
-    }
-
-    fn copy(&mut self, directory: &OwnedFd, found: &mut Found) -> Result<()> {
+    /// Copies the data of `node` to a new file, which only its owner can use.
+    fn copy(&mut self, directory: &OwnedFd, name: &[u8], node: &mut Node) -> Result<File> {
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL;
-        let file = File::from(fs::openat(
-            directory,
-            found.name(),
-            flags,
-            Mode::RUSR | Mode::WUSR,
-        )?);
-        self.browser.read(&mut found.node, |offset, piece| {
+        let file = File::from(fs::openat(directory, name, flags, Mode::RUSR | Mode::WUSR)?);
+        self.browser.read(node, |offset, piece| {
             self.bytes += piece.len() as u64;
             (self.progress)(self.bytes);
             file.write_all_at(piece, offset)
         })?;
-        let attributes = found.node.attributes();
-        file.set_len(attributes.size)?;
-        self.finish(file, &attributes)
+        file.set_len(node.attributes().size)?;
+        Ok(file)
     }
 
-    /// Creates anything but a directory.
-    fn create(&mut self, directory: &OwnedFd, found: &mut Found) -> Result<()> {
-        let (attributes, address) = (found.node.attributes(), found.node.address());
-        // Every directory on that path was opened without following a link. Where the link cannot
-        // be made, a copy will do.
-        let first = self.linked.get(&address);
-        if first.is_some_and(|first| {
+    /// Copies the `stream` of `owner` to the file `OWNER:STREAM` in `directory`.
+    fn copy_stream(
+        &mut self,
+        directory: &OwnedFd,
+        owner: &Found,
+        (name, address): (Vec<u8>, BlockAddress),
+        mode: u16,
+    ) -> Result<()> {
+        let mut stream = Node::load(&self.browser.volume, address)?;
+        let name = [owner.name(), b":", &name].concat();
+        let file = self.copy(directory, &name, &mut stream)?;
+        let (target, attributes) = (Target::Open(file.as_fd()), owner.node.attributes());
+        if self.keep.privileged {
+            target.set_owner(&attributes)?;
+        }
+        target.disinherit(acl::ACCESS)?;
+        target.set_mode(mode & 0o666)?;
+        target.set_times(&attributes)?;
+        let (path, name) = (escape(&owner.path), escape(&name));
+        let note =
+            format!("/{path}: a stream is too large for an xattr, and is now the file {name}");
+        let _ = writeln!(io::stderr(), "udfrsctl: {note}");
+        Ok(())
+    }
+
+    fn copy_streams(&mut self, directory: &OwnedFd, owners: Vec<(Found, Oversized)>) {
+        for (owner, Oversized { names, mode }) in owners {
+            let found = streams::holding(self.browser, &owner.node, &names);
+            let found = found.map_err(|error| self.browser.complain(&owner.path, &error));
+            for stream in found.unwrap_or_default() {
+                let what = format!("the stream {} is left out", escape(&stream.0));
+                if let Err(error) = self.copy_stream(directory, &owner, stream, mode) {
+                    self.browser.complain(&owner.path, &error.context(what));
+                }
+            }
+        }
+    }
+
+    /// Gives a file that has been extracted another name. Where that fails, a copy will do.
+    fn link(&self, directory: &OwnedFd, found: &Found) -> bool {
+        // Every directory on that path was opened without following a link.
+        self.linked.get(&found.node.address()).is_some_and(|first| {
             fs::linkat(
                 &self.top,
                 &**first,
@@ -148,109 +158,124 @@ impl<'a> Extractor<'a> {
                 AtFlags::empty(),
             )
             .is_ok()
-        }) {
-            return Ok(());
-        }
+        })
+    }
+
+    /// Creates anything but a directory.
+    fn create(&mut self, directory: &OwnedFd, found: &mut Found) -> Result<Oversized> {
+        let (attributes, name) = (found.node.attributes(), found.name().to_vec());
         let special = |kind: FileType, (major, minor): (u32, u32)| {
-            fs::mknodat(
-                directory,
-                found.name(),
-                kind,
-                self.mode(&attributes),
-                fs::makedev(major, minor),
-            )
+            let mode = Mode::RUSR | Mode::WUSR;
+            fs::mknodat(directory, &name[..], kind, mode, fs::makedev(major, minor))
         };
+        let mut file = None;
         match attributes.kind {
-            Kind::Regular | Kind::Directory => self.copy(directory, found)?,
-            Kind::Symlink => fs::symlinkat(
-                self.browser.link_target(&mut found.node)?,
-                directory,
-                found.name(),
-            )?,
+            Kind::Regular | Kind::Directory => {
+                file = Some(self.copy(directory, &name, &mut found.node)?)
+            }
+            Kind::Symlink => {
+                let text = self.browser.link_target(&mut found.node)?;
+                fs::symlinkat(text, directory, &name[..])?
+            }
             Kind::Fifo => special(FileType::Fifo, (0, 0))?,
             Kind::Socket => special(FileType::Socket, (0, 0))?,
-            _ if !self.privileged => bail!("a device node is made only with --privileged"),
+            _ if !self.keep.privileged => bail!("a device node is made only with --privileged"),
             Kind::BlockDevice(major, minor) => special(FileType::BlockDevice, (major, minor))?,
             Kind::CharacterDevice(major, minor) => {
                 special(FileType::CharacterDevice, (major, minor))?
             }
         }
-        if attributes.kind != Kind::Regular {
-            if self.privileged {
-                let (uid, gid) = owners(&attributes);
-                fs::chownat(directory, found.name(), uid, gid, AtFlags::SYMLINK_NOFOLLOW)?;
-            }
-            fs::utimensat(
-                directory,
-                found.name(),
-                &times(&attributes),
-                AtFlags::SYMLINK_NOFOLLOW,
-            )?;
-        }
         if attributes.links > 1 {
-            self.linked.insert(address, found.path.clone());
+            self.linked.insert(found.node.address(), found.path.clone());
         }
-        Ok(())
+        let place;
+        let target = match &file {
+            Some(file) => Target::Open(file.as_fd()),
+            None => {
+                let flags = OFlags::PATH | OFlags::NOFOLLOW;
+                place = fs::openat(directory, &name[..], flags, Mode::empty())?;
+                Target::Special(place.as_fd())
+            }
+        };
+        restore(self.browser, found, target, attributes.mode, self.keep)
     }
 
     /// Extracts `found` into `directory`, and returns the level to fill if it is a directory.
-    fn place(&mut self, directory: &OwnedFd, found: &mut Found) -> Result<Option<Level>> {
+    fn place(
+        &mut self,
+        directory: &OwnedFd,
+        mut found: Found,
+        streams: &mut Vec<(Found, Oversized)>,
+    ) -> Result<Option<Level>> {
         if found.node.kind() != Kind::Directory {
-            return self.create(directory, found).map(|()| None);
+            if !self.link(directory, &found) {
+                let oversized = self.create(directory, &mut found)?;
+                streams.extend((!oversized.names.is_empty()).then_some((found, oversized)));
+            }
+            return Ok(None);
         }
         let (directory, made) = match found.name() {
-            b"" => (directory.try_clone()?, false),
+            b"" => (directory.try_clone()?, self.made),
             name => enter(directory, name, Mode::RWXU)?,
         };
-        let (attributes, names) = (
-            made.then(|| found.node.attributes()),
-            self.browser.list(found).into_iter(),
-        );
         Ok(Some(Level {
             directory,
-            attributes,
-            path: found.path.clone(),
-            names,
+            names: self.browser.list(&mut found).into_iter(),
+            found,
+            made,
+            streams: Vec::new(),
         }))
+    }
+
+    /// Completes a directory that has all its files. Its own streams go into the one `above`.
+    fn finish(&mut self, mut level: Level, above: &mut Vec<(Found, Oversized)>) {
+        self.copy_streams(&level.directory, level.streams);
+        let target = match level.made {
+            true => Target::Open(level.directory.as_fd()),
+            false => Target::Old(level.directory.as_fd()),
+        };
+        let mut mode = level.found.node.attributes().mode;
+        // The root of a pressed disc is often read-only, which the user's directory must not become.
+        if level.found.path.is_empty() {
+            mode |= 0o700;
+        }
+        match restore(self.browser, &mut level.found, target, mode, self.keep) {
+            Ok(oversized) if oversized.names.is_empty() => (),
+            Ok(oversized) => above.push((level.found, oversized)),
+            Err(error) => self.browser.complain(&level.found.path, &error),
+        }
     }
 
     /// Extracts the file or tree at `path` to the same path below the target. A file that fails
     /// is reported, and does not stop the others.
     pub fn extract(&mut self, path: &[u8]) -> Result<()> {
-        let mut found = self.browser.find(path)?;
+        let found = self.browser.find(path)?;
         let mut directory = self.top.try_clone()?;
-        for name in found
-            .path
-            .split(|&byte| byte == b'/')
-            .rev()
-            .skip(1)
-            .collect::<Vec<_>>()
-            .into_iter()
-            .rev()
-        {
+        let mut parents = found.path.split(|&byte| byte == b'/');
+        parents.next_back();
+        for name in parents {
             directory = enter(&directory, name, Mode::from_raw_mode(0o777))?.0;
         }
-        let first = self.place(&directory, &mut found);
-        let mut levels = Vec::from_iter(first.with_context(|| crate::text::escape(path))?);
+        let mut streams = Vec::new();
+        let first = self.place(&directory, found, &mut streams);
+        let mut levels = Vec::from_iter(first.with_context(|| escape(path))?);
         while let Some(mut level) = levels.pop() {
             let Some(next) = level.names.next() else {
-                if let Some(Err(error)) = level
-                    .attributes
-                    .map(|own| self.finish(&level.directory, &own))
-                {
-                    self.browser.complain(&level.path, &error);
-                }
+                let above = levels.last_mut().map(|above| &mut above.streams);
+                self.finish(level, above.unwrap_or(&mut streams));
                 continue;
             };
-            let deeper = self.browser.load(next).and_then(|mut found| {
-                let placed = self.place(&level.directory, &mut found);
+            let deeper = self.browser.load(next).and_then(|found| {
+                let path = found.path.clone();
+                let placed = self.place(&level.directory, found, &mut level.streams);
                 placed
-                    .map_err(|error| self.browser.complain(&found.path, &error))
+                    .map_err(|error| self.browser.complain(&path, &error))
                     .ok()?
             });
             levels.push(level);
             levels.extend(deeper);
         }
+        self.copy_streams(&directory, streams);
         Ok(())
     }
 }

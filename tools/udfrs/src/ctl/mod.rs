@@ -9,6 +9,7 @@ pub mod generations;
 pub mod grow;
 pub mod info;
 pub mod medium;
+pub mod restore;
 pub mod settings;
 pub mod streams;
 pub mod test_drive;

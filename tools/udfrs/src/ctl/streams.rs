@@ -2,11 +2,34 @@
 
 //! The named streams of a file, including those that are too large for an xattr.
 
-use super::browse::{Browser, Found};
+use super::browse::{Browser, Found, NAMING};
 use crate::text::escape;
 use anyhow::{Context, Result};
 use serde_json::{json, Value};
 use std::io::{self, Read, Write};
+use udfrs_core::{
+    format::{address::BlockAddress, xattr::xattr_in},
+    volume::{directory::Cursor, node::Node},
+};
+
+/// The name and address of each stream of `owner` that is listed as one of `xattrs`, which are sorted.
+pub(super) fn holding(
+    browser: &Browser,
+    owner: &Node,
+    xattrs: &[Vec<u8>],
+) -> Result<Vec<(Vec<u8>, BlockAddress)>> {
+    let (mut found, mut cursor) = (Vec::new(), Cursor::new(0));
+    let Some(mut directory) = owner.stream_directory(&browser.volume)? else {
+        return Ok(found);
+    };
+    while let Some(listed) = cursor.next(&mut directory, &browser.volume, NAMING)? {
+        let xattr = xattr_in(&listed.name, listed.target.is_metadata);
+        if xattr.is_some_and(|parts| xattrs.binary_search(&parts.concat()).is_ok()) {
+            found.push((listed.name.to_vec(), listed.target.address));
+        }
+    }
+    Ok(found)
+}
 
 /// Shows `visit` each stream of the file at `path` that can be read.
 fn each(browser: &mut Browser, path: &[u8], mut visit: impl FnMut(Found)) -> Result<()> {

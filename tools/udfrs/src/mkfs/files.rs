@@ -3,12 +3,12 @@
 //! Placing the files of a new volume, and writing them.
 //!
 //! All entries and directories lie together, in the order of a walk through the tree, and so
-//! does all data. Listing or copying the tree therefore hardly seeks.
+//! does all data; streams come last in both. Listing or copying the tree therefore hardly seeks.
 
 use super::{
     geometry::Demand,
     layout::{Descriptors, Layout, Media, Mirror},
-    output::{Output, REQUEST},
+    output::Output,
     tree::{Content, Node, Tree},
     Plan,
 };
@@ -17,10 +17,9 @@ use crate::{
     runs::{Run, Runs},
     text::escape_path,
 };
-use anyhow::{ensure, Context, Result};
-use std::{fs::File, io::Read, os::unix::fs::OpenOptionsExt, path::Path};
+use anyhow::{bail, ensure, Result};
 use udfrs_core::format::{
-    address::BlockAddress,
+    address::{BlockAddress, BlockSize},
     attribute,
     descriptor::access,
     entry::{file_type, flag, Entry},
@@ -34,6 +33,7 @@ use udfrs_core::format::{
     time::{Time, Timestamp},
     IntoBytes,
 };
+use udfrs_core::volume::limit;
 
 /// On DVD-R, the virtual blocks from 2 up to this one are kept for video recorders (UDF 6.12.3).
 const DVD_R_RESERVED: u64 = 256;
@@ -148,6 +148,33 @@ pub fn non_allocatable_room(layout: &Layout) -> usize {
     entry.room(layout.size.length()) / Form::Long.size() / 2
 }
 
+/// The blocks of `node`, which has `length` bytes, in runs that are all data or all hole.
+fn stretches(node: &Node, length: u64, size: BlockSize) -> Vec<(ExtentKind, Run)> {
+    let all = 0..size.blocks(length);
+    let Content::Copy(original) = &node.content else {
+        return vec![(ExtentKind::Recorded, all)];
+    };
+    let data = original.data(size);
+    let recorded = data.iter().map(|run| (ExtentKind::Recorded, run));
+    let holes = data.gaps(all).map(|run| (ExtentKind::Hole, run));
+    let mut stretches: Vec<_> = recorded.chain(holes).collect();
+    stretches.sort_unstable_by_key(|(_, run)| run.start);
+    stretches
+}
+
+/// The extents of `node`, whose data lies in order from `next` on.
+fn extents(node: &Node, length: u64, mut next: BlockAddress, size: BlockSize) -> Vec<Allocation> {
+    let (mut extents, longest) = (Vec::new(), size.longest_extent());
+    for (kind, run) in stretches(node, length, size) {
+        let bytes = size.bytes(run.end).min(length) - size.bytes(run.start);
+        extents.extend(record::extents(kind, next, bytes, longest, size));
+        if kind == ExtentKind::Recorded {
+            next = next + (run.end - run.start);
+        }
+    }
+    extents
+}
+
 /// Gives each file its place. Also returns the blocks among the entries that it leaves free.
 pub fn place(tree: &Tree, layout: &Layout) -> Result<(Vec<Place>, Demand, Runs)> {
     let size = layout.size;
@@ -166,7 +193,7 @@ pub fn place(tree: &Tree, layout: &Layout) -> Result<(Vec<Place>, Demand, Runs)>
         }
         let length = match &node.content {
             Content::Bytes(bytes) => bytes.len() as u64,
-            Content::Copy(_, length) => *length,
+            Content::Copy(original) => original.length,
             Content::Device(..) | Content::NonAllocatable => 0,
             Content::IdMapping => {
                 let names = (tree.files + tree.directories - 1) as usize;
@@ -188,14 +215,27 @@ pub fn place(tree: &Tree, layout: &Layout) -> Result<(Vec<Place>, Demand, Runs)>
             size: length,
         };
         demand.home += 1;
-        if layout.descriptors != Descriptors::Embedded || length > room as u64 || node.flags != 0 {
-            let extents = size.blocks(length).div_ceil(size.longest_extent());
+        let is_system = node.flags & flag::SYSTEM != 0;
+        if layout.descriptors != Descriptors::Embedded || length > room as u64 || is_system {
+            let (mut extents, mut blocks) = (0, 0);
+            for (kind, run) in stretches(node, length, size) {
+                extents += (run.end - run.start).div_ceil(size.longest_extent());
+                if kind == ExtentKind::Recorded {
+                    blocks += run.end - run.start;
+                }
+            }
             place.chain = List {
                 form: entry.form(),
                 room,
                 size,
             }
             .chain_length(extents as usize) as u64;
+            if let Content::Copy(original) = &node.content {
+                if extents + place.chain > limit::DESCRIPTORS {
+                    let (path, cause) = (escape_path(&original.path), limit::past::DESCRIPTORS);
+                    bail!("{path}: its data and holes go {cause}");
+                }
+            }
             demand.home += place.chain;
             let zone = if stays_home(node, layout) {
                 &mut demand.home
@@ -203,7 +243,7 @@ pub fn place(tree: &Tree, layout: &Layout) -> Result<(Vec<Place>, Demand, Runs)>
                 &mut demand.data
             };
             place.data = Some(*zone);
-            *zone = zone.saturating_add(size.blocks(length));
+            *zone = zone.saturating_add(blocks);
             ensure!(
                 *zone <= u32::MAX.into(),
                 "the files need more blocks than UDF can count"
@@ -213,32 +253,6 @@ pub fn place(tree: &Tree, layout: &Layout) -> Result<(Vec<Place>, Demand, Runs)>
     }
     demand.virtual_blocks = virtual_block(layout, demand.home);
     Ok((places, demand, gaps))
-}
-
-/// Opens a file to copy, which must not have been replaced by a link to another.
-fn open(path: &Path) -> std::io::Result<File> {
-    let flags = rustix::fs::OFlags::NOFOLLOW | rustix::fs::OFlags::NONBLOCK;
-    File::options()
-        .read(true)
-        .custom_flags(flags.bits() as i32)
-        .open(path)
-}
-
-/// Hands `take` the `length` bytes of the file at `path`, in pieces, each with its offset.
-fn copy(path: &Path, length: u64, mut take: impl FnMut(u64, &[u8]) -> Result<()>) -> Result<()> {
-    let mut file = open(path).with_context(|| escape_path(path))?;
-    let mut buffer = vec![0; length.min(REQUEST as u64) as usize];
-    for offset in (0..length).step_by(REQUEST) {
-        let piece = &mut buffer[..(length - offset).min(REQUEST as u64) as usize];
-        file.read_exact(piece).with_context(|| escape_path(path))?;
-        take(offset, piece)?;
-    }
-    ensure!(
-        file.metadata()?.len() == length,
-        "{}: it changed while it was copied",
-        escape_path(path)
-    );
-    Ok(())
 }
 
 impl Plan {
@@ -272,7 +286,12 @@ impl Plan {
     }
 
     fn links(&self, node: &Node) -> Vec<Link> {
-        let parent = Link::parent(self.icb(node.parent, self.tree.nodes[node.parent].id));
+        let above = &self.tree.nodes[node.parent];
+        let mut parent = Link::parent(self.icb(node.parent, above.id));
+        // A stream directory may belong to any kind of file.
+        if !matches!(above.content, Content::Directory(_)) {
+            parent.characteristics &= !Fid::DIRECTORY;
+        }
         let children = node.children().iter().map(|child| Link {
             characteristics: child.characteristics,
             icb: self.icb(child.node, child.id),
@@ -377,16 +396,23 @@ impl Plan {
                 }
                 Content::Copy(..) | Content::Device(..) | Content::NonAllocatable => Vec::new(),
             };
-            if let Content::Copy(path, length) = &node.content {
-                copy(path, *length, |offset, piece| {
-                    let Some(first) = first else {
-                        data.extend(piece);
-                        return Ok(());
-                    };
-                    copied += size.blocks(piece.len() as u64);
-                    progress(place.entry + copied);
-                    self.put(out, u64::from(first.block) + size.blocks(offset), piece)
-                })?;
+            match (&node.content, first) {
+                (Content::Copy(original), Some(first)) => {
+                    let mut next = u64::from(first.block);
+                    original.copy(original.data(size).iter(), size, |piece| {
+                        self.put(out, next, piece)?;
+                        let blocks = size.blocks(piece.len() as u64);
+                        (next, copied) = (next + blocks, copied + blocks);
+                        progress(place.entry + copied);
+                        Ok(())
+                    })?;
+                }
+                // What fits into an entry lies in the first block.
+                (Content::Copy(original), None) => original.copy(Some(0..1), size, |piece| {
+                    data.extend(piece);
+                    Ok(())
+                })?,
+                _ => (),
             }
 
             let mut entry = bare_entry(node, &self.layout, address.block, sealer)?;
@@ -398,7 +424,7 @@ impl Plan {
                 entry.set_size(place.size);
                 let extents = match node.content {
                     Content::NonAllocatable => self.non_allocatable(),
-                    _ => record::recorded(first, place.size, size),
+                    _ => extents(node, place.size, first, size),
                 };
                 rest = record::set_extents(&mut entry, &extents, &chain, size, sealer)?.concat();
                 match at_home {
@@ -408,6 +434,12 @@ impl Plan {
                 }
             } else {
                 record::embed(&mut entry, &data)?;
+            }
+            if let Some(directory) = node.streams {
+                let streams = self.tree.nodes[directory].children().iter();
+                let bytes: u64 = streams.map(|stream| self.places[stream.node].size).sum();
+                entry.fields.stream_directory = self.icb(directory, node.id);
+                entry.fields.object_size = (place.size + bytes).into();
             }
             self.put_home(
                 out,

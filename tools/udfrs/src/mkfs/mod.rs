@@ -11,16 +11,18 @@ mod files;
 pub mod geometry;
 pub mod layout;
 pub mod names;
+mod original;
 mod output;
 mod partition;
 pub mod tree;
+mod xattrs;
 
 use crate::{record, runs::Runs, store::Store};
 use anyhow::{ensure, Context, Result};
 use boot::BootArea;
 use defects::Defects;
 use geometry::{Demand, Geometry};
-use layout::Layout;
+use layout::{Layout, Media};
 use names::Names;
 use output::Output;
 use tree::Tree;
@@ -44,6 +46,8 @@ pub struct Plan {
     pub at: Geometry,
     /// What is done about bad packets.
     pub defects: Defects,
+    /// What the files have and the volume cannot hold, a line for each.
+    pub left_out: Vec<String>,
     /// Whether it is recorded by a drive.
     in_drive: bool,
     now: Time,
@@ -86,6 +90,11 @@ impl Plan {
         sectors: Option<u64>,
         now: Time,
     ) -> Result<Self> {
+        // A player of DVD-Video takes each file for one recorded extent (UDF 6.9).
+        if layout.media == Media::Dvd {
+            tree.fill_holes();
+        }
+        let left_out = tree.add_streams(&layout);
         let system_streams = files::add_system_files(&mut tree, &layout, now)?;
         let (places, demand, gaps) = files::place(&tree, &layout)?;
         let at = lay_out(&layout, demand, sectors)?;
@@ -95,6 +104,7 @@ impl Plan {
             tree,
             at,
             defects: Defects::default(),
+            left_out,
             in_drive: false,
             now,
             gaps,

@@ -2,6 +2,7 @@
 
 //! The files that go onto a new volume.
 
+use super::{original::Original, xattrs::Xattrs};
 use crate::text::escape_path;
 use anyhow::{bail, ensure, Context, Result};
 use std::{
@@ -11,7 +12,7 @@ use std::{
         ffi::OsStrExt,
         fs::{FileTypeExt, MetadataExt},
     },
-    path::{Path, PathBuf},
+    path::Path,
 };
 use udfrs_core::format::{
     entry::{file_type, NO_OWNER},
@@ -26,8 +27,8 @@ use udfrs_core::format::{
 pub enum Content {
     /// These bytes.
     Bytes(Vec<u8>),
-    /// The bytes of this file, which has this size.
-    Copy(PathBuf, u64),
+    /// The bytes of this file.
+    Copy(Box<Original>),
     /// Names.
     Directory(Vec<Child>),
     /// Nothing but a major and a minor number.
@@ -64,14 +65,16 @@ pub struct Node {
     pub gid: u32,
     /// When it was accessed, modified and changed.
     pub times: [Time; 3],
-    /// The ICB flags that only files of the system have.
+    /// The ICB flags that only streams and files of the system have.
     pub flags: u16,
     /// The link count.
     pub links: u16,
     /// The unique ID.
     pub id: u64,
-    /// The index of the directory that first named it.
+    /// The index of the directory that first named it, or of the owner of a stream directory.
     pub parent: usize,
+    /// The index of its stream directory.
+    pub streams: Option<usize>,
 }
 
 impl Node {
@@ -88,6 +91,7 @@ impl Node {
             links: 0,
             id: 0,
             parent: 0,
+            streams: None,
         }
     }
 
@@ -110,7 +114,10 @@ impl Node {
         let (kind, content) = match found.file_type() {
             kind if kind.is_dir() => (file_type::DIRECTORY, Content::Directory(Vec::new())),
             kind if kind.is_file() && found.len() == 0 => (file_type::REGULAR, nothing()),
-            kind if kind.is_file() => (file_type::REGULAR, Content::Copy(path.into(), found.len())),
+            kind if kind.is_file() => {
+                let original = Box::new(Original::new(path, found)?);
+                (file_type::REGULAR, Content::Copy(original))
+            }
             kind if kind.is_symlink() => {
                 let data = symlink::encode(path.read_link()?.as_os_str().as_bytes(), &Utf8)?;
                 (file_type::SYMLINK, Content::Bytes(data.to_vec()))
@@ -153,6 +160,8 @@ pub struct Tree {
     pub directories: u32,
     /// The next unique ID.
     pub next_id: u64,
+    /// The xattrs that have yet to become streams.
+    pub(super) xattrs: Vec<Xattrs>,
 }
 
 impl Tree {
@@ -173,6 +182,7 @@ impl Tree {
             files: 0,
             directories: 1,
             next_id: FIRST_UNIQUE_ID,
+            xattrs: Vec::new(),
         }
     }
 
@@ -188,6 +198,9 @@ impl Tree {
         let found = top.metadata().with_context(|| escape_path(top))?;
         ensure!(found.is_dir(), "{}: not a directory", escape_path(top));
         let mut tree = Self::with_root(Node::copy_of(top, &found, latest)?);
+        // The dot leads through a symbolic link.
+        let xattrs = Xattrs::read(&top.join("."), 0).with_context(|| escape_path(top))?;
+        tree.xattrs.extend(xattrs);
         let mut linked = HashMap::new();
         let mut pending = vec![(0, top.to_path_buf())];
         while let Some((parent, directory)) = pending.pop() {
@@ -216,6 +229,7 @@ impl Tree {
                     };
                     if node == new {
                         tree.nodes.push(Node::copy_of(&path, &found, latest)?);
+                        tree.xattrs.extend(Xattrs::read(&path, node)?);
                     }
                     if found.is_dir() {
                         pending.push((node, path.clone()));
@@ -228,6 +242,15 @@ impl Tree {
             pending[first_pending..].reverse();
         }
         Ok(tree)
+    }
+
+    /// Has the holes of all files recorded as zeros.
+    pub fn fill_holes(&mut self) {
+        for node in &mut self.nodes {
+            if let Content::Copy(original) = &mut node.content {
+                original.holes = Default::default();
+            }
+        }
     }
 
     /// Gives the file `node` a name in `parent`.

@@ -127,7 +127,10 @@ pub(super) fn claim(file: &File) -> io::Result<Vec<File>> {
             continue;
         }
         let exclusive = OFlags::EXCL.bits() as i32;
-        let claimed = File::options().read(true).custom_flags(exclusive).open(&node);
+        let claimed = File::options()
+            .read(true)
+            .custom_flags(exclusive)
+            .open(&node);
         let node = node.display();
         claims.push(claimed.map_err(|error| match error.kind() {
             io::ErrorKind::ResourceBusy => {

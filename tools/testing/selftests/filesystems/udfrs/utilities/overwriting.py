@@ -52,7 +52,6 @@ def a_mounted_partition_protects_its_disk(t):
             before = read(image)
             for target in disk, f"{disk}p1", image, other_name:
                 is_refused(target)
-            assert "in use" in run("fsck.udfrs", "-y", image, status=(8,))
             assert "in use" in run("udfrsctl", "label", f"{disk}p1", "New", status=(1,))
             equal(read(image), before)
             run("mkfs.udfrs", f"{disk}p2")

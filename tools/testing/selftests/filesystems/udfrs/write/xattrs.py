@@ -5,49 +5,29 @@ import errno
 import json
 import os
 import re
-import stat
-import struct
 
-from craft.fields import Flag, u16, u32
+from craft.fields import Flag, u32
 from craft.nodes import Hole, directory, file
+from harness.attributes import (
+    ACCESS,
+    CAPABILITY,
+    DEFAULT,
+    LARGEST,
+    PRIVATE,
+    acl,
+    give,
+    mode,
+    streams_by_udf,
+    with_xattrs,
+    xattrs,
+)
 from harness.checks import equal, fails
 from harness.judges import read_by_7zip
 from harness.programs import load_module, run
 from harness.runner import cases, test
 from harness.samples import LAYOUTS
 from harness.syscalls import as_user, birth_time, file_handle, open_handle, opened
-from harness.trees import COPIED, noise, read, same_tree, snapshot
-
-ACCESS, DEFAULT = "system.posix_acl_access", "system.posix_acl_default"
-PRIVATE = "*Linux.1."
-LARGEST = 65536
-# Revision 2, effective, with CAP_NET_RAW permitted.
-CAPABILITY = struct.pack("<5I", 0x02000001, 1 << 13, 0, 0, 0)
-
-
-def acl(owner, users, group, mask, other):
-    """The value of an ACL that also names `users`, which is {uid: permissions}."""
-    nobody = 2**32 - 1
-    named = [(0x02, bits, uid) for uid, bits in users.items()]
-    rest = [(0x04, group, nobody), (0x10, mask, nobody), (0x20, other, nobody)]
-    entries = [(0x01, owner, nobody), *named, *rest]
-    return struct.pack("<I", 2) + b"".join(struct.pack("<HHI", *entry) for entry in entries)
-
-
-def xattrs(path):
-    names = os.listxattr(path, follow_symlinks=False)
-    equal(len(set(names)), len(names), "distinct names")
-    return {name: os.getxattr(path, name, follow_symlinks=False) for name in names}
-
-
-def give(path, values):
-    for name, value in values.items():
-        os.setxattr(path, name, value, follow_symlinks=False)
-
-
-def with_xattrs(root):
-    tree = snapshot(root, COPIED)
-    return {name: facts | {"xattrs": xattrs(f"{root}/{name}")} for name, facts in tree.items()}
+from harness.trees import noise, read, same_tree, snapshot
 
 
 def survives(t, disk, mount):
@@ -58,17 +38,6 @@ def survives(t, disk, mount):
         same_tree(with_xattrs(again), tree)
     # udf counts the parent entry of a stream directory as a link.
     same_tree(t.snapshot(disk, driver="udf"), tree, ignore=("xattrs", "nlink"))
-
-
-def streams_by_udf(t, disk, path):
-    """udf shows no streams, so it gets a copy whose root is the stream directory."""
-    copy = t.copy(disk)
-    owner = copy.image.entry(path)
-    owner.streams.patch(27, bytes([4]))
-    owner.streams.patch(48, u16(1))
-    copy.image.file_set.patch(400, owner.data[152:168])
-    with t.mount(copy, driver="udf") as mount:
-        return {name: read(mount / name) for name in os.listdir(mount)}
 
 
 def streams_by_udfdump(t, disk, path):
@@ -88,10 +57,6 @@ def fresh(t, *options, **settings):
     disk, mount = t.fresh(*options, **settings)
     (mount / "file").write_bytes(b"main data")
     return disk, mount, mount / "file"
-
-
-def mode(path):
-    return stat.S_IMODE(os.stat(path).st_mode)
 
 
 @cases({"plain": "-b 512 -r 2.00", "metadata": "-b 2048 -r 2.50"})
@@ -251,7 +216,9 @@ def foreign_tree():
 def every_partition_kind_is_read(t, layout):
     t.beyond_udf()
     root, shown = foreign_tree()
-    equal(xattrs(t.mount(t.craft(root, **LAYOUTS[layout])) / "file"), shown)
+    path = t.mount(t.craft(root, **LAYOUTS[layout])) / "file"
+    equal(set(os.listxattr(path)), {*shown, "user.large"})
+    equal({name: os.getxattr(path, name) for name in shown}, shown)
 
 
 @test
@@ -268,7 +235,7 @@ def other_streams_stay_intact(t):
         os.setxattr(path, "user.theirs", b"1")
     for name in shown:
         os.removexattr(path, name)
-    equal(xattrs(path), {})
+    equal(os.listxattr(path), ["user.large"])
     mount.unmount()
     kept = {name: node.content for name, node in root["file"].streams.items()}
     for name in "Zone.Identifier", "sparse", f"{PRIVATE}trusted.a":

@@ -1,0 +1,155 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The xattrs of the files of a new volume, which become the same streams as the driver makes.
+
+use super::{
+    layout::Layout,
+    tree::{Child, Content, Node, Tree},
+};
+use crate::{
+    acl,
+    text::{escape, escape_path},
+};
+use anyhow::{ensure, Context, Result};
+use rustix::{buffer::spare_capacity, fs, io::Errno};
+use std::{
+    io,
+    path::{Path, PathBuf},
+};
+use udfrs_core::format::{
+    entry::{file_type, flag},
+    fid::Fid,
+    name::{Name, Utf8},
+    revision::UDF_2_00,
+    xattr::{StreamName, VALUE_MAX},
+};
+
+/// The xattrs of one file.
+pub(super) struct Xattrs {
+    node: usize,
+    path: PathBuf,
+    /// Names and values, in the order of the names.
+    values: Vec<(Vec<u8>, rustix::io::Result<Vec<u8>>)>,
+}
+
+impl Xattrs {
+    /// Reads those of the file at `path`, if it has any. `node` is its index in the tree.
+    pub(super) fn read(path: &Path, node: usize) -> io::Result<Option<Self>> {
+        // Linux allows a list of names to be as long as a value.
+        let mut buffer = Vec::with_capacity(VALUE_MAX as usize);
+        match fs::llistxattr(path, spare_capacity(&mut buffer)) {
+            Ok(0) | Err(Errno::OPNOTSUPP) => return Ok(None),
+            listed => listed?,
+        };
+        let names = buffer.split(|&byte| byte == 0);
+        let mut names: Vec<_> = names.filter(|n| !n.is_empty()).map(Vec::from).collect();
+        names.sort_unstable();
+        names.dedup();
+        let read = |name: Vec<u8>| {
+            buffer.clear();
+            let found = fs::lgetxattr(path, &name[..], spare_capacity(&mut buffer));
+            (name, found.map(|_| buffer.clone()))
+        };
+        Ok(Some(Self {
+            node,
+            path: path.into(),
+            values: names.into_iter().map(read).collect(),
+        }))
+    }
+}
+
+/// Gives `owner` the mode that is safe without the xattr called `name`.
+fn do_without(owner: &mut Node, name: &[u8], value: &rustix::io::Result<Vec<u8>>) {
+    if name == acl::ACCESS {
+        owner.mode = acl::narrowed(owner.mode, value.as_deref().unwrap_or(&[]));
+    }
+}
+
+/// The directory entry for the xattr called `name` of `owner`, or why there can be none.
+fn stream_name(name: &[u8], owner: &Node, layout: &Layout) -> Result<(Vec<u8>, u8)> {
+    ensure!(layout.revision >= UDF_2_00, "xattrs need UDF 2.00 or later");
+    ensure!(layout.extended, "xattrs need extended file entries");
+    ensure!(owner.links < u16::MAX, "the file has too many links");
+    StreamName::of(name)?.context("no stream holds this kind of xattr")?;
+    let stream = StreamName::changeable(name)?;
+    let recorded = Name::encode_file_name(&stream.name, &Utf8)?.to_vec();
+    Ok((recorded, if stream.metadata { Fid::METADATA } else { 0 }))
+}
+
+impl Tree {
+    /// Leaves out all xattrs, because the user has asked for that.
+    pub fn drop_xattrs(&mut self) {
+        for xattrs in std::mem::take(&mut self.xattrs) {
+            for (name, value) in &xattrs.values {
+                do_without(&mut self.nodes[xattrs.node], name, value);
+            }
+        }
+    }
+
+    /// Turns the xattrs into streams. Returns a line for each that has to be left out.
+    pub(super) fn add_streams(&mut self, layout: &Layout) -> Vec<String> {
+        let mut left_out = Vec::new();
+        for Xattrs { node, path, values } in std::mem::take(&mut self.xattrs) {
+            let (owner, mut streams) = (&mut self.nodes[node], Vec::new());
+            for (name, value) in values {
+                let cause = match (stream_name(&name, owner, layout), &value) {
+                    (Ok(entry), Ok(value)) => {
+                        streams.push((entry, value.clone()));
+                        continue;
+                    }
+                    (Err(error), _) => error.to_string(),
+                    (_, Err(Errno::TOOBIG)) => "it is too large to read as an xattr".into(),
+                    (_, Err(error)) => error.to_string(),
+                };
+                let mode = owner.mode;
+                do_without(owner, &name, &value);
+                let (path, name) = (escape_path(&path), escape(&name));
+                let mut line = format!("{path}: {name} is left out: {cause}");
+                if owner.mode != mode {
+                    line += &format!("; the mode is narrowed to {:04o}", owner.mode);
+                }
+                left_out.push(line);
+            }
+            if !streams.is_empty() {
+                self.add_stream_directory(node, streams);
+            }
+        }
+        left_out
+    }
+
+    fn add_stream_directory(&mut self, owner: usize, streams: Vec<((Vec<u8>, u8), Vec<u8>)>) {
+        let (directory, file) = (self.nodes.len(), &self.nodes[owner]);
+        // A stream and its directory repeat what the owner says of itself (UDF 3.3.5.1).
+        let like_owner = |kind: u8, content: Content, parent: usize| Node {
+            mode: file.mode & 0o777,
+            uid: file.uid,
+            gid: file.gid,
+            times: file.times,
+            id: file.id,
+            parent,
+            ..Node::new(kind, content, file.times[1])
+        };
+        let (mut children, mut nodes) = (Vec::new(), Vec::new());
+        for (((name, characteristics), value), node) in streams.into_iter().zip(directory + 1..) {
+            children.push(Child {
+                name,
+                node,
+                id: file.id,
+                characteristics,
+            });
+            nodes.push(Node {
+                flags: flag::STREAM,
+                links: 1,
+                ..like_owner(file_type::REGULAR, Content::Bytes(value), directory)
+            });
+        }
+        let names = Content::Directory(children);
+        // No directory entry leads to it, so it has no links; its parent entry is one of the owner's.
+        let names = like_owner(file_type::STREAM_DIRECTORY, names, owner);
+        self.nodes.push(names);
+        self.nodes.extend(nodes);
+        let file = &mut self.nodes[owner];
+        file.streams = Some(directory);
+        file.links += 1;
+    }
+}
