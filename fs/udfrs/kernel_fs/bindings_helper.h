@@ -12,6 +12,7 @@
 #include <linux/falloc.h>
 #include <linux/fileattr.h>
 #include <linux/filelock.h>
+#include <linux/folio_batch.h>
 #include <linux/fs_context.h>
 #include <linux/fs_parser.h>
 #include <linux/highuid.h>
@@ -42,4 +43,6 @@ const unsigned long FS_CONST_HELPER_SB_NOSEC = SB_NOSEC;
 const unsigned long FS_CONST_HELPER_SB_POSIXACL = SB_POSIXACL;
 const unsigned long FS_CONST_HELPER_SB_RDONLY = SB_RDONLY;
 const unsigned long FS_CONST_HELPER_SB_SILENT = SB_SILENT;
+const vm_fault_t FS_CONST_HELPER_VM_FAULT_NOPAGE = VM_FAULT_NOPAGE;
+const vm_fault_t FS_CONST_HELPER_VM_FAULT_SIGBUS = VM_FAULT_SIGBUS;
 #endif

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Rust cannot call macros or inline functions, so each gets a one-line helper.
+ * Rust cannot call macros or inline functions, so these helpers do.
  */
 
 #include "bindings_helper.h"
@@ -137,6 +137,16 @@ bool fs_helper_current_is_killed(void)
 	return fatal_signal_pending(current);
 }
 
+bool fs_helper_current_is_reclaiming(void)
+{
+	return current->flags & PF_MEMALLOC;
+}
+
+bool fs_helper_current_is_kthread(void)
+{
+	return current->flags & PF_KTHREAD;
+}
+
 /* Files */
 
 bool fs_helper_dir_emit(struct dir_context *ctx, const char *name, int len,
@@ -180,7 +190,42 @@ ssize_t fs_helper_generic_write_sync(struct kiocb *iocb, ssize_t count)
 	return generic_write_sync(iocb, count);
 }
 
+void fs_helper_iov_iter_truncate(struct iov_iter *iter, u64 count)
+{
+	iov_iter_truncate(iter, count);
+}
+
 /* Folios and mappings */
+
+/* A folio stays locked until its read has ended. */
+void fs_helper_filemap_wait_unlocked(struct address_space *mapping,
+				     pgoff_t first, pgoff_t last)
+{
+	struct folio_batch batch;
+
+	folio_batch_init(&batch);
+	while (filemap_get_folios(mapping, &first, last, &batch)) {
+		for (unsigned int i = 0; i < folio_batch_count(&batch); i++)
+			folio_wait_locked(batch.folios[i]);
+		folio_batch_release(&batch);
+		cond_resched();
+	}
+}
+
+struct folio *fs_helper_vmf_folio(struct vm_fault *vmf)
+{
+	return page_folio(vmf->page);
+}
+
+pgoff_t fs_helper_vmf_index(struct vm_fault *vmf)
+{
+	return vmf->pgoff;
+}
+
+void fs_helper_folio_put(struct folio *folio)
+{
+	folio_put(folio);
+}
 
 void fs_helper_filemap_invalidate_lock(struct address_space *mapping)
 {
@@ -335,6 +380,11 @@ void fs_helper_inode_set_mtime_to_ts(struct inode *inode, struct timespec64 ts)
 	inode_set_mtime_to_ts(inode, ts);
 }
 
+unsigned int fs_helper_inode_nlink(const struct inode *inode)
+{
+	return inode->i_nlink;
+}
+
 bool fs_helper_inode_is_new(struct inode *inode)
 {
 	return inode_state_read_once(inode) & I_NEW;
@@ -420,6 +470,11 @@ void fs_helper_invalidate_kernel_vmap_range(void *address, int size)
 void fs_helper_mutex_lock_at_depth(struct mutex *mutex, unsigned int depth)
 {
 	mutex_lock_nested(mutex, depth);
+}
+
+bool fs_helper_mutex_try_lock(struct mutex *mutex)
+{
+	return mutex_trylock(mutex);
 }
 
 void fs_helper_ratelimit_default_init(struct ratelimit_state *rs)

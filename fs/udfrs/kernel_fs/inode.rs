@@ -170,8 +170,10 @@ impl<T: FileSystem> Drop for Ref<'_, T> {
 pub struct Evicted<'a, T: FileSystem> {
     /// Its superblock.
     pub sb: &'a SuperBlock<T>,
+    /// Its link count.
+    pub nlink: u32,
     /// The file system's own state.
-    pub data: &'a T::InodeData,
+    pub data: Pin<KBox<T::InodeData>>,
 }
 
 /// The `evict_inode` operation of `T`.
@@ -184,16 +186,17 @@ pub(crate) unsafe extern "C" fn evict_inode<T: super_block::Operations>(
 ) {
     // SAFETY: The inode is ours alone. Once its page cache has gone, no operation can reach
     // `i_private`, which is null or came from `into_foreign`.
-    let (sb, data) = unsafe {
+    let (sb, nlink, data) = unsafe {
         bindings::truncate_inode_pages_final(&raw mut (*inode).i_data);
         bindings::clear_inode(inode);
         (
             SuperBlock::from_raw((*inode).i_sb),
+            bindings::inode_nlink(inode),
             Pin::<KBox<T::InodeData>>::try_from_foreign((*inode).i_private),
         )
     };
-    if let Some(data) = &data {
-        T::evict_inode(&Evicted { sb, data });
+    if let Some(data) = data {
+        T::evict_inode(Evicted { sb, nlink, data });
     }
 }
 

@@ -15,6 +15,7 @@
 mod address_space;
 mod buffered;
 mod direct;
+mod fault;
 mod folio;
 mod mapping;
 mod queue;
@@ -26,8 +27,9 @@ use kernel::prelude::*;
 
 pub use crate::block::route::{Route, Sink, Source, Transfer};
 pub(crate) use address_space::AddressSpace;
-pub use buffered::{buffered_write, mmap_prepare, zero_range};
+pub use buffered::{buffered_write, zero_range};
 pub use direct::{direct_read, direct_write, Direct};
+pub use fault::mmap_prepare;
 pub use folio::Folio;
 pub use mapping::{Backing, Mapping};
 pub use queue::Queue;
@@ -42,7 +44,7 @@ pub enum Intent {
     Report,
     /// To dirty the page cache. Holes must get a reservation.
     Write,
-    /// The same, for a page fault, which already holds the folio's lock.
+    /// The same, for a page fault, which holds the folio's lock and needs all of it or nothing.
     Fault,
     /// To write to the device at once. Holes and reservations must get blocks.
     DirectWrite,
@@ -57,6 +59,11 @@ pub trait Operations: FileSystem {
 
     /// Maps the start of `range`, and as much more of it as is convenient.
     fn begin(inode: &Inode<Self>, range: Range<u64>, intent: Intent) -> Result<Mapping>;
+
+    /// Tries to make room for the folio at `range`, after [`Intent::Fault`] has failed for it.
+    ///
+    /// No folio is locked. Returns whether to try again; `attempt` counts those calls from 0.
+    fn make_room(inode: &Inode<Self>, range: Range<u64>, attempt: u32) -> bool;
 
     /// Returns a number that changes whenever a mapping of the inode goes out of date.
     fn sequence(inode: &Inode<Self>) -> u64;

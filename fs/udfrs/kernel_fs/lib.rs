@@ -19,9 +19,9 @@
 //!
 //! # What the types do not prevent
 //!
-//! - Deadlocks. Reclaim calls [`super_block::Operations::evict_inode`] and `dirty_inode`, so the
-//!   locks that they take must be held under a [`sched::NoFs`], and those must be dropped in the
-//!   reverse order of their making.
+//! - Deadlocks. Reclaim calls [`super_block::Operations::evict_inode`] and `dirty_inode`, which
+//!   must then wait for no lock: see [`sched::is_reclaiming`]. [`sched::NoFs`] scopes must be
+//!   dropped in the reverse order of their making.
 //! - Leaking an [`inode::Ref`]. The VFS finds the inode at unmount, and stops with `BUG()` or
 //!   poisons it.
 //! - Dropping a [`Registration`] other than by unloading the module, while something is mounted.

@@ -2,7 +2,7 @@
 
 //! File system registration.
 
-use crate::{bindings, context, super_block, sysfs::Directory};
+use crate::{bindings, context, super_block, sysfs::Root};
 use kernel::{container_of, error::to_result, prelude::*, types::Opaque};
 
 /// One of the names under which a file system can be mounted.
@@ -12,7 +12,7 @@ use kernel::{container_of, error::to_result, prelude::*, types::Opaque};
 /// `raw` is initialised, and `directory` outlives it.
 #[pin_data(PinnedDrop)]
 struct Type {
-    directory: *const Directory,
+    directory: *const Root,
     #[pin]
     raw: Opaque<bindings::file_system_type>,
 }
@@ -24,7 +24,7 @@ impl Type {
     unsafe fn new<T: context::Operations>(
         name: &'static CStr,
         module: &'static ThisModule,
-        directory: *const Directory,
+        directory: *const Root,
     ) -> impl PinInit<Self> {
         pin_init!(Self {
             directory,
@@ -68,7 +68,8 @@ pub struct Registration {
     #[pin]
     alias: Type,
     // Dropped last, as the types point at it.
-    directory: Directory,
+    #[pin]
+    directory: Root,
 }
 
 // SAFETY: Any thread may unregister a file system.
@@ -83,7 +84,7 @@ impl Registration {
         alias: &'static CStr,
     ) -> impl PinInit<Self, Error> {
         try_pin_init!(Self {
-            directory: Directory::new(T::NAME, None)?,
+            directory <- Root::new(T::NAME),
             // SAFETY: The directory is part of this pinned value, and is dropped after the types.
             own <- unsafe { Type::new::<T>(T::NAME, module, &raw const *directory) },
             // SAFETY: As above.
@@ -102,7 +103,7 @@ impl Registration {
     /// # Safety
     ///
     /// `sb` must be live for `'a`, and of a type that a `Registration` has registered.
-    pub(crate) unsafe fn directory<'a>(sb: *mut bindings::super_block) -> &'a Directory {
+    pub(crate) unsafe fn directory<'a>(sb: *mut bindings::super_block) -> &'a Root {
         // SAFETY: The type lies in a registration, which the superblock keeps alive.
         unsafe { &*(*container_of!(Opaque::cast_from((*sb).s_type), Type, raw)).directory }
     }

@@ -40,3 +40,17 @@ pub fn fatal_signal_pending() -> bool {
     // SAFETY: The helper has no preconditions.
     unsafe { bindings::current_is_killed() }
 }
+
+/// Returns whether the current task is reclaiming memory, and so must wait for no lock.
+#[inline]
+pub fn is_reclaiming() -> bool {
+    // SAFETY: The helper has no preconditions.
+    unsafe { bindings::current_is_reclaiming() }
+}
+
+/// Returns whether the current task is a thread of the kernel.
+#[inline]
+pub fn is_kernel_thread() -> bool {
+    // SAFETY: The helper has no preconditions.
+    unsafe { bindings::current_is_kthread() }
+}

@@ -95,7 +95,7 @@ impl<T: FileSystem> SuperBlock<T> {
         // SAFETY: `work` is initialised, and is disabled before it is freed.
         unsafe {
             bindings::queue_delayed_work(
-                bindings::system_dfl_long_wq,
+                bindings::system_freezable_wq,
                 work,
                 msecs_to_jiffies(delay),
             )

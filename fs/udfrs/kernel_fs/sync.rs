@@ -56,6 +56,14 @@ impl<T> NestedMutex<T> {
         // INVARIANT: We just locked it.
         NestedGuard(self, PhantomData)
     }
+
+    /// Locks it, unless that would mean waiting.
+    pub fn try_lock(&self) -> Option<NestedGuard<'_, T>> {
+        // SAFETY: The mutex is initialised.
+        let locked = unsafe { bindings::mutex_try_lock(self.mutex.get()) };
+        // INVARIANT: The guard is made only if we just locked it.
+        locked.then(|| NestedGuard(self, PhantomData))
+    }
 }
 
 /// Unlocks a [`NestedMutex`] when dropped.

@@ -10,7 +10,10 @@ use core::{
     ptr::{self, NonNull},
     slice,
 };
-use kernel::{container_of, error::to_result, page::PAGE_SIZE, prelude::*, str::Formatter};
+use kernel::{
+    container_of, error::to_result, new_mutex, page::PAGE_SIZE, prelude::*, str::Formatter,
+    sync::Mutex,
+};
 
 /// A read-only file that holds one line.
 pub struct Attribute<T: FileSystem> {
@@ -27,11 +30,11 @@ pub struct Attribute<T: FileSystem> {
 /// # Invariants
 ///
 /// This value owns a reference to a result of `kobject_create_and_add`.
-pub(crate) struct Directory(NonNull<bindings::kobject>);
+struct Directory(NonNull<bindings::kobject>);
 
 impl Directory {
     /// Makes a directory in `parent`, or else in `/sys/fs`.
-    pub(crate) fn new(name: &CStr, parent: Option<&Self>) -> Result<Self> {
+    fn new(name: &CStr, parent: Option<&Self>) -> Result<Self> {
         // SAFETY: `fs_kobj` is set once, at boot. Either parent is live, and the name is copied.
         let raw = unsafe {
             let parent = parent.map_or(bindings::fs_kobj, |parent| parent.0.as_ptr());
@@ -41,18 +44,39 @@ impl Directory {
         NonNull::new(raw).map(Self).ok_or(ENOMEM)
     }
 
-    /// Takes it out of sysfs, and waits for the readers of its files.
-    fn remove(&self) {
-        // SAFETY: We own a reference, and a second call does nothing.
-        unsafe { bindings::kobject_del(self.0.as_ptr()) };
+    fn name(&self) -> &CStr {
+        // SAFETY: We own a reference, and the name of an object that is never renamed is constant.
+        unsafe { CStr::from_char_ptr((*self.0.as_ptr()).name) }
     }
 }
 
 impl Drop for Directory {
+    /// Takes it out of sysfs, and waits for the readers of its files.
     fn drop(&mut self) {
-        self.remove();
         // SAFETY: We own a reference.
-        unsafe { bindings::kobject_put(self.0.as_ptr()) };
+        unsafe {
+            bindings::kobject_del(self.0.as_ptr());
+            bindings::kobject_put(self.0.as_ptr());
+        }
+    }
+}
+
+/// The directory of a type of file system, which owns those of its mounts.
+#[pin_data]
+pub(crate) struct Root {
+    /// Each directory, with the address of the state of its mount.
+    #[pin]
+    mounts: Mutex<KVec<(usize, Directory)>>,
+    directory: Directory,
+}
+
+impl Root {
+    /// Makes the directory `name` in `/sys/fs`.
+    pub(crate) fn new(name: &'static CStr) -> impl PinInit<Self, Error> {
+        try_pin_init!(Self {
+            mounts <- new_mutex!(KVec::new()),
+            directory: Directory::new(name, None)?,
+        })
     }
 }
 
@@ -85,20 +109,24 @@ impl<T: FileSystem> File<T> {
     }
 }
 
-/// The directory of one mount.
+/// The files of one mount.
+///
+/// # Invariants
+///
+/// `root` outlives this value.
 pub(crate) struct Attributes<T: FileSystem> {
-    // Dropped first, as sysfs points at the files.
-    directory: Directory,
+    root: *const Root,
+    owner: usize,
     files: KVec<File<T>>,
 }
 
 impl<T: Operations> Attributes<T> {
-    /// Shows the attributes of `T` in a new directory in `parent`.
+    /// Shows the attributes of `T` in a new directory in `root`.
     ///
     /// # Safety
     ///
-    /// `data` must stay in place until the result is dropped.
-    pub(crate) unsafe fn new(name: &CStr, parent: &Directory, data: &T::Data) -> Result<Self> {
+    /// `root` and `data` must stay in place until the result is dropped.
+    pub(crate) unsafe fn new(name: &CStr, root: &Root, data: &T::Data) -> Result<Self> {
         let mut files = KVec::new();
         for attribute in T::ATTRIBUTES.iter().filter(|a| (a.is_visible)(data)) {
             let mut raw: bindings::kobj_attribute = pin_init::zeroed();
@@ -109,22 +137,36 @@ impl<T: Operations> Attributes<T> {
             let show = attribute.show;
             files.push(File { raw, data, show }, GFP_KERNEL)?;
         }
-        let directory = Directory::new(name, Some(parent))?;
-        let this = Self { directory, files };
-        for file in &this.files {
-            let (directory, attribute) = (this.directory.0.as_ptr(), &file.raw.attr);
+        let mut mounts = root.mounts.lock();
+        // Only a mount whose device has gone, and has come back, can still have the name.
+        mounts.retain(|(_, directory)| directory.name() != name);
+        let directory = Directory::new(name, Some(&root.directory))?;
+        for file in &files {
             // SAFETY: The directory is live. The files do not move again, and outlive it.
             to_result(unsafe {
-                bindings::sysfs_create_file_ns(directory, attribute, ptr::null())
+                bindings::sysfs_create_file_ns(directory.0.as_ptr(), &file.raw.attr, ptr::null())
             })?;
         }
-        Ok(this)
+        let owner = ptr::from_ref(data).addr();
+        mounts.push((owner, directory), GFP_KERNEL)?;
+        // INVARIANT: The caller promises it.
+        Ok(Self { root, owner, files })
     }
 }
 
 impl<T: FileSystem> Attributes<T> {
-    /// Removes the directory now, which frees its name.
+    /// Removes the directory now, if a later mount has not taken its name.
     pub(crate) fn remove(&self) {
-        self.directory.remove();
+        // SAFETY: By the invariant.
+        let root = unsafe { &*self.root };
+        root.mounts.lock().retain(|(owner, _)| *owner != self.owner);
+    }
+}
+
+impl<T: FileSystem> Drop for Attributes<T> {
+    fn drop(&mut self) {
+        // sysfs points at the files.
+        self.remove();
+        self.files.clear();
     }
 }

@@ -9,7 +9,7 @@ use super::{
     lock::Guard,
     mount::Mount,
     node::{Room, Shared, State, Ticket},
-    Inode, SuperBlock,
+    space, Inode, SuperBlock,
 };
 use crate::{
     format::error::{self, ErrorKind},
@@ -31,7 +31,7 @@ use kernel::{
 use kernel_fs::sync::NestedGuard;
 
 /// The unsettled nodes at which writers wait for a commit.
-const BACKLOG: usize = 8192;
+pub(super) const BACKLOG: usize = 8192;
 
 const READ_ONLY: error::Error = error::Error::read_only("the volume is read-only");
 
@@ -85,8 +85,7 @@ impl Nodes<'_> {
     /// Locks the node of an inode, which the next commit will have if it is changed.
     pub(super) fn lock<'a>(&'a self, data: &'a InodeData) -> error::Result<Changing<'a>> {
         let shared = &data.shared;
-        let mut state = shared.lock(self.locked.replace(self.locked.get() + 1));
-        state.touched = true;
+        let state = shared.lock(self.locked.replace(self.locked.get() + 1));
         Ok(Changing {
             ticket: Ticket::unless_listed(&state).or(Err(error::NO_MEMORY))?,
             mount: self.mount,
@@ -106,7 +105,7 @@ impl Nodes<'_> {
         );
         let shared = room.fill(make()?);
         let mut state = shared.lock(self.locked.get());
-        (state.touched, state.clean_tail) = (true, true);
+        state.clean_tail = true;
         self.mount.unsettled.keep(&shared, &mut state, ticket);
         drop(state);
         Ok(shared)
@@ -213,13 +212,15 @@ fn run(sb: &SuperBlock, cause: Cause, apply: Apply<'_>) -> Result {
         commit::commit_changes(sb)?;
         result = attempt(&mut LedgerGuard::lock(mount));
     }
-    if is(&result, ErrorKind::NoSpace) && cause == Cause::Request {
-        // Data that has not been written back reserves descriptors for the worst case.
-        sb.try_sync_inodes();
-        commit::commit_changes(sb)?;
-        // A metadata partition gives that room back with one more commit.
-        commit::commit_changes(sb)?;
+    for _ in 0..space::ATTEMPTS {
+        if cause != Cause::Request || !is(&result, ErrorKind::NoSpace) {
+            break;
+        }
+        let gained = space::make_room(sb)?;
         result = attempt(&mut LedgerGuard::lock(mount));
+        if !gained {
+            break;
+        }
     }
     if is(&result, ErrorKind::CommitFirst) {
         // Other tasks got in between.

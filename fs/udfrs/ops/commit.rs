@@ -4,6 +4,7 @@
 
 use super::{
     change::{until_memory, LedgerGuard},
+    evict,
     health::Mode,
     lock::Guard,
     log,
@@ -198,6 +199,9 @@ impl<'a> Turn<'a> {
 
     /// Marks the volume as clean, unless it has changed again or has files without a name.
     fn close(&mut self) -> Result {
+        while self.mount.unsettled.count() == 0 && is_behind(self.mount) {
+            self.commit()?;
+        }
         // A commit can leave the ledger with more to record, as a metadata partition shrinks.
         for _ in 0..FOLLOW_UPS {
             if self.mount.unsettled.count() == 0 {
@@ -215,6 +219,12 @@ impl<'a> Turn<'a> {
         self.progress.unwritten = closing.map_err(|error| self.fail(error, true))?;
         self.write()
     }
+}
+
+/// Tells whether more has been freed than the commits so far could record.
+fn is_behind(mount: &Mount) -> bool {
+    let mut ledger = LedgerGuard::lock(mount);
+    ledger.writer().is_ok_and(|w| w.ledger.is_behind())
 }
 
 /// Runs `steps`, unless the device must not change.
@@ -265,6 +275,7 @@ pub(super) fn commit_and_then<T>(
 
 /// Commits, and marks the volume as clean if it is.
 pub(super) fn commit_and_close(sb: &SuperBlock) -> Result {
+    evict::finish_deferred(sb);
     in_turn(sb, |turn| turn.commit().and_then(|()| turn.close()))
 }
 
@@ -285,6 +296,7 @@ pub(super) fn thaw(sb: &SuperBlock) {
 
 /// Leaves the volume clean, and ends writing.
 pub(super) fn stop(sb: &SuperBlock) -> Result {
+    evict::finish_deferred(sb);
     let health = &sb.data().health;
     let stopped = in_turn(sb, |turn| {
         turn.commit_changes()?;
@@ -318,6 +330,7 @@ pub(super) fn schedule(sb: &SuperBlock, busy: bool) {
 /// Commits at the end of an interval. After an idle one, it leaves a volume that is safe to unplug.
 pub(super) fn end_interval(sb: &SuperBlock) {
     let mount = sb.data();
+    evict::finish_deferred(sb);
     // A commit that a disk has failed is tried again only when someone asks.
     if mount.health.mode() == Mode::Stalled {
         return;
@@ -334,6 +347,11 @@ pub(super) fn end_interval(sb: &SuperBlock) {
     let idle = intervals >= mount.disk().disc.map_or(1, |_| DISC_IDLE_INTERVALS);
     let result = in_turn(sb, |turn| {
         turn.commit_changes()?;
+        if is_behind(mount) {
+            // One step at a time, so that neither an unmount nor a suspend has to wait for all.
+            sb.queue_delayed_work(0);
+            return Ok(());
+        }
         match idle {
             true => turn.close(),
             false => Ok(()),

@@ -2,8 +2,11 @@
 
 //! Open directories.
 
-use super::{file, inode, ioctl, File, Udfrs};
-use crate::volume::directory::Cursor;
+use super::{file, inode, ioctl, mount::Mount, File, Udfrs};
+use crate::{
+    format::error::ErrorKind,
+    volume::directory::{Cursor, Target},
+};
 use core::ops::Range;
 use kernel::prelude::*;
 use kernel_fs::{
@@ -17,6 +20,58 @@ const ALIGNMENT: u64 = 4;
 /// Returns the position of the entry at `offset`. Position 0 is `.`, which is not recorded.
 fn position(offset: u32) -> u64 {
     u64::from(offset) / ALIGNMENT + 1
+}
+
+/// Finds the types of the files in a listing. A directory's entries say only which are directories.
+///
+/// The others take a read of the file's entry, and those usually lie together. Where they are
+/// scattered over a disc, each would cost a seek, and most types are left unknown.
+struct Types<'a> {
+    mount: &'a Mount,
+    /// Each name adds one, and each request takes [`Self::NAMES_PER_REQUEST`].
+    credit: u32,
+    /// Whether every name is worth a request.
+    thorough: bool,
+    /// After a read error, nothing more is read.
+    failed: bool,
+}
+
+impl<'a> Types<'a> {
+    /// The names on a disc that are worth one request, and the requests that any listing is worth.
+    const NAMES_PER_REQUEST: u32 = 16;
+    const FIRST_REQUESTS: u32 = 2;
+
+    fn new(mount: &'a Mount, emitter: &Emitter) -> Self {
+        Self {
+            mount,
+            credit: Self::FIRST_REQUESTS * Self::NAMES_PER_REQUEST,
+            // overlayfs finds its whiteouts by their type alone.
+            thorough: emitter.takes_all() || mount.disk().block.cdrom().is_none(),
+            failed: false,
+        }
+    }
+
+    fn of(&mut self, target: &Target) -> Option<Type> {
+        self.credit = self.credit.saturating_add(1);
+        if target.is_directory {
+            return Some(Type::Directory);
+        }
+        if target.is_deleted {
+            return None;
+        }
+        if let Some(shared) = self.mount.unsettled.get(target.address) {
+            return Some(shared.lock(0).node.kind().into());
+        }
+        let volume = self.mount.volume();
+        if (self.failed || !self.thorough) && !volume.is_cached(target.address) {
+            let left = self.credit.checked_sub(Self::NAMES_PER_REQUEST);
+            self.credit = left.filter(|_| !self.failed)?;
+        }
+        // Damage is reported to whoever asks for that file.
+        let kind = volume.kind_at(target.address);
+        self.failed |= kind.is_err_and(|error| error.kind == ErrorKind::Io);
+        kind.ok().map(Type::from)
+    }
 }
 
 /// The file operations of a directory.
@@ -51,6 +106,7 @@ impl Operations for DirectoryFile {
         }
 
         let mut cursor = Cursor::new((emitter.position() - 1).saturating_mul(ALIGNMENT));
+        let mut types = Types::new(mount, emitter);
         loop {
             let next = inode::with_node(dir, |node| cursor.next(node, volume, naming));
             let entry = match next {
@@ -66,7 +122,7 @@ impl Operations for DirectoryFile {
                 }
             };
             emitter.set_position(position(entry.offset));
-            let kind = (*entry.name == *b"..").then_some(Type::Directory);
+            let kind = types.of(&entry.target);
             if !emitter.emit(&entry.name, volume.inode_number(entry.target.address), kind) {
                 return Ok(());
             }

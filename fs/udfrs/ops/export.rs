@@ -8,7 +8,10 @@ use super::{
     inode::{self, Origin},
     log, Inode, InodeRef, SuperBlock, Udfrs,
 };
-use crate::format::address::BlockAddress;
+use crate::{
+    format::{address::BlockAddress, error},
+    volume::node::{Kind, Node},
+};
 use kernel::prelude::*;
 use kernel_fs::export::{Handle, Operations, Words};
 
@@ -39,12 +42,28 @@ fn find(sb: &SuperBlock, partition: u16, block: u32, generation: u32) -> Result<
     if block == 0 || is_free() == Ok(true) {
         return Err(ESTALE);
     }
+    let volume = sb.data().volume();
+    let is_meant = |node: &Node| {
+        node.can_have_a_name()
+            && (generation == 0 || node.attributes().unique_id as u32 == generation)
+    };
+    let found = if volume.can_hold_entries(partition) {
+        inode::get_if(sb, address, Origin::Live, &is_meant)
+    } else {
+        // Only a name can vouch for an entry that lies among file data.
+        let cached = sb.find_inode(volume.inode_number(address)).ok_or(ESTALE)?;
+        let meant = cached.data().address == address && is_meant(&cached.data().lock().node);
+        return meant.then_some(cached).ok_or(ESTALE);
+    };
     // A handle may outlive its file, so whatever is at its address is no sign of damage.
-    match inode::get(sb, address, Origin::Live) {
-        Ok(inode) if inode.data().lock().node.is_stream() => Err(ESTALE),
-        Ok(inode) if generation == 0 || inode.generation() == generation => Ok(inode),
-        Err(error) if error.is_transient() => Err(log::errno(&error)),
-        _ => Err(ESTALE),
+    found.map_err(stale)
+}
+
+fn stale(error: error::Error) -> Error {
+    if error.is_transient() {
+        log::errno(&error)
+    } else {
+        ESTALE
     }
 }
 
@@ -91,10 +110,10 @@ impl Operations for Udfrs {
     }
 
     fn get_parent(child: &Inode) -> Result<InodeRef<'_>> {
-        let mount = inode::mount(child);
-        let parent = child.data().lock().node.parent(mount.volume());
-        mount.check(
-            parent.and_then(|address| inode::get(child.super_block(), address, Origin::Live)),
-        )
+        // The child may have come from a stale handle, and then so does what it says.
+        let volume = inode::mount(child).volume();
+        let parent = child.data().lock().node.parent(volume).map_err(stale)?;
+        let is_directory = |node: &Node| node.can_have_a_name() && node.kind() == Kind::Directory;
+        inode::get_if(child.super_block(), parent, Origin::Live, &is_directory).map_err(stale)
     }
 }

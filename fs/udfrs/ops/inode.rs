@@ -4,6 +4,7 @@
 
 use super::{
     dir::DirectoryFile,
+    evict,
     file::RegularFile,
     health,
     lock::Guard,
@@ -50,7 +51,14 @@ pub(crate) struct InodeData {
     pub(super) shared: Shared,
     /// Changes, with the node locked, whenever a mapping of the data goes out of date.
     sequence: Atomic<u64>,
+    /// Whether the node has yet to get the times of the inode.
+    pub(super) times_deferred: Atomic<bool>,
+    /// The next of the evictions that have been put off, once this is one.
+    pub(super) next_deferred: Option<Pin<KBox<InodeData>>>,
 }
+
+// Nothing points into it.
+impl Unpin for InodeData {}
 
 impl InodeData {
     pub(super) fn new(shared: Shared, origin: Origin) -> Self {
@@ -60,6 +68,8 @@ impl InodeData {
             origin,
             shared,
             sequence: Atomic::new(0),
+            times_deferred: Atomic::new(false),
+            next_deferred: None,
         }
     }
 
@@ -161,6 +171,18 @@ pub(super) fn get(
     address: BlockAddress,
     origin: Origin,
 ) -> error::Result<InodeRef<'_>> {
+    get_if(sb, address, origin, &|_| true)
+}
+
+/// Like [`get`], but the file counts as deleted unless `accept` approves of its node.
+///
+/// A node that is refused gets no inode, which would be in the way of the next file at its address.
+pub(super) fn get_if<'a>(
+    sb: &'a SuperBlock,
+    address: BlockAddress,
+    origin: Origin,
+    accept: &dyn Fn(&Node) -> bool,
+) -> error::Result<InodeRef<'a>> {
     let mount = sb.data();
     let volume = mount.volume();
     let key = match origin {
@@ -168,13 +190,17 @@ pub(super) fn get(
         Origin::Deleted => volume.inode_number(address) | DELETED_KEY,
     };
     let new = match sb.iget(key).or(Err(error::NO_MEMORY))? {
-        Found::Cached(inode) if inode.data().address == address => return Ok(inode),
+        Found::Cached(inode) if inode.data().address == address => {
+            let accepted = accept(&inode.data().lock().node);
+            return accepted.then_some(inode).ok_or(node::DELETED.at(address));
+        }
         Found::Cached(_) => {
             return Err(error::Error::corrupt("file entry in two partitions at once").at(address))
         }
         Found::New(new) => new,
     };
 
+    evict::finish_deferred(sb);
     let shared = match mount
         .unsettled
         .get(address)
@@ -189,7 +215,7 @@ pub(super) fn get(
     };
     let target = {
         let node = &mut shared.lock(0).node;
-        if nlink(node) == 0 {
+        if nlink(node) == 0 || !accept(node) {
             return Err(node::DELETED.at(address));
         }
         match node.kind() {

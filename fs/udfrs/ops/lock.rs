@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Locks that reclaim may need, and so must not be entered from under.
+//! Holding a lock that writeback needs, so that reclaim must not enter the file system from under it.
 
 use core::ops::{Deref, DerefMut};
 use kernel_fs::sched::NoFs;
@@ -17,6 +17,13 @@ impl<G> Guard<G> {
             _no_fs: NoFs::enter(),
             guard: lock(),
         }
+    }
+
+    pub(super) fn try_new(try_lock: impl FnOnce() -> Option<G>) -> Option<Self> {
+        Some(Self {
+            _no_fs: NoFs::enter(),
+            guard: try_lock()?,
+        })
     }
 }
 

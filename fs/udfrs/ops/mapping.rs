@@ -4,14 +4,14 @@
 
 use super::{
     change::{change_node, Cause},
-    inode, Inode, SuperBlock, Udfrs,
+    inode, space, Inode, SuperBlock, Udfrs,
 };
 use crate::{
     format::error::{self, ErrorKind},
     host, media,
     volume::{data::Location, node::Node, write::Writer},
 };
-use core::ops::Range;
+use core::ops::{ControlFlow, Range};
 use kernel::prelude::*;
 use kernel_fs::iomap::{Backing, Folio, Intent, Mapping, Operations, Queue, Route, Transfer};
 
@@ -100,6 +100,11 @@ fn reserve(
 ) -> error::Result<Mapping> {
     let (size, start) = (writer.volume.medium.block_size, range.start);
     make_room(inode, writer, node, range.end)?;
+    if intent == Intent::Fault {
+        // What a refused store had reserved would never be written, nor given back.
+        writer.reserve(node, range)?;
+        return map(inode, node, start, intent);
+    }
     let mut end = range.end.min(map(inode, node, start, intent)?.range.end);
     let blocks = loop {
         let blocks = size.block_from(end) - size.block_of(start);
@@ -116,6 +121,29 @@ fn reserve(
     };
     mapping.range.end = mapping.range.end.min(size.bytes(size.blocks(end)));
     Ok(mapping)
+}
+
+/// Reserves and maps the start of `range`. Preallocated blocks are there even on a full volume.
+fn begin_write(inode: &Inode, range: Range<u64>, intent: Intent, cause: Cause) -> Result<Mapping> {
+    loop {
+        let step = change_node(inode, cause, |writer, node| {
+            Ok(match writer.must_fill(node, &range) {
+                Some(blocks) => ControlFlow::Continue(blocks),
+                None => ControlFlow::Break(reserve(inode, writer, node, range.clone(), intent)?),
+            })
+        });
+        match step {
+            Ok(ControlFlow::Break(mapping)) => return Ok(mapping),
+            Ok(ControlFlow::Continue(blocks)) => space::fill_with_zeros(inode, blocks, cause)?,
+            // A fault does the same once it has unlocked its folio.
+            Err(ENOSPC) if cause == Cause::Request => {
+                if !space::avoid_split(inode, &(range.start..range.start + 1))? {
+                    return Err(ENOSPC);
+                }
+            }
+            Err(error) => return Err(error),
+        }
+    }
 }
 
 /// Hands the data of an embedded file from the page cache to the core.
@@ -191,9 +219,11 @@ impl Operations for Udfrs {
             Intent::DirectWrite if inode::mount(inode).is_write_once() => return Err(ENOTBLK),
             Intent::Write | Intent::DirectWrite => Cause::Request,
         };
-        change_node(inode, cause, |writer, node| {
-            reserve(inode, writer, node, range.clone(), intent)
-        })
+        begin_write(inode, range, intent, cause)
+    }
+
+    fn make_room(inode: &Inode, range: Range<u64>, attempt: u32) -> bool {
+        space::make_room_for_store(inode, range, attempt) == Ok(true)
     }
 
     fn sequence(inode: &Inode) -> u64 {

@@ -12,7 +12,7 @@
 //! without it; it locks no folio and drops no inode.
 //!
 //! None of our locks is held across a copy to or from user space, and holding one keeps reclaim out
-//! of the file system.
+//! of the file system. Reclaim by other tasks only tries them.
 
 mod change;
 mod charset;
@@ -21,6 +21,7 @@ mod create;
 mod dir;
 mod disk;
 mod drive;
+mod evict;
 mod export;
 mod file;
 mod health;
@@ -37,6 +38,7 @@ mod reclaim;
 mod resize;
 mod setattr;
 mod siblings;
+mod space;
 mod super_block;
 mod sysfs;
 mod trim;

@@ -6,6 +6,7 @@ use super::{
     change::LedgerGuard,
     commit::{self, Committer},
     disk::Disk,
+    evict::Deferred,
     health::{Health, Mode},
     inode::{self, Origin},
     log,
@@ -62,6 +63,8 @@ pub(crate) struct Mount {
     pub(super) unsettled: Unsettled,
     #[pin]
     pub(super) reclaimable: Reclaimable,
+    #[pin]
+    pub(super) evictions: Deferred,
     #[pin]
     pub(super) committer: Committer,
     /// The figures of a volume that has no ledger.
@@ -253,6 +256,7 @@ impl context::Operations for Udfrs {
             ledger <- new_mutex!(None),
             unsettled <- Unsettled::new(),
             reclaimable <- Reclaimable::new(),
+            evictions <- Deferred::new(),
             committer <- Committer::new(),
             usage: SetOnce::new(),
         });

@@ -22,8 +22,6 @@ pub(super) struct State {
     listed: bool,
     /// Whether the commit that is being written has it.
     pub(super) in_commit: bool,
-    /// Whether a change has ever locked it, so that the ledger may hold something for it.
-    pub(super) touched: bool,
     /// Whether its last block is known to hold zeros on the device, past the end of the file.
     pub(super) clean_tail: bool,
     pub(super) listing: Listing,
@@ -46,7 +44,6 @@ impl Room {
             node,
             listed: false,
             in_commit: false,
-            touched: false,
             clean_tail: false,
             listing: Listing::default(),
         };
@@ -69,6 +66,11 @@ impl Shared {
     /// Locks it. Only the holder of the ledger may lock several, and `depth` counts the others.
     pub(super) fn lock(&self, depth: u32) -> Guard<NestedGuard<'_, State>> {
         Guard::new(|| self.0.lock(depth))
+    }
+
+    /// Locks it, unless that would mean waiting. Its holder may be waiting for the device.
+    pub(super) fn try_lock(&self) -> Option<Guard<NestedGuard<'_, State>>> {
+        Guard::try_new(|| self.0.try_lock())
     }
 }
 

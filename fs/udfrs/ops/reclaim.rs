@@ -4,19 +4,22 @@
 //!
 //! An open file, or a directory with one cached name, keeps its inode. So those that are large are
 //! listed here, and a clock hand takes the ones that have not been used since it last came by.
+//!
+//! A node is locked while its directory or extents are read, and the device may need memory for
+//! that. So the hand passes over a node that is locked.
 
 use super::node::{Shared, State};
 use kernel::{
-    new_mutex,
+    new_spinlock,
     prelude::*,
     rbtree::{RBTree, RBTreeNode},
     sync::{
         atomic::{Atomic, Relaxed},
-        Mutex,
+        SpinLock,
     },
 };
 
-/// The bytes that count as one object. That is about an inode, beside which they are scanned.
+/// The bytes that count as one object. The shrinker weighs an object like an inode, of about this size.
 const OBJECT_BYTES: u64 = 1024;
 /// Less than this stays until the inode goes.
 const LEAST_OBJECTS: u64 = 8;
@@ -42,14 +45,14 @@ struct Clock {
 #[pin_data]
 pub(super) struct Reclaimable {
     #[pin]
-    clock: Mutex<Clock>,
+    clock: SpinLock<Clock>,
     objects: Atomic<u64>,
 }
 
 impl Reclaimable {
     pub(super) fn new() -> impl PinInit<Self> {
         pin_init!(Self {
-            clock <- new_mutex!(Clock::default()),
+            clock <- new_spinlock!(Clock::default()),
             objects: Atomic::new(0),
         })
     }
@@ -109,7 +112,12 @@ impl Reclaimable {
         }
         let mut freed = 0;
         while let Some(shared) = self.next() {
-            let mut state = shared.lock(0);
+            let Some(mut state) = shared.try_lock() else {
+                if !self.pass(&shared, LEAST_OBJECTS) {
+                    break;
+                }
+                continue;
+            };
             let before = state.listing.objects;
             if !self.pass(&shared, before) {
                 break;

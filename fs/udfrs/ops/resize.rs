@@ -4,6 +4,9 @@
 //!
 //! The inode has the size that programs see. The node has the size to record, which a write raises
 //! only once its data has arrived.
+//!
+//! A block that is freed may be another file's after the next commit. So no read or write of it may
+//! be in flight by then: direct I/O is waited for, and so is the page cache under the invalidate lock.
 
 use super::{
     change::{change_node, Cause},
@@ -11,10 +14,11 @@ use super::{
 };
 use crate::volume::data::Location;
 use core::ops::Range;
-use kernel::prelude::*;
+use kernel::{page::PAGE_SIZE, prelude::*};
 use kernel_fs::{
     file::Fallocate,
     iomap::{self, Operations},
+    sched,
 };
 
 /// Returns the bytes from `size` to the end of its block.
@@ -99,6 +103,7 @@ fn shrink(inode: &InvalidateGuard<'_>, size: u64) -> Result {
     // The core may refuse, so the page cache stays until it has agreed. Clean and behind both
     // locks, it cannot be written to a block that is freed.
     inode.write_and_wait(size..old_size)?;
+    inode.wait_for_reads(size..u64::MAX);
     if size != old_size {
         reserve_at(inode, size)?;
     }
@@ -144,32 +149,50 @@ fn punch(inode: &InvalidateGuard<'_>, range: Range<u64>) -> Result {
     if blocks.is_empty() || Udfrs::is_inline(inode) {
         return zero(range);
     }
+    let whole = size.bytes(blocks.start.0)..size.bytes(blocks.end.0);
+    inode.wait_for_reads(whole.clone());
     change_node(inode, Cause::Request, |writer, node| {
         inode.data().outdate_mappings();
         writer.punch(node, blocks.clone())
     })?;
-    let whole = size.bytes(blocks.start.0)..size.bytes(blocks.end.0);
     inode.truncate_page_cache(whole.clone());
     zero(range.start..whole.start)?;
     zero(whole.end..range.end)
 }
 
-fn allocate(inode: &InvalidateGuard<'_>, range: &Range<u64>) -> Result {
-    change_node(inode, Cause::Request, |writer, node| {
-        mapping::make_room(inode, writer, node, range.end)?;
-        inode.data().outdate_mappings();
-        writer.preallocate(node, range.clone())
-    })
+/// Preallocates `range`, in steps that each fit a commit. The file grows along up to `new_size`.
+fn allocate(inode: &InvalidateGuard<'_>, range: Range<u64>, new_size: u64) -> Result {
+    // A store through a mapping needs all of its page, as far as that is inside the file.
+    let page = PAGE_SIZE as u64;
+    let inside = range.end.next_multiple_of(page).min(inode.size());
+    let (mut next, end) = (range.start / page * page, range.end.max(inside));
+    while next < end {
+        if sched::fatal_signal_pending() {
+            return Err(EINTR);
+        }
+        next = change_node(inode, Cause::Request, |writer, node| {
+            mapping::make_room(inode, writer, node, end)?;
+            inode.data().outdate_mappings();
+            writer.preallocate(node, next..end)
+        })?;
+        if next.min(new_size) > inode.size() {
+            grow(inode, next.min(new_size))?;
+        }
+    }
+    Ok(())
 }
 
 fn allocate_and_grow(inode: &InvalidateGuard<'_>, range: Range<u64>) -> Result {
-    let old_size = inode.size();
+    let (mount, old_size) = (inode::mount(inode), inode.size());
+    let past_end = mount.block_size().block_from(old_size);
+    let past_end = inode::read_node(inode, |node| node.map(mount.volume(), past_end))?;
     // UDF has no holes past the end of a file, so a gap has to be inside it to stay one.
     if range.start > old_size {
         grow(inode, range.start)?;
     }
-    let result = allocate(inode, &range).and_then(|()| grow(inode, range.end));
-    if result.is_err() && inode.size() != old_size {
+    let result = allocate(inode, range.clone(), range.end);
+    // Going back would also free what an earlier call has granted past the end.
+    if result.is_err() && past_end.location == Location::Hole {
         resize(inode, old_size)?;
     }
     result
@@ -202,7 +225,7 @@ pub(super) fn fallocate(
     if grows {
         allocate_and_grow(&inode, range)?;
     } else if mode != Fallocate::Punch {
-        allocate(&inode, &range)?;
+        allocate(&inode, range, 0)?;
     }
     setattr::sync_if_asked(&inode)
 }

@@ -3,14 +3,17 @@
 //! Changing a file's attributes.
 
 use super::{
-    change::{change_node, Cause},
+    change::{change_node, Cause, BACKLOG},
     commit,
     health::Mode,
     inode, resize, Inode, Udfrs,
 };
 use crate::volume::{node::Node, write::Update};
-use kernel::prelude::*;
-use kernel_fs::inode::{Change, Type};
+use kernel::{prelude::*, sync::atomic::Relaxed};
+use kernel_fs::{
+    inode::{Change, Type},
+    sched,
+};
 
 /// Gives the locked `node` the times of its inode, where they are kept.
 pub(super) fn copy_times(inode: &Inode, node: &mut Node) {
@@ -46,6 +49,28 @@ pub(super) fn record_times(inode: &Inode) {
             copy_times(inode, node);
             Ok(())
         });
+    }
+}
+
+/// Takes note that the VFS has changed the times of `inode`.
+pub(super) fn times_changed(inode: &Inode) {
+    // With `lazytime`, reclaim gets here as it drops a dentry. The inode stays until writeback.
+    if sched::is_reclaiming() {
+        return inode.data().times_deferred.store(true, Relaxed);
+    }
+    record_times(inode);
+    // Reading many files changes nothing but their access times, which must not pile up either.
+    let mount = inode::mount(inode);
+    if mount.unsettled.count() >= BACKLOG && !mount.is_write_once() && !sched::is_kernel_thread() {
+        // A failure reaches whoever synchronises the file.
+        let _ = commit::commit(inode.super_block());
+    }
+}
+
+/// Does what [`times_changed`] has put off.
+pub(super) fn record_deferred_times(inode: &Inode) {
+    if inode.data().times_deferred.xchg(false, Relaxed) {
+        record_times(inode);
     }
 }
 

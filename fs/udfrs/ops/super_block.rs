@@ -2,10 +2,7 @@
 
 //! Superblock operations.
 
-use super::{
-    change::{change, Cause},
-    commit, options, setattr, sysfs, Inode, SuperBlock, Udfrs,
-};
+use super::{commit, evict, options, setattr, sysfs, Inode, SuperBlock, Udfrs};
 use kernel::{prelude::*, seq_file::SeqFile};
 use kernel_fs::{
     inode::Evicted,
@@ -20,19 +17,15 @@ impl Operations for Udfrs {
     const ATTRIBUTES: &'static [Attribute<Self>] = sysfs::ATTRIBUTES;
 
     fn dirty_inode(inode: &Inode) {
-        setattr::record_times(inode);
+        setattr::times_changed(inode);
     }
 
-    fn evict_inode(inode: &Evicted<'_, Self>) {
-        if inode.data.lock().touched {
-            // It fails only on a volume that will be checked before it is written again.
-            let _ = change(inode.sb, Cause::Upkeep, |writer, nodes| {
-                let mut node = nodes.lock(inode.data)?;
-                writer.abandon_all(&mut node)?;
-                writer.delete(&mut node)
-            });
-        }
-        (inode.sb.data().reclaimable).forget(&inode.data.shared, &mut inode.data.lock());
+    fn write_inode(inode: &Inode) {
+        setattr::record_deferred_times(inode);
+    }
+
+    fn evict_inode(inode: Evicted<'_, Self>) {
+        evict::evict(inode);
     }
 
     fn count_cached_objects(sb: &SuperBlock) -> u64 {
@@ -70,6 +63,7 @@ impl Operations for Udfrs {
         Ok(Statistics {
             blocks: usage.blocks,
             free_blocks: usage.free,
+            available_blocks: usage.available,
             files: usage.names + usage.free,
             free_files: usage.free,
             max_name_len: MAX_NAME_LEN,

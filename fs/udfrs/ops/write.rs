@@ -6,6 +6,7 @@ use super::{
     change::{change_node, Cause},
     inode, resize, Locked, Udfrs,
 };
+use crate::volume::write::LARGEST_FILE;
 use core::ops::Range;
 use kernel::{iov::IovIterSource, prelude::*};
 use kernel_fs::{
@@ -34,7 +35,7 @@ pub(super) fn write(mut iocb: Iocb<'_, Udfrs>, from: &mut IovIterSource<'_>) -> 
     let file = iocb.file();
     let inode = file.inode().lock();
     inode::mount(&inode).check_writable()?;
-    let count = iocb.check_write(&inode, from)?;
+    let count = iocb.check_write(&inode, from, LARGEST_FILE)?;
     if count == 0 {
         return Ok(0);
     }

@@ -18,8 +18,7 @@ impl Node {
 
     /// Frees both, unless they know more than the disc.
     pub fn shed_caches(&mut self) {
-        let expects_data = (self.extents.as_ref()).is_some_and(|all| all.map.expects_data());
-        if self.is_as_loaded() && !expects_data {
+        if self.is_as_loaded() && !self.expects_data() {
             (self.extents, self.index) = (None, None);
         }
     }

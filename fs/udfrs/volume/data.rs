@@ -168,7 +168,6 @@ impl Node {
 
     /// Finds the longest run that starts at `block`.
     pub fn map(&mut self, volume: &Volume, block: FileBlock) -> Result<Mapping> {
-        self.spill(volume)?;
         let past_end = block >= volume.medium.block_size.block_from(self.entry.size());
         let extent = match self.extents_up_to(volume, block)?.find(block) {
             Ok(Ok(extent)) => extent,

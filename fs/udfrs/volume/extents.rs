@@ -140,7 +140,8 @@ impl ExtentMap {
         self.extents.iter().map(|(_, extent)| *extent)
     }
 
-    fn whole_from(&self, block: FileBlock) -> Option<Extent> {
+    /// The first extent that has anything from `block` on.
+    pub(super) fn whole_from(&self, block: FileBlock) -> Option<Extent> {
         let end = self.extents.ceiling(&FileBlock(block.0.checked_add(1)?))?;
         self.extents.get(&end).copied()
     }

@@ -91,6 +91,8 @@ pub struct Usage {
     pub blocks: u64,
     /// How many of them are free.
     pub free: u64,
+    /// How many of those files can have. The rest is the reserve pool.
+    pub available: u64,
     /// The names of files and directories.
     pub names: u64,
 }
@@ -172,6 +174,7 @@ impl Volume {
         Ok(Usage {
             blocks: files.length.into(),
             free: free.min(files.length.into()),
+            available: free.min(files.length.into()),
             names: summary.map_or(0, |summary| summary.names()),
         })
     }

@@ -3,8 +3,8 @@
 //! A file of any kind: its entry, and what is built from it on demand.
 
 use super::{
-    data::Extents, extents::State, index::Index, limit, streams::Streams, write::changes::Changes,
-    Volume,
+    data::Extents, extents::State, index::Index, limit, partition::Partition, streams::Streams,
+    write::changes::Changes, Volume,
 };
 use crate::{
     format::{
@@ -200,6 +200,18 @@ impl Node {
         self.kind
     }
 
+    /// Tells whether it is of a kind that directories name, and no stream or file of the volume.
+    pub fn can_have_a_name(&self) -> bool {
+        let of_volume = [
+            file_type::ATTRIBUTES,
+            file_type::VAT,
+            file_type::METADATA,
+            file_type::METADATA_MIRROR,
+            file_type::METADATA_BITMAP,
+        ];
+        !self.is_stream() && !of_volume.contains(&self.entry.file_type())
+    }
+
     /// What `stat` shows.
     pub fn attributes(&self) -> Attributes {
         let fields = &self.entry.fields;
@@ -300,6 +312,25 @@ fn kind_of(entry: &Entry) -> Result<Kind> {
 }
 
 impl Volume {
+    /// Tells whether entries belong in `partition`. One under a metadata partition or a VAT is for
+    /// file data, which may look like anything.
+    pub fn can_hold_entries(&self, partition: u16) -> bool {
+        let lies_on_it =
+            |(other, index): (&Partition, u16)| index != partition && other.host == partition;
+        partition == self.root().partition || !self.partitions().iter().zip(0..).any(lies_on_it)
+    }
+
+    /// Tells whether the entry at `address` can be read without a request.
+    pub fn is_cached(&self, address: BlockAddress) -> bool {
+        (self.resolve(address)).is_ok_and(|(sector, _)| self.medium.is_cached(sector))
+    }
+
+    /// The kind of the file at `address`, as the disc has it.
+    pub fn kind_at(&self, address: BlockAddress) -> Result<Kind> {
+        self.read_around(address);
+        kind_of(&self.walk_icb(address, &mut |_| Ok(()))?.1).at(address)
+    }
+
     /// Finds the prevailing entry of the ICB at `address`, and shows `visit` each of its blocks.
     pub(super) fn walk_icb(
         &self,

@@ -175,13 +175,16 @@ impl<'a> Batch<'a> {
         // `b_private` aside for us. A buffer lies in its folio.
         // INVARIANT: The forgotten buffer joins both the list and the chain.
         unsafe {
-            let size = (*bh).b_size;
+            let (size, folio) = ((*bh).b_size, (*bh).__bindgen_anon_1.b_folio);
+            // A buffer pins all of its folio, which its neighbour may have pinned already.
+            if self.held.is_null() || (*self.held).__bindgen_anon_1.b_folio != folio {
+                self.held_bytes += bindings::folio_size(folio);
+            }
             (*bh).b_private = self.held.cast();
             self.held = bh;
-            self.held_bytes += size;
             self.chain.add(
                 (*bh).b_blocknr * size as u64,
-                (*bh).__bindgen_anon_1.b_folio,
+                folio,
                 bindings::bh_offset(bh),
                 size,
             );

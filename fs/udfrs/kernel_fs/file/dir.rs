@@ -36,6 +36,12 @@ impl Emitter {
         unsafe { (*self.0.get()).pos = to_loff(position) };
     }
 
+    /// Returns whether it takes all entries at once. Only callers in the kernel do, as overlayfs.
+    pub fn takes_all(&self) -> bool {
+        // SAFETY: The context is ours.
+        unsafe { (*self.0.get()).count == c_int::MAX }
+    }
+
     /// Offers the entry at the present position, and returns whether it was taken.
     ///
     /// This copies to user space, and so may fault.

@@ -86,14 +86,28 @@ impl<'a, T: FileSystem> Iocb<'a, T> {
     }
 
     /// Applies `O_APPEND` and the size limits, and returns how many bytes may be written.
+    ///
+    /// `limit` is the size that the file system lets a file grow to. It may have larger ones.
     pub fn check_write(
         &mut self,
         locked: &Locked<T>,
         from: &mut IovIterSource<'_>,
+        limit: u64,
     ) -> Result<usize> {
         self.file().check_inode(locked)?;
         // SAFETY: The request and the iterator are valid, and the inode is locked.
-        to_count(unsafe { bindings::generic_write_checks(self.raw, from.as_raw()) })
+        let count: usize =
+            to_count(unsafe { bindings::generic_write_checks(self.raw, from.as_raw()) })?;
+        let room = limit.saturating_sub(self.position());
+        if count as u64 <= room {
+            return Ok(count);
+        }
+        if room == 0 {
+            return Err(EFBIG);
+        }
+        // SAFETY: The iterator is valid.
+        unsafe { bindings::iov_iter_truncate(from.as_raw(), room) };
+        Ok(from.len())
     }
 
     /// Writes back and drops the `buffered` bytes that ended a direct write, and returns the total.

@@ -5,7 +5,7 @@
 use super::Inode;
 use crate::{bindings, to_loff, FileSystem};
 use core::ops::{Deref, Range};
-use kernel::{error::to_result, prelude::*};
+use kernel::{error::to_result, page::PAGE_SHIFT, prelude::*};
 
 /// An inode whose `i_rwsem` is held exclusively.
 ///
@@ -135,6 +135,16 @@ impl<T: FileSystem> InvalidateGuard<'_, T> {
     pub fn set_size(&self, size: u64) {
         // SAFETY: The inode is valid, and both locks are held.
         unsafe { bindings::truncate_setsize(self.as_raw(), to_loff(size)) };
+    }
+
+    /// Waits for the reads into the page cache of `range`. No more can start under these locks.
+    pub fn wait_for_reads(&self, range: Range<u64>) {
+        if !range.is_empty() {
+            let page = |offset: u64| (offset >> PAGE_SHIFT) as c_ulong;
+            let (first, last) = (page(range.start), page(range.end - 1));
+            // SAFETY: The mapping is valid.
+            unsafe { bindings::filemap_wait_unlocked(self.mapping(), first, last) };
+        }
     }
 
     /// Drops the page cache in `range`, zeroing what it covers of the folios at its ends.

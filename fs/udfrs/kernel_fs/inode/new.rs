@@ -35,6 +35,14 @@ impl<T: FileSystem> SuperBlock<T> {
         // SAFETY: We own a reference, and an inode stays hashed only if it was initialised.
         Ok(Found::Cached(unsafe { Ref::from_raw(inode.as_ptr()) }))
     }
+
+    /// Finds the inode numbered `ino`, if it is in memory.
+    pub fn find_inode(&self, ino: u64) -> Option<Ref<'_, T>> {
+        // SAFETY: The superblock is valid.
+        let inode = NonNull::new(unsafe { bindings::ilookup(self.as_raw(), ino) })?;
+        // SAFETY: We own a reference, and `ilookup` waits until an inode is initialised.
+        Some(unsafe { Ref::from_raw(inode.as_ptr()) })
+    }
 }
 
 /// An inode for a file that is being created, which has no number yet.

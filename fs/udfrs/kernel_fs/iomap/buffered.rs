@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Dirtying the page cache: writes, zeroing and write faults.
+//! Dirtying the page cache: writes and zeroing.
 
 use super::{mapping, Folio, Operations};
 use crate::{
     bindings,
-    file::{Area, File, Iocb},
+    file::Iocb,
     inode::{Inode, Locked},
     to_count, to_errno, to_loff,
 };
@@ -51,15 +51,6 @@ pub fn zero_range<T: Operations>(locked: &Locked<T>, range: Range<u64>) -> Resul
     })
 }
 
-/// Serves a memory mapping from the page cache, reserving space at write faults.
-pub fn mmap_prepare<T: Operations>(area: Area<'_, T>) {
-    // SAFETY: `desc` is ours to set up, and its file is one that the table serves.
-    unsafe {
-        File::<T>::from_raw((*area.desc).file).accessed();
-        (*area.desc).vm_ops = Table::<T>::AREA;
-    }
-}
-
 /// The C tables of `T`. Their functions get inodes and files of `T` that outlive the call.
 struct Table<T>(PhantomData<T>);
 
@@ -69,13 +60,6 @@ impl<T: Operations> Table<T> {
         put_folio: None,
         iomap_valid: Some(Self::iomap_valid),
         read_folio_range: Some(Self::read_folio_range),
-    };
-
-    const AREA: &'static bindings::vm_operations_struct = &bindings::vm_operations_struct {
-        fault: Some(bindings::filemap_fault),
-        map_pages: Some(bindings::filemap_map_pages),
-        page_mkwrite: Some(Self::page_mkwrite),
-        ..pin_init::zeroed()
     };
 
     /// # Safety
@@ -127,26 +111,6 @@ impl<T: Operations> Table<T> {
             bindings::bio_put(bio);
             bindings::folio_zero_range(folio, offset + len - zeros, zeros);
             error
-        }
-    }
-
-    /// # Safety
-    ///
-    /// Only the VFS may call it, through this table.
-    unsafe extern "C" fn page_mkwrite(fault: *mut bindings::vm_fault) -> bindings::vm_fault_t {
-        // SAFETY: The area maps a file of ours, which it holds during the fault. The locks are
-        // those that `iomap_page_mkwrite` expects, taken in the VFS's order.
-        unsafe {
-            let file = File::<T>::from_raw(bindings::vmf_file(fault));
-            let (sb, pages) = (file.inode().super_block().as_raw(), file.inode().mapping());
-            bindings::sb_start_pagefault(sb);
-            bindings::file_update_time(file.as_raw());
-            bindings::filemap_invalidate_lock_shared(pages);
-            let result =
-                bindings::iomap_page_mkwrite(fault, mapping::Table::<T>::TABLE, ptr::null_mut());
-            bindings::filemap_invalidate_unlock_shared(pages);
-            bindings::sb_end_pagefault(sb);
-            result
         }
     }
 }

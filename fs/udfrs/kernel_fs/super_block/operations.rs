@@ -16,8 +16,10 @@ use kernel::{container_of, prelude::*, seq_file::SeqFile, types::Opaque};
 pub struct Statistics {
     /// The capacity, in blocks.
     pub blocks: u64,
-    /// The blocks that can still be used.
+    /// The blocks that are not in use.
     pub free_blocks: u64,
+    /// Those of them that files can have.
+    pub available_blocks: u64,
     /// The inodes that exist or can still be created.
     pub files: u64,
     /// The inodes that can still be created.
@@ -31,11 +33,14 @@ pub trait Operations: FileSystem {
     /// The files in the directory of a mount in sysfs.
     const ATTRIBUTES: &'static [Attribute<Self>];
 
-    /// Takes over the times that the VFS has changed, so that no inode is left to write back.
+    /// Notes that the VFS has changed the times of an inode.
     fn dirty_inode(inode: &Inode<Self>);
 
+    /// Writes back an inode that was dirtied. Reclaim never calls it.
+    fn write_inode(inode: &Inode<Self>);
+
     /// Lets go of an inode that is leaving memory. Its page cache is already gone.
-    fn evict_inode(inode: &inode::Evicted<'_, Self>);
+    fn evict_inode(inode: inode::Evicted<'_, Self>);
 
     /// Returns how many objects, besides inodes and dentries, reclaim could get back.
     ///
@@ -70,7 +75,7 @@ pub trait Operations: FileSystem {
 
     /// Runs the work that [`SuperBlock::queue_delayed_work`] asked for.
     ///
-    /// Once an unmount has begun, it is not called again.
+    /// It does not run while the system is suspended or hibernated, nor once an unmount has begun.
     fn delayed_work(sb: &SuperBlock<Self>);
 }
 
@@ -81,7 +86,7 @@ impl<T: Operations> Table<T> {
     pub(super) const TABLE: &'static bindings::super_operations = &bindings::super_operations {
         free_inode: Some(inode::free_inode),
         dirty_inode: Some(Self::dirty_inode),
-
+        write_inode: Some(Self::write_inode),
         evict_inode: Some(inode::evict_inode::<T>),
         nr_cached_objects: Some(Self::nr_cached_objects),
         free_cached_objects: Some(Self::free_cached_objects),
@@ -102,6 +107,18 @@ impl<T: Operations> Table<T> {
     unsafe extern "C" fn dirty_inode(inode: *mut bindings::inode, _flags: c_int) {
         // SAFETY: Only initialised inodes are ever dirtied.
         T::dirty_inode(unsafe { Inode::from_raw(inode) });
+    }
+
+    /// # Safety
+    ///
+    /// Only the VFS may call it, through this table.
+    unsafe extern "C" fn write_inode(
+        inode: *mut bindings::inode,
+        _control: *mut bindings::writeback_control,
+    ) -> c_int {
+        // SAFETY: Only initialised inodes are ever dirtied, and so written back.
+        T::write_inode(unsafe { Inode::from_raw(inode) });
+        0
     }
 
     /// # Safety
@@ -186,7 +203,7 @@ impl<T: Operations> Table<T> {
         to_errno(T::statfs(sb).map(|figures| {
             out.f_blocks = figures.blocks;
             out.f_bfree = figures.free_blocks;
-            out.f_bavail = figures.free_blocks;
+            out.f_bavail = figures.available_blocks;
             out.f_files = figures.files;
             out.f_ffree = figures.free_files;
             out.f_namelen = figures.max_name_len as c_long;

@@ -7,6 +7,7 @@
 //! may skip the erasing for unallocated blocks, so whatever comes back goes into the freed set.
 
 use super::{
+    bitmap::{Due, GROUPS_PER_COMMIT},
     set::{BlockSet, GROUP_BYTES},
     table, Record, Space, FULL,
 };
@@ -32,6 +33,12 @@ impl Divided {
         };
     }
 
+    /// Tells whether more may have changed than one commit writes.
+    pub(super) fn is_behind(&self, free: &BlockSet) -> bool {
+        free.groups_of(&self.touched).len() > GROUPS_PER_COMMIT
+            || self.sets.iter().any(Space::is_behind)
+    }
+
     /// Makes the two sets add up to `free`. It can be called again after a failure.
     fn divide(&mut self, free: &BlockSet) -> Result {
         let [unallocated, freed] = &mut *self.sets else {
@@ -45,9 +52,12 @@ impl Divided {
                 *used &= !*blank;
             }
             for (set, new) in [(&mut *unallocated, blank), (&mut *freed, used)] {
-                if *new != *bits(&set.free, group)? {
+                let old = bits(&set.free, group)?;
+                if *new != *old {
+                    let takes = old.iter().zip(&*new).any(|(old, new)| old & !new != 0);
+                    let due = if takes { Due::Now } else { Due::Eventually };
                     set.free.import(group, new);
-                    set.touch(free.span(group));
+                    set.touch(free.span(group), due);
                 }
             }
         }

@@ -4,6 +4,7 @@
 
 mod bitmap;
 mod freed;
+mod group;
 mod packets;
 pub(super) mod set;
 mod table;
@@ -20,7 +21,8 @@ use crate::{
     },
     host::Vec,
 };
-use bitmap::Bitmap;
+pub(super) use bitmap::GROUPS_PER_COMMIT;
+use bitmap::{Bitmap, Due};
 use core::{ops::Range, slice};
 use freed::Divided;
 use set::{BlockSet, GROUP_BYTES};
@@ -36,6 +38,21 @@ const ENTRY_WINDOW: u64 = 256;
 const HEADROOM_SHARE: u64 = 16;
 /// The free runs that are compared, when none is as long as a file wants.
 const RUNS_COMPARED: usize = 64;
+/// The free blocks that stay in memory besides the promised ones, for the change that is under way.
+const WORKING_BLOCKS: u64 = 1 << 16;
+/// The most blocks that one change takes, so that its part of the bitmap fits a commit.
+pub(super) const LARGEST_STEP: u64 = GROUPS_PER_COMMIT as u64 * group::GROUP_BITS;
+
+/// How much of the reserve pool a change may use.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Draw {
+    #[default]
+    Nothing,
+    /// For a change that may lengthen a list of extents for good.
+    Half,
+    /// For one that only needs the list to exist twice during a commit.
+    All,
+}
 
 /// Blocks that lie in order in a partition.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,7 +88,10 @@ pub(super) struct Space {
     record: Record,
     /// How many of them have been promised. It may exceed them until a commit has completed.
     reserved: u64,
-    /// How many more the recorded count speaks of. Nothing is ever promised on its word.
+    /// How many more are kept for rewriting lists of extents on a full volume.
+    pool: u64,
+    /// The free blocks in groups that have never been read, going by the recorded count. Nothing is
+    /// ever promised on its word.
     unread: u64,
     /// On a medium with packets, at least so many of the free blocks can be written.
     writable: u64,
@@ -136,6 +156,7 @@ impl Space {
             free,
             record: Record::Held(false),
             reserved: 0,
+            pool: 0,
             unread: 0,
             writable: 0,
             cursor: 0,
@@ -149,11 +170,36 @@ impl Space {
             return Ok(());
         };
         for group in groups {
-            let before = self.free.members();
-            bitmap.read(volume, group, &mut self.free)?;
-            self.unread = self.unread.saturating_sub(self.free.members() - before);
+            let found = bitmap.read(volume, group, &mut self.free)?;
+            self.unread = self.unread.saturating_sub(found);
         }
         self.unread = self.unread.min(bitmap.unread_blocks());
+        Ok(())
+    }
+
+    fn bitmap(&self) -> Option<&Bitmap> {
+        match &self.record {
+            Record::Bitmap(bitmap) => Some(bitmap),
+            _ => None,
+        }
+    }
+
+    /// Drops parts of a bitmap from memory, if it takes too much. Promised blocks stay.
+    fn trim_cache(&mut self) {
+        if let Record::Bitmap(bitmap) = &mut self.record {
+            bitmap.trim_cache(&mut self.free, self.reserved + self.pool + WORKING_BLOCKS);
+        }
+    }
+
+    /// Makes the count of free blocks exact, by reading what has never been read.
+    fn recount(&mut self, volume: &Volume) -> Result {
+        for group in 0..self.free.groups() {
+            if self.bitmap().is_none_or(|all| all.unread_blocks() == 0) {
+                break;
+            }
+            self.survey(volume, group..group + 1)?;
+            self.trim_cache();
+        }
         Ok(())
     }
 
@@ -186,31 +232,94 @@ impl Space {
 
     /// The free blocks, promised ones included.
     pub(super) fn free_blocks(&self) -> u64 {
-        self.free.members() + self.unread
+        self.free.members() + self.bitmap().map_or(0, Bitmap::dropped_free) + self.unread
     }
 
     pub(super) fn reserved(&self) -> u64 {
         self.reserved
     }
 
-    /// The blocks that are known to be free and have not been promised.
-    pub(super) fn available(&self) -> u64 {
-        self.free.members().saturating_sub(self.reserved)
+    /// The free blocks that have not been promised, those of the pool included.
+    pub(super) fn unpromised(&self) -> u64 {
+        self.free_blocks().saturating_sub(self.reserved)
     }
 
-    /// Makes sure that `blocks` are available.
-    pub(super) fn ensure(&mut self, volume: &Volume, blocks: u64) -> Result {
-        while !self.has_room(volume, blocks)? {
-            let Record::Bitmap(bitmap) = &mut self.record else {
-                return Err(FULL);
-            };
-            if self.free.members() + bitmap.unread_blocks() < self.reserved.saturating_add(blocks) {
-                return Err(FULL);
+    pub(super) fn pool(&self) -> u64 {
+        self.pool
+    }
+
+    pub(super) fn set_pool(&mut self, blocks: u64) {
+        self.pool = blocks;
+    }
+
+    /// The free blocks that a change which may `draw` on the pool has to leave alone.
+    fn withheld(&self, draw: Draw) -> u64 {
+        self.reserved
+            + match draw {
+                Draw::Nothing => self.pool,
+                Draw::Half => self.pool / 2,
+                Draw::All => 0,
             }
-            let group = bitmap.next_unread().ok_or(FULL)?;
+    }
+
+    /// The blocks that are known to be free, and are neither promised nor in the pool.
+    pub(super) fn available(&self) -> u64 {
+        (self.free.members()).saturating_sub(self.withheld(Draw::Nothing))
+    }
+
+    /// No more blocks than this are free, whatever the unread part of a bitmap says.
+    fn most_free(&self) -> u64 {
+        let absent = |bitmap: &Bitmap| bitmap.dropped_free() + bitmap.unread_blocks();
+        self.free.members() + self.bitmap().map_or(0, absent)
+    }
+
+    /// Makes sure that `blocks` can be taken or promised.
+    pub(super) fn ensure(&mut self, volume: &Volume, blocks: u64, draw: Draw) -> Result {
+        let needed = self.withheld(draw).saturating_add(blocks);
+        while !self.has_room(volume, blocks, draw)? {
+            let possible = self.most_free() >= needed;
+            let group = match &mut self.record {
+                Record::Bitmap(bitmap) if possible => bitmap.next_absent().ok_or(FULL)?,
+                _ => return Err(FULL),
+            };
             self.survey(volume, group..group + 1)?;
         }
         Ok(())
+    }
+
+    /// Fails unless `blocks` seem to be available. Unlike [`Space::ensure`], it believes a recorded
+    /// count that is high enough, and keeps nothing in memory.
+    pub(super) fn expect(&mut self, volume: &Volume, blocks: u64) -> Result {
+        let needed = self.withheld(Draw::Nothing).saturating_add(blocks);
+        if self.free_blocks() < needed && needed <= self.most_free() {
+            self.recount(volume)?;
+        }
+        if self.free_blocks() < needed {
+            return Err(FULL);
+        }
+        Ok(())
+    }
+
+    /// Tells whether so much has been taken that a commit should come before any more is.
+    pub(super) fn has_backlog(&self) -> bool {
+        match &self.record {
+            Record::Bitmap(bitmap) => bitmap.groups_due() >= GROUPS_PER_COMMIT,
+            _ => self.is_behind(),
+        }
+    }
+
+    /// Tells whether more has changed than one commit writes.
+    pub(super) fn is_behind(&self) -> bool {
+        match &self.record {
+            Record::Bitmap(bitmap) => bitmap.is_behind(),
+            Record::Divided(divided) => divided.is_behind(&self.free),
+            Record::Table(_) | Record::Held(_) => false,
+        }
+    }
+
+    /// How many groups of a bitmap have been read so far.
+    pub(super) fn groups_read(&self) -> usize {
+        self.bitmap().map_or(0, Bitmap::reads)
     }
 
     /// Changes a promise from `old` blocks to `new`, without asking whether they exist.
@@ -325,14 +434,14 @@ impl Space {
             self.writable = self.writable.saturating_sub(changed);
         }
         if changed != 0 {
-            self.touch(blocks);
+            self.touch(blocks, if free { Due::Eventually } else { Due::Now });
         }
         Ok(changed)
     }
 
-    fn touch(&mut self, blocks: Range<u64>) {
+    fn touch(&mut self, blocks: Range<u64>, due: Due) {
         match &mut self.record {
-            Record::Bitmap(bitmap) => bitmap.touch(blocks),
+            Record::Bitmap(bitmap) => bitmap.touch(blocks, due),
             Record::Divided(divided) => divided.touch(blocks),
             Record::Table(Table { changed, .. }) | Record::Held(changed) => *changed = true,
         }
@@ -340,18 +449,33 @@ impl Space {
 
     /// Undoes the taking of `run`, before anything else has happened.
     pub(super) fn put_back(&mut self, run: Run) {
-        // The set has the memory, since it has just been changed there.
-        let _ = self.assign(run.blocks(), true);
+        // The set has the memory, and the next commit has these blocks of the record anyway.
+        let _ = self.free.assign_prepared(run.blocks(), true);
     }
 
     /// Marks `run` as free or used, and returns how many of its blocks were not already.
     pub(super) fn mark(&mut self, volume: &Volume, run: Run, free: bool) -> Result<u64> {
-        self.survey(volume, self.free.groups_of(&run.blocks()))?;
-        self.assign(run.blocks(), free)
+        let blocks = run.blocks();
+        let groups = self.free.groups_of(&blocks);
+        if !free || groups.len() <= 2 {
+            self.survey(volume, groups)?;
+            return self.assign(blocks, free);
+        }
+        // What the disc says of the groups in between no longer matters, so they are not read.
+        let between = groups.start + 1..groups.end - 1;
+        self.survey(volume, groups.start..between.start)?;
+        self.survey(volume, between.end..groups.end)?;
+        let changed = self.assign(blocks, true)?;
+        if let Record::Bitmap(bitmap) = &mut self.record {
+            between.for_each(|group| bitmap.take_as_read(group, &self.free));
+            self.unread = self.unread.min(bitmap.unread_blocks());
+        }
+        Ok(changed)
     }
 
     pub(super) fn is_free(&mut self, volume: &Volume, address: BlockAddress) -> Result<bool> {
         let blocks = Run::block(address).blocks();
+        self.trim_cache();
         self.survey(volume, self.free.groups_of(&blocks))?;
         Ok(self.free.first(blocks, true).is_some())
     }
@@ -364,9 +488,10 @@ impl Space {
         shortest: u64,
     ) -> Result<Option<Run>> {
         for group in self.free.groups_of(&blocks) {
+            self.trim_cache();
             self.survey(volume, group..self.free.groups().min(group + 2))?;
             // Half is left, so that writers are not turned away meanwhile.
-            let longest = self.available().div_ceil(2);
+            let longest = self.available().div_ceil(2).min(LARGEST_STEP);
             let span = self.free.span(group).end.min(blocks.end);
             while let Some(run) = self.free.run(blocks.start..span, u64::MAX) {
                 let run = run.start..run.end.min(blocks.end);
@@ -393,6 +518,7 @@ impl Space {
     ) -> Result<bool> {
         let mut old = Vec::filled(GROUP_BYTES, 0)?;
         for group in 0..self.free.groups() {
+            self.trim_cache();
             self.survey(volume, group..group + 1)?;
             let mut new = Vec::filled(GROUP_BYTES, 0)?;
             self.free.export(group, &mut old);
@@ -404,10 +530,11 @@ impl Space {
             }
             if *new != *old {
                 self.free.import(group, new);
-                self.touch(self.free.span(group));
+                // The disc is no worse for the wait than it has been.
+                self.touch(self.free.span(group), Due::Eventually);
             }
         }
-        Ok(self.free.members() == unowned.members())
+        Ok(self.free_blocks() == unowned.members())
     }
 
     /// The blocks that the record needs only while the volume is closed.
@@ -440,7 +567,7 @@ impl Space {
     }
 
     fn record_set(&mut self, volume: &Volume, commit: &mut Commit, closing: bool) -> Result {
-        match &self.record {
+        match &mut self.record {
             Record::Bitmap(bitmap) => bitmap.record(volume, &self.free, commit),
             Record::Table(_) => table::record(self, volume, commit, closing),
             Record::Held(_) | Record::Divided(_) => Ok(()),
@@ -457,6 +584,14 @@ impl Space {
             }
         }
     }
+
+    /// Notes that that commit has been written.
+    pub(super) fn written(&mut self) {
+        if let Record::Bitmap(bitmap) = &mut self.record {
+            bitmap.written();
+        }
+        self.trim_cache();
+    }
 }
 
 impl Volume {
@@ -464,7 +599,7 @@ impl Volume {
     pub(super) fn count_free_blocks(&self, partition: u16) -> Result<u64> {
         let header = self.partition_descriptor(partition)?.header;
         let mut space = Space::load(self, partition, &header, None, false)?;
-        space.survey(self, 0..space.free.groups())?;
+        space.recount(self)?;
         Ok(space.free_blocks())
     }
 }

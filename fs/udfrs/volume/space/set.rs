@@ -2,55 +2,22 @@
 
 //! A set of the blocks of one partition.
 
+pub(super) use super::group::GROUP_BYTES;
+use super::group::{fill, Group, GROUP_BITS};
 use crate::{
     format::{error::Result, space::SpaceBitmap},
     host::Vec,
 };
 use core::ops::Range;
 
-/// The bytes of a space bitmap that one group stands for. It is whole blocks of any size.
-pub(super) const GROUP_BYTES: usize = 4096;
-const GROUP_BITS: u64 = 8 * GROUP_BYTES as u64;
 /// Where block 0 is in the first group, which makes each group an exact part of a space bitmap.
 pub(super) const BIAS: u64 = 8 * size_of::<SpaceBitmap>() as u64;
-
-#[derive(Default)]
-struct Group {
-    members: u32,
-    /// Empty if the group has all of its blocks, or none.
-    bits: Vec<u8>,
-}
 
 /// A bitmap in which a long run of either value takes next to no memory.
 pub(in crate::volume) struct BlockSet {
     groups: Vec<Group>,
     length: u64,
     members: u64,
-}
-
-/// Gives the `range` of `bits` one value, and returns how many changed.
-fn fill(bits: &mut [u8], range: Range<u64>, value: bool) -> u32 {
-    let mut changed = 0;
-    for index in range.start / 8..range.end.div_ceil(8) {
-        let first = range.start.saturating_sub(8 * index);
-        let end = (range.end - 8 * index).min(8);
-        let mask = ((1u16 << end) - (1 << first)) as u8;
-        let byte = &mut bits[index as usize];
-        let flips = mask & if value { !*byte } else { *byte };
-        changed += flips.count_ones();
-        *byte ^= flips;
-    }
-    changed
-}
-
-/// The first bit at or after `from` that has `value`.
-fn seek(bits: &[u8], from: u64, value: bool) -> Option<u64> {
-    let invert = if value { 0 } else { u8::MAX };
-    let mut mask = u8::MAX << (from % 8);
-    (from / 8..bits.len() as u64).find_map(|index| {
-        let byte = (bits[index as usize] ^ invert) & core::mem::replace(&mut mask, u8::MAX);
-        (byte != 0).then(|| 8 * index + u64::from(byte.trailing_zeros()))
-    })
 }
 
 impl BlockSet {
@@ -60,7 +27,7 @@ impl BlockSet {
         let mut groups = Vec::new();
         groups.reserve(count)?;
         for _ in 0..count {
-            groups.push(Group::default())?;
+            groups.push(Group::EMPTY)?;
         }
         Ok(Self {
             groups,
@@ -100,30 +67,31 @@ impl BlockSet {
         bit(blocks.start)..bit(blocks.end)
     }
 
-    fn all_bits(&self, group: usize) -> Range<u64> {
-        self.bits_of(group, &(0..self.length))
+    pub(super) fn group(&self, index: usize) -> &Group {
+        &self.groups[index]
     }
 
     /// Writes the [`GROUP_BYTES`] of `group` to `bytes`.
     pub(super) fn export(&self, group: usize, bytes: &mut [u8]) {
-        let Group { members, bits } = &self.groups[group];
-        if bits.is_empty() {
-            bytes.fill(0);
-            fill(bytes, self.all_bits(group), *members != 0);
-        } else {
-            bytes.copy_from_slice(bits);
-        }
+        self.groups[group].export(bytes);
     }
 
     /// Replaces `group` with the [`GROUP_BYTES`] in `bits`.
     pub(super) fn import(&mut self, group: usize, mut bits: Vec<u8>) {
-        let used = self.all_bits(group);
+        let used = self.bits_of(group, &(0..self.length));
         fill(&mut bits, 0..used.start, false);
         fill(&mut bits, used.end..GROUP_BITS, false);
-        let members = bits.iter().map(|byte| byte.count_ones()).sum();
-        self.members = self.members - u64::from(self.groups[group].members) + u64::from(members);
-        self.groups[group] = Group { members, bits };
-        self.compact(group);
+        self.replace(group, Group::of(bits));
+    }
+
+    /// Takes all the blocks of `group` out.
+    pub(super) fn clear(&mut self, group: usize) {
+        self.replace(group, Group::EMPTY);
+    }
+
+    fn replace(&mut self, index: usize, group: Group) {
+        self.members = self.members - self.groups[index].members() + group.members();
+        self.groups[index] = group;
     }
 
     /// Keeps only the members that are set in the space bitmap `bitmap`.
@@ -131,7 +99,7 @@ impl BlockSet {
         let mut parts = bitmap.chunks(GROUP_BYTES);
         for group in 0..self.groups() {
             let mut part = parts.next().unwrap_or(&[]).iter();
-            if self.groups[group].members != 0 {
+            if self.groups[group].members() != 0 {
                 let mut bits = Vec::filled(GROUP_BYTES, 0)?;
                 self.export(group, &mut bits);
                 bits.iter_mut()
@@ -142,51 +110,39 @@ impl BlockSet {
         Ok(())
     }
 
-    /// Frees the memory of `group`, if it can do without.
+    /// Frees the memory that `group` can do without.
     pub(super) fn compact(&mut self, group: usize) {
-        let span = self.span(group);
-        let group = &mut self.groups[group];
-        if group.members == 0 || u64::from(group.members) == span.end - span.start {
-            group.bits = Vec::new();
-        }
+        self.groups[group].compact();
     }
 
     /// Makes sure that a change to `blocks` cannot fail.
     pub(super) fn prepare(&mut self, blocks: &Range<u64>) -> Result {
         for group in self.groups_of(blocks) {
-            let partly = self.bits_of(group, blocks) != self.all_bits(group);
-            if partly && self.groups[group].bits.is_empty() {
-                let mut bits = Vec::filled(GROUP_BYTES, 0)?;
-                self.export(group, &mut bits);
-                self.groups[group].bits = bits;
-            }
+            let bits = self.bits_of(group, blocks);
+            self.groups[group].prepare(&bits)?;
         }
         Ok(())
     }
 
     /// Adds `blocks` or takes them out, and returns how many that changed.
     ///
-    /// A failure changes nothing. Undoing the last call cannot fail.
+    /// A failure changes nothing.
     pub(in crate::volume) fn assign(&mut self, blocks: Range<u64>, member: bool) -> Result<u64> {
         self.prepare(&blocks)?;
+        self.assign_prepared(blocks, member)
+    }
+
+    /// The same, for a change that has been prepared or that undoes the last one. It cannot fail.
+    pub(super) fn assign_prepared(&mut self, blocks: Range<u64>, member: bool) -> Result<u64> {
         let mut total = 0;
-        for index in self.groups_of(&blocks) {
-            let range = self.bits_of(index, &blocks);
-            let group = &mut self.groups[index];
-            let changed = match (group.bits.is_empty(), member) {
-                (false, _) => fill(&mut group.bits, range, member),
-                (true, true) => (range.end - range.start) as u32 - group.members,
-                (true, false) => group.members,
-            };
-            match member {
-                true => group.members += changed,
-                false => group.members -= changed,
-            }
-            total += u64::from(changed);
+        for group in self.groups_of(&blocks) {
+            let bits = self.bits_of(group, &blocks);
+            total += self.groups[group].assign(bits, member)?;
         }
-        match member {
-            true => self.members += total,
-            false => self.members -= total,
+        if member {
+            self.members += total;
+        } else {
+            self.members -= total;
         }
         Ok(total)
     }
@@ -194,16 +150,7 @@ impl BlockSet {
     /// The first of `blocks` that is a member, or that is not.
     pub(in crate::volume) fn first(&self, blocks: Range<u64>, member: bool) -> Option<u64> {
         let found = self.groups_of(&blocks).find_map(|index| {
-            let (group, range) = (&self.groups[index], self.bits_of(index, &blocks));
-            let bit = match group.bits.is_empty() {
-                true => ((group.members != 0) == member).then_some(range.start),
-                false => seek(
-                    &group.bits[..range.end.div_ceil(8) as usize],
-                    range.start,
-                    member,
-                ),
-            };
-            let bit = bit.filter(|bit| range.contains(bit))?;
+            let bit = self.groups[index].first(self.bits_of(index, &blocks), member)?;
             Some(index as u64 * GROUP_BITS + bit - BIAS)
         });
         found.filter(|block| blocks.contains(block))

@@ -5,7 +5,7 @@
 //! A long table needs blocks of its own, which a full volume lacks. So while the volume is open,
 //! the table lists only as much free space as fits in its entry. That is safe for any writer.
 
-use super::{set::BlockSet, Record, Run, Space, FULL};
+use super::{set::BlockSet, Draw, Record, Run, Space, FULL};
 use crate::{
     format::{
         address::{BlockAddress, BlockSize},
@@ -110,7 +110,7 @@ pub(super) fn grow_chain(
     // Taking the first block of a run never adds a run.
     let runs = space.free.runs(size.longest_extent()).count() as u64;
     for _ in recorded..layout(size)?.blocks(runs) {
-        space.ensure(volume, 1)?;
+        space.ensure(volume, 1, Draw::All)?;
         space.chain().map_or(Ok(()), |chain| chain.reserve(1))?;
         let first = space.free.run(0..space.free.length(), 1).ok_or(FULL)?;
         space.free.prepare(&first)?;

@@ -44,6 +44,7 @@ impl Space {
         (unit, alignment): (NonZeroU64, NonZeroU64),
     ) -> Result<Run> {
         for group in (0..self.free.groups()).rev() {
+            self.trim_cache();
             self.survey(volume, group..self.free.groups().min(group + 2))?;
             let (mut blocks, mut last) = (self.free.span(group), None);
             while let Some(run) = self.free.run(blocks.clone(), u64::MAX) {
@@ -72,6 +73,7 @@ impl Space {
         let (length, longest) = (self.free.length(), wanted + alignment.get() - 1);
         for mut blocks in [from..length, 0..from] {
             for group in self.free.groups_of(&blocks) {
+                self.trim_cache();
                 self.survey(volume, group..self.free.groups().min(group + 2))?;
                 let end = self.free.span(group).end.min(blocks.end);
                 while let Some(run) = self.free.run(blocks.start..end, longest) {

@@ -5,7 +5,7 @@
 //! Their free blocks cannot be written without destroying the others. They stay free on the disc,
 //! since the packet is as good as new once all of it is free, but are neither promised nor taken.
 
-use super::{packets::Packets, Run, Space};
+use super::{packets::Packets, Draw, Run, Space};
 use crate::{
     format::{address::BlockAddress, error::Result},
     host::Vec,
@@ -106,14 +106,19 @@ impl Space {
     }
 
     /// Tells whether `blocks` more can be promised.
-    pub(in crate::volume) fn has_room(&mut self, volume: &Volume, blocks: u64) -> Result<bool> {
-        if self.available() < blocks {
-            return Ok(false);
+    pub(in crate::volume) fn has_room(
+        &mut self,
+        volume: &Volume,
+        blocks: u64,
+        draw: Draw,
+    ) -> Result<bool> {
+        let wanted = self.withheld(draw).saturating_add(blocks);
+        if blocks == 0 || self.free.members() < wanted {
+            return Ok(blocks == 0);
         }
-        let Some(packets) = self.packets(volume).filter(|_| blocks != 0) else {
+        let Some(packets) = self.packets(volume) else {
             return Ok(true);
         };
-        let wanted = self.reserved + blocks;
         if self.writable < wanted {
             self.writable = self.count_writable(volume, packets, wanted)?;
         }

@@ -234,7 +234,6 @@ impl Writer<'_> {
             address: run.address,
         })?;
         if first.0 == 0 {
-            node.changes.blocks.remove(&first);
             node.changes.awaits_embedded = false;
         }
         self.charge(node);

@@ -18,11 +18,13 @@ use crate::{
         put,
     },
     host::Vec,
+    media::tail::Content,
     volume::{
         data::BEYOND,
         extents::{Extent, ExtentMap, State},
         node::{Kind, Node},
-        space::Run,
+        partition::OUTSIDE,
+        space::{Draw, Run},
         Volume,
     },
 };
@@ -63,27 +65,17 @@ impl Node {
         Ok(())
     }
 
-    /// Writes data that has left the entry to its block, before anyone looks for it there.
-    pub(in crate::volume) fn spill(&mut self, volume: &Volume) -> Result {
-        const FIRST: FileBlock = FileBlock(0);
-        if self.kind != Kind::Regular || self.changes.blocks.is_empty() {
-            return Ok(());
-        }
-        let held = self
-            .changes
-            .blocks
-            .get(&FIRST)
-            .map(|held| Vec::copy_of(&held.bytes));
-        if let Some(bytes) = held.transpose()? {
-            if volume.medium.is_write_once() {
-                self.move_block(volume, FIRST, &bytes)?;
-            } else {
-                let (sector, _) = volume.resolve(self.written_at(volume, FIRST)?.address)?;
-                volume.medium.write([(sector, &*bytes)].into_iter())?;
-            }
-        }
-        self.changes.blocks.remove(&FIRST);
-        Ok(())
+    /// Tells whether blocks are reserved for data that has yet to arrive.
+    pub fn expects_data(&self) -> bool {
+        (self.extents.as_ref()).is_some_and(|all| all.map.expects_data())
+    }
+
+    /// Tells whether the ledger has to hear of it when the host lets go of this node.
+    pub fn needs_release(&self) -> bool {
+        self.expects_data()
+            || self.changes.awaits_embedded
+            || self.changes.coming_size > self.entry.size()
+            || (self.names() == 0 && !self.changes.deleted)
     }
 
     pub(super) fn remap(&mut self) {
@@ -102,13 +94,13 @@ impl Node {
     }
 
     /// The first extent within `blocks`, cut to them.
-    fn first_in(&self, blocks: &Range<FileBlock>) -> Option<Extent> {
+    pub(super) fn first_in(&self, blocks: &Range<FileBlock>) -> Option<Extent> {
         self.extents.as_ref()?.map.within(blocks.clone()).next()
     }
 }
 
 impl Writer<'_> {
-    fn covering(&self, bytes: &Range<u64>) -> Range<FileBlock> {
+    pub(super) fn covering(&self, bytes: &Range<u64>) -> Range<FileBlock> {
         let size = self.volume.medium.block_size;
         size.block_of(bytes.start)..size.block_from(bytes.end)
     }
@@ -116,7 +108,7 @@ impl Writer<'_> {
     /// Checks that `node` may be changed up to the byte `end`, and makes its entry fit for that.
     ///
     /// Returns whether the data is in blocks.
-    fn prepare(&mut self, node: &mut Node, end: u64) -> Result<bool> {
+    pub(super) fn prepare(&mut self, node: &mut Node, end: u64) -> Result<bool> {
         node.check_mutable()?;
         if end > LARGEST_FILE {
             return Err(Error::new(ErrorKind::TooBig, "the file would be too large"));
@@ -146,7 +138,9 @@ impl Writer<'_> {
         }
         self.chain_layout(node)?;
         if node.entry.size() != 0 {
-            self.add_block(node, FileBlock(0))?;
+            // Readers of a regular file go to the device, so its data cannot wait for a commit.
+            let now = held.take_if(|_| node.kind == Kind::Regular);
+            self.add_block_with(node, FileBlock(0), now.as_ref().map(|held| &*held.bytes))?;
         }
         if let Some(held) = held {
             node.changes.blocks.insert(FileBlock(0), held)?;
@@ -184,6 +178,16 @@ impl Writer<'_> {
 
     /// Gives `node` a written `block`, whose content the core supplies.
     pub(super) fn add_block(&mut self, node: &mut Node, block: FileBlock) -> Result {
+        self.add_block_with(node, block, None)
+    }
+
+    /// The same, and writes any `content` to it at once. A failure changes nothing.
+    fn add_block_with(
+        &mut self,
+        node: &mut Node,
+        block: FileBlock,
+        content: Option<&[u8]>,
+    ) -> Result {
         node.sound_extents(self.volume)?.map.reserve(1)?;
         let mut shape = self.shape(node);
         shape.add(State::Written, 1, 1);
@@ -192,12 +196,20 @@ impl Writer<'_> {
             let address = match node.first_in(&(block..block + 1)) {
                 _ if writer.appends_data_of(node) => {
                     writer.spend(|_| 1)?;
-                    writer.no_place()
+                    match content {
+                        Some(bytes) => writer.volume.append_copy(bytes, Content::Descriptor)?,
+                        None => writer.no_place(),
+                    }
                 }
                 Some(preallocated) => preallocated.address,
                 None => {
                     writer.ensure(writer.partitions_of(node)[1], 1)?;
-                    writer.take_data(node, block, 1)?.address
+                    let run = writer.take_data(node, block, 1)?;
+                    if let Some(Err(error)) = content.map(|bytes| writer.write_now(run, bytes)) {
+                        writer.ledger.space_of(run.address.partition).put_back(run);
+                        return Err(error);
+                    }
+                    run.address
                 }
             };
             writer.set(node, block, Run::block(address), State::Written)?;
@@ -206,8 +218,22 @@ impl Writer<'_> {
         })
     }
 
+    /// Writes `bytes` to each block of `run`, which is file data.
+    pub(super) fn write_now(&self, run: Run, bytes: &[u8]) -> Result {
+        let (first, together) = self.volume.resolve(run.address)?;
+        if together < run.length {
+            return Err(OUTSIDE.at(run.address));
+        }
+        (self.volume.medium).write((0..run.length).map(|index| (first + index, bytes)))
+    }
+
     /// Takes up to `wanted` blocks for `block` of `node`, next to those before it if possible.
-    fn take_data(&mut self, node: &mut Node, block: FileBlock, wanted: u64) -> Result<Run> {
+    pub(super) fn take_data(
+        &mut self,
+        node: &mut Node,
+        block: FileBlock,
+        wanted: u64,
+    ) -> Result<Run> {
         let map = &mut node.extents(self.volume)?.map;
         map.reserve(1)?;
         let before = block.0.checked_sub(1).and_then(|b| map.at(FileBlock(b)));
@@ -228,7 +254,13 @@ impl Writer<'_> {
         space.take_data(self.volume, goal, wanted, headroom)
     }
 
-    fn set(&mut self, node: &mut Node, start: FileBlock, run: Run, state: State) -> Result {
+    pub(super) fn set(
+        &mut self,
+        node: &mut Node,
+        start: FileBlock,
+        run: Run,
+        state: State,
+    ) -> Result {
         node.extents(self.volume)?.map.set(Extent {
             start,
             length: run.length,
@@ -250,6 +282,7 @@ impl Writer<'_> {
         let blocks = self.covering(&bytes);
         let mut shape = self.shape(node);
         let (mut holes, mut changes) = (blocks.end - blocks.start, 1);
+        let mut splits = false;
         let appends = self.volume.medium.is_write_once();
         let once_reserved = |state: State| match (state, appends) {
             (State::Unwritten, false) => Some(State::Claimed),
@@ -261,6 +294,7 @@ impl Writer<'_> {
         for extent in map.within(blocks.clone()) {
             (holes, changes) = (holes - extent.length, changes + 2);
             if let Some(state) = once_reserved(extent.state) {
+                splits = true;
                 shape.remove(&extent);
                 shape.add(state, 1, extent.length);
                 shape.split(
@@ -271,6 +305,10 @@ impl Writer<'_> {
         shape.add(State::Delayed, 1, holes);
         shape.reach = shape.reach.max(blocks.end);
         shape.growing |= bytes.end > node.entry.size();
+        // A write to blocks that the file has must not fail on a full volume.
+        if holes == 0 {
+            shape.draw = if splits { Draw::Half } else { Draw::All };
+        }
         self.with_room(node, &shape, |writer, node| {
             let map = &mut node.extents(writer.volume)?.map;
             map.reserve(changes)?;
@@ -448,6 +486,7 @@ impl Writer<'_> {
                 .reach
                 .max(self.volume.medium.block_size.block_from(size));
             shape.remapped = true;
+            shape.draw = Draw::Half;
         }
         self.with_room(node, &shape, |_, node| node.resize(size))
     }
@@ -486,8 +525,10 @@ impl Writer<'_> {
         self.ledger.freed.reserve(count)?;
         shape.split(count.min(if size.is_some() { 1 } else { 2 }) as u64);
         shape.remapped |= count != 0 || size.is_some_and(|size| size != node.entry.size());
+        shape.draw = Draw::Half;
         if size.is_some() {
             (shape.reach, shape.growing) = (blocks.start, false);
+            shape.draw = Draw::All;
         }
         self.with_room(node, &shape, |writer, node| {
             let map = &mut node.extents(writer.volume)?.map;
@@ -498,9 +539,6 @@ impl Writer<'_> {
                 writer.ledger.free(extent.run())?;
             }
             map.clear(blocks.start, blocks.end)?;
-            if blocks.contains(&FileBlock(0)) {
-                node.changes.blocks.remove(&FileBlock(0));
-            }
             if count != 0 {
                 node.remap();
             }
@@ -509,46 +547,5 @@ impl Writer<'_> {
                 node.resize(size)
             })
         })
-    }
-
-    /// Gives a place to every hole in `bytes`, without changing the size. No data of the file
-    /// may be on its way.
-    ///
-    /// UDF has no holes past the end of a file, so any gap from there to `bytes` is filled too.
-    pub fn preallocate(&mut self, node: &mut Node, bytes: Range<u64>) -> Result {
-        self.volume.check_preallocation()?;
-        if bytes.is_empty() || !self.prepare(node, bytes.end)? {
-            return Ok(());
-        }
-        let mut blocks = self.covering(&bytes);
-        let body = self.volume.medium.block_size.block_from(node.entry.size());
-        blocks.start = blocks.start.min(body);
-        let map = &node.extents(self.volume)?.map;
-        let mapped: u64 = map.within(blocks.clone()).map(|extent| extent.length).sum();
-        let [_, partition] = self.partitions_of(node);
-        self.ensure(partition, blocks.end - blocks.start - mapped)?;
-
-        while !blocks.is_empty() {
-            let hole = match node.first_in(&blocks) {
-                Some(extent) if extent.start == blocks.start => {
-                    blocks.start = extent.end();
-                    continue;
-                }
-                next => next.map_or(blocks.end, |next| next.start) - blocks.start,
-            };
-            self.volume.medium.device.pause()?;
-            let mut shape = self.shape(node);
-            shape.split(1);
-            (shape.reach, shape.remapped) = (shape.reach.max(blocks.end), true);
-            self.with_room(node, &shape, |writer, node| {
-                writer.ensure(partition, hole)?;
-                let run = writer.take_data(node, blocks.start, hole)?;
-                writer.set(node, blocks.start, run, State::Unwritten)?;
-                node.remap();
-                blocks.start = blocks.start + run.length;
-                Ok(())
-            })?;
-        }
-        Ok(())
     }
 }

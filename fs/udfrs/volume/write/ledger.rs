@@ -7,6 +7,7 @@ use super::{
     commit::{Commit, Stage},
     id_mapping::IdMapping,
     metadata_store::MetadataStore,
+    preallocation::pool_size,
     state::{Saying, State},
     Writer,
 };
@@ -19,7 +20,7 @@ use crate::{
     host::{Box, Map, Vec},
     volume::{
         intent::Intent,
-        space::{set::BlockSet, Run, Space},
+        space::{set::BlockSet, Run, Space, GROUPS_PER_COMMIT},
         Usage, Volume,
     },
 };
@@ -199,6 +200,11 @@ impl Ledger {
                 ledger.id_mapping = IdMapping::load(volume)?;
             }
         }
+        if !volume.medium.is_write_once() {
+            let blocks = pool_size(volume, volume.partition(ledger.space.partition)?.length);
+            let home = ledger.home();
+            ledger.space_of(home).set_pool(blocks);
+        }
         // A bad copy of a sparing table is put right at once.
         if volume.medium.has_pending_writes() {
             volume.medium.flush()?;
@@ -214,21 +220,27 @@ impl Ledger {
     /// What `statfs` reports. Blocks count as free from the moment that they are given up, and
     /// those of a metadata partition as the blocks that it would give back for them.
     pub fn usage(&self, volume: &Volume) -> Usage {
-        let free = |space: &Space, freed: u64| {
-            (space.free_blocks() + freed).saturating_sub(space.reserved())
-        };
-        let metadata = self.metadata_space.as_ref().zip(self.store.as_ref());
-        let metadata = metadata.map_or(0, |(space, store)| {
-            store.copies() * free(space, self.freed_blocks[1])
-        });
+        let (mut free, mut pool) = (0, 0);
+        let metadata = self.metadata_space.as_deref().zip(self.store.as_ref());
+        let spaces = [
+            Some((&self.space, 1)),
+            metadata.map(|(space, store)| (space, store.copies())),
+        ];
+        for (space, freed) in spaces.into_iter().zip(self.freed_blocks) {
+            if let Some((space, copies)) = space {
+                let blocks = (space.free_blocks() + freed).saturating_sub(space.reserved());
+                free += copies * blocks;
+                pool += copies * blocks.min(space.pool());
+            }
+        }
+        if self.budget.is_some() {
+            free = self.room(volume).unwrap_or(0) + volume.medium.progress().likely_room;
+        }
         let blocks = (volume.partition(self.space.partition)).map_or(0, |p| p.length.into());
-        let free = match self.budget {
-            Some(_) => self.room(volume).unwrap_or(0) + volume.medium.progress().likely_room,
-            None => free(&self.space, self.freed_blocks[0]) + metadata,
-        };
         Usage {
             blocks,
             free: free.min(blocks),
+            available: (free - pool).min(blocks),
             names: self.state.summary.names(),
         }
     }
@@ -246,7 +258,7 @@ impl Ledger {
         self.forced
             || volume.has_unrecorded_damage()
             || !self.freed.is_empty()
-            || !self.cooling.is_empty()
+            || self.is_behind()
             || !self.loose.is_empty()
             || self
                 .metadata_space
@@ -262,6 +274,17 @@ impl Ledger {
                 .is_some_and(|mapping| mapping.file.has_changes())
     }
 
+    /// The blocks that are free and not promised. Writing data back and committing can raise that.
+    pub fn unpromised(&self) -> u64 {
+        let metadata = self.metadata_space.as_deref();
+        self.space.unpromised() + metadata.map_or(0, Space::unpromised)
+    }
+
+    /// Tells whether the last commit has left freed blocks for later ones to record.
+    pub fn is_behind(&self) -> bool {
+        !self.cooling.is_empty() || self.space.is_behind()
+    }
+
     /// Tells whether the block at `address` is free. After a power cut, it may still look like
     /// the entry of a file.
     pub fn is_free(&mut self, volume: &Volume, address: BlockAddress) -> Result<bool> {
@@ -271,7 +294,9 @@ impl Ledger {
 
     /// Tells whether so much has changed that writers should wait for a commit.
     pub fn has_backlog(&self) -> bool {
-        self.names.count >= BACKLOG || self.freed.len() >= BACKLOG as usize
+        self.names.count >= BACKLOG
+            || self.freed.len() >= BACKLOG as usize
+            || self.space.has_backlog()
     }
 
     /// The partition of new entries.
@@ -390,8 +415,15 @@ impl Ledger {
     }
 
     /// Takes note that the last commit has been written, so that what it freed can be used.
+    ///
+    /// If that is scattered over much of the bitmap, some of it has to wait for later commits.
     pub fn complete(&mut self, volume: &Volume) {
+        self.space.written();
+        let most_read = self.space.groups_read() + GROUPS_PER_COMMIT;
         while let Some(&run) = self.cooling.last() {
+            if self.space.groups_read() >= most_read {
+                return;
+            }
             match self.space_of(run.address.partition).mark(volume, run, true) {
                 Ok(changed) if changed == run.length => (),
                 Ok(_) => {

@@ -29,6 +29,7 @@ mod namespace;
 mod overwrite;
 mod ownership;
 mod packets;
+mod preallocation;
 mod record;
 mod recovery;
 mod rename;

@@ -24,7 +24,7 @@ use crate::{
         extents::{ExtentMap, State},
         node::{Kind, Node},
         partition::Replica,
-        space::Run,
+        space::{Draw, Run},
         Volume,
     },
 };
@@ -62,7 +62,6 @@ impl Writer<'_> {
         if !node.changes.dirty {
             return Ok(());
         }
-        node.spill(self.volume)?;
         let mut taken = Vec::new();
         let planned = commit.atomically(|commit| {
             let outcome = match node.is_directory() && !node.changes.deleted {
@@ -317,11 +316,11 @@ impl Writer<'_> {
             size.into(),
             end,
         )?;
-        match self
-            .ledger
-            .space_of(directory.location.partition)
-            .ensure(self.volume, layout.blocks(list.len() as u64))
-        {
+        match self.ledger.space_of(directory.location.partition).ensure(
+            self.volume,
+            layout.blocks(list.len() as u64),
+            Draw::Nothing,
+        ) {
             Ok(()) => Ok(size),
             Err(error) if error.kind == ErrorKind::NoMemory => Err(error),
             Err(_) => Ok(whole),

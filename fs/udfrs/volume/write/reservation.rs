@@ -12,10 +12,10 @@ use crate::{
     },
     volume::{
         chain::ChainLayout,
-        extents::{Extent, State},
+        extents::{Extent, ExtentMap, State},
         limit,
         node::Node,
-        space::FULL,
+        space::{Draw, FULL},
     },
 };
 
@@ -37,6 +37,8 @@ pub(super) struct Shape {
     pub(super) remapped: bool,
     /// Whether later ones may have to, without anyone there to hear of a failure.
     pub(super) growing: bool,
+    /// How much of the reserve pool its descriptors may use.
+    pub(super) draw: Draw,
 }
 
 impl Shape {
@@ -146,19 +148,51 @@ impl Writer<'_> {
             return self.afford(blocks);
         }
         if partition == self.ledger.space.partition {
-            let result = self.ledger.space.ensure(self.volume, blocks);
-            if result.is_err_and(|error| error.kind == ErrorKind::NoSpace) {
-                // That comes free with the next commit, after which the host asks again.
-                self.with_store(Self::shrink_metadata)?;
-            }
-            return result;
+            let result = self.ledger.space.ensure(self.volume, blocks, Draw::Nothing);
+            return self.shrink_metadata_if_full(result);
         }
         self.with_store(|writer, store| {
-            while !(writer.ledger.space_of(partition)).has_room(writer.volume, blocks)? {
+            let volume = writer.volume;
+            while !(writer.ledger.space_of(partition)).has_room(volume, blocks, Draw::Nothing)? {
                 writer.grow_metadata(store)?;
             }
             Ok(())
         })
+    }
+
+    /// Passes on the `result` of asking the physical partition for room.
+    pub(super) fn shrink_metadata_if_full(&mut self, result: Result) -> Result {
+        if result.is_err_and(|error| error.kind == ErrorKind::NoSpace) {
+            // That comes free with the next commit, after which the host asks again.
+            self.with_store(Self::shrink_metadata)?;
+        }
+        result
+    }
+
+    /// Like [`Writer::ensure`], with the reserve pool as the last resort.
+    fn ensure_or_draw(&mut self, partition: u16, blocks: u64, draw: Draw) -> Result {
+        let result = self.ensure(partition, blocks);
+        let space = self.ledger.space_of(partition);
+        let is_full = result.is_err_and(|error| error.kind == ErrorKind::NoSpace);
+        if is_full && draw != Draw::Nothing && space.pool() != 0 {
+            return space.ensure(self.volume, blocks, draw);
+        }
+        result
+    }
+
+    /// The most descriptors that a node in `shape` can have.
+    fn descriptors_for(&self, shape: &Shape) -> u64 {
+        let holes = (shape.pieces + 1).min(shape.reach.0.saturating_sub(shape.mapped));
+        let cuts = shape.reach.0 / self.volume.medium.block_size.longest_extent() + 1;
+        shape.pieces + holes + cuts
+    }
+
+    /// The most descriptors that `node` has once all its data has arrived.
+    pub(super) fn settled_descriptors(&self, node: &Node) -> u64 {
+        let mut shape = self.shape(node);
+        let extents = |map: &ExtentMap| State::ALL.iter().map(|&state| map.extents(state)).sum();
+        shape.pieces = node.extents.as_ref().map_or(0, |all| extents(&all.map));
+        self.descriptors_for(&shape)
     }
 
     /// The blocks that `node` needs for descriptors, and for data.
@@ -167,9 +201,7 @@ impl Writer<'_> {
         if !unsettled && !shape.remapped {
             return Ok([0; 2]);
         }
-        let holes = (shape.pieces + 1).min(shape.reach.0.saturating_sub(shape.mapped));
-        let cuts = shape.reach.0 / self.volume.medium.block_size.longest_extent() + 1;
-        let descriptors = shape.pieces + holes + cuts;
+        let descriptors = self.descriptors_for(shape);
         let chain = self.chain_layout(node)?.blocks(descriptors);
         if descriptors + chain > limit::DESCRIPTORS {
             return Err(Error::new(
@@ -212,7 +244,7 @@ impl Writer<'_> {
         let mut reserve = |kind: usize| {
             let more = need[kind].saturating_sub(node.changes.reserved[kind]);
             if more != 0 {
-                self.ensure(self.partitions_of(node)[kind], more)?;
+                self.ensure_or_draw(self.partitions_of(node)[kind], more, shape.draw)?;
                 self.set_reserved(node, kind, need[kind]);
             }
             Ok(())

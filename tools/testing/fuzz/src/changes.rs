@@ -340,8 +340,11 @@ impl<'a> Changer<'a> {
         let changed = self.change([file], |w, [node]| match choice {
             3..=4 if start > size => w.extend(node, start),
             3..=4 => w.truncate(node, start),
-            5 => w.preallocate(node, bytes.clone()),
-            6 => w.preallocate(node, start..start + length),
+            5 => w.preallocate(node, bytes.clone()).and_then(|_| {
+                let blocks = block_size.block_of(start)..block_size.block_from(bytes.end);
+                w.fill_with_zeros(node, blocks).map(drop)
+            }),
+            6 => w.preallocate(node, start..start + length).map(drop),
             7 => w.punch(
                 node,
                 block_size.block_of(start)..block_size.block_from(bytes.end),

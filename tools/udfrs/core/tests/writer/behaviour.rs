@@ -95,7 +95,8 @@ fn small_files_fill_the_volume_to_its_last_blocks() {
                     .is_ok()
             })
             .count();
-        assert!(host.usage().free < 8, "{:?}", host.usage());
+        assert_eq!(host.usage().available, 0, "{:?}", host.usage());
+        assert!(host.usage().free <= free / 256, "{:?}", host.usage());
         // Every other name goes first, which cuts the free space into as many pieces as can be.
         for first in [0, 1] {
             (first..count)

@@ -62,6 +62,13 @@ impl Disk {
         }))
     }
 
+    /// Makes `size` bytes of zeros, which take no memory.
+    pub fn sparse(size: u64) -> Self {
+        let disk = Self::new(Vec::new());
+        disk.0.size.set(size);
+        disk
+    }
+
     /// Puts `disc` into the most awkward drive, and gets that ready to write.
     pub fn in_drive(disc: Disc) -> Self {
         let mut drive = Drive::with_disc(Model::Writer, disc);
@@ -130,6 +137,7 @@ impl Disk {
         for (part, at) in buffer.chunks_mut(SECTOR).zip((offset..).step_by(SECTOR)) {
             part.copy_from_slice(match changed.get(&at) {
                 Some(sector) => sector,
+                None if self.0.base.is_empty() => &[0; SECTOR],
                 None => &self.0.base[at as usize..][..SECTOR],
             });
         }

@@ -402,13 +402,30 @@ impl Host {
         }
     }
 
+    fn reserve(&mut self, file: BlockAddress, bytes: &Range<u64>) -> Result {
+        loop {
+            let mut blocks = match self.with(&[file], |w, n| w.must_fill(n[0], bytes)) {
+                Some(blocks) => blocks,
+                None => match self.change(&[file], |w, n| w.reserve(n[0], bytes.clone())) {
+                    Err(full) if full.kind == ErrorKind::NoSpace => (self
+                        .with(&[file], |w, n| n[0].preallocated(w.volume, bytes)))
+                    .ok_or(full)?,
+                    result => return result,
+                },
+            };
+            while !blocks.is_empty() {
+                blocks = self.change(&[file], |w, n| w.fill_with_zeros(n[0], blocks.clone()))?;
+            }
+        }
+    }
+
     pub fn write(&mut self, file: BlockAddress, offset: u64, data: &[u8]) -> Result {
         let bytes = offset..offset + data.len() as u64;
         self.flush_embedded(file);
         if offset > self.inode(file).size {
             self.zero_tail(file);
         }
-        self.change(&[file], |w, n| w.reserve(n[0], bytes.clone()))?;
+        self.reserve(file, &bytes)?;
         self.dirty(file, offset, data);
         let inode = self.inode(file);
         inode.size = inode.size.max(bytes.end);
@@ -431,9 +448,15 @@ impl Host {
         Ok(())
     }
 
-    pub fn preallocate(&mut self, file: BlockAddress, bytes: Range<u64>) -> Result {
+    pub fn preallocate(&mut self, file: BlockAddress, mut bytes: Range<u64>) -> Result {
         self.write_back(file);
-        self.change(&[file], |w, n| w.preallocate(n[0], bytes.clone()))
+        loop {
+            bytes.start = self.change(&[file], |w, n| w.preallocate(n[0], bytes.clone()))?;
+            if bytes.is_empty() {
+                return Ok(());
+            }
+            self.commit();
+        }
     }
 
     pub fn punch(&mut self, file: BlockAddress, bytes: Range<u64>) -> Result {

@@ -129,15 +129,20 @@ def open_handle(mount, handle):
         return call("open_by_handle_at", fd, struct.pack("Ii", len(data), kind) + data, os.O_RDONLY)
 
 
-def getdents(fd, size):
+def dirents(fd, size):
+    """One call of getdents, as [(name, type)]."""
     buffer = ctypes.create_string_buffer(size)
     filled = call("getdents64", fd, buffer, size)
-    data, names = buffer.raw[:filled], []
+    data, entries = buffer.raw[:filled], []
     while data:
-        (length,) = struct.unpack_from("H", data, 16)
-        names.append(data[19:length].split(b"\0")[0].decode())
+        length, kind = struct.unpack_from("HB", data, 16)
+        entries.append((data[19:length].split(b"\0")[0].decode(), kind))
         data = data[length:]
-    return names
+    return entries
+
+
+def getdents(fd, size):
+    return [name for name, _ in dirents(fd, size)]
 
 
 def read_direct(path, offset, length):
