@@ -26,7 +26,7 @@ pub struct Recorder {
     lies: Vec<(Fault, Cell<Option<u8>>)>,
     /// The commands so far other than reads, which are many and all alike.
     commands: Cell<u32>,
-    other_failures: Cell<u32>,
+    other_commands: Cell<u32>,
 }
 
 fn check(key: u8, code: u8) -> Reply {
@@ -63,7 +63,7 @@ impl Recorder {
             drive: drive.into(),
             lies: lies.map(|&lie| (lie, None.into())).collect(),
             commands: 0.into(),
-            other_failures: 0.into(),
+            other_commands: 0.into(),
         }
     }
 
@@ -90,7 +90,7 @@ impl Recorder {
                 0 => outcome = Reply::Busy,
                 1 => outcome = Reply::Lost,
                 2 => outcome = Reply::Good(lie.value as usize),
-                3 => self.other_failures.set(number),
+                3 => self.other_commands.set(number),
                 _ => outcome = any_sense(lie.value),
             }
         }
@@ -134,7 +134,7 @@ impl Transport for Medium {
 
     fn sleep(&self, _: Duration) {}
 
-    fn other_failures(&self) -> u32 {
-        self.recorder.as_ref().unwrap().other_failures.get()
+    fn other_commands(&self) -> u32 {
+        self.recorder.as_ref().unwrap().other_commands.get()
     }
 }

@@ -11,7 +11,7 @@ use udfrs_core::{format, host};
 fn bits_of(group: &Group) -> Vec<bool> {
     let mut bytes = [0x5a; GROUP_BYTES];
     group.export(&mut bytes);
-    let bit = |at: usize| bytes[at / 8] >> (at % 8) & 1 != 0;
+    let bit = |at: usize| (bytes[at / 8] >> (at % 8)) & 1 != 0;
     (0..GROUP_BITS as usize).map(bit).collect()
 }
 

@@ -260,7 +260,7 @@ impl Command {
                 if target.json {
                     writeln!(out, "{:#}", Value::from(files))?;
                 }
-                return Ok(browser.incomplete);
+                return Ok(browser.is_incomplete());
             }
             Self::Extract {
                 privileged,
@@ -281,9 +281,9 @@ impl Command {
                     .iter()
                     .try_for_each(|path| extractor.extract(path.as_bytes()))?;
                 if target.json {
-                    writeln!(out, "{}", json!({"complete": !browser.incomplete}))?;
+                    writeln!(out, "{}", json!({"complete": !browser.is_incomplete()}))?;
                 }
-                return Ok(browser.incomplete);
+                return Ok(browser.is_incomplete());
             }
             Self::Streams { path, name, .. } => {
                 let (mut browser, path) = (Browser::open(device, locator)?, path.as_bytes());
@@ -291,7 +291,7 @@ impl Command {
                     Some(name) => streams::copy(&mut browser, path, name.as_bytes(), out)?,
                     None => streams::list(&mut browser, path, target.json, out)?,
                 }
-                return Ok(browser.incomplete);
+                return Ok(browser.is_incomplete());
             }
             Self::Label { label: None, .. } => target.tell(out, "label", info::label)?,
             Self::Label {
@@ -402,7 +402,7 @@ impl TestDrive {
     fn run(&self, out: &mut dyn Write) -> Result<bool> {
         let mut transport = SgIo::open(&self.device)?;
         if self.write {
-            transport = SgIo::new(Drive::open_writable(&self.device, false)?.file())?;
+            transport = SgIo::new(Drive::open_writable(&self.device)?.file())?;
         }
         let consent: Consent<'_> = &|cost| self.ask(cost);
         let mut unprinted = io::sink();

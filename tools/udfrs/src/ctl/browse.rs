@@ -59,7 +59,7 @@ pub struct Browser {
     /// The directories that have been listed. A damaged volume may lead to one again.
     listed: BTreeSet<BlockAddress>,
     /// Whether anything had to be left out.
-    pub incomplete: bool,
+    incomplete: bool,
 }
 
 /// A file, and the path that led to it.
@@ -94,6 +94,11 @@ impl Browser {
             listed: BTreeSet::new(),
             incomplete: false,
         })
+    }
+
+    /// Tells whether anything had to be left out, or may be hidden behind an unreadable block.
+    pub fn is_incomplete(&self) -> bool {
+        self.incomplete || self.volume.may_be_outdated()
     }
 
     /// Reports that the file at `path` was left out, in whole or in part.

@@ -65,8 +65,11 @@ fn do_without(owner: &mut Node, name: &[u8], value: &rustix::io::Result<Vec<u8>>
     }
 }
 
+/// The recorded name and the file characteristics of a stream.
+type StreamFid = (Vec<u8>, u8);
+
 /// The directory entry for the xattr called `name` of `owner`, or why there can be none.
-fn stream_name(name: &[u8], owner: &Node, layout: &Layout) -> Result<(Vec<u8>, u8)> {
+fn stream_name(name: &[u8], owner: &Node, layout: &Layout) -> Result<StreamFid> {
     ensure!(layout.revision >= UDF_2_00, "xattrs need UDF 2.00 or later");
     ensure!(layout.extended, "xattrs need extended file entries");
     ensure!(owner.links < u16::MAX, "the file has too many links");
@@ -117,7 +120,7 @@ impl Tree {
         left_out
     }
 
-    fn add_stream_directory(&mut self, owner: usize, streams: Vec<((Vec<u8>, u8), Vec<u8>)>) {
+    fn add_stream_directory(&mut self, owner: usize, streams: Vec<(StreamFid, Vec<u8>)>) {
         let (directory, file) = (self.nodes.len(), &self.nodes[owner]);
         // A stream and its directory repeat what the owner says of itself (UDF 3.3.5.1).
         let like_owner = |kind: u8, content: Content, parent: usize| Node {
