@@ -189,7 +189,7 @@ impl Form {
         {
             return Ok(None);
         }
-        let blocks = LENGTH_MASK / block_size as u32;
+        let blocks = LENGTH_MASK >> block_size.trailing_zeros();
         let mut split = Vec::new();
         for (extent, bytes) in extents() {
             let (mut left, mut block) = (extent.length.get(), extent.block.get());

@@ -9,7 +9,6 @@ mod data;
 pub mod mmc;
 mod packets;
 mod sparing;
-pub mod tail;
 
 use crate::{
     format::{

@@ -2,7 +2,7 @@
 
 //! Open directories.
 
-use super::{file, inode, ioctl, mount::Mount, File, Udfrs};
+use super::{file, inode, ioctl, log, mount::Mount, File, Udfrs};
 use crate::{
     format::error::ErrorKind,
     volume::directory::{Cursor, Target},
@@ -32,7 +32,9 @@ struct Types<'a> {
     credit: u32,
     /// Whether every name is worth a request.
     thorough: bool,
-    /// After a read error, nothing more is read.
+    /// Whether no type may be left out. overlayfs finds its whiteouts by their type alone.
+    exact: bool,
+    /// Otherwise, nothing more is read after a read error.
     failed: bool,
 }
 
@@ -45,32 +47,40 @@ impl<'a> Types<'a> {
         Self {
             mount,
             credit: Self::FIRST_REQUESTS * Self::NAMES_PER_REQUEST,
-            // overlayfs finds its whiteouts by their type alone.
-            thorough: emitter.takes_all() || mount.disk().block.cdrom().is_none(),
+            thorough: mount.disk().block.cdrom().is_none(),
+            exact: emitter.takes_all(),
             failed: false,
         }
     }
 
-    fn of(&mut self, target: &Target) -> Option<Type> {
+    fn of(&mut self, target: &Target) -> Result<Option<Type>> {
         self.credit = self.credit.saturating_add(1);
         if target.is_directory {
-            return Some(Type::Directory);
+            return Ok(Some(Type::Directory));
         }
         if target.is_deleted {
-            return None;
+            return Ok(None);
         }
         if let Some(shared) = self.mount.unsettled.get(target.address) {
-            return Some(shared.lock(0).node.kind().into());
+            return Ok(Some(shared.lock(0).node.kind().into()));
         }
         let volume = self.mount.volume();
-        if (self.failed || !self.thorough) && !volume.is_cached(target.address) {
-            let left = self.credit.checked_sub(Self::NAMES_PER_REQUEST);
-            self.credit = left.filter(|_| !self.failed)?;
+        let is_free = self.exact || (self.thorough && !self.failed);
+        if !is_free && !volume.is_cached(target.address) {
+            if self.failed || self.credit < Self::NAMES_PER_REQUEST {
+                return Ok(None);
+            }
+            self.credit -= Self::NAMES_PER_REQUEST;
         }
-        // Damage is reported to whoever asks for that file.
-        let kind = volume.kind_at(target.address);
-        self.failed |= kind.is_err_and(|error| error.kind == ErrorKind::Io);
-        kind.ok().map(Type::from)
+        match volume.kind_at(target.address) {
+            Ok(kind) => Ok(Some(kind.into())),
+            Err(error) if self.exact && error.is_transient() => Err(log::errno(&error)),
+            // Damage is reported to whoever asks for that file.
+            Err(error) => {
+                self.failed |= error.kind == ErrorKind::Io;
+                Ok(None)
+            }
+        }
     }
 }
 
@@ -122,7 +132,7 @@ impl Operations for DirectoryFile {
                 }
             };
             emitter.set_position(position(entry.offset));
-            let kind = types.of(&entry.target);
+            let kind = types.of(&entry.target)?;
             if !emitter.emit(&entry.name, volume.inode_number(entry.target.address), kind) {
                 return Ok(());
             }

@@ -9,7 +9,7 @@ use crate::{
         time::Time,
     },
     media::{
-        mmc::{Disc, Drive, Recording},
+        mmc::{Disc, Drive, WriteMode},
         Device,
     },
     volume,
@@ -71,7 +71,7 @@ impl Disk {
         Ok(Self {
             block,
             log: Log::new(name)?,
-            drive: drive.filter(|_| disc.is_some_and(|disc| disc.recording != Recording::None)),
+            drive: drive.filter(|_| disc.is_some_and(|disc| disc.write_mode != WriteMode::None)),
             disc,
             recorded: Atomic::new(0),
             shielded: Atomic::new(0),

@@ -24,6 +24,8 @@ pub(super) struct Recorder {
     warned: Atomic<bool>,
     /// The commands of ours whose outcome is known.
     commands: Atomic<u32>,
+    /// How often it has announced the same disc anew.
+    announcements: Atomic<u32>,
     /// The tasks that are sending a command, and [`GONE`].
     senders: Atomic<i32>,
 }
@@ -38,6 +40,7 @@ impl Recorder {
             log,
             warned: Atomic::new(false),
             commands: Atomic::new(0),
+            announcements: Atomic::new(0),
             senders: Atomic::new(0),
         }
     }
@@ -98,7 +101,11 @@ impl Transport for Recorder {
     }
 
     fn disc_changes(&self) -> u32 {
-        self.scsi.new_media_count()
+        (self.scsi.new_media_count()).wrapping_sub(self.announcements.load(Relaxed))
+    }
+
+    fn discount_disc_changes(&self, count: u32) {
+        self.announcements.add(count, Relaxed);
     }
 
     fn sleep(&self, time: Duration) {

@@ -10,7 +10,7 @@
 
 use super::{
     change::{change_node, Cause},
-    inode, mapping, setattr, File, InvalidateGuard, Locked, Udfrs,
+    inode, mapping, setattr, space, File, InvalidateGuard, Locked, Udfrs,
 };
 use crate::volume::data::Location;
 use core::ops::Range;
@@ -72,6 +72,25 @@ fn grow(inode: &InvalidateGuard<'_>, size: u64) -> Result {
     Ok(())
 }
 
+/// Grows a file whose last page may have been granted. A store to that needs all of it now.
+fn grow_with_grant(inode: &InvalidateGuard<'_>, size: u64) -> Result {
+    let (old_size, volume) = (inode.size(), inode::mount(inode).volume());
+    let last = old_size.saturating_sub(1)..old_size;
+    let is_granted = inode::read_node(inode, |node| {
+        let block = volume.medium.block_size.block_of(last.start);
+        Ok(matches!(
+            node.map(volume, block)?.location,
+            Location::Preallocated(_)
+        ))
+    })?;
+    grow(inode, size)?;
+    if is_granted && old_size % PAGE_SIZE as u64 != 0 && inode.write_and_wait(0..u64::MAX).is_ok() {
+        // The size has changed, so it is too late to fail.
+        let _ = allocate(inode, last, 0);
+    }
+    Ok(())
+}
+
 fn truncate_node(inode: &InvalidateGuard<'_>, size: u64, cause: Cause) -> Result {
     change_node(inode, cause, |writer, node| {
         inode.data().outdate_mappings();
@@ -119,7 +138,7 @@ fn shrink(inode: &InvalidateGuard<'_>, size: u64) -> Result {
 fn resize(inode: &InvalidateGuard<'_>, size: u64) -> Result {
     match size {
         0 => empty(inode),
-        _ if size > inode.size() => grow(inode, size),
+        _ if size > inode.size() => grow_with_grant(inode, size),
         _ => shrink(inode, size),
     }
 }
@@ -188,6 +207,9 @@ fn allocate_and_grow(inode: &InvalidateGuard<'_>, range: Range<u64>) -> Result {
     let past_end = inode::read_node(inode, |node| node.map(mount.volume(), past_end))?;
     // UDF has no holes past the end of a file, so a gap has to be inside it to stay one.
     if range.start > old_size {
+        change_node(inode, Cause::Request, |writer, node| {
+            writer.check_grant(node, range.clone())
+        })?;
         grow(inode, range.start)?;
     }
     let result = allocate(inode, range.clone(), range.end);
@@ -226,6 +248,13 @@ pub(super) fn fallocate(
         allocate_and_grow(&inode, range)?;
     } else if mode != Fallocate::Punch {
         allocate(&inode, range, 0)?;
+    }
+    let endangered = change_node(&inode, Cause::Upkeep, |w, node| Ok(w.endangered(node)))?;
+    if let Some(blocks) = endangered {
+        space::fill_with_zeros(&inode, blocks, Cause::Request)?;
+    }
+    if mode != Fallocate::Punch {
+        change_node(&inode, Cause::Upkeep, |w, node| w.check_grants_hold(node))?;
     }
     setattr::sync_if_asked(&inode)
 }

@@ -108,12 +108,24 @@ impl Volume {
         // its end. So those count only if no first anchor of any size leads to descriptors.
         let mut errors = [NO_RECOGNITION; BlockSize::ALL.len()];
         let (mut has_descriptors, mut lost_file_set) = (false, None);
+        let mut possible = BlockSize::ALL.map(|size| {
+            size.get() >= sector_size && options.block_size.is_none_or(|only| only == size)
+        });
         for anchors in [Anchors::First, Anchors::Others] {
-            for (size, error) in BlockSize::ALL.into_iter().zip(&mut errors) {
-                if size.get() < sector_size || options.block_size.is_some_and(|only| only != size) {
+            let sizes = BlockSize::ALL.into_iter().zip(&mut possible);
+            for ((size, possible), error) in sizes.zip(&mut errors) {
+                if !*possible {
                     continue;
                 }
-                let descriptors = match self.load_descriptors(size, anchors, options).or_damage()? {
+                self.start_over(size, options)?;
+                if anchors == Anchors::First && !options.skip_recognition {
+                    if let Err(new) = self.recognise().or_damage()? {
+                        (*error, *possible) = (new, false);
+                        continue;
+                    }
+                }
+                let found = self.find_descriptors(anchors, options.anchor);
+                let descriptors = match found.or_damage()? {
                     Ok(descriptors) => descriptors,
                     Err(new) if new == NO_ANCHOR && *error != NO_RECOGNITION => continue,
                     Err(new) => {
@@ -184,20 +196,6 @@ impl Volume {
             ..Layout::default()
         };
         Ok(())
-    }
-
-    /// Loads the volume descriptors, on the guess that blocks have this `size`.
-    fn load_descriptors(
-        &mut self,
-        size: BlockSize,
-        anchors: Anchors,
-        options: &Options,
-    ) -> Result<Descriptors> {
-        self.start_over(size, options)?;
-        if !options.skip_recognition {
-            self.recognise()?;
-        }
-        self.find_descriptors(anchors, options.anchor)
     }
 
     /// Loads what lies between the volume descriptors and the file set.

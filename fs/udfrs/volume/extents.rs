@@ -129,6 +129,15 @@ impl ExtentMap {
         self.reach
     }
 
+    /// How many of `blocks` are in no extent.
+    pub(super) fn holes(&self, blocks: Range<FileBlock>) -> u64 {
+        let mapped: u64 = self
+            .within(blocks.clone())
+            .map(|extent| extent.length)
+            .sum();
+        blocks.end - blocks.start - mapped
+    }
+
     /// Goes through the parts of extents that lie in `blocks`.
     pub(super) fn within(&self, blocks: Range<FileBlock>) -> impl Iterator<Item = Extent> + '_ {
         let from = move |block| self.from(block).filter(|extent| extent.start < blocks.end);

@@ -147,11 +147,21 @@ impl Volume {
 
     /// Takes note of what was `passed` after the VAT in use, for every later VAT to repeat.
     pub(super) fn note_gap(&self, passed: Passed) -> Result {
+        // Recording keeps room at the end, so data there is left from another use of the device.
+        let end = self
+            .partition(self.with_vat(|vat| vat.address.partition)?)?
+            .length;
+        let is_old = passed.used == end.checked_sub(1) && self.medium.device.drive().is_none();
+        let used = if is_old {
+            passed.candidate
+        } else {
+            passed.used
+        };
         self.with_vat(|vat| {
             let (first, size) = (vat.address.block + 1, self.medium.block_size);
             let distance = |block: u32| u64::from(block.saturating_sub(vat.address.block));
             let lost = (passed.lost).filter(|&block| may_hide_vat(distance(block), size));
-            let Some(last) = passed.used.max(lost).filter(|&last| last >= first) else {
+            let Some(last) = used.max(lost).filter(|&last| last >= first) else {
                 return;
             };
             let earlier = vat.frame.gap.map_or(0, |gap| gap.count.get());

@@ -78,6 +78,8 @@ problems! {
     MetadataBlockDamaged: Damage, "UDF 2.2.13", "damaged block in the metadata file";
     MirrorDiffers: Stale, "UDF 2.2.13", "a block of the mirror differs from the metadata file";
     MetadataForm: Deviation, "UDF 2.2.13", "irregular metadata partition";
+    NewerUnreadable: Damage, "UDF 6.6", "an unreadable block may hide a newer descriptor";
+    NewerDamaged: Damage, "UDF 2.3.1", "a newer descriptor is damaged, so an older one is used";
     IntegrityDamaged: Damage, "UDF 2.2.6", "damaged or missing integrity descriptor";
     IntegrityForm: Deviation, "UDF 2.2.6", "irregular integrity descriptor";
     VolumeOpen: Stale, "ECMA-167 3/8.8.2", "the volume was not closed";

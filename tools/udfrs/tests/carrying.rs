@@ -176,3 +176,26 @@ fn holes_take_no_room_unless_that_is_asked_for() {
     let read = run(Command::new("7z").args(["x", "-so", "-tudf"]).arg(&image));
     assert!(read.stdout == fs::read(tree.join("file")).unwrap());
 }
+
+#[test]
+fn the_directories_above_a_file_are_open_to_nobody_new() {
+    let (_directory, [tree, image, out]) = workplace();
+    fs::create_dir_all(tree.join("private/shared")).unwrap();
+    fs::write(tree.join("private/shared/file"), "secret").unwrap();
+    setfacl("--set u::rwx,g::-,o::-", &tree.join("private"));
+    setfacl(
+        "--set u::rwx,u:7:rx,g::-,o::-",
+        &tree.join("private/shared"),
+    );
+    run(mkfs("--mode 0777 --from").arg(&tree).arg(&image));
+    run(ctl("extract", &image).arg(&out).arg("private/shared/file"));
+    assert_eq!(
+        ["private", "private/shared"].map(|name| mode(&out.join(name))),
+        [0o700; 2]
+    );
+
+    let usual = mode(&out);
+    fs::remove_dir_all(&out).unwrap();
+    run(ctl("extract", &image).arg(&out));
+    assert_eq!(mode(&out), usual);
+}

@@ -127,10 +127,16 @@ impl Recorder {
 
     /// Expects a volume without any fault, that holds what `top` does.
     fn holds(&self, top: &Path, what: &str) {
+        self.holds_with(&[], top, what);
+    }
+
+    /// The same, but with just these `problems`.
+    fn holds_with(&self, problems: &[udfrs::finding::Problem], top: &Path, what: &str) {
         assert_eq!(self.0.borrow().refused, [], "{what}");
         assert_eq!(self.0.borrow().status().cached, 0, "{what}");
         let findings = check(&self.open(), Options::default()).unwrap().findings;
-        assert!(findings.is_empty(), "{what}: {}", findings[0]);
+        let found = findings.iter().map(|finding| &finding.problem);
+        assert!(found.eq(problems), "{what}: {findings:?}");
         let image = tempfile::NamedTempFile::new().unwrap();
         fs::write(&image, self.image()).unwrap();
         assert!(extracted(image.path()) == contents(top), "{what}");

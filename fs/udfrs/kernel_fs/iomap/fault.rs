@@ -89,11 +89,15 @@ impl<T: Operations> Table<T> {
             }
         }
         // A store needs one page. The rest of the folio may be holes that there is no room for.
-        // SAFETY: The caller holds the invalidate lock.
-        if size > PAGE_SIZE && unsafe { Self::shrink_folio(inode, range, index) }.is_ok() {
-            return bindings::VM_FAULT_NOPAGE;
+        if size == PAGE_SIZE {
+            return bindings::VM_FAULT_SIGBUS;
         }
-        bindings::VM_FAULT_SIGBUS
+        // SAFETY: The caller holds the invalidate lock.
+        match unsafe { Self::shrink_folio(inode, range, index) } {
+            // If another task has dirtied the folio meanwhile, the next fault tries again.
+            Ok(()) | Err(EBUSY) => bindings::VM_FAULT_NOPAGE,
+            Err(_) => bindings::VM_FAULT_SIGBUS,
+        }
     }
 
     /// # Safety

@@ -6,11 +6,9 @@
 //! are several, and the drive takes a second write of a sector by using up the end of any of them.
 
 mod read;
+pub mod track;
 
-use super::{
-    tail::{Geometry, Tail, BATCH, FULL},
-    Medium,
-};
+use super::Medium;
 use crate::{
     format::{
         address::Sector,
@@ -19,6 +17,7 @@ use crate::{
     host::{Lock, MediumLock, Vec},
 };
 use core::ops::Range;
+use track::{Geometry, OpenTrack, BATCH, FULL};
 
 /// The tracks that may be open at once (UDF 6.15.3).
 pub const MOST_TRACKS: usize = 4;
@@ -30,7 +29,7 @@ const WORTH_SPLITTING_FOR_MIRROR: u64 = BATCH;
 
 /// What is kept together on a medium with several tracks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Lane {
+pub enum TrackUse {
     /// The data of files, and all else.
     Data,
     /// The metadata file.
@@ -46,7 +45,7 @@ pub struct Progress {
     pub room: u64,
     /// The blocks beyond those, which can be added too unless reads keep interrupting the drive.
     pub likely_room: u64,
-    /// Whether blocks have been added since the last [`Tail::mark`].
+    /// Whether blocks have been added since the last [`OpenTrack::mark`].
     pub unsealed: bool,
     waiting: [Range<Sector>; MOST_TRACKS],
     /// Whether a drive is being written through.
@@ -55,8 +54,8 @@ pub struct Progress {
 
 struct Tracks {
     geometry: Geometry,
-    tails: Vec<Tail>,
-    /// For each [`Lane`], its tail.
+    tails: Vec<OpenTrack>,
+    /// For each [`TrackUse`], its tail.
     lanes: [usize; 3],
     /// After a failed write, no one knows where the medium goes on.
     failure: Option<Error>,
@@ -116,7 +115,7 @@ impl Tracks {
     }
 
     /// The tail of `lane`, which moves to another track if its own has less than `blocks` left.
-    fn tail(&mut self, medium: &Medium, lane: Lane, blocks: u64) -> Result<&mut Tail> {
+    fn tail(&mut self, medium: &Medium, lane: TrackUse, blocks: u64) -> Result<&mut OpenTrack> {
         let own = self.lanes[lane as usize];
         let roomiest = (0..self.tails.len()).max_by_key(|&index| self.tails[index].room());
         let roomiest = roomiest.ok_or(FULL)?;
@@ -126,7 +125,7 @@ impl Tracks {
                 None => self.lanes[lane as usize] = roomiest,
             }
         }
-        if lane == Lane::Mirror {
+        if lane == TrackUse::Mirror {
             self.keep_mirror_apart(medium, blocks)?;
         }
         Ok(&mut self.tails[self.lanes[lane as usize]])
@@ -134,8 +133,8 @@ impl Tracks {
 
     /// Moves the mirror off the track of the metadata file, where one scratch would take both.
     fn keep_mirror_apart(&mut self, medium: &Medium, blocks: u64) -> Result {
-        let main = self.lanes[Lane::Metadata as usize];
-        if self.lanes[Lane::Mirror as usize] != main {
+        let main = self.lanes[TrackUse::Metadata as usize];
+        if self.lanes[TrackUse::Mirror as usize] != main {
             return Ok(());
         }
         let others = (0..self.tails.len()).filter(|&index| index != main);
@@ -147,7 +146,7 @@ impl Tracks {
         };
         let has_room = |&index: &usize| self.tails[index].room() >= blocks;
         if let Some(farthest) = others.clone().filter(has_room).max_by_key(distance) {
-            self.lanes[Lane::Mirror as usize] = farthest;
+            self.lanes[TrackUse::Mirror as usize] = farthest;
             return Ok(());
         }
         if self.tails[main].room() < WORTH_SPLITTING_FOR_MIRROR {
@@ -156,12 +155,12 @@ impl Tracks {
         // Any other track is used up, and makes way for a new one.
         let spent = others.min().unwrap_or(self.tails.len());
         if spent == self.tails.len() {
-            let empty = Tail::new(medium, self.geometry, 0, Sector(0)..Sector(0))?;
+            let empty = OpenTrack::new(medium, self.geometry, 0, Sector(0)..Sector(0))?;
             self.tails.push(empty)?;
         }
         let half = self.tails[main].halve(WORTH_SPLITTING_FOR_MIRROR);
         self.split(medium, spent, main, half.ok_or(FULL)?)?;
-        self.lanes[Lane::Mirror as usize] = spent;
+        self.lanes[TrackUse::Mirror as usize] = spent;
         Ok(())
     }
 
@@ -191,7 +190,7 @@ impl Tracks {
         let (size, unit) = (medium.block_size, self.geometry.unit);
         let mut blocks = blocks.peekable();
         while let Some((first, block)) = blocks.next() {
-            let waits = |tail: &&mut Tail| tail.waiting().contains(&first);
+            let waits = |tail: &&mut OpenTrack| tail.waiting().contains(&first);
             if let Some(tail) = self.tails.iter_mut().find(waits) {
                 tail.fill(medium, first, block)?;
                 continue;
@@ -228,7 +227,8 @@ impl Tracks {
             for (block, at) in bytes.chunks(size.length()).zip(first.0..) {
                 medium.device.remember(size.bytes(at), block);
             }
-            drive.confirm(burst, false, self.tails[0].scratch())?;
+            // No address gives a lost overwrite away.
+            drive.confirm(burst, true, self.tails[0].scratch())?;
             self.tails
                 .iter_mut()
                 .try_for_each(|tail| tail.locate(&drive))?;
@@ -243,11 +243,11 @@ impl Medium {
         self.appender.is_some()
     }
 
-    /// Starts to append to `tails`. Each [`Lane`] gets the one at its index in `lanes`.
+    /// Starts to append to `tails`. Each [`TrackUse`] gets the one at its index in `lanes`.
     pub fn start_appending(
         &self,
         geometry: Geometry,
-        tails: Vec<Tail>,
+        tails: Vec<OpenTrack>,
         lanes: [usize; 3],
     ) -> Result {
         if tails.len() > MOST_TRACKS || lanes.iter().any(|&lane| lane >= tails.len()) {
@@ -278,14 +278,14 @@ impl Medium {
     }
 
     /// Has `work` add to the track of the data.
-    pub fn append<T>(&self, work: impl FnOnce(&mut Tail) -> Result<T>) -> Result<T> {
-        self.with_tracks(|tracks| work(tracks.tail(self, Lane::Data, 1)?))
+    pub fn append<T>(&self, work: impl FnOnce(&mut OpenTrack) -> Result<T>) -> Result<T> {
+        self.with_tracks(|tracks| work(tracks.tail(self, TrackUse::Data, 1)?))
     }
 
     /// Gives out `blocks` in a row on the track of `lane`, for a later [`Medium::write`].
     ///
     /// With `aligned`, they start an ECC block.
-    pub fn claim(&self, lane: Lane, blocks: u64, aligned: bool) -> Result<Sector> {
+    pub fn claim(&self, lane: TrackUse, blocks: u64, aligned: bool) -> Result<Sector> {
         self.with_tracks(|tracks| {
             let padding = u64::from(aligned) * (tracks.geometry.unit.get() - 1);
             let tail = tracks.tail(self, lane, blocks + padding)?;

@@ -10,8 +10,8 @@ use super::Tracks;
 use crate::{
     format::{address::Sector, error::Result},
     media::{
+        append::track::OpenTrack,
         mmc::{Drive, SECTOR_SIZE},
-        tail::Tail,
         Medium, Route, MOST_READ_AHEAD,
     },
 };
@@ -173,7 +173,7 @@ impl Medium {
             .with_room(size.bytes(first.0), size.bytes(count), &mut || {
                 appender.tracks.with(|tracks| {
                     let is_recording =
-                        |tracks: &Tracks| tracks.tails.iter().any(Tail::is_recording);
+                        |tracks: &Tracks| tracks.tails.iter().any(OpenTrack::is_recording);
                     if !tracks.as_ref().is_some_and(is_recording) {
                         self.read_ahead_placed((first, count), count);
                     }

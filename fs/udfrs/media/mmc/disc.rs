@@ -91,7 +91,7 @@ impl Profile {
 
 /// How a disc is written, as it is formatted now.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Recording {
+pub enum WriteMode {
     /// Not at all, by udfrs.
     None,
     /// Once, at the next writable address.
@@ -131,7 +131,7 @@ pub struct Disc {
     /// Its kind.
     pub profile: Profile,
     /// How it is written.
-    pub recording: Recording,
+    pub write_mode: WriteMode,
     /// The sectors in an ECC block or fixed packet: never 0, and 1 on a CD of variable packets.
     pub packet: u32,
     /// The sectors lost each time that [`Drive::synchronize`] ends a packet: on CD and DVD-R.
@@ -162,8 +162,8 @@ impl Disc {
     /// Tells whether each write uses up part of the disc.
     pub fn is_write_once(&self) -> bool {
         matches!(
-            self.recording,
-            Recording::Sequential | Recording::PseudoOverwrite
+            self.write_mode,
+            WriteMode::Sequential | WriteMode::PseudoOverwrite
         )
     }
 
@@ -231,40 +231,40 @@ impl Drive<'_> {
     }
 
     fn writes(&self, disc: &Disc) -> Result<bool, Fault> {
-        match (disc.profile, disc.recording) {
-            (_, Recording::None) => Ok(false),
+        match (disc.profile, disc.write_mode) {
+            (_, WriteMode::None) => Ok(false),
             _ if disc.mount_rainier => self.has_for_writing(MOUNT_RAINIER),
             (Profile::DvdPlusR, _) => self.has_for_writing(DVD_PLUS_R),
             (Profile::DvdPlusRDl, _) => self.has_for_writing(DVD_PLUS_R_DL),
             (Profile::DvdPlusRw, _) => self.has_for_writing(DVD_PLUS_RW),
             (Profile::BdR, _) => Ok(self.has(INCREMENTAL_WRITABLE)? || self.has(BD_WRITE)?),
             // Some drives leave out restricted overwrite, and all that write packets can do it.
-            (Profile::CdRw, Recording::Packets) => {
+            (Profile::CdRw, WriteMode::Packets) => {
                 Ok(self.has(RESTRICTED_OVERWRITE)? || self.lists(INCREMENTAL_WRITABLE)?)
             }
-            (_, Recording::Packets) => self.has(RIGID_RESTRICTED_OVERWRITE),
-            (_, Recording::Random) => self.has(RANDOM_WRITABLE),
+            (_, WriteMode::Packets) => self.has(RIGID_RESTRICTED_OVERWRITE),
+            (_, WriteMode::Random) => self.has(RANDOM_WRITABLE),
             _ => self.has(INCREMENTAL_WRITABLE),
         }
     }
 
     /// Works out how the disc is written, and in units of how many sectors.
-    fn recording(&self, disc: &Disc) -> Result<(Recording, u32), Fault> {
+    fn write_mode(&self, disc: &Disc) -> Result<(WriteMode, u32), Fault> {
         use Profile::*;
         Ok(match disc.profile {
-            Rom | Unknown | DvdRLayerJump => (Recording::None, 1),
-            CdRw if disc.mount_rainier => (Recording::Random, 32),
+            Rom | Unknown | DvdRLayerJump => (WriteMode::None, 1),
+            CdRw if disc.mount_rainier => (WriteMode::Random, 32),
             CdRw if disc.status != Status::Blank => match self.fixed_packets(disc)? {
-                Some(packet) => (Recording::Packets, packet),
-                None => (Recording::Sequential, 1),
+                Some(packet) => (WriteMode::Packets, packet),
+                None => (WriteMode::Sequential, 1),
             },
-            CdR | CdRw => (Recording::Sequential, 1),
-            DvdR | DvdRwSequential | DvdPlusR | DvdPlusRDl => (Recording::Sequential, 16),
-            DvdRw => (Recording::Packets, 16),
-            DvdRam | DvdPlusRw => (Recording::Random, 16),
-            BdR if self.has(PSEUDO_OVERWRITE)? => (Recording::PseudoOverwrite, 32),
-            BdR => (Recording::Sequential, 32),
-            BdRe => (Recording::Random, 32),
+            CdR | CdRw => (WriteMode::Sequential, 1),
+            DvdR | DvdRwSequential | DvdPlusR | DvdPlusRDl => (WriteMode::Sequential, 16),
+            DvdRw => (WriteMode::Packets, 16),
+            DvdRam | DvdPlusRw => (WriteMode::Random, 16),
+            BdR if self.has(PSEUDO_OVERWRITE)? => (WriteMode::PseudoOverwrite, 32),
+            BdR => (WriteMode::Sequential, 32),
+            BdRe => (WriteMode::Random, 32),
         })
     }
 
@@ -292,7 +292,7 @@ impl Drive<'_> {
         let profile = Profile::from_code(code);
         let mut disc = Disc {
             profile,
-            recording: Recording::None,
+            write_mode: WriteMode::None,
             packet: 1,
             link: 0,
             manages_defects: false,
@@ -325,10 +325,10 @@ impl Drive<'_> {
         disc.mount_rainier = matches!(profile, Profile::CdRw | Profile::DvdPlusRw)
             && disc.status != Status::Blank
             && self.has(MOUNT_RAINIER)?;
-        (disc.recording, disc.packet) = self.recording(&disc)?;
+        (disc.write_mode, disc.packet) = self.write_mode(&disc)?;
         disc.link = match profile {
             Profile::DvdR | Profile::DvdRwSequential => DVD_LINK.into(),
-            _ if profile.is_cd() && disc.recording == Recording::Sequential => CD_LINK,
+            _ if profile.is_cd() && disc.write_mode == WriteMode::Sequential => CD_LINK,
             _ => 0,
         };
         // Some drives claim it for any CD-RW, which has no spares but those of Mount Rainier.

@@ -3,8 +3,8 @@
 //! Blanking and formatting. Both destroy what the disc holds.
 
 use super::{
-    command, number, record::Parameters, Data, Disc, Drive, Fault, FaultKind, Profile, Recording,
-    Status, SLOW, WHOLE_DISC,
+    command, number, record::Parameters, Data, Disc, Drive, Fault, FaultKind, Profile, Status,
+    WriteMode, SLOW, WHOLE_DISC,
 };
 use crate::format::error::{self, Error, ErrorKind};
 
@@ -176,7 +176,7 @@ impl Drive<'_> {
     /// Tells whether the disc is formatted in packets, but only in part. Burning programs format
     /// a DVD-RW only as far as they write.
     pub fn is_partly_formatted(&self, disc: &Disc) -> error::Result<bool> {
-        if disc.recording != Recording::Packets {
+        if disc.write_mode != WriteMode::Packets {
             return Ok(false);
         }
         if disc.profile == Profile::DvdRw && disc.status == Status::Open {

@@ -16,7 +16,7 @@ mod wait;
 mod writing;
 
 pub use crate::format::command::Sense;
-pub use disc::{Disc, Profile, Recording, Status};
+pub use disc::{Disc, Profile, Status, WriteMode};
 pub use fault::{Fault, FaultKind, SENSE_LENGTH};
 pub use format::{Format, CD_PACKET};
 pub use identity::Identity;
@@ -96,6 +96,9 @@ pub trait Transport {
     fn disc_changes(&self) -> u32 {
         0
     }
+
+    /// Takes `count` off [`Self::disc_changes`], as the disc has stayed the same.
+    fn discount_disc_changes(&self, _count: u32) {}
 }
 
 /// An optical drive.

@@ -3,8 +3,8 @@
 //! Getting the drive ready to write, and reserving and closing tracks and sessions.
 
 use super::{
-    address, command, disc::DVD_LINK, number, Data, Disc, Drive, Fault, FaultKind, Profile,
-    Recording, Status, Track, PROMPT, SECTOR_SIZE, SLOW,
+    address, command, disc::DVD_LINK, number, Data, Disc, Drive, Fault, FaultKind, Profile, Status,
+    Track, WriteMode, PROMPT, SECTOR_SIZE, SLOW,
 };
 use crate::format::{
     address::Sector,
@@ -114,7 +114,7 @@ impl Drive<'_> {
             false => None,
         };
         let parameters = Parameters {
-            fixed_packet: (disc.recording == Recording::Packets).then_some(disc.packet),
+            fixed_packet: (disc.write_mode == WriteMode::Packets).then_some(disc.packet),
             mode_2: last.is_some_and(|track| track.mode_2),
             copy_permitted: last.is_some_and(|track| track.copy_permitted),
             more_sessions: more_sessions && !disc.one_session,
@@ -143,7 +143,7 @@ impl Drive<'_> {
     pub fn prepare(&self) -> error::Result<Disc> {
         let disc = self.disc()?;
         disc.check_writable()?;
-        if disc.recording == Recording::Packets {
+        if disc.write_mode == WriteMode::Packets {
             self.check_packet(disc.packet)?;
         }
         self.continue_disc(&disc, disc.is_write_once())?;
@@ -212,7 +212,7 @@ impl Drive<'_> {
         self.synchronize()?;
         let disc = self.disc()?;
         disc.check_closing(finalise)?;
-        if disc.recording != Recording::Sequential || disc.session_status != Status::Open {
+        if disc.write_mode != WriteMode::Sequential || disc.session_status != Status::Open {
             return Err(Error::new(ErrorKind::Invalid, "no session is open"));
         }
         self.continue_disc(&disc, !finalise)?;

@@ -2,7 +2,7 @@
 
 //! Tracks: where they lie, and how far they are recorded. Nothing here changes the drive's state.
 
-use super::{command, number, Disc, Drive, Fault, FaultKind, Profile, Recording, Status};
+use super::{command, number, Disc, Drive, Fault, FaultKind, Profile, Status, WriteMode};
 use crate::{
     format::{address::Sector, error},
     host::Vec,
@@ -180,14 +180,14 @@ impl Drive<'_> {
     /// Returns the sectors from the start of the last session to the end of what can be read, or
     /// nothing if the disc is blank.
     pub fn last_session(&self, disc: &Disc) -> Result<Option<Range<Sector>>, Fault> {
-        Ok(match disc.recording {
+        Ok(match disc.write_mode {
             _ if disc.status == Status::Blank => None,
-            Recording::None | Recording::Random => Some(Sector(0)..Sector(self.capacity()?)),
+            WriteMode::None | WriteMode::Random => Some(Sector(0)..Sector(self.capacity()?)),
             // A DVD-RW that was formatted quickly has no capacity until its session is closed.
-            Recording::Packets if disc.profile == Profile::DvdRw && disc.status == Status::Open => {
+            WriteMode::Packets if disc.profile == Profile::DvdRw && disc.status == Status::Open => {
                 (self.last_used_track(disc)?).map(|track| Sector(0)..track.recorded(disc).end)
             }
-            Recording::Packets => {
+            WriteMode::Packets => {
                 let start = self.last_used_track(disc)?.map(|track| track.session_start);
                 Some(start.unwrap_or_default()..Sector(self.capacity()?))
             }

@@ -108,6 +108,7 @@ impl Drive<'_> {
 
     /// Waits for the end of a command that was sent with the Immed bit. A reset fails it.
     pub(super) fn await_end(&self, name: &'static str) -> Result<(), Fault> {
+        let changes = self.0.disc_changes();
         self.0.sleep(FIRST_PAUSE);
         self.wait(name, |fault| {
             if fault.kind == FaultKind::Busy || is_not_ready(fault) || is_announcement(fault) {
@@ -115,7 +116,11 @@ impl Drive<'_> {
             } else {
                 Duration::ZERO
             }
-        })
+        })?;
+        // The drive was never empty, so what it has announced is the disc that it has changed.
+        let announced = self.0.disc_changes().wrapping_sub(changes);
+        self.0.discount_disc_changes(announced);
+        Ok(())
     }
 
     /// Waits until the drive is idle, and discards its news of a new disc or a reset.

@@ -76,7 +76,7 @@ impl Medium {
         sector: Sector,
         substitute: &dyn Fn(Sector) -> Substitute,
     ) -> Result<bool> {
-        if self.packet_state(sector) == PacketState::Vacant {
+        if self.packet_state(sector) == PacketState::Empty {
             return Ok(true);
         }
         let loaded = self.gather(|gatherer| gatherer.load(sector, substitute));

@@ -147,9 +147,9 @@ impl Medium {
 
     /// Notes that nothing in `sectors` matters until it is next written, so that the packets which
     /// lie wholly among them need not be read first.
-    pub fn vacate(&self, sectors: Range<Sector>) {
+    pub fn mark_empty(&self, sectors: Range<Sector>) {
         if let Some(packets) = &self.packets {
-            packets.survey.with(|survey| survey.vacate(sectors));
+            packets.survey.with(|survey| survey.mark_empty(sectors));
         }
     }
 }

@@ -10,7 +10,7 @@ use crate::{
     },
     host::Vec,
     media::{
-        mmc::{Disc, Recording, SECTOR_SIZE},
+        mmc::{Disc, WriteMode, SECTOR_SIZE},
         sparing::{Sparing, Table},
         Medium,
     },
@@ -200,9 +200,9 @@ impl Medium {
 }
 
 fn is_rewritable(disc: &Disc) -> bool {
-    matches!(disc.recording, Recording::Packets | Recording::Random)
+    matches!(disc.write_mode, WriteMode::Packets | WriteMode::Random)
 }
 
 fn is_strict(disc: &Disc) -> bool {
-    disc.recording == Recording::Packets
+    disc.write_mode == WriteMode::Packets
 }

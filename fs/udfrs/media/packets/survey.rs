@@ -19,7 +19,7 @@ pub enum PacketState {
     /// It has been neither read nor written as a whole.
     Unknown,
     /// It was wholly free when the allocator came to it, and has not been written since.
-    Vacant,
+    Empty,
     /// It has been read or written as a whole.
     Readable,
     /// The last attempt to read it has failed.
@@ -56,7 +56,7 @@ impl Survey {
         };
         let (byte, shift) = position(grid.index(sector));
         let bits = self.states.get(byte).map_or(0, |byte| (byte >> shift) & 3);
-        [Unknown, Vacant, Readable, Unreadable][usize::from(bits)]
+        [Unknown, Empty, Readable, Unreadable][usize::from(bits)]
     }
 
     fn set_packet(&mut self, packet: u64, state: PacketState) {
@@ -69,10 +69,7 @@ impl Survey {
     /// Notes how reading the packet that holds `sector` has ended.
     pub(super) fn set_readable(&mut self, sector: Sector, readable: bool) {
         // The allocator may have come to it meanwhile.
-        let Some(grid) = self
-            .grid
-            .filter(|_| self.get(sector) != PacketState::Vacant)
-        else {
+        let Some(grid) = self.grid.filter(|_| self.get(sector) != PacketState::Empty) else {
             return;
         };
         let state = match readable {
@@ -83,22 +80,19 @@ impl Survey {
     }
 
     /// Makes the packets vacant that lie wholly in `sectors`.
-    pub(super) fn vacate(&mut self, sectors: Range<Sector>) {
+    pub(super) fn mark_empty(&mut self, sectors: Range<Sector>) {
         let Some(grid) = self.grid else {
             return;
         };
         let first = grid.index(sectors.start + grid.until_boundary(sectors.start));
         for packet in first..grid.index(sectors.end).min(MOST_PACKETS) {
-            self.set_packet(packet, PacketState::Vacant);
+            self.set_packet(packet, PacketState::Empty);
         }
     }
 
     /// Notes that the packet that holds `sector` is being written, and tells whether it was vacant.
     pub(super) fn occupy(&mut self, sector: Sector) -> bool {
-        let Some(grid) = self
-            .grid
-            .filter(|_| self.get(sector) == PacketState::Vacant)
-        else {
+        let Some(grid) = self.grid.filter(|_| self.get(sector) == PacketState::Empty) else {
             return false;
         };
         self.set_packet(grid.index(sector), PacketState::Readable);

@@ -114,7 +114,7 @@ impl Space {
     }
 
     /// Tells the medium of the wholly free packets that `blocks`, which are free, reach into.
-    pub(super) fn vacate(&self, volume: &Volume, packets: Packets, blocks: &Range<u64>) {
+    pub(super) fn mark_empty(&self, volume: &Volume, packets: Packets, blocks: &Range<u64>) {
         let (start, end) = (packets.before(blocks.start), packets.after(blocks.end));
         let pick = |edge: Range<u64>, wide, narrow| if self.are_free(edge) { wide } else { narrow };
         let start = pick(start..blocks.start, start, blocks.start);
@@ -130,7 +130,7 @@ impl Space {
                     break;
                 };
                 let length = together.min(end - block);
-                volume.medium.vacate(sector..sector + length);
+                volume.medium.mark_empty(sector..sector + length);
                 block += length;
             }
         }

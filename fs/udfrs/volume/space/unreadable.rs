@@ -37,7 +37,7 @@ impl Space {
     fn packet_state(&self, volume: &Volume, packets: Packets, block: u64) -> Result<PacketState> {
         let packet = packets.around(block);
         if packets.is_whole(&packet) && self.are_free(packet) {
-            return Ok(PacketState::Vacant);
+            return Ok(PacketState::Empty);
         }
         let mut worst = PacketState::Readable;
         for replica in [Replica::Main, Replica::Mirror] {
@@ -45,7 +45,7 @@ impl Space {
             match volume.medium.packet_state(sector) {
                 PacketState::Unreadable => return Ok(PacketState::Unreadable),
                 PacketState::Unknown => worst = PacketState::Unknown,
-                PacketState::Vacant | PacketState::Readable => (),
+                PacketState::Empty | PacketState::Readable => (),
             }
         }
         Ok(worst)
@@ -66,7 +66,7 @@ impl Space {
     /// Tells whether the free `block` can be written. A bad packet is tried only once.
     fn is_writable(&self, volume: &Volume, packets: Packets, block: u64) -> Result<bool> {
         match self.packet_state(volume, packets, block)? {
-            PacketState::Vacant => Ok(true),
+            PacketState::Empty => Ok(true),
             PacketState::Unreadable => Ok(false),
             PacketState::Unknown | PacketState::Readable => {
                 let address = self.address_of(block);
@@ -91,7 +91,7 @@ impl Space {
                 volume.medium.device.pause()?;
                 from = packets.around(block).end;
                 let counts = match self.packet_state(volume, packets, block)? {
-                    PacketState::Vacant | PacketState::Readable => !reading,
+                    PacketState::Empty | PacketState::Readable => !reading,
                     PacketState::Unknown => reading && self.is_writable(volume, packets, block)?,
                     PacketState::Unreadable => false,
                 };
@@ -138,7 +138,7 @@ impl Space {
             let _ = self.free.assign(run, true);
         }
         let blocks = chosen?;
-        self.vacate(volume, packets, &blocks);
+        self.mark_empty(volume, packets, &blocks);
         self.take(blocks)
     }
 

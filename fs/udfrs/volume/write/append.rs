@@ -16,7 +16,7 @@ use crate::{
         view, view_mut,
     },
     host::Vec,
-    media::tail::{Content, Tail},
+    media::append::track::{Content, OpenTrack},
     volume::{
         data::NOT_RECORDED,
         extents::{Extent, State},
@@ -65,7 +65,7 @@ impl Volume {
 
     /// Has `fill` make the next block, and adds it unless a reader could take it for the volume's
     /// own. That happens only to a stored disc image, or to a forgery.
-    fn try_add(&self, tail: &mut Tail, content: Content, fill: Fill<'_>) -> Result<bool> {
+    fn try_add(&self, tail: &mut OpenTrack, content: Content, fill: Fill<'_>) -> Result<bool> {
         tail.slot(&self.medium)?;
         let sector = tail.next();
         let (address, block) = (self.host_address(sector)?, tail.slot(&self.medium)?);
@@ -81,7 +81,7 @@ impl Volume {
     /// Adds the block that `fill` makes for the address that it is given, and returns that.
     pub(super) fn add_block(
         &self,
-        tail: &mut Tail,
+        tail: &mut OpenTrack,
         content: Content,
         fill: Fill<'_>,
     ) -> Result<BlockAddress> {

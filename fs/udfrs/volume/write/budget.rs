@@ -9,7 +9,7 @@
 use super::{generation::COPY_DISTANCE, slots::SHORTEST_FILLER, Ledger, Writer};
 use crate::{
     format::error::Result,
-    media::tail::Geometry,
+    media::append::track::Geometry,
     volume::{directory::Cursor, extents::State, node::Node, space::FULL, Volume},
 };
 

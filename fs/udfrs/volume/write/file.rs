@@ -18,7 +18,7 @@ use crate::{
         put,
     },
     host::Vec,
-    media::tail::Content,
+    media::append::track::Content,
     volume::{
         data::BEYOND,
         extents::{Extent, ExtentMap, State},
@@ -32,6 +32,7 @@ use core::ops::Range;
 
 /// The size that a file can be made to grow to. `udf` opens none that is larger.
 pub const LARGEST_FILE: u64 = 1 << 42;
+pub(super) const TOO_LARGE: Error = Error::new(ErrorKind::TooBig, "the file would be too large");
 
 /// The blocks of a directory that lie among the entries.
 const SHORT_DIRECTORY: u64 = 4;
@@ -111,7 +112,7 @@ impl Writer<'_> {
     pub(super) fn prepare(&mut self, node: &mut Node, end: u64) -> Result<bool> {
         node.check_mutable()?;
         if end > LARGEST_FILE {
-            return Err(Error::new(ErrorKind::TooBig, "the file would be too large"));
+            return Err(TOO_LARGE);
         }
         self.admit(node)?;
         node.sound_extents(self.volume)?;

@@ -18,8 +18,8 @@ use crate::{
     },
     host::{Box, Vec},
     media::{
+        append::track::{Content, OpenTrack},
         mmc::Profile,
-        tail::{Content, Tail},
     },
     volume::{
         limit,
@@ -170,7 +170,7 @@ impl NewVat {
         volume.with_vat(|vat| vat.uncopied = Some(self.stamp))
     }
 
-    fn add_file(&mut self, volume: &Volume, tail: &mut Tail) -> Result {
+    fn add_file(&mut self, volume: &Volume, tail: &mut OpenTrack) -> Result {
         self.add_table(volume, tail)?;
         volume.with_vat(|vat| vat.describe(volume, &mut self.entry))??;
         let address = volume.add_vat_entry(tail, &mut self.entry)?;
@@ -178,7 +178,7 @@ impl NewVat {
     }
 
     /// Adds the blocks of the file that have changed. The others are those of earlier VATs.
-    fn add_table(&self, volume: &Volume, tail: &mut Tail) -> Result {
+    fn add_table(&self, volume: &Volume, tail: &mut OpenTrack) -> Result {
         let extents = self.entry.content.len() / Form::Short.size();
         let blocks = volume.with_vat(|vat| {
             // The label may have changed since the plan, and then another VAT follows.
@@ -214,7 +214,11 @@ impl Volume {
     }
 
     /// Records `entry` at the end of an ECC block, where readers look for a VAT.
-    pub(super) fn add_vat_entry(&self, tail: &mut Tail, entry: &mut Entry) -> Result<BlockAddress> {
+    pub(super) fn add_vat_entry(
+        &self,
+        tail: &mut OpenTrack,
+        entry: &mut Entry,
+    ) -> Result<BlockAddress> {
         let (medium, mut address) = (&self.medium, BlockAddress::default());
         tail.pad_for(medium, self.vat_entries())?;
         tail.keep_together(medium, self.vat_entries())?;

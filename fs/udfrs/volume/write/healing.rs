@@ -303,7 +303,7 @@ impl Writer<'_> {
                 alone &= self.ledger.space.is_free(volume, address)?;
             }
             if alone {
-                volume.medium.vacate(packet);
+                volume.medium.mark_empty(packet);
             }
         }
         let mut writes = Commit::default();

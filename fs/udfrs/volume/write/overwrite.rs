@@ -13,9 +13,9 @@ use crate::{
     },
     host::Vec,
     media::{
-        append::{Lane, MOST_TRACKS},
+        append::track::{Geometry, OpenTrack, BATCH},
+        append::{TrackUse, MOST_TRACKS},
         mmc::Drive,
-        tail::{Geometry, Tail, BATCH},
     },
     volume::{
         partition::Replica,
@@ -25,14 +25,14 @@ use crate::{
 use core::{cmp::Reverse, num::NonZeroU64, ops::Range};
 
 /// The number of a track, and the sectors that it has left.
-type OpenTrack = (u16, Range<Sector>);
+type FreeRange = (u16, Range<Sector>);
 
-fn length((_, sectors): &OpenTrack) -> u64 {
+fn length((_, sectors): &FreeRange) -> u64 {
     sectors.end.0.saturating_sub(sectors.start.0)
 }
 
 impl Writer<'_> {
-    fn tracks_of_drive(&self, drive: &Drive<'_>, unit: NonZeroU64) -> Result<Vec<OpenTrack>> {
+    fn tracks_of_drive(&self, drive: &Drive<'_>, unit: NonZeroU64) -> Result<Vec<FreeRange>> {
         let partition = self.volume.partition(self.ledger.space.partition)?;
         let end = Sector((partition.start.0 + u64::from(partition.length)) / unit * unit.get());
         let mut tracks = Vec::new();
@@ -48,7 +48,7 @@ impl Writer<'_> {
 
     /// An image has no tracks, so the longest runs that nothing owns stand in for them.
     #[inline(never)]
-    fn tracks_of_image(&mut self, geometry: Geometry) -> Result<Vec<OpenTrack>> {
+    fn tracks_of_image(&mut self, geometry: Geometry) -> Result<Vec<FreeRange>> {
         let (host, mut census) = (self.ledger.space.partition, self.take_census()?);
         let unowned = &mut census.unowned;
         for &run in self.structures()?.iter() {
@@ -114,7 +114,7 @@ impl Writer<'_> {
         }
         let mut tails = Vec::new();
         for (number, sectors) in tracks.iter() {
-            tails.push(Tail::new(medium, geometry, *number, sectors.clone())?)?;
+            tails.push(OpenTrack::new(medium, geometry, *number, sectors.clone())?)?;
         }
 
         // Each copy of the metadata file goes on where it ends, and the data elsewhere.
@@ -148,8 +148,8 @@ impl Writer<'_> {
         }
         self.afford(wanted)?;
         let lane = match replica {
-            Replica::Main => Lane::Metadata,
-            Replica::Mirror => Lane::Mirror,
+            Replica::Main => TrackUse::Metadata,
+            Replica::Mirror => TrackUse::Mirror,
         };
         Ok(Run {
             address: volume.host_address(volume.medium.claim(lane, wanted, true)?)?,
@@ -161,7 +161,7 @@ impl Writer<'_> {
     pub(super) fn take_descriptor(&mut self, partition: u16) -> Result<BlockAddress> {
         let volume = self.volume;
         match self.ledger.budget.is_some() && partition == self.ledger.space.partition {
-            true => volume.host_address(volume.medium.claim(Lane::Data, 1, false)?),
+            true => volume.host_address(volume.medium.claim(TrackUse::Data, 1, false)?),
             false => self.ledger.space_of(partition).take_descriptor(volume),
         }
     }

@@ -133,7 +133,7 @@ impl Writer<'_> {
                 length: packet.end.0 - packet.start.0,
             };
             if space.is_all_free(volume, run)? {
-                volume.medium.vacate(packet);
+                volume.medium.mark_empty(packet);
             }
         }
         volume.medium.spare(sector)

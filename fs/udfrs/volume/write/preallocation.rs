@@ -5,11 +5,19 @@
 //! Such a write needs no block for its data, but it splits an extent, and the longer list of extents
 //! is written beside the old one. A reserve pool, which nothing else can use up, has the blocks for
 //! that. Once a list has grown as long as the pool can provide for, the host no longer splits
-//! extents: it has the whole extent filled with zeros first, and then merely overwrites it.
+//! extents: it has the whole extent filled with zeros first, and then merely overwrites it. Holes
+//! can make a list longer still, and then all of the file's grants are filled, while there is room.
 
-use super::Writer;
+use super::{
+    file::{LARGEST_FILE, TOO_LARGE},
+    Writer,
+};
 use crate::{
-    format::{address::FileBlock, error::Result, extent::Form},
+    format::{
+        address::FileBlock,
+        error::{Error, ErrorKind, Result},
+        extent::Form,
+    },
     volume::{
         extents::{Extent, State},
         limit,
@@ -28,6 +36,8 @@ const SMALL_POOL_SHARE: u64 = 256;
 /// Splitting stops when a list takes this fraction of the pool. Splits may use up half of the pool,
 /// and the count of descriptors is an estimate.
 const LIST_SHARE: u64 = 4;
+/// With a list of this fraction, a file keeps no preallocated blocks inside its size.
+const LONG_LIST_SHARE: u64 = 3;
 /// The bytes that are filled with zeros at a time.
 const ZERO_STEP: u64 = 1 << 20;
 
@@ -57,6 +67,26 @@ impl Node {
 }
 
 impl Writer<'_> {
+    /// Fails unless the volume seems to have the blocks for the holes in `bytes`.
+    pub fn check_grant(&mut self, node: &mut Node, bytes: Range<u64>) -> Result {
+        if bytes.end > LARGEST_FILE {
+            return Err(TOO_LARGE);
+        }
+        let blocks = self.covering(&bytes);
+        let holes = node.extents(self.volume)?.map.holes(blocks);
+        let room = node.embedded_room(self.volume).unwrap_or(0);
+        if holes == 0 || bytes.end <= room as u64 {
+            return Ok(());
+        }
+        let [home, partition] = self.partitions_of(node);
+        if home != partition {
+            // The pool of a metadata partition exists only once that has grown to hold it.
+            self.ensure(home, 1)?;
+        }
+        let enough = self.ledger.space.expect(self.volume, holes);
+        self.shrink_metadata_if_full(enough)
+    }
+
     /// Gives a place to the holes in `bytes`, without changing the size. No data of the file may be
     /// on its way.
     ///
@@ -70,19 +100,8 @@ impl Writer<'_> {
         let size = self.volume.medium.block_size;
         let mut blocks = self.covering(&bytes);
         blocks.start = blocks.start.min(size.block_from(node.entry.size()));
-        let map = &node.extents(self.volume)?.map;
-        let mapped: u64 = map.within(blocks.clone()).map(|extent| extent.length).sum();
-        let holes = blocks.end - blocks.start - mapped;
-        if holes == 0 {
-            return Ok(bytes.end);
-        }
-        let [home, partition] = self.partitions_of(node);
-        if home != partition {
-            // The pool of a metadata partition exists only once that has grown to hold it.
-            self.ensure(home, 1)?;
-        }
-        let enough = self.ledger.space.expect(self.volume, holes);
-        self.shrink_metadata_if_full(enough)?;
+        self.check_grant(node, size.bytes(blocks.start.0)..bytes.end)?;
+        let [_, partition] = self.partitions_of(node);
 
         while !blocks.is_empty() {
             let hole = match node.first_in(&blocks) {
@@ -112,22 +131,58 @@ impl Writer<'_> {
         Ok(size.bytes(blocks.start.0).clamp(bytes.start, bytes.end))
     }
 
+    /// Tells whether `node` has grants, and a list that takes more than this `share` of the pool.
+    fn outgrows_pool(&mut self, node: &Node, share: u64) -> bool {
+        let granted = node
+            .extents
+            .as_ref()
+            .map(|all| all.map.blocks(State::Unwritten));
+        let pool = self.ledger.space_of(node.location.partition).pool();
+        if granted.unwrap_or(0) == 0 || pool == 0 {
+            return false;
+        }
+        let descriptors = self.settled_descriptors(node);
+        let list = self
+            .chain_layout(node)
+            .map_or(0, |layout| layout.blocks(descriptors));
+        list > pool / share || descriptors > limit::DESCRIPTORS / 2
+    }
+
+    /// Blocks that have to go to [`Writer::fill_with_zeros`] now, since the pool could not provide
+    /// for writing to them later.
+    pub fn endangered(&mut self, node: &Node) -> Option<Range<FileBlock>> {
+        if !self.outgrows_pool(node, LONG_LIST_SHARE) {
+            return None;
+        }
+        let end = self.volume.medium.block_size.block_from(node.entry.size());
+        let blocks = node.preallocated(self.volume, &(0..node.entry.size()))?;
+        Some(blocks.start..end)
+    }
+
+    /// Fails if `node` has grants that the pool cannot provide for. Those past its end cannot be
+    /// filled with zeros.
+    pub fn check_grants_hold(&mut self, node: &Node) -> Result {
+        if self.outgrows_pool(node, 1) {
+            let cause = "the file has too many extents for blocks past its end to be promised";
+            return Err(Error::new(ErrorKind::NoSpace, cause));
+        }
+        Ok(())
+    }
+
     /// Blocks that have to go to [`Writer::fill_with_zeros`] before `bytes` are reserved, as the
     /// list of extents must not grow any longer.
     pub fn must_fill(&mut self, node: &Node, bytes: &Range<u64>) -> Option<Range<FileBlock>> {
-        if node.extents.as_ref()?.map.blocks(State::Unwritten) == 0 {
+        if !self.outgrows_pool(node, LIST_SHARE) {
             return None;
         }
-        let descriptors = self.settled_descriptors(node);
-        let list = self.chain_layout(node).ok()?.blocks(descriptors);
-        let pool = self.ledger.space_of(node.location.partition).pool();
-        if pool == 0 || (list <= pool / LIST_SHARE && descriptors <= limit::DESCRIPTORS / 2) {
-            return None;
+        let blocks = self.covering(bytes);
+        let has_holes = node.extents.as_ref()?.map.holes(blocks.clone()) != 0;
+        if let Some(all) = self.endangered(node).filter(|_| has_holes) {
+            return Some(all);
         }
         // A write at the start of an extent only moves a boundary.
-        let first = self.covering(bytes).start;
         node.preallocated(self.volume, bytes)
-            .filter(|blocks| blocks.start < first)
+            .filter(|granted| granted.start < blocks.start)
     }
 
     /// Writes zeros to the first few preallocated ones of `blocks`, which then count as written.

@@ -16,8 +16,8 @@ use crate::{
     },
     host::Vec,
     media::{
+        append::track::{Content, Geometry, OpenTrack},
         mmc::SECTOR_SIZE,
-        tail::{Content, Geometry, Tail},
     },
     volume::{
         vat::{Passed, VatFile},
@@ -134,7 +134,7 @@ impl Volume {
 
     fn start_at(&self, frontier: &Frontier) -> Result {
         let end = Sector(frontier.end.0.saturating_sub(frontier.reserve()));
-        let mut tail = Tail::new(
+        let mut tail = OpenTrack::new(
             &self.medium,
             frontier.geometry,
             frontier.track,
@@ -164,7 +164,7 @@ impl Volume {
     /// Has `fill` make the block at `sector` from zeros, unless that was recorded before a cut.
     fn add_at(
         &self,
-        tail: &mut Tail,
+        tail: &mut OpenTrack,
         sector: Sector,
         fill: &mut dyn FnMut(&mut [u8]) -> Result,
     ) -> Result {
@@ -178,7 +178,7 @@ impl Volume {
         tail.advance(&self.medium, Content::Data)
     }
 
-    fn add_terminator(&self, tail: &mut Tail, sector: Sector) -> Result {
+    fn add_terminator(&self, tail: &mut OpenTrack, sector: Sector) -> Result {
         self.add_at(tail, sector, &mut |block| {
             (self.layout.sealer).seal(
                 &mut block[..TERMINATOR_SIZE],
@@ -188,7 +188,7 @@ impl Volume {
         })
     }
 
-    fn add_anchor(&self, tail: &mut Tail, sector: Sector, sequences: [ExtentAd; 2]) -> Result {
+    fn add_anchor(&self, tail: &mut OpenTrack, sector: Sector, sequences: [ExtentAd; 2]) -> Result {
         self.add_at(tail, sector, &mut |block| {
             let anchor: &mut Anchor = view_mut(block, 0)?;
             [anchor.main, anchor.reserve] = sequences;
@@ -237,7 +237,7 @@ impl Volume {
     }
 
     /// Adds what a reader looks for at the start of a session. It describes the same partition.
-    fn add_head(&self, tail: &mut Tail, frontier: &Frontier) -> Result {
+    fn add_head(&self, tail: &mut OpenTrack, frontier: &Frontier) -> Result {
         let session = frontier.session;
         let first = session + self.medium.block_size.block_of(RECOGNITION_START).0;
         for (descriptor, index) in Recognition::sequence(self.revision()).iter().zip(0..) {

@@ -13,7 +13,7 @@ use crate::{
         revision::NEWEST_REVISION,
         view,
     },
-    media::mmc::Recording,
+    media::mmc::WriteMode,
     volume::{
         partition::{Partition, PartitionKind},
         Volume,
@@ -70,10 +70,10 @@ impl Volume {
         };
         let disc = drive.disc()?;
         disc.check_writable()?;
-        let cause = match (self.medium.is_write_once(), self.has_vat(), disc.recording) {
-            (false, _, Recording::Packets | Recording::Random)
-            | (true, true, Recording::Sequential)
-            | (true, false, Recording::PseudoOverwrite) => return Ok(()),
+        let cause = match (self.medium.is_write_once(), self.has_vat(), disc.write_mode) {
+            (false, _, WriteMode::Packets | WriteMode::Random)
+            | (true, true, WriteMode::Sequential)
+            | (true, false, WriteMode::PseudoOverwrite) => return Ok(()),
             (false, ..) => "the disc is written once, and the volume was not made for that",
             (true, true, _) => "a VAT can be recorded only on a disc that is appended to",
             (true, false, _) => "the disc is not formatted for pseudo-overwrite",

@@ -26,7 +26,7 @@ use udfrs::{
         restore::Keep,
         settings::{self, Protection},
         streams,
-        test_drive::{self, Consent, Cost, Report},
+        test_drive::{self, Consent, Report},
     },
     disc::{Disc, Locator},
     finding::Findings,
@@ -70,7 +70,7 @@ struct TestDrive {
     /// Also format, write and reread the disc, which destroys what it holds
     #[arg(long)]
     write: bool,
-    /// Do not ask first, even if the disc is not blank
+    /// Do not ask first
     #[arg(short, long, requires = "write")]
     force: bool,
     /// Report in JSON
@@ -379,18 +379,15 @@ fn tell_of_closing(
 
 impl TestDrive {
     /// Says what writing costs, and fails unless the user accepts that.
-    fn ask(&self, cost: &Cost) -> Result<()> {
-        writeln!(io::stderr(), "{}", cost.warning)?;
+    fn ask(&self, cost: &str) -> Result<()> {
+        writeln!(io::stderr(), "{cost}")?;
         if self.force {
             return Ok(());
         }
-        if !io::stdin().is_terminal() {
-            ensure!(
-                !cost.holds_data,
-                "the disc is not blank; --force overwrites it"
-            );
-            return Ok(());
-        }
+        ensure!(
+            io::stdin().is_terminal(),
+            "there is no terminal to ask on; --force goes on without asking"
+        );
         write!(io::stderr(), "Type yes to go on: ")?;
         let mut answer = String::new();
         io::stdin().read_line(&mut answer)?;

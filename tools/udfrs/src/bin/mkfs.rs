@@ -384,12 +384,18 @@ fn write(arguments: &Arguments, plan: &Plan, drive: Option<Drive>) -> Result<()>
     } else {
         BootArea::Erase
     });
-    let has_own_length = plan.layout.vat || plan.layout.access == access::READ_ONLY;
+    let is_read_only = plan.layout.access == access::READ_ONLY;
+    let has_own_length = plan.layout.vat || (is_read_only && arguments.blocks.is_none());
     let covers_all = plan.layout.size.block_of(drive.size()).0 <= plan.at.sectors;
     if found.is_file() && (has_own_length || covers_all) {
         // Nothing of an old image shows through, so the same input gives the same bytes.
         drive.resize(area.kept())?;
-        drive.resize(plan.bytes())?;
+        // Zeros after a VAT are the room for recording more.
+        let has_room = plan.layout.vat && !plan.layout.closed && arguments.blocks.is_some();
+        drive.resize(match has_room {
+            true => plan.layout.size.bytes(plan.at.sectors),
+            false => plan.bytes(),
+        })?;
     }
     boot::erase_old_anchors(&drive, plan.bytes()).context("cannot write")?;
     let progress = Progress::new("blocks");

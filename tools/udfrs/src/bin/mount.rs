@@ -120,11 +120,15 @@ impl Arguments {
         );
         let mut list = Command::new("findmnt");
         list.args(["--fstab", "--noheadings", "--raw", "--mountpoint"]);
-        let listed = list.arg(&self.target).output();
-        let listed = listed.context("cannot run findmnt")?.stdout;
-        if listed.iter().filter(|&&byte| byte == b'\n').count() > 1 {
-            let source = image_behind(&self.source);
-            (mount.arg("--source")).arg(source.as_ref().unwrap_or(&self.source));
+        list.arg(&self.target);
+        let count = |list: &mut Command| -> Result<usize> {
+            let listed = list.output().context("cannot run findmnt")?.stdout;
+            Ok(listed.iter().filter(|&&byte| byte == b'\n').count())
+        };
+        if count(&mut list)? > 1 {
+            let is_listed = count(list.arg("--source").arg(&self.source))? != 0;
+            let image = image_behind(&self.source).filter(|_| !is_listed);
+            (mount.arg("--source")).arg(image.as_ref().unwrap_or(&self.source));
         } else {
             mount.arg("--target").arg(&self.target);
         }

@@ -88,6 +88,9 @@ impl Walk<'_> {
         for &block in file.icb.iter().chain([&file.address]) {
             self.claim_structure(block);
         }
+        if let Some(finding) = &file.outdated {
+            self.report(path, finding.clone());
+        }
         if let Some(damage) = file.damage {
             self.fault(
                 file,

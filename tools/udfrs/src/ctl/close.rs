@@ -16,7 +16,7 @@ use udfrs_core::{
         error::{self, ErrorKind},
     },
     media::{
-        mmc::{Recording, Status},
+        mmc::{Profile, Status, WriteMode},
         Device,
     },
     volume::{self, Volume},
@@ -50,6 +50,23 @@ fn end_session(store: Rc<dyn Store>, disc: &Disc<'_>, bytes: u64) -> error::Resu
     volume.end_session()
 }
 
+/// Tells whether a drive could leave the disc appendable, once its open session has been ended.
+fn has_room_for_a_session(optical: &Optical) -> Result<bool> {
+    /// The anchor and VAT that end this session, and the shortest track of the next.
+    const TRACKS: u64 = 2 * ANCHOR_DISTANCE + 128;
+    let track = optical.drive().track(optical.disc().last_track)?;
+    // The lead-out and lead-in, or the least that a DVD has in their place.
+    let gap = match optical.disc().profile {
+        Profile::CdR | Profile::CdRw if track.session <= 1 => 11_400,
+        Profile::CdR | Profile::CdRw => 6900,
+        Profile::DvdR | Profile::DvdRwSequential => 6144,
+        Profile::DvdPlusR | Profile::DvdPlusRDl => 2048,
+        _ => 0,
+    };
+    // A damaged track has no next address, and does not tell what is left.
+    Ok(!track.open || track.free >= gap + TRACKS)
+}
+
 /// Closes the last session of the disc in `optical`, which is the drive of `store`.
 pub fn close_disc(
     store: Rc<dyn Store>,
@@ -64,13 +81,18 @@ pub fn close_disc(
         lacks_anchor: false,
     };
     ensure!(
-        optical.disc().recording == Recording::Sequential,
+        optical.disc().write_mode == WriteMode::Sequential,
         "the disc is not recorded in sessions"
     );
     if optical.disc().session_status == Status::Blank && !finalise {
         return Ok(closed);
     }
     optical.disc().check_closing(finalise)?;
+    ensure!(
+        finalise || has_room_for_a_session(optical)?,
+        "no other session would fit, so closing this one finalises the disc; \
+         udfrsctl close --final does that"
+    );
 
     (drive.close_damaged_track()).context("cannot close the damaged track")?;
     closed.lacks_anchor = !drive.track(drive.disc()?.last_track)?.open;

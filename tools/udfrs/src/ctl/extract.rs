@@ -27,7 +27,11 @@ use std::{
     path::Path,
 };
 use udfrs_core::{
-    format::address::BlockAddress,
+    format::{
+        address::BlockAddress,
+        error::ErrorKind,
+        name::{Utf8, NAME_MAX},
+    },
     volume::node::{Kind, Node},
 };
 
@@ -117,7 +121,8 @@ impl<'a> Extractor<'a> {
         mode: u16,
     ) -> Result<()> {
         let mut stream = Node::load(&self.browser.volume, address)?;
-        let name = [owner.name(), b":", &name].concat();
+        let mut name = [owner.name(), b":", &name].concat();
+        name.truncate(NAME_MAX);
         let file = self.copy(directory, &name, &mut stream)?;
         let (target, attributes) = (Target::Open(file.as_fd()), owner.node.attributes());
         if self.keep.privileged {
@@ -235,9 +240,11 @@ impl<'a> Extractor<'a> {
             false => Target::Old(level.directory.as_fd()),
         };
         let mut mode = level.found.node.attributes().mode;
-        // The root of a pressed disc is often read-only, which the user's directory must not become.
+        // The user's directory becomes neither read-only, as the root of a pressed disc often is,
+        // nor more open than it was made.
         if level.found.path.is_empty() {
-            mode |= 0o700;
+            let made = fs::fstat(&level.directory).map_or(0, |found| found.st_mode as u16);
+            mode = (mode & made) | 0o700;
         }
         match restore(self.browser, &mut level.found, target, mode, self.keep) {
             Ok(oversized) if oversized.names.is_empty() => (),
@@ -246,15 +253,26 @@ impl<'a> Extractor<'a> {
         }
     }
 
+    /// The mode that by itself lets nobody do more than `node` does.
+    fn mode_without_acl(&self, node: &mut Node) -> u16 {
+        let mode = node.attributes().mode;
+        match node.xattr(&self.browser.volume, &Utf8, acl::ACCESS) {
+            Ok(Some(value)) => acl::narrowed(mode, &value),
+            Err(error) if error.kind != ErrorKind::Unsupported => acl::owner_only(mode),
+            _ => mode,
+        }
+    }
+
     /// Extracts the file or tree at `path` to the same path below the target. A file that fails
     /// is reported, and does not stop the others.
     pub fn extract(&mut self, path: &[u8]) -> Result<()> {
         let found = self.browser.find(path)?;
         let mut directory = self.top.try_clone()?;
-        let mut parents = found.path.split(|&byte| byte == b'/');
-        parents.next_back();
-        for name in parents {
-            directory = enter(&directory, name, Mode::from_raw_mode(0o777))?.0;
+        for end in (0..found.path.len()).filter(|&end| found.path[end] == b'/') {
+            let mut above = self.browser.find(&found.path[..end])?;
+            let mode = self.mode_without_acl(&mut above.node) & 0o777;
+            let mode = Mode::from_raw_mode(mode.into()) | Mode::RWXU;
+            directory = enter(&directory, above.name(), mode)?.0;
         }
         let mut streams = Vec::new();
         let first = self.place(&directory, found, &mut streams);

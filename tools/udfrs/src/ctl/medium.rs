@@ -6,7 +6,7 @@ use crate::store::{Optical, Source};
 use anyhow::Result;
 use serde_json::{json, Value};
 use std::io::{self, Write};
-use udfrs_core::media::mmc::{Disc, Profile, Recording, Status, Track, SECTOR_SIZE};
+use udfrs_core::media::mmc::{Disc, Profile, Status, Track, WriteMode, SECTOR_SIZE};
 
 /// The name on the disc's packet.
 pub fn kind(disc: &Disc) -> &'static str {
@@ -29,21 +29,21 @@ pub fn kind(disc: &Disc) -> &'static str {
 }
 
 fn recording(disc: &Disc) -> &'static str {
-    match disc.recording {
+    match disc.write_mode {
         _ if disc.mount_rainier => "Mount Rainier",
-        Recording::None if disc.profile == Profile::DvdRLayerJump => "layer jump",
-        Recording::None => "none",
-        Recording::Sequential => "sequential",
-        Recording::PseudoOverwrite => "pseudo-overwrite",
-        Recording::Packets => "packets",
-        Recording::Random => "random",
+        WriteMode::None if disc.profile == Profile::DvdRLayerJump => "layer jump",
+        WriteMode::None => "none",
+        WriteMode::Sequential => "sequential",
+        WriteMode::PseudoOverwrite => "pseudo-overwrite",
+        WriteMode::Packets => "packets",
+        WriteMode::Random => "random",
     }
 }
 
 fn state(disc: &Disc) -> &'static str {
-    match (disc.status, disc.recording) {
+    match (disc.status, disc.write_mode) {
         (Status::Blank, _) => "blank",
-        (_, Recording::Packets | Recording::Random) => "formatted",
+        (_, WriteMode::Packets | WriteMode::Random) => "formatted",
         // A drive that takes a disc for a pressed one cannot tell whether it takes more.
         _ if matches!(disc.profile, Profile::Rom | Profile::Unknown) => "read-only",
         (Status::Complete, _) => "finalised",

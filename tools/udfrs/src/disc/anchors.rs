@@ -165,7 +165,7 @@ impl Disc<'_> {
         let mut places = self.anchor_places(self.last);
         let followed = Sector::from(self.anchor.tag.location.get());
         if self.vat.is_none() && !places[1..].iter().any(|&place| self.agrees(place)) {
-            let is_tiny = followed < self.session + ANCHOR_DISTANCE && followed < self.last;
+            let is_tiny = followed < self.last && self.is_vacant(followed, u32::MAX.into());
             if let Some(end) = self.own_end().or(is_tiny.then_some(followed)) {
                 let detail = "the device is larger than the volume";
                 findings.add(Finding::new(Problem::AnchorPlace, self.last, detail));

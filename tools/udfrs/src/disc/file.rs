@@ -3,7 +3,7 @@
 //! A file: its entry, and the list of its extents.
 
 use super::{is_blank, partition::Partition, Disc};
-use crate::runs::run_at;
+use crate::{finding::Finding, runs::run_at};
 use std::collections::BTreeSet;
 use udfrs_core::{
     format::{
@@ -39,6 +39,8 @@ pub struct File {
     pub chain: Vec<BlockAddress>,
     /// What is wrong with those blocks.
     pub broken: Option<Error>,
+    /// Why its ICB may have a newer entry.
+    pub outdated: Option<Finding>,
 }
 
 impl File {
@@ -109,6 +111,7 @@ impl Disc<'_> {
             extents: Vec::new(),
             chain: Vec::new(),
             broken: None,
+            outdated: None,
         };
         self.follow_icb(&mut file).at(address)?;
         let icb = &mut file.entry.fields.base.icb;
@@ -142,6 +145,11 @@ impl Disc<'_> {
             });
             let unused = || self.read(second).is_ok_and(|block| is_blank(&block));
             let Some(next) = link.ok().or_else(|| unused().then_some(None)) else {
+                let has_second = file.entry.fields.base.icb.maximum_entries.get() > 1;
+                if let Some(sector) = self.sector(second, 0).ok().filter(|_| has_second) {
+                    let block = self.decode(second, |block| Ok(block.to_vec()));
+                    file.outdated = self.check_end(id::INDIRECT_ENTRY, block, sector, second.block);
+                }
                 break;
             };
             file.icb.push(second);

@@ -71,6 +71,11 @@ impl Disc<'_> {
                         .add(Finding::from_error(Problem::FileSetDamaged, error).fix(fix));
                 }
                 _ => {
+                    if let Some(sector) = self.sector(address, 0).ok().filter(|_| index < blocks) {
+                        let block = self.decode(address, |block| Ok(block.to_vec()));
+                        let end = self.check_end(id::FILE_SET, block, sector, address.block);
+                        end.into_iter().for_each(|finding| findings.add(finding));
+                    }
                     // Some writers put a terminator just past the extent.
                     if self.is_terminator(address) {
                         self.reserved.insert(run_at(address, 1));

@@ -90,6 +90,11 @@ impl Disc<'_> {
                 }
                 Err(error) => {
                     damage = self.integrity.is_none().then_some(error);
+                    let block = self.read_sectors(sector, 1);
+                    let end = self.check_end(id::INTEGRITY, block, sector, sector.0 as u32);
+                    if let Some(finding) = end.filter(|_| damage.is_none()) {
+                        findings.add(finding);
+                    }
                     break;
                 }
             }

@@ -8,6 +8,7 @@
 
 mod anchors;
 pub mod directory;
+mod fallback;
 pub mod file;
 mod file_set;
 pub mod integrity;

@@ -9,7 +9,7 @@ use udfrs_core::{
         descriptor::ANCHOR_DISTANCE,
         tag::{id, Tag},
     },
-    media::mmc::Recording,
+    media::mmc::WriteMode,
 };
 
 const SCAN_SECTORS: u64 = 512;
@@ -18,7 +18,7 @@ impl Disc<'_> {
     /// Tells whether a drive can say where the sessions are.
     pub(super) fn has_track_list(&self) -> bool {
         let disc = self.source.optical().map(|optical| optical.disc());
-        disc.is_some_and(|disc| disc.recording != Recording::None)
+        disc.is_some_and(|disc| disc.write_mode != WriteMode::None)
     }
 
     /// The first sector of each session that follows this one.

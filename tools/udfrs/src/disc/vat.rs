@@ -112,7 +112,7 @@ impl Disc<'_> {
         let place = vat.file.address;
         if !vat.is_last {
             let detail = format!(
-                "the newest that can be read is at block {}, and files recorded after it are missing",
+                "the newest that can be read is at block {}, and any later files are missing",
                 vat.sector.0
             );
             findings.add(Finding::new(Problem::VatNotLast, self.last, detail));

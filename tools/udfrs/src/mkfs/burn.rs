@@ -25,7 +25,7 @@ use std::{
 };
 use udfrs_core::{
     format::{address::Sector, descriptor::RECOGNITION_START},
-    media::mmc::{Disc, Drive, Recording, SECTOR_SIZE},
+    media::mmc::{Disc, Drive, WriteMode, SECTOR_SIZE},
 };
 
 const SECTOR: u64 = SECTOR_SIZE as u64;
@@ -69,9 +69,9 @@ struct Burner<'a> {
     /// The spare for each bad packet that is in use.
     moved: BTreeMap<u64, u64>,
     bad: &'a Runs,
-    /// What has been written and has yet to be read back, with its digest. A drive that manages
-    /// defects reads back by itself.
-    unverified: Option<Vec<(Run, u64)>>,
+    /// What has been written and has yet to be read back, with its digest. Even a drive that
+    /// checks its writes may report a failure to another program.
+    unverified: Vec<(Run, u64)>,
     progress: &'a dyn Fn(u64, u64),
 }
 
@@ -104,17 +104,15 @@ impl Burner<'_> {
         for (target, sectors) in good.chain(moved) {
             let result = self.drive.write(Sector(target), part(&sectors));
             result.map_err(io::Error::other)?;
-            if let Some(unverified) = &mut self.unverified {
-                let written = target..target + (sectors.end - sectors.start);
-                unverified.push((written, digest(part(&sectors))));
-            }
+            let written = target..target + (sectors.end - sectors.start);
+            self.unverified.push((written, digest(part(&sectors))));
         }
         Ok(())
     }
 
     /// Reads back what has been recorded since the last time.
     fn verify(&mut self) -> Result<()> {
-        let written = self.unverified.as_mut().map_or(Vec::new(), std::mem::take);
+        let written = std::mem::take(&mut self.unverified);
         let total = written.iter().map(|(run, _)| run.end - run.start).sum();
         let mut done = 0;
         for (run, expected) in written {
@@ -249,7 +247,7 @@ impl Plan {
             due: Runs::default(),
             moved: BTreeMap::new(),
             bad: &self.defects.bad,
-            unverified: (!disc.manages_defects).then(Vec::new),
+            unverified: Vec::new(),
             progress,
         };
         for (&block, &spare) in &self.defects.moved {
@@ -271,9 +269,9 @@ impl Plan {
         let mut due: Runs = used.map(|run| burner.packets(run)).collect();
 
         let mut last = Runs::default();
-        match disc.recording {
-            Recording::Sequential => due.insert(burner.packets(0..end)),
-            Recording::PseudoOverwrite => {
+        match disc.write_mode {
+            WriteMode::Sequential => due.insert(burner.packets(0..end)),
+            WriteMode::PseudoOverwrite => {
                 let tracks = self
                     .at
                     .tracks()
@@ -310,8 +308,12 @@ impl Plan {
         }
 
         burner.due = due;
-        if disc.profile.is_cd() && disc.recording == Recording::Sequential && !data.is_empty() {
-            let (spool, mut bytes) = (self.spool(&data)?, [0; SECTOR_SIZE]);
+        let is_one_packet = disc.profile.is_cd() && disc.write_mode == WriteMode::Sequential;
+        let spool = (is_one_packet && !data.is_empty()).then(|| self.spool(&data));
+        // The drive may have been reset while the files were read.
+        drive.prepare()?;
+        if let Some(spool) = spool.transpose()? {
+            let mut bytes = [0; SECTOR_SIZE];
             for sector in data.clone() {
                 let read = spool.read_exact_at(&mut bytes, (sector - data.start) * SECTOR);
                 read.context("cannot read the copy of the files")?;

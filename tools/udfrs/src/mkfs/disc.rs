@@ -14,7 +14,7 @@ use std::io;
 use udfrs_core::{
     format::descriptor::access,
     media::mmc::{
-        Disc, Fault, FaultKind, Format, Profile, Recording, Status, CD_PACKET, SECTOR_SIZE,
+        Disc, Fault, FaultKind, Format, Profile, Status, WriteMode, CD_PACKET, SECTOR_SIZE,
     },
 };
 
@@ -24,7 +24,7 @@ pub fn usual_media(disc: &Disc, vat: bool) -> Media {
         Profile::CdRw if vat => Media::Cdr,
         Profile::DvdRw | Profile::DvdRwSequential if vat => Media::Dvdr,
         _ if disc.mount_rainier => Media::Mrw,
-        _ if disc.recording == Recording::PseudoOverwrite => Media::BdrPow,
+        _ if disc.write_mode == WriteMode::PseudoOverwrite => Media::BdrPow,
         Profile::CdR => Media::Cdr,
         Profile::CdRw => Media::Cdrw,
         Profile::DvdR => Media::Dvdr,
@@ -50,7 +50,7 @@ impl<'a> Preparation<'a> {
     pub fn new(optical: &'a Optical, layout: &Layout) -> Result<Self> {
         use Profile::*;
         let disc = optical.disc();
-        if disc.recording == Recording::None {
+        if disc.write_mode == WriteMode::None {
             disc.check_writable()?;
         }
         let is_blank = disc.status == Status::Blank || optical.size() == 0;
@@ -63,7 +63,7 @@ impl<'a> Preparation<'a> {
             if layout.closed {
                 disc.check_closing(false)?;
             }
-            let was_pow = disc.recording == Recording::PseudoOverwrite;
+            let was_pow = disc.write_mode == WriteMode::PseudoOverwrite;
             ensure!(
                 is_pow || !was_pow,
                 "the disc is formatted for pseudo-overwrite"

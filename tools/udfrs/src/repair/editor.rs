@@ -43,6 +43,8 @@ pub struct Editor<'a> {
     /// The records of free space, as the check found them.
     pub maps: Vec<SpaceMap>,
     guard: Guard,
+    /// Free blocks that could not be read.
+    unreadable: Runs,
     /// Whether any block has more than one owner.
     pub(super) has_cross_links: bool,
     census: Census,
@@ -69,6 +71,7 @@ impl<'a> Editor<'a> {
         Self {
             store,
             guard: Guard::new(&disc, &in_files),
+            unreadable: Runs::default(),
             has_cross_links: report.has(Problem::CrossLink),
             disc,
             used,
@@ -142,22 +145,39 @@ impl<'a> Editor<'a> {
             let start = all.start + (gap.start - all.start).next_multiple_of(alignment);
             (start + blocks <= gap.end).then_some(start..start + blocks)
         };
-        let run = self.used.gaps(all.clone()).find_map(fit).context(FULL)?;
-        self.used.insert(run.clone());
-        Ok(run)
+        loop {
+            let mut gaps = self.vacant(partition).into_iter();
+            let run = gaps.find_map(fit).context(FULL)?;
+            if self.are_readable(run.clone()) {
+                self.used.insert(run.clone());
+                return Ok(run);
+            }
+        }
+    }
+
+    /// The runs of `partition` that are not in use, nor known to be unreadable.
+    fn vacant(&self, partition: u16) -> Vec<Run> {
+        let gaps = self.used.gaps(self.disc.blocks_of(partition));
+        gaps.flat_map(|gap| self.unreadable.gaps(gap)).collect()
+    }
+
+    /// Tries the free `blocks`. What a repair moves to one that fails would be lost.
+    fn are_readable(&mut self, blocks: impl IntoIterator<Item = u64>) -> bool {
+        let fails = |&block: &u64| self.disc.read(address_of(block)).is_err();
+        let failed = blocks.into_iter().find(fails);
+        self.unreadable.extend(failed.map(|block| block..block + 1));
+        failed.is_none()
     }
 
     /// Takes `blocks` blocks, in one run if there is one.
     pub(super) fn allocate(&mut self, partition: u16, blocks: u64) -> Result<Vec<BlockAddress>> {
-        let taken: Vec<u64> = match self.allocate_run(partition, blocks, 1) {
-            Ok(run) => run.collect(),
-            Err(_) => self
-                .used
-                .gaps(self.disc.blocks_of(partition))
-                .flatten()
-                .take(blocks as usize)
-                .collect(),
-        };
+        if let Ok(run) = self.allocate_run(partition, blocks, 1) {
+            return Ok(run.map(address_of).collect());
+        }
+        let vacant = self.vacant(partition).into_iter().flatten();
+        let taken: Vec<u64> = (vacant.filter(|&block| self.are_readable([block])))
+            .take(blocks as usize)
+            .collect();
         anyhow::ensure!(taken.len() as u64 == blocks, FULL);
         self.used
             .extend(taken.iter().map(|&block| block..block + 1));

@@ -86,6 +86,9 @@ fn phase(fix: &Fix) -> Phase {
 
 fn is_safe(finding: &Finding) -> bool {
     use Problem::*;
+    if finding.problem == NewerDamaged {
+        return false;
+    }
     matches!(
         finding.problem,
         BlocksRecorded | ObjectSize | UniqueIdShared | IdMappingStale | ParentWrong
@@ -124,6 +127,10 @@ pub fn require_repairable(survey: &Survey<'_>) -> Result<()> {
     ensure!(
         !survey.report.has(Problem::DeviceTooSmall),
         "the end of the volume is missing"
+    );
+    ensure!(
+        !survey.report.has(Problem::NewerUnreadable),
+        "an unreadable block may hide a newer descriptor; repair a copy that ddrescue has made"
     );
     require_unprotected(&survey.disc)
 }

@@ -41,7 +41,7 @@ impl Device for Hosted {
 
     fn drive(&self) -> Option<mmc::Drive<'_>> {
         let optical = self.store.optical()?;
-        (optical.disc().recording != mmc::Recording::None).then(|| optical.drive())
+        (optical.disc().write_mode != mmc::WriteMode::None).then(|| optical.drive())
     }
 
     fn grow(&self, bytes: u64) {

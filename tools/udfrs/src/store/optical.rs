@@ -80,7 +80,7 @@ impl Drop for Optical {
     fn drop(&mut self) {
         // A write may have resumed a background format, which keeps the disc from being ejected.
         // Whoever wrote has flushed, so no failure here is about the data.
-        if self.prepared.get() && self.disc.recording == mmc::Recording::Random {
+        if self.prepared.get() && self.disc.write_mode == mmc::WriteMode::Random {
             let _ = self.drive().finish();
         }
     }
@@ -105,7 +105,8 @@ impl Source for Optical {
 }
 
 impl Store for Optical {
-    /// Writes whole packets. If the rest of one cannot be read, nothing is written.
+    /// Writes whole packets, and reads them back. If the rest of one cannot be read, nothing is
+    /// written.
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         if self.disc.is_write_once() {
             return Err(io::Error::other("a write-once disc cannot be changed"));
@@ -121,9 +122,12 @@ impl Store for Optical {
                 self.read_at(at, rest)?;
             }
         }
-        let packets = [&before, bytes, &after].concat();
-        let result = self.drive().write(Sector(whole.start / SECTOR), &packets);
-        result.map_err(io::Error::other)
+        let (drive, mut packets) = (self.drive(), [&before, bytes, &after].concat());
+        let mut burst = drive.start_burst(Sector(whole.start / SECTOR));
+        (drive.write_burst(&mut burst, &packets))
+            .and_then(|()| drive.synchronize())
+            .and_then(|()| drive.confirm(burst, true, &mut packets))
+            .map_err(io::Error::other)
     }
 
     fn flush(&self) -> io::Result<()> {

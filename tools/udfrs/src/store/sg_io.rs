@@ -65,6 +65,7 @@ pub struct SgIo {
     /// The line that shows what the drive is busy with, and since when.
     activity: RefCell<Option<(Progress, Instant)>>,
     warned: Cell<bool>,
+    doubts: Cell<u32>,
 }
 
 impl SgIo {
@@ -84,6 +85,7 @@ impl SgIo {
             }),
             activity: RefCell::default(),
             warned: Cell::new(false),
+            doubts: Cell::new(0),
         })
     }
 
@@ -165,6 +167,11 @@ impl Transport for SgIo {
         if !self.warned.replace(true) {
             let _ = writeln!(io::stderr(), "warning: {warning}");
         }
+    }
+
+    /// Another program may get in at any time, so the tools read back all that they write.
+    fn other_commands(&self) -> u32 {
+        self.doubts.replace(self.doubts.get().wrapping_add(1))
     }
 
     fn show(&self, activity: Option<Activity>) {

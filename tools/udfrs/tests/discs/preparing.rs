@@ -205,10 +205,13 @@ fn a_dvd_r_dl_is_finalised_only_on_request() {
 }
 
 #[test]
-fn a_disc_without_room_for_another_session_is_reported_final() {
+fn a_disc_without_room_for_another_session_is_closed_only_for_good() {
     let recorder = Recorder::blank(Profile::CdR);
     recorder.mkfs("", None).unwrap();
-    assert!(recorder.close(false).unwrap().is_final);
+    let image = recorder.image();
+    let refusal = recorder.close(false).unwrap_err().to_string();
+    assert!(refusal.contains("--final") && recorder.image() == image);
+    assert!(recorder.close(true).unwrap().is_final);
 }
 
 #[test]
@@ -248,7 +251,7 @@ fn a_damaged_last_track_is_closed() {
             recorder.damage_last_track();
             let closed = recorder.close(finalise).expect(&what);
             assert_eq!((closed.is_final, closed.lacks_anchor), (finalise, false));
-            recorder.holds(top.path(), &what);
+            recorder.holds_with(&[udfrs::finding::Problem::VatGap], top.path(), &what);
             let writable = mmc::Drive::new(&recorder).open_track();
             assert_eq!(writable.is_ok(), !finalise, "{what}");
 

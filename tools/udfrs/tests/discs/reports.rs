@@ -6,7 +6,7 @@ use super::*;
 use serde_json::{json, Value};
 use udfrs::ctl::{
     info,
-    test_drive::{self, Consent, Cost, Report},
+    test_drive::{self, Consent, Report},
 };
 use udfrs_recorder::Temperament;
 
@@ -158,8 +158,8 @@ fn a_test_drive_needs_consent() {
     let recorder = Recorder::blank(Profile::DvdRam);
     recorder.mkfs("", None).unwrap();
     let image = recorder.image();
-    let refuse = |cost: &Cost| {
-        assert!(cost.holds_data && cost.warning.contains("destroys everything on the DVD-RAM"));
+    let refuse = |cost: &str| {
+        assert!(cost.contains("destroys everything on the DVD-RAM"));
         anyhow::bail!("not given")
     };
     let (passed, text) = test_drive(&recorder, Some(&refuse));

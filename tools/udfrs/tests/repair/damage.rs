@@ -169,6 +169,7 @@ damages! {
     reserve_sequence_zeroed, PLAIN, SequenceDamaged => |v| v.zero(reserve(v));
     both_sequences_holed, PLAIN, SequenceDamaged => |v| [reserve(v), descriptor(v, id::LOGICAL_VOLUME)].into_iter().for_each(|at| v.flip(at, 100));
     reserve_differs, PLAIN, SequencesDiffer => |v| v.edit(reserve(v) + 1, 0, |l: &mut LogicalVolume| l.label[1] = b'X');
+    second_integrity_damaged, PLAIN, NewerDamaged => |v| v.poke(integrity(v) + 1, |block| block[0] = id::INTEGRITY as u8);
     integrity_zeroed, PLAIN, IntegrityDamaged => |v| v.zero(integrity(v));
     left_open, PLAIN, VolumeOpen => mark_open;
     file_count_wrong, PLAIN, FileCount => |v| usage(v, |u| u.summary.files.set(3));

@@ -110,13 +110,14 @@ fn a_repair_keeps_what_the_driver_reads() {
             let outcome = replay_and_repair(medium.clone().into(), Default::default(), Scope::All);
             let fixed = outcome.as_ref().map_or(&[][..], |outcome| &outcome.fixed);
             problems.extend(fixed.iter().map(|finding| finding.problem));
+            let fixed: Vec<_> = fixed.iter().map(ToString::to_string).collect();
             mounted += 1;
             repaired += u32::from(outcome.is_ok_and(|outcome| outcome.report.is_clean()));
             let loss = match read(&medium) {
                 Some(after) => loss(&sound, &before, &after),
                 None => Some("it no longer mounts".into()),
             };
-            failures.extend(loss.map(|loss| format!("{recipe:?}: {loss}: {case:?}")));
+            failures.extend(loss.map(|loss| format!("{recipe:?}: {loss}: {case:?}: {fixed:?}")));
         }
     }
     println!(

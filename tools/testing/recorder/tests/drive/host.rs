@@ -65,8 +65,9 @@ impl Host {
 
 impl<S: Storage> Host<S> {
     pub fn holding(disc: Disc<S>) -> Self {
+        let has_sessions = disc.profile() != Profile::DvdRDl;
         let mut host = Self(Drive::with_disc(Model::Writer, disc));
-        host.packets(true);
+        host.packets(has_sessions);
         host
     }
 

@@ -152,7 +152,8 @@ fn blanking_makes_a_disc_sequential() {
     for (profile, number) in [(CdRw, 0x0a), (DvdRw, 0x14)] {
         let mut host = Host::ready(profile);
         host.record(0, 32, 1);
-        host.send(&[BLANK, 1], &[]).unwrap();
+        // After a quick blank, a DVD-RW takes no packets.
+        host.send(&[BLANK, u8::from(profile == CdRw)], &[]).unwrap();
         assert_eq!((host.profile(), host.disc_information()[2]), (number, 0x10));
         assert!(host.read(0, 1).is_err());
         host.refuses(Sense::INVALID_WRITE_ADDRESS, |host| host.write(32, 32, 1));

@@ -199,6 +199,10 @@ fn every_cut_shows_the_last_whole_generation() {
             let report = check(&cut);
             judge::none(&report, |f| f.problem != Problem::VatNotLast).unwrap();
 
+            // The checker also minds the zeros that a session starts with.
+            let has_gap = open(&cut, None).may_be_outdated();
+            assert!(!has_gap || report.has(Problem::VatNotLast));
+
             println!("{profile:?} at {point}");
             add_file(&cut, &mut tree, "after the cut", &[8; 5000]);
             // The link after a cut may have taken a place that a session's descriptors need.
@@ -207,7 +211,7 @@ fn every_cut_shows_the_last_whole_generation() {
                 assert_eq!(Reading::of(&cut).tree.differs(&tree), None);
             }
             close(&cut, true);
-            assert_sound_after(&cut, &tree, report.has(Problem::VatNotLast));
+            assert_sound_after(&cut, &tree, has_gap);
             states += 1;
         }
     }

@@ -41,7 +41,10 @@ fn least_distance(disk: &Disk, layout: Layout, files: usize) -> u64 {
 #[test]
 fn in_place() {
     const BLOCKS: usize = 12_288;
-    let images = [layout(2048, "duplicate"), layout(512, "duplicate sparable")];
+    let images = [
+        layout(2048, "duplicate"),
+        layout(1024, "duplicate sparable"),
+    ];
     let images = images.map(|layout| (layout.make(BLOCKS), layout));
     let disc = burn(Profile::BdRe, "duplicate", BLOCKS as u32);
     for (disk, layout) in images.into_iter().chain([disc]) {

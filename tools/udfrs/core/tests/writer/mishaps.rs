@@ -112,7 +112,7 @@ impl Weather {
             }
             6 => {
                 // On these, the link that ends a recording takes sectors that have been promised.
-                let links = matches!(self.profile, Profile::CdR | Profile::DvdR);
+                let links = matches!(self.profile, Profile::CdR | Profile::DvdR | Profile::DvdRDl);
                 self.harsh.set(self.harsh.get() || links);
                 let operations = [opcode::READ_10, opcode::SYNCHRONIZE_CACHE];
                 recorder.intrude(self.rng.choice(operations).unwrap(), 256);

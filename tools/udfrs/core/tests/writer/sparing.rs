@@ -103,7 +103,8 @@ fn only_verification_finds_a_silent_defect() {
 
 #[test]
 fn a_drive_that_manages_defects_is_not_checked_unless_asked() {
-    for (verify, read) in [(None, 0), (Some(true), 32)] {
+    // One more sector is read elsewhere, which empties the drive's buffer.
+    for (verify, read) in [(None, 0), (Some(true), 32 + 1)] {
         let (disk, mut layout) = burn(Profile::BdRe, "-r 2.01", 4096);
         layout.policy.verify = verify;
         let (host, _) = mount(&disk, layout);

@@ -14,6 +14,7 @@ use crate::{
 use udfrs::{
     disc::{Disc, Locator},
     finding::Problem,
+    repair::{repair, Scope},
 };
 use udfrs_core::{
     format::{address::Sector, error::ErrorKind},
@@ -98,7 +99,7 @@ fn a_lost_vat_is_reported_and_stays_so() {
             let report = check(&disk);
             judge::none(&report, |finding| finding.problem != Problem::VatGap).unwrap();
             assert!(report.findings[0].to_string().contains("so far: 1"));
-            assert!(!open(&disk, Some(2)).may_be_outdated());
+            assert!(!open(&disk, Some(1)).may_be_outdated());
         }
     }
 }
@@ -125,6 +126,22 @@ fn a_vat_that_an_image_lacks_is_reported_and_stays_so() {
     }
 }
 
+#[test]
+fn old_data_on_a_used_device_is_no_gap() {
+    let layout = layout(2048, "--vat -r 2.01");
+    let disk = layout.make(500);
+    let partition = open(&disk, None).partitions()[0].start.0 * BLOCK as u64;
+    let end = partition + u64::from(open(&disk, None).partitions()[0].length) * BLOCK as u64;
+    let first = (u64::from(newest_vat(&disk)) + 1) * BLOCK as u64;
+    disk.put(first, &noise(0, (end - first) as usize));
+    assert_eq!(warnings(&disk), "");
+    record(&disk, layout, "one");
+    assert_eq!(
+        (names(&disk), warnings(&disk)),
+        (vec!["one".into()], "".into())
+    );
+}
+
 fn assert_only_readable(disk: &Disk, layout: Layout, warning: &str) {
     disk.recorder().counters = Default::default();
     disk.0.warnings.take();
@@ -136,6 +153,11 @@ fn assert_only_readable(disk: &Disk, layout: Layout, warning: &str) {
     let refusal = Ledger::open(&volume, layout.policy).err().unwrap();
     assert_eq!(refusal.kind, ErrorKind::ReadOnly);
     assert!(refusal.cause.contains("newer descriptor"), "{refusal}");
+    // Each volume descriptor is in both sequences, so the tools compare what they have of them.
+    if !warning.contains("volume descriptor") {
+        let outcome = repair(disk, Default::default(), Scope::All).unwrap();
+        assert!(outcome.obstacle.unwrap().contains("newer descriptor"));
+    }
     assert_eq!(disk.recorder().counters.sectors_written, 0);
 }
 
@@ -172,14 +194,18 @@ fn a_sequence_whose_end_cannot_be_read_is_not_written() {
 
 #[test]
 fn an_entry_that_may_have_a_newer_version_is_not_written() {
-    let (disk, layout) = burn(Profile::DvdRam, "-r 2.01 --strategy=4096", 4096);
-    let host = Host::mount(&disk, layout.policy).unwrap();
+    let image = layout(512, "-r 2.01 --strategy=4096").make(400);
+    let host = Host::mount(&image, Default::default()).unwrap();
     let (volume, root) = (host.volume(), host.volume().root());
-    scratch(&disk, volume.resolve(root + 1).unwrap().0);
+    image.0.glitch.set(Some(image.0.reads.get() + 1));
     let error = Node::load(volume, root).err().unwrap();
     assert_eq!(
         (error.kind, error.place),
         (ErrorKind::Io, (root + 1).into())
     );
+
+    let (disk, layout) = burn(Profile::DvdRam, "-r 2.01 --strategy=4096", 4096);
+    let volume = open(&disk, None);
+    scratch(&disk, volume.resolve(volume.root() + 1).unwrap().0);
     assert_only_readable(&disk, layout, "newer version of a file");
 }

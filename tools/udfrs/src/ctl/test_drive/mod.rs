@@ -26,16 +26,8 @@ use std::rc::Rc;
 use trace::Trace;
 use udfrs_core::{format::address::BlockSize, media::mmc::Transport};
 
-/// What writing the test volume costs.
-pub struct Cost {
-    /// In sentences.
-    pub warning: String,
-    /// Whether anything is recorded on the disc now.
-    pub holds_data: bool,
-}
-
 /// Is told the cost before anything is written, and fails unless the user accepts it.
-pub type Consent<'a> = &'a dyn Fn(&Cost) -> Result<()>;
+pub type Consent<'a> = &'a dyn Fn(&str) -> Result<()>;
 
 /// Asks the drive anew what it holds, as each tool and each mount does.
 fn open(trace: &Trace) -> Result<Rc<Optical>> {
@@ -51,7 +43,8 @@ fn usual_layout(optical: &Optical) -> Result<Layout> {
     Layout::new(&choices, BlockSize::ALL[2])
 }
 
-fn cost(optical: &Optical) -> Result<Cost> {
+/// What writing the disc costs, in sentences.
+fn cost(optical: &Optical) -> Result<String> {
     let layout = usual_layout(optical)?;
     let preparation = Preparation::new(optical, &layout)?;
     let (kind, holds_data) = (super::medium::kind(optical.disc()), optical.size() != 0);
@@ -65,10 +58,7 @@ fn cost(optical: &Optical) -> Result<Cost> {
     if preparation.formats() {
         warning += " The disc has to be formatted first, which can take an hour.";
     }
-    Ok(Cost {
-        warning,
-        holds_data,
-    })
+    Ok(warning)
 }
 
 /// Tests the drive at the end of `transport`. Only with `consent` is anything written.
@@ -80,6 +70,8 @@ pub fn run(transport: Box<dyn Transport>, consent: Option<Consent<'_>>, report: 
     if let Some((optical, consent)) = optical.zip(consent) {
         report.section("writing");
         let allowed = report.step("consent", || {
+            // The answer has to be about the disc that is written.
+            optical.drive().lock_door()?;
             consent(&cost(&optical)?)?;
             Ok("given".into())
         });

@@ -13,7 +13,7 @@ use anyhow::{ensure, Result};
 use std::{fs, rc::Rc};
 use udfrs_core::{
     format::address::Sector,
-    media::mmc::{Drive, Recording, Status, Transport, SECTOR_SIZE},
+    media::mmc::{Drive, Status, Transport, WriteMode, SECTOR_SIZE},
 };
 
 /// A report lists the last of the tracks, which are those that writing concerns.
@@ -63,7 +63,7 @@ pub fn run(trace: &Trace, report: &mut Report<'_>) -> Option<Rc<Optical>> {
     report.section("what udfrs would do");
     report.answer("mkfs.udfrs", would_make(&optical));
     report.answer("mount", would_mount(&optical));
-    if optical.disc().recording == Recording::Sequential {
+    if optical.disc().write_mode == WriteMode::Sequential {
         report.answer("udfrsctl close", would_close(&optical));
     }
     Some(optical)

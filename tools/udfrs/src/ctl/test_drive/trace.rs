@@ -95,6 +95,10 @@ impl Transport for Trace {
         self.transport.warn(warning);
     }
 
+    fn other_commands(&self) -> u32 {
+        self.transport.other_commands()
+    }
+
     fn show(&self, activity: Option<Activity>) {
         self.transport.show(activity);
     }

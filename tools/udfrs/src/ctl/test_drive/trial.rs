@@ -24,7 +24,7 @@ use std::{
     time::Instant,
 };
 use udfrs_core::{
-    media::mmc::{Recording, SECTOR_SIZE},
+    media::mmc::{WriteMode, SECTOR_SIZE},
     volume::Volume,
 };
 
@@ -106,7 +106,7 @@ impl Trial<'_> {
     fn close(&mut self) -> Result<String> {
         let optical = open(self.trace)?;
         let disc = optical.disc();
-        if disc.recording != Recording::Sequential {
+        if disc.write_mode != WriteMode::Sequential {
             return Ok("skipped, as the disc has no sessions".into());
         }
         if disc.one_session {

@@ -69,7 +69,8 @@ class Context:
         return disk
 
     def mkfs(self, options, blocks=8192):
-        disk = self.disk(lambda path: run("mkfs.udfrs", *options.split(), path, blocks))
+        size = [blocks] if blocks else []
+        disk = self.disk(lambda path: run("mkfs.udfrs", *options.split(), path, *size))
         disk.strict = True
         return disk
 

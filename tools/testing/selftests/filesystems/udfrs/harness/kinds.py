@@ -6,7 +6,6 @@ crash states. To run it on one kind: run.py 'write.*:NAME/*'.
 """
 
 import dataclasses
-import os
 
 from .corpus import IMAGES, Absent
 from .programs import run
@@ -85,9 +84,7 @@ class WriteOnceImage(Kind):
     """An image with room after its last block. Every mount reads all that room."""
 
     def make(self, t, block_size, size):
-        disk = super().make(t, block_size, 2 * size)
-        os.truncate(disk.path, 2 * size)
-        return disk
+        return super().make(t, block_size, 2 * size)
 
 
 def recorded(profile, options="", usual=()):

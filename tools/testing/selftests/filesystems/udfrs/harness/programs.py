@@ -21,11 +21,10 @@ def run(program, *arguments, status=(0,), **options):
     result = subprocess.run(
         [locate(program), *map(str, arguments)],
         stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
         encoding="utf-8",
         errors="replace",
         env={**os.environ, "LC_ALL": "C.UTF-8", "TZ": "UTC"},
-        **{"input": "", **options},
+        **{"input": "", "stderr": subprocess.STDOUT, **options},
     )
     command = " ".join(result.args)
     assert result.returncode in status, f"{command}: {result.returncode}\n{result.stdout[-4000:]}"

@@ -2,6 +2,7 @@
 """Emulated drives and their discs: see Documentation/filesystems/udfrs/recorder.rst."""
 
 import atexit
+import fcntl
 import functools
 import itertools
 import json
@@ -22,6 +23,7 @@ REWRITABLE = ("cd-rw", "cd-mrw", "dvd-rw", "dvd+rw", "dvd-ram", "bd-re")
 PROFILES = (*WRITE_ONCE, *REWRITABLE, "bd-r-pow")
 
 READ, WRITE, SYNCHRONIZE_CACHE, CLOSE = 0x28, 0x2A, 0x35, 0x5B
+CDROM_SET_OPTIONS, CDO_LOCK = 0x5320, 0x8
 
 # Sense key, additional sense code and qualifier.
 FORMAT_IN_PROGRESS, OPERATION_IN_PROGRESS, LONG_WRITE = (2, 4, 4), (2, 4, 7), (2, 4, 8)
@@ -104,7 +106,9 @@ class Drive:
         self.refused()
         self.request("cut-power", survivors=0, tear="none", remove=True)
         self.request("close-tray")
-        self.notice()
+        # udev tells the kernel to leave the door alone, and that would last into the next test.
+        with opened(self.node, os.O_RDONLY | os.O_NONBLOCK) as fd:
+            fcntl.ioctl(fd, CDROM_SET_OPTIONS, CDO_LOCK)
         self.reset_counters()
         self.idle.append(self)
 

@@ -69,6 +69,6 @@ class Trial:
 
 
 def usually_on(kinds: dict[str, Kind], *usual: str) -> tuple[dict[str, Kind], set[str]]:
-    """The arguments for `runner.cases`. Trials are long, so an ordinary run has only the `usual`."""
+    """The arguments for `runner.cases`. Trials are long, so most runs have only the `usual`."""
     assert set(usual) <= set(kinds)
     return kinds, set() if settings.all_faults else set(kinds) - set(usual)

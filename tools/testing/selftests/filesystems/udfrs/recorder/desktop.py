@@ -32,7 +32,9 @@ def an_open_session_shows_and_stays_in_while_written(t, profile):
 
         with t.mount(drive, "record") as mount:
             (mount / "file").write_bytes(data)
+            drive.reset_counters()
             assert not press_eject(drive), "udev has ejected a disc that is being written"
+            equal(drive.counters.sectors_read, 0, "sectors read by udev")
             equal(os.path.realpath("/dev/disk/by-label/Photos"), drive.node)
         with t.mount(drive, "ro") as mount:
             equal(read(mount / "file"), data)

@@ -4,6 +4,7 @@
 import errno
 import json
 import os
+import subprocess
 import time
 
 from harness.checks import equal, eventually, fails
@@ -11,7 +12,6 @@ from harness.programs import run
 from harness.recorder import (
     AWKWARD,
     LONG_WRITE,
-    READ,
     SYNCHRONIZE_CACHE,
     WRITE,
     WRITE_ERROR,
@@ -36,7 +36,7 @@ def formatted(t, profile, options="", sectors=SECTORS, **habits):
 
 
 def ctl(*arguments):
-    return json.loads(run("udfrsctl", *arguments, "--json"))
+    return json.loads(run("udfrsctl", *arguments, "--json", stderr=subprocess.DEVNULL))
 
 
 def save(path, data):
@@ -288,8 +288,8 @@ def a_reader_cannot_swallow_the_report_of_a_failed_write(t):
         os.write(fd, noise(1_500_000))
         call("sync_file_range", fd, 0, 0, SYNC_FILE_RANGE_WRITE_AND_WAIT)
         eventually(lambda: drive.status.next_writable > start, "the first batch")
-        # The SCSI layer repeats a read that brings such news, and tells nobody.
-        drive.fail(WRITE_ERROR, READ, deferred=True)
+        # The first command that the reader causes brings the news.
+        drive.fail(WRITE_ERROR, deferred=True)
         drive.scratch(start + 16, 16)
         equal((mount / "first/large").read_bytes(), tree["./first/large"]["content"])
         with fails(errno.EIO):

@@ -109,6 +109,20 @@ def another_program_gets_the_news_of_a_reset(t, profile):
 
 
 @test
+def a_disc_that_is_announced_after_its_format_stays_the_same(t):
+    """A remount suspends the background format, and the next one resumes it."""
+    drive, files = formatted(t, "dvd+rw"), {"first": noise(100_000), "second": noise(9000)}
+    with t.mount(drive, "rw") as mount:
+        for name, data in files.items():
+            mount.remount("rw")
+            save(mount / name, data)
+            mount.remount("ro")
+            pathlib.Path("/proc/sys/vm/drop_caches").write_text("1")
+            equal(read(mount / name), data, name)
+    holds(t, drive, files)
+
+
+@test
 def a_tool_quotes_the_drive(t):
     t.beyond_udf()
     drive = t.drive("dvd+r")
@@ -171,6 +185,8 @@ def copies_beside_udev(t, profile):
             assert any("spare" in line for line in t.driver_log()), "no defect was met"
         else:
             assert failure and failure.errno in (errno.EIO, errno.EROFS), failure
+            # Where a read costs a link, blkid can fail a write before any defect does.
+            assert len(files) > 1 or profile in ("cd-r", "dvd-r", "dvd-r-dl"), failure
             # The write after a failed one comes at an address that the drive does not expect.
             drive.refused()
             drive.disc.damaged = True

@@ -110,7 +110,7 @@ def transfers_keep_to_the_adapters_limit(t):
 
 @test
 def a_format_shows_its_progress(t):
-    drive = blank(t, "dvd-rw", habits=["reports-progress"], busy_polls=22)
+    drive = blank(t, "dvd-rw", habits=["reports-progress"], busy_polls=45)
     status, shown = on_terminal("mkfs.udfrs", drive.node)
     equal(status, 0, shown)
     assert re.search(r"formatting: \d+%", shown), shown
@@ -128,7 +128,7 @@ def a_test_drive(t, profile):
     equal(status, 0, shown)
     drive.reinsert()
     with t.mount(drive, "ro", "udf") as mount:
-        sizes = [len(read(path)) // 2048 for path in sorted(mount.glob("test-*"))]
+        sizes = [len(read(path)) // 2048 for path in sorted(mount.path.glob("test-*"))]
     equal(sizes, [3, 45, 4403] * 2)
 
     drive.reset_counters()

@@ -62,7 +62,7 @@ def the_module_reads_and_changes_what_mkfs_wrote(t, case):
     t.beyond_udf()
     (options, access), source = case, t.directory()
     fill(source)
-    disk = t.mkfs(f"{options} --from {source}")
+    disk = t.mkfs(f"{options} --from {source}", 8192 if access == "rw" else None)
     tree = with_xattrs(source)
     same_tree(t.snapshot(disk, driver="udf"), tree, ignore=("xattrs", "nlink"))
     if options == "-b 2048":
@@ -134,7 +134,7 @@ def a_target_that_cannot_hold_them(t):
 
 def large_streams(t):
     t.beyond_udf()
-    large = {"large": file(noise(2048), Hole(1 << 20), b"end"), "n" * 252: file(b"long name")}
+    large = {"large": file(noise(2048), Hole(1 << 20), b"end"), "n" * 254: file(b"long name")}
     owner = file(b"main data", streams=large | {"small": file(b"fits")})
     folder = directory({}, streams={"large": file(noise(LARGEST + 1))})
     return t.craft(directory({"f": owner, "d": folder})), large
@@ -144,7 +144,7 @@ def large_streams(t):
 def extract_makes_files_of_large_streams(t):
     (disk, large), out = large_streams(t), t.path()
     assert "f:large" in run("udfrsctl", "extract", disk.path, out)
-    wanted = {f"f:{name}": stream.content for name, stream in large.items()}
+    wanted = {f"f:{name}"[:255]: stream.content for name, stream in large.items()}
     wanted |= {"f": b"main data", "d:large": noise(LARGEST + 1)}
     equal({path.name: read(path) for path in out.iterdir() if path.is_file()}, wanted)
     equal(xattrs(out / "f"), {"user.small": b"fits"})

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 """Every layout of mkfs.udfrs mounts in both drivers, with the tree that it was given."""
 
+import json
 import os
 
 from harness.checks import equal
@@ -43,12 +44,15 @@ OTHERS = (
     "--read-only -b 2048",
 )
 
+OPEN_SESSIONS = ("-m cdr -r 1.50", "-m dvdr", "-m bdr")
+
 
 @cases(WRITABLE + OTHERS)
 def layout(t, options):
     source = t.directory()
     populate(source)
-    disk = t.mkfs(f"{options} --from {source}")
+    # udf looks for a VAT only at the end of the image.
+    disk = t.mkfs(f"{options} --from {source}", None if options in OPEN_SESSIONS else 8192)
     wanted = snapshot(source, COPIED)
     for driver in "udfrs", "udf":
         same_tree(t.snapshot(disk, driver=driver), wanted)
@@ -59,6 +63,18 @@ def layout(t, options):
             (mount / "crowd/new").write_bytes(noise(50_000, driver))
             t.persists(disk, mount)
             t.fsck(disk)
+
+
+@test
+def an_image_with_a_vat_has_the_room_that_is_reported(t):
+    t.beyond_udf()
+    disk = t.disk(lambda path: path.touch())
+    free = json.loads(run("mkfs.udfrs", "--json", "-m", "bdr", disk.path, 4096))["free_blocks"]
+    # The rest is kept for commits, and for closing the session.
+    data = noise((free - 700) * 2048)
+    with t.mount(disk, "record") as mount:
+        (mount / "file").write_bytes(data)
+    equal((t.mount(disk) / "file").read_bytes(), data)
 
 
 @test

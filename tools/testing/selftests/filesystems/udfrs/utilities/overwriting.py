@@ -2,6 +2,7 @@
 """What is in use is never written, and what was there before does not get in the way."""
 
 import contextlib
+import glob
 import os
 
 from harness.checks import equal
@@ -32,7 +33,7 @@ def blank(t, size):
 def partitions(node):
     """{number: (first sector, sectors)}, as the kernel has them."""
     directory = f"/sys/block/{os.path.basename(node)}"
-    found = [f"{directory}/{name}" for name in os.listdir(directory) if name.startswith("loop")]
+    found = glob.glob(f"{directory}/loop*p[0-9]*")
     facts = [[int(read(f"{at}/{key}")) for key in ("partition", "start", "size")] for at in found]
     return {number: (start, size) for number, start, size in facts}
 

@@ -144,8 +144,6 @@ def undelete_after_a_deletion(t, mount):
 @answers(["EACCES"] * 4, [OK] * 4)
 def writing_newer_volumes(t, mount):
     made = [t.mkfs(f"-b 2048 {o}", 2048) for o in ("-r 2.50", "-r 2.60", "-m dvdr", "-m bdr-pow")]
-    for disk in made:
-        os.truncate(disk.path, 2048 * 2048)
     options = "record" if mount.keywords["driver"] == "udfrs" else "rw"
     return [attempt(mount, disk, options) for disk in made]
 
@@ -336,7 +334,10 @@ def blocks_of_an_embedded_file(t, mount):
     return os.stat(mount(small(t), "ro") / "file").st_blocks
 
 
-@alike([(".", 1, 4), ("..", 11, 4), ("file", 22, 0), ("dir", 33, 0)])
+@answers(
+    [(".", 1, 4), ("..", 11, 4), ("file", 22, 0), ("dir", 33, 0)],
+    [(".", 1, 4), ("..", 11, 4), ("file", 22, 8), ("dir", 33, 4)],
+)
 def types_and_positions_in_a_listing(t, mount):
     buffer, found = ctypes.create_string_buffer(4096), []
     with opened(mount(small(t), "ro")) as fd:

@@ -64,7 +64,9 @@ def newest_vat(t, hidden):
             (mount / name).write_bytes(b"hello")
         ends.append(-(-len(disk.path.read_bytes().rstrip(b"\0")) // 2048))
     device = t.mapped(disk)
-    device.fail_reads([ends[1] - 1] if hidden == "entry" else range(ends[0], ends[1] - 1))
+    data, newer = disk.path.read_bytes(), range(*ends)
+    entries = [block for block in newer if data[block * 2048 + 27] == 248]
+    device.fail_reads(entries if hidden == "entry" else sorted(set(newer) - set(entries)))
     stays_on_the_newest(t, device, device.heal)
 
 

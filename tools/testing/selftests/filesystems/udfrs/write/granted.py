@@ -139,7 +139,36 @@ def a_refused_grant_leaves_earlier_ones(t):
         free = mount.free
         with fails(errno.ENOSPC):
             syscalls.fallocate(fd, 0, PAGE, GIB)
-        equal((os.fstat(fd).st_blocks * 512, mount.free), (MIB, free))
+        status = os.fstat(fd)
+        equal((status.st_size, status.st_blocks * 512, mount.free), (0, MIB, free))
+
+
+@cases(LAYOUTS)
+def grants_among_more_holes_than_the_pool_can_list(t, options):
+    t.beyond_udf()
+    disk, size = t.mkfs(options, 16384), 4 * MIB
+    offsets = range(0, size, 2 * PAGE)
+    with t.mount(disk, "rw") as mount, opened(mount / "file", CREATE) as fd:
+        os.ftruncate(fd, size)
+        for offset in offsets:
+            syscalls.fallocate(fd, 0, offset, PAGE)
+    with t.mount(disk, "rw") as mount, opened(mount / "file", os.O_RDWR) as fd:
+        fill_up(mount)
+        for offset in offsets[::2]:
+            os.pwrite(fd, b"\1", offset)
+        equal(store(fd, size, offsets[1::2]), 0, "signal")
+    equal(read(t.mount(disk) / "file"), marked(size, offsets))
+
+
+@test
+def a_granted_last_page_stays_so_when_the_file_grows(t):
+    t.beyond_udf()
+    _, mount = t.fresh("-b 512", 4000)
+    with opened(mount / "file", CREATE) as fd:
+        syscalls.fallocate(fd, 0, 0, 5000)
+        os.ftruncate(fd, MIB)
+        fill_up(mount)
+        equal(store(fd, MIB, [4500]), 0, "signal")
 
 
 @cases({"40-GiB": 40 * GIB, "500-GiB": 500 * GIB}, rare={"500-GiB"})

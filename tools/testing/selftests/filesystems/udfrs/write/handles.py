@@ -23,13 +23,13 @@ def stale_handles_leave_nothing_behind(t, options):
     disk = t.mkfs(options)
     with t.mount(disk, "rw") as mount:
         (mount / "keep").touch()
-        for number in range(10):
+        for number in range(40):
             (mount / f"{number}").touch()
-        handles = [syscalls.file_handle(mount / f"{number}") for number in range(10)]
-        for number in range(10):
+        handles = [syscalls.file_handle(mount / f"{number}") for number in range(40)]
+        for number in range(40):
             os.unlink(mount / f"{number}")
     with t.mount(disk, "rw") as mount:
-        for number in range(10):
+        for number in range(40):
             os.setxattr(mount / "keep", f"user.{number}", b"x")
         syscalls.syncfs(mount)
         for kind, data in handles:

@@ -16,7 +16,8 @@ def record(t, drive, name):
     """Returns the sector of the newest VAT."""
     with t.mount(drive, "record") as mount:
         (mount / name).write_bytes(noise(300_000, name))
-    return json.loads(run("udfrsctl", "history", "--json", drive.node))[0]["block"]
+    said = run("udfrsctl", "history", "--json", drive.node).splitlines()
+    return json.loads("".join(line for line in said if "warning" not in line))[0]["block"]
 
 
 def two_recordings(t):

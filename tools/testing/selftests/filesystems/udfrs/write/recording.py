@@ -18,9 +18,7 @@ IMAGES = {"vat": "-m dvdr", "pseudo-overwrite": "-m bdr-pow"}
 
 def image(t, options, blocks=4096):
     t.beyond_udf()
-    disk = t.mkfs(f"-b 2048 {options}", blocks)
-    os.truncate(disk.path, blocks * 2048)
-    return disk
+    return t.mkfs(f"-b 2048 {options}", blocks)
 
 
 @cases(IMAGES)

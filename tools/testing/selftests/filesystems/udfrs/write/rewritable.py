@@ -242,7 +242,7 @@ def an_unreadable_packet_harms_only_its_own_files(t):
             (mount / f"old{index}").write_bytes(noise(9000, index))
         syscalls.syncfs(mount)
         lost = first_sector(mount / "old20") + 2
-        packet = [p for p in mount.iterdir() if first_sector(p) // 32 == lost // 32]
+        packet = [p for p in mount.path.iterdir() if first_sector(p) // 32 == lost // 32]
         gone = next(path.name for path in packet if path.name != "old20")
     drive.scratch(lost, 1)
     drive.reinsert()

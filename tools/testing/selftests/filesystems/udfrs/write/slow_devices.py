@@ -101,6 +101,19 @@ def shrink_caches():
         pathlib.Path("/proc/sys/vm/drop_caches").write_text("2")
 
 
+def reclaim_in_earnest(t):
+    """Unlike drop_caches, this runs as reclaim does. It takes a kernel with cgroups."""
+    if "cgroup2" in pathlib.Path("/proc/filesystems").read_text():
+        groups = t.directory()
+        run("mount", "-t", "cgroup2", "none", groups)
+        try:
+            with fails(errno.EAGAIN):
+                (groups / "memory.reclaim").write_text("100G swappiness=0")
+        finally:
+            run("umount", groups)
+    shrink_caches()
+
+
 @test
 def reclaim_does_not_wait_for_a_stalled_change(t):
     """The change holds the ledger and a large directory, and waits for a block of that."""
@@ -149,11 +162,21 @@ def reclaim_leaves_lazy_times_and_failed_writes_to_others(t):
     (mount / "failed").write_bytes(noise(4096, 1))
     with opened(mount / "times", os.O_RDWR) as fd:
         os.write(fd, b"later")
-    shrink_caches()
+        os.fdatasync(fd)
+    modified = os.stat(mount / "times").st_mtime_ns
+    os.utime(mount / "failed", ns=(0, 0))
+    read(mount / "failed")
+    accessed = os.stat(mount / "failed").st_atime_ns
+    assert accessed
+    reclaim_in_earnest(t)
     with contextlib.suppress(OSError):
         syscalls.syncfs(mount)
     equal(mount.free, free - 2, "free blocks")
-    equal(t.persists(device.disk, mount)["./failed"]["content"], noise(4096, 1))
+    mount.unmount()
+    mount = t.mount(device)
+    times = os.stat(mount / "times").st_mtime_ns, os.stat(mount / "failed").st_atime_ns
+    equal(times, (modified, accessed), "times")
+    equal(read(mount / "failed"), noise(4096, 1))
 
 
 @test
@@ -193,7 +216,7 @@ def no_commit_runs_while_the_system_sleeps(t):
     with (
         setting("/sys/power/pm_test", "freezer", "none"),
         setting("/sys/power/sync_on_suspend", "0", "1"),
-        setting("/sys/module/suspend/parameters/pm_test_delay", "6", "5"),
+        setting("/sys/module/suspend/parameters/pm_test_delay", "10", "5"),
     ):
         os.mkdir(mount / "before")
         syscalls.fsync(mount)
@@ -202,7 +225,7 @@ def no_commit_runs_while_the_system_sleeps(t):
         pathlib.Path("/sys/power/state").write_text("freeze")
     # The image's time tells when the last write came: before the pause, or after it.
     written = os.stat(disk.path).st_mtime - started
-    assert not 2 < written < 6, f"a write {written:.1f} s into the pause"
+    assert not 2 < written < 10, f"a write {written:.1f} s into the pause"
     eventually(lambda: not disk.image.integrity.is_open, "a commit after the pause")
 
 
@@ -213,6 +236,7 @@ def a_card_comes_back_while_its_old_mount_lingers(t):
     if not os.path.ismount("/sys/kernel/config"):
         syscalls.call("mount", "none", "/sys/kernel/config", "configfs", 0, None)
     card = pathlib.Path("/sys/kernel/config/nullb/card")
+    other = card.with_name("other")
     state = pathlib.Path("/sys/fs/udfrs/card/state")
 
     def insert():
@@ -221,15 +245,19 @@ def a_card_comes_back_while_its_old_mount_lingers(t):
         return t.mount("/dev/card", "rw")
 
     card.mkdir()
+    other.mkdir()
     try:
         (card / "size").write_text("8")
         (card / "memory_backed").write_text("1")
         with insert() as old:
             (card / "power").write_text("0")
             equal(state.read_text(), "failed\n")
+            # A card's number stays taken while it is open, so that it comes back with another.
+            (other / "power").write_text("1")
             with insert():
                 old.unmount()
                 equal(state.read_text(), "writable\n")
         assert not state.exists()
     finally:
         card.rmdir()
+        other.rmdir()

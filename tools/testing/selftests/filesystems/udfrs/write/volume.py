@@ -269,7 +269,7 @@ def the_scan_can_be_killed(t):
     device = t.mapped(disk)
     device.switch(f"0 {device.sectors} delay {disk.node} 0 50")
     target, reads = t.directory(), disk.statistics()[0]
-    with subprocess.Popen(["mount", "-t", "udfrs", device.node, target]) as mounting:
+    with subprocess.Popen(["mount", "-i", "-t", "udfrs", device.node, target]) as mounting:
         eventually(lambda: disk.statistics()[0] > reads + 60, "the scan beginning")
         mounting.kill()
     finished = os.path.ismount(target)

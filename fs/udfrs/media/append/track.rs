@@ -2,7 +2,7 @@
 
 //! The end of a track, with the blocks that wait to be recorded there.
 
-use super::{
+use crate::media::{
     mmc::{Burst, Disc, Drive, Target, LONGEST_TRANSFER},
     Medium,
 };
@@ -18,7 +18,7 @@ use core::{num::NonZeroU64, ops::Range};
 /// The blocks that go to the device together. On a CD, that is a packet.
 pub const BATCH: u64 = 512;
 
-pub(super) const FULL: Error = Error::new(ErrorKind::NoSpace, "the disc is full");
+pub(in crate::media) const FULL: Error = Error::new(ErrorKind::NoSpace, "the disc is full");
 
 /// What a medium asks of those who append to it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,11 +63,11 @@ pub enum Content {
 }
 
 /// The writable part of a track.
-pub struct Tail {
+pub struct OpenTrack {
     geometry: Geometry,
     block_size: BlockSize,
     /// The drive's number for the track. Nothing else has one.
-    pub(super) track: u16,
+    pub(in crate::media) track: u16,
     /// The next writable address, and the sector that must not be reached.
     first: Sector,
     end: Sector,
@@ -77,16 +77,16 @@ pub struct Tail {
     /// The blocks after those that have been given out. They are zeros unless they are filled.
     claimed: u64,
     /// The disc, if there is a drive.
-    pub(super) target: Option<Target>,
+    pub(in crate::media) target: Option<Target>,
     /// The blocks that the drive has been given since it was last told to record them.
     cached: Option<Burst>,
     /// Room for what is read through the drive.
-    pub(super) incoming: Vec<u8>,
-    /// Whether blocks have been added since [`Tail::mark`].
-    pub(super) unsealed: bool,
+    pub(in crate::media) incoming: Vec<u8>,
+    /// Whether blocks have been added since [`OpenTrack::mark`].
+    pub(in crate::media) unsealed: bool,
 }
 
-impl Tail {
+impl OpenTrack {
     /// Makes the tail of `track`, which may take the `sectors`.
     pub fn new(
         medium: &Medium,
@@ -123,19 +123,19 @@ impl Tail {
     }
 
     /// The sectors that have been given out, and that the device does not have.
-    pub(super) fn waiting(&self) -> Range<Sector> {
+    pub(in crate::media) fn waiting(&self) -> Range<Sector> {
         self.first..self.next()
     }
 
     /// The blocks that can still be added.
-    pub(super) fn room(&self) -> u64 {
+    pub(in crate::media) fn room(&self) -> u64 {
         let sectors = self.end.0.saturating_sub(self.next().0);
         let links = sectors.div_ceil(BATCH) * self.geometry.batch_link();
         sectors.saturating_sub(links + self.kept_for_reads())
     }
 
     /// The sectors that are not promised to anyone, in case a read comes after every batch.
-    pub(super) fn kept_for_reads(&self) -> u64 {
+    pub(in crate::media) fn kept_for_reads(&self) -> u64 {
         self.end.0.saturating_sub(self.next().0) / BATCH * self.geometry.lost_to_a_read()
     }
 
@@ -155,14 +155,14 @@ impl Tail {
     }
 
     /// Gives up the far half of the room, if there are at `least` so many blocks, and returns it.
-    pub(super) fn halve(&mut self, least: u64) -> Option<Range<Sector>> {
+    pub(in crate::media) fn halve(&mut self, least: u64) -> Option<Range<Sector>> {
         let unit = self.geometry.unit.get();
         let middle = Sector((self.next().0 + self.room() / 2).next_multiple_of(unit));
         (self.room() >= least).then(|| middle..core::mem::replace(&mut self.end, middle))
     }
 
     /// Starts again on another track. Nothing may be waiting.
-    pub(super) fn restart(&mut self, sectors: Range<Sector>) {
+    pub(in crate::media) fn restart(&mut self, sectors: Range<Sector>) {
         (self.first, self.end) = (sectors.start, sectors.end);
     }
 
@@ -175,7 +175,7 @@ impl Tail {
         &mut self.bytes[span]
     }
 
-    /// The room for the block at [`Tail::next`]. It counts once [`Tail::advance`] is called.
+    /// The room for the block at [`OpenTrack::next`]. It counts once [`OpenTrack::advance`] is called.
     pub fn slot(&mut self, medium: &Medium) -> Result<&mut [u8]> {
         self.redeem(medium, self.next())?;
         match self.is_full() {
@@ -219,7 +219,7 @@ impl Tail {
     }
 
     /// Gives out `blocks` whose content comes later, and returns the first.
-    pub(super) fn claim(&mut self, blocks: u64) -> Result<Sector> {
+    pub(in crate::media) fn claim(&mut self, blocks: u64) -> Result<Sector> {
         let first = self.next();
         if blocks > self.room() {
             return Err(FULL);
@@ -239,7 +239,12 @@ impl Tail {
     }
 
     /// Gives the waiting `sector` the content `block`.
-    pub(super) fn fill(&mut self, medium: &Medium, sector: Sector, block: &[u8]) -> Result {
+    pub(in crate::media) fn fill(
+        &mut self,
+        medium: &Medium,
+        sector: Sector,
+        block: &[u8],
+    ) -> Result {
         self.redeem(medium, sector)?;
         let index = sector.0 - self.first.0;
         let span = self.span(index..index + 1);
@@ -255,14 +260,14 @@ impl Tail {
     }
 
     /// The waiting bytes from the device's byte `offset` on, as far as they have a content.
-    pub(super) fn bytes_at(&self, offset: u64) -> Option<&[u8]> {
+    pub(in crate::media) fn bytes_at(&self, offset: u64) -> Option<&[u8]> {
         let start = offset.checked_sub(self.block_size.bytes(self.first.0))?;
         let held = self.bytes[self.span(0..self.buffered())].get(start as usize..)?;
         (!held.is_empty()).then_some(held)
     }
 
     /// The buffer, for another use. Nothing may be waiting.
-    pub(super) fn scratch(&mut self) -> &mut [u8] {
+    pub(in crate::media) fn scratch(&mut self) -> &mut [u8] {
         &mut self.bytes
     }
 
@@ -289,12 +294,12 @@ impl Tail {
     }
 
     /// Tells whether the drive has blocks that it has not been told to record.
-    pub(super) fn is_recording(&self) -> bool {
+    pub(in crate::media) fn is_recording(&self) -> bool {
         self.cached.is_some()
     }
 
     /// Ends the recording, as a drive would for a read, while it is known where that happens.
-    pub(super) fn interrupt(&mut self, medium: &Medium, drive: &Drive<'_>) -> Result {
+    pub(in crate::media) fn interrupt(&mut self, medium: &Medium, drive: &Drive<'_>) -> Result {
         match self.geometry.link {
             0 => self.end_recording(drive),
             // The blocks that wait have their addresses, so they have to come before the link.
@@ -304,7 +309,7 @@ impl Tail {
     }
 
     /// Asks the drive where the track goes on.
-    pub(super) fn locate(&mut self, drive: &Drive<'_>) -> Result {
+    pub(in crate::media) fn locate(&mut self, drive: &Drive<'_>) -> Result {
         self.move_to(drive.track(self.track)?.next)
     }
 
@@ -321,7 +326,7 @@ impl Tail {
     }
 
     /// Gets the drive ready to write again.
-    pub(super) fn resume(&self, drive: &Drive<'_>) -> Result {
+    pub(in crate::media) fn resume(&self, drive: &Drive<'_>) -> Result {
         Ok(self.target.iter().try_for_each(|to| drive.resume(to))?)
     }
 
@@ -332,7 +337,8 @@ impl Tail {
         };
         drive.synchronize()?;
         let track = drive.track(self.track)?;
-        let astray = track.open && track.next != self.first + self.geometry.link;
+        let expected = self.first + self.geometry.link;
+        let astray = track.damaged || (track.open && track.next != expected);
         drive.confirm(burst, astray, &mut self.incoming)?;
         self.move_to(track.next)
     }
