@@ -1,19 +1,38 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the portable core needs from the kernel: collections whose growth can fail, and a CRC.
+//! What the portable core needs from the kernel: collections whose growth can fail, locks, and a
+//! CRC.
 //!
 //! Everything is allocated with `GFP_KERNEL`. Each of our locks has a guard that keeps reclaim out
 //! of the file system while it is held.
 
-use core::ops::{Deref, DerefMut};
+use core::{
+    mem::MaybeUninit,
+    ops::{Deref, DerefMut},
+};
 use kernel::{
     alloc::{flags::__GFP_NOWARN, AllocError, Flags},
     new_mutex,
-    prelude::{InPlaceInit, KBox, KVVec, KVec, Pin, GFP_KERNEL},
+    prelude::{CStr, InPlaceInit, KBox, KVVec, KVec, Pin, GFP_KERNEL},
     rbtree::{RBTree, RBTreeNode, RBTreeNodeReservation},
-    sync::Mutex,
+    sync::{self, Arc, LockClassKey, UniqueArc},
+    time::{delay::fsleep, Delta},
 };
-use kernel_fs::{sched::NoFs, vec};
+use kernel_fs::{
+    sched::NoFs,
+    sync::{NestedGuard, NestedMutex},
+    vec,
+};
+
+pub(crate) use kernel::static_lock_class as lock_class;
+
+/// The bytes that a store through a mapping dirties at least.
+pub const PAGE_SIZE: u64 = kernel::page::PAGE_SIZE as u64;
+
+/// Gives reclaim time, after an allocation has failed.
+pub fn wait_for_memory() {
+    fsleep(Delta::from_millis(20));
+}
 
 /// Sizes come from the disc, so a failure is the caller's to report.
 fn flags() -> Flags {
@@ -60,7 +79,7 @@ impl<T> DerefMut for Box<T> {
 }
 
 /// A value that threads share, for as long as a look-up takes.
-pub struct Lock<T>(Pin<KBox<Mutex<T>>>);
+pub struct Lock<T>(Pin<KBox<sync::Mutex<T>>>);
 
 impl<T: Unpin> Lock<T> {
     /// Puts `value` behind a lock.
@@ -92,6 +111,99 @@ impl<T: Unpin> MediumLock<T> {
     /// Runs `work` on the value.
     pub fn with<R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
         self.0.with(work)
+    }
+}
+
+/// A lock that may be held for long.
+pub struct Mutex<T>(Pin<KBox<NestedMutex<T>>>);
+
+impl<T> Mutex<T> {
+    /// Puts `value` behind a lock, which lockdep knows by its `name` and `class`.
+    pub fn new(
+        value: T,
+        name: &'static CStr,
+        class: Pin<&'static LockClassKey>,
+    ) -> Result<Self, OutOfMemory> {
+        KBox::pin_init(NestedMutex::new(value, name, class), flags())
+            .map(Self)
+            .or(Err(OutOfMemory))
+    }
+
+    /// Locks it.
+    pub fn lock(&self) -> Guard<'_, T> {
+        Guard {
+            _no_fs: NoFs::enter(),
+            guard: self.0.lock(0),
+        }
+    }
+}
+
+/// Holds a lock that writeback needs, so the holder's allocations must not reclaim through it.
+pub struct Guard<'a, T> {
+    guard: NestedGuard<'a, T>,
+    _no_fs: NoFs,
+}
+
+impl<T> Deref for Guard<'_, T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.guard
+    }
+}
+
+impl<T> DerefMut for Guard<'_, T> {
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.guard
+    }
+}
+
+/// A counted reference to a value behind a lock. One task may hold several of these locks.
+pub struct Shared<T>(Arc<NestedMutex<T>>);
+
+impl<T> Clone for Shared<T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<T> Shared<T> {
+    /// A number that no other has, as long as this one exists.
+    pub fn key(&self) -> usize {
+        core::ptr::from_ref(&*self.0).addr()
+    }
+
+    /// Locks it. `depth` counts the others that the task holds.
+    pub fn lock(&self, depth: u32) -> Guard<'_, T> {
+        Guard {
+            _no_fs: NoFs::enter(),
+            guard: self.0.lock(depth),
+        }
+    }
+
+    /// Locks it, unless that would mean waiting.
+    pub fn try_lock(&self) -> Option<Guard<'_, T>> {
+        Some(Guard {
+            _no_fs: NoFs::enter(),
+            guard: self.0.try_lock()?,
+        })
+    }
+}
+
+/// The memory for a [`Shared`].
+pub struct Unfilled<T>(UniqueArc<MaybeUninit<NestedMutex<T>>>);
+
+impl<T> Unfilled<T> {
+    /// Allocates it.
+    pub fn new() -> Result<Self, OutOfMemory> {
+        Ok(Self(UniqueArc::new_uninit(flags())?))
+    }
+
+    /// Moves `value` there.
+    pub fn fill(self, value: T) -> Shared<T> {
+        let mutex = NestedMutex::new(value, c"udfrs_node", lock_class!());
+        let Ok(mutex) = self.0.pin_init_with(mutex);
+        Shared(mutex.into())
     }
 }
 

@@ -2,16 +2,30 @@
 
 //! The Universal Disk Format file system.
 //!
-//! [`format`], [`media`] and [`volume`] are portable, and reach the kernel only through [`host`].
-//! `ops` joins them to the VFS, through the safe abstractions of [`kernel_fs`].
+//! Everything from [`format`] up to [`engine`] is portable, and reaches the kernel only through
+//! [`host`]. `ops` joins that to the VFS, through the safe abstractions of [`kernel_fs`].
+//! `Documentation/filesystems/udfrs/architecture.rst` has the map.
 
 #![forbid(unsafe_code)]
+#![warn(clippy::match_bool)]
 
+mod alloc;
+mod commit;
+pub mod dir;
+pub mod engine;
 pub mod format;
 pub mod host;
+pub mod inode;
 pub mod media;
+mod metadata;
+pub mod namei;
 mod ops;
+pub mod recording;
+mod recovery;
+mod txn;
 pub mod volume;
+mod writer;
+pub mod xattr;
 
 use kernel::prelude::*;
 use kernel_fs::Registration;

@@ -13,14 +13,14 @@ use super::{
 use crate::host::Vec;
 
 on_disc! {
-    /// The start of a space of attributes.
+    /// The extended attribute header descriptor (EAHD), which starts a space of attributes.
     AttributeSpace[24] {
         tag: Tag,
         implementation_start: U32,
         application_start: U32,
     }
 
-    /// The start of every attribute.
+    /// The start of every extended attribute (EA).
     AttributeHeader[12] {
         kind: U32,
         subtype: u8,
@@ -28,7 +28,7 @@ on_disc! {
         length: U32,
     }
 
-    /// The numbers of a device node.
+    /// The device specification EA, which has the numbers of a device node.
     DeviceSpecification[24] {
         header: AttributeHeader,
         implementation_length: U32,
@@ -36,14 +36,14 @@ on_disc! {
         minor: U32,
     }
 
-    /// The start of the times that a plain file entry has no field for.
+    /// The start of the file times EA, for the times that an FE has no field for.
     FileTimes[20] {
         header: AttributeHeader,
         data_length: U32,
         present: U32,
     }
 
-    /// The start of an attribute that an implementation or application defines.
+    /// The start of an implementation use EA or an application use EA.
     PrivateAttribute[48] {
         header: AttributeHeader,
         data_length: U32,
@@ -66,7 +66,8 @@ const NO_SECTION: u32 = u32::MAX;
 const HAS_CREATION: u32 = 1;
 
 impl PrivateAttribute {
-    /// What the data of an attribute that UDF defines starts with (UDF 3.3.4.5).
+    /// The checksum of this header. The data of an attribute that UDF defines starts with it (UDF
+    /// 3.3.4.5).
     pub fn checksum(&self) -> u16 {
         self.as_bytes().iter().map(|&byte| u16::from(byte)).sum()
     }

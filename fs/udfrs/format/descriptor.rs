@@ -3,12 +3,13 @@
 //! The descriptors that say what a volume is (2/9, 3/10, 4/14.1, UDF 2.2).
 
 use super::{
+    error::Result,
     extent::{ExtentAd, LongAd, ShortAd},
     ident::{CharSpec, EntityId},
     revision::UDF_2_00,
-    tag::Tag,
+    tag::{id, Sealer, Tag},
     time::Timestamp,
-    U16, U32,
+    view_mut, IntoBytes, U16, U32,
 };
 
 /// The byte of a session where its recognition sequence starts.
@@ -29,14 +30,15 @@ pub mod access {
 }
 
 on_disc! {
-    /// The start of a descriptor of the recognition sequence.
+    /// The start of a volume structure descriptor, in the volume recognition sequence (VRS).
     Recognition[7] {
         kind: u8,
         identifier: [u8; 5],
         version: u8,
     }
 
-    /// Says where the two volume descriptor sequences are.
+    /// The anchor volume descriptor pointer (AVDP), which says where the two volume descriptor
+    /// sequences are.
     Anchor[512] {
         tag: Tag,
         main: ExtentAd,
@@ -44,20 +46,26 @@ on_disc! {
         reserved: [u8; 480],
     }
 
-    /// What every descriptor of a volume descriptor sequence starts with.
+    /// The terminating descriptor (TD), which ends a sequence of descriptors.
+    Terminator[512] {
+        tag: Tag,
+        reserved: [u8; 496],
+    }
+
+    /// What every descriptor of a volume descriptor sequence (VDS) starts with.
     Sequenced[20] {
         tag: Tag,
         sequence_number: U32,
     }
 
-    /// Says where a volume descriptor sequence goes on.
+    /// The volume descriptor pointer (VDP), which says where a sequence continues.
     VolumePointer[512] {
         head: Sequenced,
         next: ExtentAd,
         reserved: [u8; 484],
     }
 
-    /// Identifies the volume and its set.
+    /// The primary volume descriptor (PVD), which identifies the volume and its set.
     PrimaryVolume[512] {
         head: Sequenced,
         number: U32,
@@ -82,7 +90,7 @@ on_disc! {
         reserved: [u8; 22],
     }
 
-    /// The implementation use volume descriptor that UDF defines.
+    /// The implementation use volume descriptor (IUVD) that UDF defines.
     VolumeInformation[512] {
         head: Sequenced,
         identifier: EntityId,
@@ -93,7 +101,7 @@ on_disc! {
         implementation_use: [u8; 128],
     }
 
-    /// Says where a partition records its free space.
+    /// The partition header descriptor, which says where a partition records its free space.
     PartitionHeader[128] {
         unallocated_table: ShortAd,
         unallocated_bitmap: ShortAd,
@@ -103,7 +111,7 @@ on_disc! {
         reserved: [u8; 88],
     }
 
-    /// Says where a partition is.
+    /// The partition descriptor (PD), which says where a partition is.
     PartitionDescriptor[512] {
         head: Sequenced,
         flags: U16,
@@ -118,7 +126,7 @@ on_disc! {
         reserved: [u8; 156],
     }
 
-    /// The start of the descriptor of a logical volume. Its partition maps follow.
+    /// The start of the logical volume descriptor (LVD). Its partition maps follow.
     LogicalVolume[440] {
         head: Sequenced,
         charset: CharSpec,
@@ -133,7 +141,7 @@ on_disc! {
         integrity: ExtentAd,
     }
 
-    /// Says where the root directory is.
+    /// The file set descriptor (FSD), which says where the root directory is.
     FileSet[512] {
         tag: Tag,
         recorded: Timestamp,
@@ -170,5 +178,28 @@ impl Recognition {
             identifier,
             version: 1,
         })
+    }
+}
+
+impl Anchor {
+    /// Makes the zeroed `block` an AVDP for `location` that leads to the main and the reserve
+    /// sequence.
+    pub fn encode(
+        block: &mut [u8],
+        sequences: [ExtentAd; 2],
+        location: u32,
+        sealer: &Sealer,
+    ) -> Result {
+        let anchor: &mut Self = view_mut(block, 0)?;
+        [anchor.main, anchor.reserve] = sequences;
+        sealer.seal(anchor.as_mut_bytes(), id::ANCHOR, location)
+    }
+}
+
+impl Terminator {
+    /// Makes the zeroed `block` a terminating descriptor for `location`.
+    pub fn encode(block: &mut [u8], location: u32, sealer: &Sealer) -> Result {
+        let terminator: &mut Self = view_mut(block, 0)?;
+        sealer.seal(terminator.as_mut_bytes(), id::TERMINATOR, location)
     }
 }

@@ -14,7 +14,8 @@ use super::{
 use crate::host::Vec;
 
 on_disc! {
-    /// What every entry of an ICB starts with, after its tag.
+    /// The ICB tag, which follows the descriptor tag in each entry of an information control block
+    /// (ICB).
     IcbTag[20] {
         prior_entries: U32,
         strategy: U16,
@@ -27,14 +28,14 @@ on_disc! {
         flags: U16,
     }
 
-    /// Leads from one ICB of strategy 4096 to the next.
+    /// The indirect entry (IE), which leads from one ICB of strategy 4096 to the next.
     IndirectEntry[52] {
         tag: Tag,
         icb: IcbTag,
         next: LongAd,
     }
 
-    /// The fields that both forms of file entry start with.
+    /// The fields that both an FE and an EFE start with.
     EntryBase[64] {
         tag: Tag,
         icb: IcbTag,
@@ -48,7 +49,7 @@ on_disc! {
         size: U64,
     }
 
-    /// The fields that both forms of file entry end with.
+    /// The fields that both an FE and an EFE end with.
     EntryEnd[48] {
         implementation: EntityId,
         unique_id: U64,
@@ -56,7 +57,7 @@ on_disc! {
         descriptors_length: U32,
     }
 
-    /// The file entry of every revision.
+    /// The file entry (FE), which is UDF's inode. Every revision has it.
     FileEntry[176] {
         base: EntryBase,
         blocks_recorded: U64,
@@ -68,7 +69,7 @@ on_disc! {
         end: EntryEnd,
     }
 
-    /// The file entry of UDF 2.00 and later, which adds streams and a creation time.
+    /// The extended file entry (EFE) of UDF 2.00 and later, which adds streams and a creation time.
     ExtendedFileEntry[216] {
         base: EntryBase,
         object_size: U64,
@@ -137,7 +138,7 @@ const MAY_DELETE: u32 = 16;
 /// Where the five permission bits of others, group and owner start.
 const CLASSES: [u32; 3] = [0, 5, 10];
 
-/// A file entry of either form, with what follows it in its block.
+/// An FE or an EFE, with what follows it in its block.
 pub struct Entry {
     /// The fields. The tag says which form is recorded; a plain entry lacks the extended ones.
     pub fields: ExtendedFileEntry,
@@ -196,7 +197,7 @@ impl Entry {
         Ok(entry)
     }
 
-    /// Puts right the descriptors of a file whose extents are longer than the format allows.
+    /// Splits the extents that are longer than the format allows.
     #[inline(never)]
     fn split_long_extents(&mut self, block_size: usize) -> Result {
         let is_data = matches!(self.file_type(), file_type::REGULAR | file_type::REAL_TIME);
@@ -220,9 +221,10 @@ impl Entry {
         fields.end.implementation = EntityId::UDFRS;
         fields.end.attributes_length = (self.attributes.len() as u32).into();
         fields.end.descriptors_length = (self.content.len() as u32).into();
-        let end = match self.is_extended() {
-            true => put(block, 0, &fields)?,
-            false => put(block, 0, &narrow(&fields))?,
+        let end = if self.is_extended() {
+            put(block, 0, &fields)?
+        } else {
+            put(block, 0, &narrow(&fields))?
         };
         let end = put(block, end, &*self.attributes)?;
         let end = put(block, end, &*self.content)?;
@@ -259,9 +261,10 @@ impl Entry {
 
     /// The bytes that a block of `block_size` bytes has left for the content.
     pub fn room(&self, block_size: usize) -> usize {
-        let header = match self.is_extended() {
-            true => size_of::<ExtendedFileEntry>(),
-            false => size_of::<FileEntry>(),
+        let header = if self.is_extended() {
+            size_of::<ExtendedFileEntry>()
+        } else {
+            size_of::<FileEntry>()
         };
         block_size.saturating_sub(header + self.attributes.len())
     }
@@ -276,7 +279,7 @@ impl Entry {
         self.fields.base.size.get()
     }
 
-    /// Sets the length of the data, keeping the share of the streams in the object size.
+    /// Sets the length of the data, and the object size, which also counts the file's streams.
     pub fn set_size(&mut self, size: u64) {
         let streams = self.fields.object_size.get().saturating_sub(self.size());
         self.fields.object_size = streams.saturating_add(size).into();
@@ -343,9 +346,10 @@ impl IcbTag {
 }
 
 fn tag_id(extended: bool) -> u16 {
-    match extended {
-        true => id::EXTENDED_FILE_ENTRY,
-        false => id::FILE_ENTRY,
+    if extended {
+        id::EXTENDED_FILE_ENTRY
+    } else {
+        id::FILE_ENTRY
     }
 }
 

@@ -52,7 +52,7 @@ pub enum ErrorKind {
 }
 
 /// What an error refers to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Place {
     /// Nothing in particular.
     Nowhere,
@@ -112,6 +112,12 @@ impl Error {
     /// Tells whether the error comes from the host, and so says nothing about the volume.
     pub fn is_transient(&self) -> bool {
         matches!(self.kind, ErrorKind::NoMemory | ErrorKind::Interrupted)
+    }
+
+    /// Tells whether the fault is the volume's or the device's, and not the caller's.
+    pub fn deserves_log(&self) -> bool {
+        use ErrorKind::{CommitFirst, Corrupt, Io, Stale, Unsupported};
+        matches!(self.kind, CommitFirst | Corrupt | Io | Stale | Unsupported)
     }
 
     /// Changes the kind of an error that is about the volume.

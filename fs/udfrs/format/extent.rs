@@ -3,7 +3,7 @@
 //! Allocation descriptors, and the blocks that continue a list of them (4/14.14, 4/14.5).
 
 use super::{
-    address::BlockAddress,
+    address::{BlockAddress, BlockSize, Sector},
     error::{Error, ErrorKind, Result},
     put, slice,
     tag::{id, Sealer, Tag},
@@ -12,19 +12,20 @@ use super::{
 use crate::host::Vec;
 
 on_disc! {
-    /// A run of sectors.
+    /// An extent descriptor (`extent_ad`): a run of sectors.
     ExtentAd[8] {
         length: U32,
         location: U32,
     }
 
-    /// A run of blocks in the partition that holds the descriptor.
+    /// A short allocation descriptor (`short_ad`): a run of blocks in the descriptor's partition.
     ShortAd[8] {
         length: U32,
         block: U32,
     }
 
-    /// A run of blocks in any partition. Only in a directory entry is `unique_id` used.
+    /// A long allocation descriptor (`long_ad`): a run of blocks in any partition. Only a FID uses
+    /// `unique_id`.
     LongAd[16] {
         length: U32,
         block: U32,
@@ -33,7 +34,8 @@ on_disc! {
         unique_id: U32,
     }
 
-    /// The start of a block that continues a list of allocation descriptors.
+    /// The start of an allocation extent descriptor (AED), a block that continues a list of
+    /// allocation descriptors.
     AllocationExtent[24] {
         tag: Tag,
         previous: U32,
@@ -43,6 +45,16 @@ on_disc! {
 
 const LENGTH_BITS: u32 = 30;
 const LENGTH_MASK: u32 = (1 << LENGTH_BITS) - 1;
+
+impl ExtentAd {
+    /// Describes `blocks` blocks from `sector` on.
+    pub fn new(sector: Sector, blocks: u64, size: BlockSize) -> Self {
+        Self {
+            length: (size.bytes(blocks) as u32).into(),
+            location: (sector.0 as u32).into(),
+        }
+    }
+}
 
 impl ShortAd {
     /// The length in bytes, without the extent's kind.
@@ -59,6 +71,17 @@ impl LongAd {
             block: address.block.into(),
             partition: address.partition.into(),
             ..Self::new_zeroed()
+        }
+    }
+
+    /// The ICB field of a FID that leads to the entry at `address` and has the unique ID `id`.
+    ///
+    /// UDF requires the ID from 2.00 on (UDF 2.3.4.3). Before that its bytes are implementation
+    /// use (UDF 2.3.10.1), and hold it too, since recovery tells hard links apart by it.
+    pub fn icb(address: BlockAddress, id: u64, size: BlockSize) -> Self {
+        Self {
+            unique_id: (id as u32).into(),
+            ..Self::new(address, size.get())
         }
     }
 
@@ -194,9 +217,10 @@ impl Form {
         for (extent, bytes) in extents() {
             let (mut left, mut block) = (extent.length.get(), extent.block.get());
             while left != 0 {
-                let length = match left > LENGTH_MASK {
-                    true => blocks * block_size as u32,
-                    false => left,
+                let length = if left > LENGTH_MASK {
+                    blocks * block_size as u32
+                } else {
+                    left
                 };
                 let part = ShortAd {
                     length: length.into(),
@@ -205,7 +229,8 @@ impl Form {
                 let start = split.len();
                 split.extend_from_slice(bytes)?;
                 put(&mut split, start, &part)?;
-                (left, block) = (left - length, block.saturating_add(blocks));
+                left -= length;
+                block = block.saturating_add(blocks);
             }
         }
         Ok(Some(split))

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! File identifier descriptors: the entries of a directory (4/14.4, UDF 2.3.4).
+//! File identifier descriptors (FIDs): the entries of a directory (4/14.4, UDF 2.3.4).
 
 use super::{
     error::{Error, Result},
@@ -12,7 +12,8 @@ use super::{
 };
 
 on_disc! {
-    /// The start of a directory entry. Implementation use, name and padding follow.
+    /// The start of a file identifier descriptor (FID). Implementation use, name and padding
+    /// follow.
     Fid[38] {
         tag: Tag,
         version: U16,

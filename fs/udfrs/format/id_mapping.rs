@@ -8,7 +8,7 @@ use super::{address::BlockAddress, ident::EntityId, FromZeros, IntoBytes, U16, U
 pub const NAME: &str = "*UDF Unique ID Mapping Data";
 
 on_disc! {
-    /// The start of the stream. Its entries follow, in order of unique ID.
+    /// The start of the Unique ID Mapping Data. Its entries follow, in order of unique ID.
     MappingHeader[48] {
         implementation: EntityId,
         flags: U32,
@@ -16,7 +16,7 @@ on_disc! {
         reserved: [u8; 8],
     }
 
-    /// Where the name with one unique ID is, and what it leads to.
+    /// A Unique ID Mapping Entry: the directory and the file of the FID that has one unique ID.
     MappingEntry[16] {
         unique_id: U32,
         parent_block: U32,
@@ -26,7 +26,7 @@ on_disc! {
     }
 }
 
-/// Where the entry at `index` starts, which is the length of a stream that has so many.
+/// The offset of the entry at `index`, and so the length of a stream with `index` entries.
 pub fn offset_of(index: usize) -> usize {
     size_of::<MappingHeader>() + index * size_of::<MappingEntry>()
 }
@@ -34,7 +34,8 @@ pub fn offset_of(index: usize) -> usize {
 impl MappingHeader {
     /// Makes the header for `count` entries.
     pub fn new(count: usize) -> Self {
-        // The IDs that files without a name use up would leave gaps, so there is no index mode.
+        // The flag for index mode stays clear: it needs consecutive IDs, and files without a name
+        // leave gaps.
         Self {
             implementation: EntityId::UDFRS,
             count: (count as u32).into(),

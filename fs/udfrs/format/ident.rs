@@ -3,14 +3,14 @@
 //! Entity identifiers and character set specifications (1/7.2, 1/7.4, UDF 2.1.5).
 
 on_disc! {
-    /// Says who defined or wrote a structure.
+    /// An entity identifier (`regid`), which says who defined or wrote a structure.
     EntityId[32] {
         flags: u8,
         identifier: [u8; 23],
         suffix: [u8; 8],
     }
 
-    /// Names a character set.
+    /// A character set specification (`charspec`).
     CharSpec[64] {
         kind: u8,
         information: [u8; 63],

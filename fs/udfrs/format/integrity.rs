@@ -1,20 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The logical volume integrity descriptor (3/10.10, UDF 2.2.6).
+//! The logical volume integrity descriptor (LVID; 3/10.10, UDF 2.2.6).
 
 use super::{
     error::{Error, Result},
     extent::ExtentAd,
     ident::EntityId,
-    slice,
-    tag::Tag,
+    note::{Note, Step},
+    put, slice,
+    tag::{id, Sealer, Tag},
     time::Timestamp,
     view, U16, U32, U64,
 };
 
 on_disc! {
-    /// The start of the descriptor. A table of free blocks, a table of partition sizes and the
-    /// implementation use follow.
+    /// The start of the logical volume integrity descriptor (LVID). A table of free blocks, a table
+    /// of partition sizes and the implementation use follow.
     Integrity[80] {
         tag: Tag,
         recorded: Timestamp,
@@ -26,7 +27,7 @@ on_disc! {
         implementation_length: U32,
     }
 
-    /// The counts and revisions of a volume. A VAT has them too.
+    /// The counts and revisions of a volume, as an LVID or the header of a VAT records them.
     Summary[14] {
         files: U32,
         directories: U32,
@@ -35,7 +36,7 @@ on_disc! {
         maximum_write: U16,
     }
 
-    /// The start of the implementation use. What follows belongs to the implementation.
+    /// The start of an LVID's implementation use. What follows belongs to the implementation.
     IntegrityUse[46] {
         implementation: EntityId,
         summary: Summary,
@@ -89,6 +90,45 @@ impl Integrity {
     pub fn implementation_use<'a>(&self, block: &'a [u8]) -> &'a [u8] {
         let length = self.implementation_length.get() as usize;
         slice(block, self.use_offset(), length).unwrap_or(&[])
+    }
+
+    /// Records in the tables of `block` the free blocks of `partition`, and its size if given.
+    /// A partition that the tables have no place for is left out.
+    pub fn put_space(
+        &self,
+        block: &mut [u8],
+        partition: u16,
+        free: u32,
+        size: Option<u32>,
+    ) -> Result {
+        if let Some(offset) = self.free_offset(partition) {
+            put(block, offset, &U32::new(free))?;
+        }
+        if let (Some(offset), Some(size)) = (self.size_offset(partition), size) {
+            put(block, offset, &U32::new(size))?;
+        }
+        Ok(())
+    }
+
+    /// Finishes the LVID in `block`, whose tables are filled in, and seals it for `location`.
+    pub fn encode(
+        mut self,
+        block: &mut [u8],
+        usage: &IntegrityUse,
+        note: Option<(Note, &[Step])>,
+        location: u32,
+        sealer: &Sealer,
+    ) -> Result {
+        let start = self.use_offset();
+        let mut end = put(block, start, usage)?;
+        if let Some((note, steps)) = note {
+            end = put(block, end, &note)?;
+            end = put(block, end, steps)?;
+        }
+        block[end..].fill(0);
+        self.implementation_length = ((end - start) as u32).into();
+        put(block, 0, &self)?;
+        sealer.seal(&mut block[..end], id::INTEGRITY, location)
     }
 }
 

@@ -32,6 +32,7 @@ macro_rules! on_disc {
 
 pub mod address;
 pub mod attribute;
+pub mod chain;
 pub mod command;
 pub mod descriptor;
 pub mod entry;

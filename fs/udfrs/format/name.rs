@@ -153,7 +153,8 @@ impl Name {
         faithful.then_some(name).ok_or(UNFIT)
     }
 
-    /// What [`Name::decode_file_name`] gives, if that is a part of `recorded`, as it mostly is.
+    /// A shortcut for [`Name::decode_file_name`]: the name within `recorded`, if it needs no
+    /// conversion.
     pub fn as_plain<'a>(recorded: &'a [u8], charset: &dyn Charset) -> Option<&'a [u8]> {
         let text = recorded.strip_prefix(&[NARROW])?;
         (is_plain(text, charset) && !matches!(text, b"" | b"." | b"..")).then_some(text)
@@ -221,7 +222,8 @@ impl Name {
         used == self.len()
     }
 
-    /// Appends as much of `units` as fits in `limit` bytes, and tells whether that is faithful.
+    /// Appends as much of `units` as fits in `limit` bytes, and tells whether nothing was cut or
+    /// replaced.
     fn convert(&mut self, units: Units<'_>, set: &dyn Charset, limit: usize, file: bool) -> bool {
         let shown = |character: &char| match character {
             '\0' => false,
@@ -268,7 +270,7 @@ pub fn suits_windows(recorded: &[u8]) -> bool {
         return false;
     }
 
-    // A device name stays one with an extension, and with spaces before that.
+    // Windows takes `CON.txt` and `CON .txt` for the device `CON` too.
     let mut stem = characters().take_while(|&c| c != '.');
     let start = [(); 3].map(|()| stem.next().map_or('\0', |c| c.to_ascii_uppercase()));
     let device = match start {

@@ -13,16 +13,18 @@ use super::{
 };
 
 on_disc! {
-    /// Says that udfrs opened the volume, and what it may have been in the middle of.
+    /// udfrs's own addition to an LVID: it opened the volume, and may have been cut off in a
+    /// rename.
     Note[18] {
         version: U16,
         flags: U16,
         steps: U16,
-        // `udf` keeps the implementation identifier when it writes, but renews the time.
+        // A copy of the LVID's time. The `udf` driver renews that time and keeps the rest, so a
+        // difference shows that it has written since.
         recorded: Timestamp,
     }
 
-    /// A directory entry as it has to end up. The steps follow the note.
+    /// What one FID has to hold once the rename is done. The steps follow the note.
     Step[28] {
         directory_block: U32,
         directory_partition: U16,
@@ -36,13 +38,14 @@ on_disc! {
 impl Note {
     /// The only version so far. A volume with a later one is not written.
     pub const VERSION: u16 = 1;
-    /// Another system left the volume open before, so nothing may be freed on its behalf.
+    /// Another system left the volume open before udfrs did, so recovery must free no blocks.
     pub const INHERITED: u16 = 1;
     /// The steps count only if the first one has happened.
     pub const GUARDED: u16 = 2;
     /// Damage was met, so only fsck may close the volume.
     pub const DAMAGED: u16 = 4;
-    /// The volume is open for that reason alone, and needs no recovery.
+    /// The volume was unmounted cleanly, and is open only because of `DAMAGED`. It needs no
+    /// recovery.
     pub const AT_REST: u16 = 8;
     /// The most steps: two names, and the parent entries of two directories.
     pub const MOST_STEPS: usize = 4;

@@ -14,7 +14,7 @@ use super::{
 };
 
 on_disc! {
-    /// The map of a plain partition.
+    /// The type 1 partition map, of a plain partition.
     PlainMap[6] {
         kind: u8,
         length: u8,
@@ -22,7 +22,7 @@ on_disc! {
         partition_number: U16,
     }
 
-    /// The start of every map that UDF defines.
+    /// The start of a type 2 partition map. The virtual partition map has no other fields.
     MapHeader[40] {
         kind: u8,
         length: u8,
@@ -32,7 +32,7 @@ on_disc! {
         partition_number: U16,
     }
 
-    /// The map of a partition whose bad packets are replaced.
+    /// The sparable partition map, of a partition whose bad packets are replaced.
     SparableMap[64] {
         header: MapHeader,
         packet_length: U16,
@@ -42,7 +42,7 @@ on_disc! {
         tables: [U32; 4],
     }
 
-    /// The map of a partition that is the content of the metadata file.
+    /// The metadata partition map, of a partition that is the content of the metadata file.
     MetadataMap[64] {
         header: MapHeader,
         file: U32,
@@ -63,13 +63,13 @@ on_disc! {
         sequence_number: U32,
     }
 
-    /// Leads from the first block of a packet in the partition to a sector.
+    /// A map entry of a sparing table: the first block of a packet, and the sector of its spare.
     SparingEntry[8] {
         original: U32,
         mapped: U32,
     }
 
-    /// The start of a VAT of UDF 2.00 or later.
+    /// The header of a virtual allocation table (VAT) of UDF 2.00 or later.
     VatHeader[152] {
         length: U16,
         implementation_length: U16,
@@ -79,13 +79,13 @@ on_disc! {
         reserved: U16,
     }
 
-    /// The end of a VAT of UDF 1.50.
+    /// The end of a virtual allocation table (VAT) of UDF 1.50.
     OldVatTrailer[36] {
         identifier: EntityId,
         previous: U32,
     }
 
-    /// The attribute in which a VAT of UDF 1.50 keeps what later ones have in their header.
+    /// The VAT LVExtension attribute, in which UDF 1.50 keeps what later VATs have in their header.
     OldVatExtension[144] {
         unique_id: U64,
         files: U32,
@@ -101,10 +101,10 @@ impl SparingTable {
     /// Views the start of a table in its first block.
     pub fn parse(block: &[u8]) -> Result<&Self> {
         let head: &Self = view(block, 0)?;
-        match head.identifier.is(known::SPARING_TABLE) {
-            true => Ok(head),
-            false => Err(Error::corrupt("not a sparing table")),
+        if !head.identifier.is(known::SPARING_TABLE) {
+            return Err(Error::corrupt("not a sparing table"));
         }
+        Ok(head)
     }
 
     fn entries_length(&self) -> usize {
@@ -126,7 +126,7 @@ impl SparingTable {
 }
 
 impl SparingEntry {
-    /// The least `original` that is no packet: this one marks a bad spare.
+    /// The `original` of a bad spare. No packet has this number, or a higher one.
     pub const BAD: u32 = 0xffff_fff0;
     /// The `original` of a spare that has not been used.
     pub const FREE: u32 = u32::MAX;

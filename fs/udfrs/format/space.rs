@@ -5,14 +5,15 @@
 use super::{entry::IcbTag, tag::Tag, U32};
 
 on_disc! {
-    /// The start of a bitmap, in which a set bit is a free block.
+    /// The start of a space bitmap descriptor (SBD). A set bit is a free block.
     SpaceBitmap[24] {
         tag: Tag,
         bits: U32,
         bytes: U32,
     }
 
-    /// The start of a table, which lists the free extents with short descriptors.
+    /// The start of an unallocated space entry (USE), which lists the free extents with short
+    /// allocation descriptors.
     SpaceEntry[40] {
         tag: Tag,
         icb: IcbTag,

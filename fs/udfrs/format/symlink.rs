@@ -32,7 +32,7 @@ pub fn as_text(data: &[u8]) -> Option<&[u8]> {
     (text[0] > NAMED && !text.contains(&0)).then_some(text)
 }
 
-/// Shows each name in a path of UTF-8 as a directory would, so that the link leads to its file.
+/// Converts each name in a UTF-8 path as a directory listing does, so that the link finds its file.
 #[inline(never)]
 fn convert(text: &[u8], charset: &dyn Charset) -> Result<Vec<u8>> {
     let mut path = Vec::new();

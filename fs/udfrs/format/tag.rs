@@ -9,7 +9,7 @@ use super::{
 use crate::host::crc16;
 
 on_disc! {
-    /// The start of every descriptor.
+    /// The descriptor tag, which starts every descriptor.
     Tag[16] {
         id: U16,
         version: U16,

@@ -5,7 +5,7 @@
 use super::U16;
 
 on_disc! {
-    /// A local time and its zone.
+    /// A timestamp: a local time and its zone.
     Timestamp[12] {
         type_and_zone: U16,
         year: U16,
@@ -83,7 +83,7 @@ impl Timestamp {
         }
     }
 
-    /// The time that this stands for. Bogus stamps exist, so every one stands for some time.
+    /// The time in UTC. Real discs have invalid timestamps, so this accepts any fields.
     pub fn time(&self) -> Time {
         let word = self.type_and_zone.get();
         let zone = match (word << 4) as i16 >> 4 {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The file that holds a virtual allocation table, in both of its formats (UDF 2.2.11).
+//! The file that holds a virtual allocation table (VAT), in both of its formats (UDF 2.2.11).
 
 use super::{
     address::BlockSize,
@@ -19,18 +19,22 @@ use core::ops::Range;
 /// The bytes in an entry of the table.
 pub const ENTRY_SIZE: u64 = size_of::<U32>() as u64;
 
+/// The virtual blocks that a DVD-R keeps for video recorders (UDF 6.12.3).
+pub const RESERVED_ON_DVD_R: Range<u64> = 2..256;
+
 /// The unreadable sectors that a CD may have after its last packet: a run-out and a link. No later
 /// VAT fits among them.
 const RUN_OUT: u64 = 7;
 
-/// Tells whether a VAT may be hidden in unreadable sectors that reach `distance` past another.
+/// Tells whether a newer VAT may lie in an unreadable sector `distance` sectors after a VAT.
 pub fn may_hide_vat(distance: u64, size: BlockSize) -> bool {
     distance > RUN_OUT || size.get() != 2048
 }
 
 on_disc! {
-    /// Says that blocks followed the VAT that udfrs went on from: a recording that was cut short,
-    /// or one whose VAT is lost. It is an attribute of the entry of every later VAT.
+    /// udfrs's own attribute in the entry of a VAT. It says that udfrs once found blocks after the
+    /// last readable VAT, and recorded on past them: a recording was cut short, or its VAT is lost.
+    /// Every later VAT repeats it.
     VatGap[14] {
         version: U16,
         // How often that has happened, and the blocks of the partition on the last occasion.
@@ -53,14 +57,14 @@ impl VatGap {
     }
 }
 
-/// What the file says besides the table.
+/// The fields of a VAT file other than its table.
 #[derive(Clone, Copy)]
 pub struct VatFrame {
     /// The revision of the volume if the file has the format of UDF 1.50, which has no header.
     pub old_revision: Option<u16>,
-    /// The label, the counts and the revisions. The old format has only the first two, if any.
+    /// The label. The old format need not have one.
     pub label: Option<[u8; 128]>,
-    /// See [`Self::label`].
+    /// The counts and revisions. The old format has only the counts, if any.
     pub summary: Option<Summary>,
     /// The block of the entry of the VAT before this one.
     pub previous: u32,
@@ -133,7 +137,8 @@ impl VatFrame {
         }
     }
 
-    /// Gives `entry`, which has its unique ID, what is kept in attributes, in place of any it has.
+    /// Replaces the extended attributes of `entry` with those that a VAT needs. Its unique ID has
+    /// to be set first.
     pub fn set_attributes(&self, entry: &mut Entry, location: u32, sealer: &Sealer) -> Result {
         let mut space = Vec::new();
         let mut add = |identifier, data: &[u8]| {

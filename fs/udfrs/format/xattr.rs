@@ -14,11 +14,13 @@ const USER: &[u8] = b"user.";
 const PRIVATE_NAMESPACES: [&[u8]; 2] = [b"trusted.", b"security."];
 const ACLS: [&[u8]; 2] = [b"system.posix_acl_access", b"system.posix_acl_default"];
 
-/// What the private streams of every version start with, and what those of this one do.
+/// The prefix of the private streams of any version of udfrs, and the prefix that this version
+/// uses.
 const ANY_PRIVATE: &[u8] = b"*Linux.";
 const PRIVATE: &[u8] = b"*Linux.1.";
 
-/// What the names that UDF reserves start with, and those that hold a program's data (UDF 3.3.8).
+/// The prefix of the stream names that UDF reserves, and the reserved names that programs may write
+/// (UDF 3.3.8).
 const RESERVED: &[u8] = b"*UDF";
 const RESERVED_FOR_PROGRAMS: [&[u8]; 2] = [b"*UDF Macintosh Resource Fork", b"*UDF OS/2 EA"];
 

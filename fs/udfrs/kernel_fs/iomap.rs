@@ -95,8 +95,8 @@ pub trait Operations: FileSystem {
     /// overwritten there without [`Self::route`]. Only then can a file be swapped to.
     fn is_in_place(sb: &SuperBlock<Self>) -> bool;
 
-    /// Says where the device has the start of `transfer`, which is aimed at `address`, or copies
-    /// it in the device's stead.
+    /// Maps the start of `transfer`, which is aimed at `address`, to a range of the device, or
+    /// serves it by copying.
     ///
     /// It is asked about every bio, by the task that submits it, and again about what is left.
     /// It may sleep, but writeback waits for it, so it must not depend on free memory.

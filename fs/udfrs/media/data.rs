@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The transfers of file data, which bypass the cache of descriptors.
+//! Reads and writes of file data, which bypass the block cache of descriptors.
 //!
 //! Offsets are in bytes and come before sparing. Direct I/O may start and end inside a block.
 
@@ -8,12 +8,12 @@ use super::Medium;
 use crate::format::{address::Sector, error::Result};
 use core::ops::Range;
 
-/// What has become of the start of a transfer. The host asks again about the rest.
+/// How the start of a transfer is carried out. The host calls again for the rest.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Route {
-    /// The host has to do it, at these bytes of the device. They may be more than it asked about.
+    /// The host must do the I/O, at this byte range of the device. It may exceed the transfer.
     Device(Range<u64>),
-    /// The medium has copied some of the bytes, or all.
+    /// The medium has copied some or all of the bytes itself.
     Served,
 }
 
@@ -23,7 +23,7 @@ impl Medium {
         if self.is_write_once() {
             return self.read_appended(bytes, sink);
         }
-        match self.gather(|gatherer| gatherer.read(bytes.clone(), sink)) {
+        match self.with_packet_writer(|writer| writer.read(bytes.clone(), sink)) {
             Some(read) => read.map(|()| Route::Served),
             None => Ok(self.redirect(bytes.start)),
         }
@@ -35,7 +35,7 @@ impl Medium {
         bytes: Range<u64>,
         source: &mut dyn FnMut(&mut [u8]),
     ) -> Result<Route> {
-        match self.gather(|gatherer| gatherer.write(bytes.clone(), source)) {
+        match self.with_packet_writer(|writer| writer.write(bytes.clone(), source)) {
             Some(written) => written.map(|()| Route::Served),
             None => Ok(self.redirect(bytes.start)),
         }
@@ -43,8 +43,9 @@ impl Medium {
 
     fn redirect(&self, offset: u64) -> Route {
         let size = self.block_size;
-        let (sector, run) = self.relocate(Sector(size.block_of(offset).0));
-        let start = size.bytes(sector.0);
-        Route::Device(start + size.within(offset) as u64..start.saturating_add(size.bytes(run)))
+        let run = self.locate(Sector(size.block_of(offset).0));
+        let start = size.bytes(run.start.0);
+        let end = start.saturating_add(size.bytes(run.length));
+        Route::Device(start + size.within(offset) as u64..end)
     }
 }

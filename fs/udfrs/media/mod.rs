@@ -1,6 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The medium: a device seen as a row of block-sized sectors, some of which have been moved.
+//! The medium: a [`Device`] seen as an array of block-sized sectors.
+//!
+//! [`Medium`] hides sparing, and sends each write one of three ways:
+//!
+//! - through the packet cache (`packets`), on a rewritable disc or a sparable volume;
+//! - to an open track ([`append`]), on a write-once medium;
+//! - otherwise straight to the device.
+//!
+//! [`mmc`] has the commands for optical drives.
+//!
+//! # Invariants
+//!
+//! - Callers give sector numbers before sparing. The device gets physical ones, after sparing.
+//! - A read sees every earlier write, even one that is still buffered here.
+//! - A write is durable only once [`Medium::flush`] has succeeded.
 
 #![forbid(unsafe_code)]
 
@@ -22,8 +36,9 @@ use append::Appender;
 pub use data::Route;
 use packets::Packets;
 pub use packets::{Grid, PacketState, Substitute, UNREADABLE};
+use sparing::Run;
 
-/// The bytes of descriptors that are read ahead at once, while packets are written.
+/// The most bytes of descriptors that are read ahead while the medium's lock is held.
 const MOST_READ_AHEAD: u64 = 4 << 20;
 
 const PAST_THE_END: Error = Error::new(ErrorKind::Io, "block past the end of the device");
@@ -35,7 +50,7 @@ pub trait Device {
     /// The bytes on the device.
     fn size(&self) -> u64;
 
-    /// The bytes in the least that the device can read.
+    /// The device's logical sector size, in bytes.
     fn sector_size(&self) -> u32;
 
     /// The optical drive, if the device is one. Its commands bypass any cache.
@@ -46,13 +61,14 @@ pub trait Device {
     /// Announces that a disc has been recorded up to `bytes`, so that it can be read that far.
     fn grow(&self, _bytes: u64) {}
 
-    /// Tells the cache of a block that was written through [`Self::drive`]. It does no I/O.
+    /// Puts a block that was written through [`Self::drive`] into the block cache, without I/O.
     fn remember(&self, _offset: u64, _block: &[u8]) {}
 
-    /// Tells the cache of bytes that were written past it. Blocks that it lacks stay out of it.
+    /// Updates the cached copies of blocks that were written past the block cache. It adds none.
     fn refresh(&self, _offset: u64, _bytes: &[u8]) {}
 
-    /// Runs `work`, during which reading these bytes into the cache takes no memory.
+    /// Runs `work` with block cache buffers set aside for these bytes, so that reading them
+    /// allocates no memory.
     fn with_room(&self, _offset: u64, _length: u64, work: &mut dyn FnMut()) {
         work();
     }
@@ -92,8 +108,21 @@ pub trait Device {
         0
     }
 
-    /// Logs damage that the core gets past. Errors that it returns are the caller's to log.
+    /// Logs damage that the core works around. Errors that the core returns are not logged here.
     fn warn(&self, problem: &Error);
+
+    /// Logs a problem that changes what the mount may write, and its `consequence`.
+    fn alert(&self, problem: &Error, _consequence: &str) {
+        self.warn(problem);
+    }
+
+    /// Tells whether the device may have dropped writes that it had accepted.
+    fn has_failed_a_flush(&self) -> bool {
+        false
+    }
+
+    /// Starts or stops keeping [`Self::pause`] from failing in the current task.
+    fn ignore_signals(&self, _ignore: bool) {}
 
     /// Lets others run during a long scan, and fails if the caller has been killed.
     fn pause(&self) -> Result {
@@ -105,9 +134,9 @@ pub trait Device {
 pub struct Medium<D: ?Sized = dyn Device> {
     /// The size of a sector, which is that of the volume's blocks.
     pub block_size: BlockSize,
-    /// There are none on a plain device that holds no sparable partition.
+    /// `None` on a device that is no optical drive and holds no sparable partition.
     packets: Option<Packets>,
-    /// There is one if the volume is of a kind that is written once.
+    /// `Some` if the volume is write-once: it has a VAT, or uses pseudo-overwrite.
     pub appender: Option<Appender>,
     /// The device.
     pub device: D,
@@ -128,7 +157,8 @@ impl<D> Medium<D> {
 impl Medium {
     /// Forgets the volume, and takes sectors to be of this `size`.
     pub fn start_over(&mut self, size: BlockSize) -> Result {
-        (self.block_size, self.appender) = (size, None);
+        self.block_size = size;
+        self.appender = None;
         self.packets = self.device.drive().map(|_| Packets::new()).transpose()?;
         Ok(())
     }
@@ -144,7 +174,7 @@ impl Medium {
     }
 
     fn offset(&self, sector: Sector) -> u64 {
-        self.block_size.bytes(self.relocate(sector).0 .0)
+        self.block_size.bytes(self.locate(sector).start.0)
     }
 
     /// Reads `sector` into `block`.
@@ -152,14 +182,14 @@ impl Medium {
         if self.read_waiting(self.block_size.bytes(sector.0), block) {
             return Ok(());
         }
-        let gathered = self.gather_to_read((sector, 1), |held| held.read_block(sector, block));
-        let read = (gathered.or_else(|| self.read_beside_writes(sector, block)))
-            .unwrap_or_else(|| self.read_placed(self.relocate(sector).0, block));
+        let read = self.read_in_packets(sector, 1, |writer| writer.read_block(sector, block));
+        let read = (read.or_else(|| self.read_while_appending(sector, block)))
+            .unwrap_or_else(|| self.read_physical(self.locate(sector).start, block));
         read.at(sector)
     }
 
-    /// Reads a sector whose number comes after sparing.
-    fn read_placed(&self, place: Sector, block: &mut [u8]) -> Result {
+    /// Reads a physical sector: sparing has already been applied to `place`.
+    fn read_physical(&self, place: Sector, block: &mut [u8]) -> Result {
         let offset = self.block_size.bytes(place.0);
         if offset.saturating_add(block.len() as u64) > self.device.size() {
             return Err(PAST_THE_END);
@@ -167,7 +197,7 @@ impl Medium {
         self.device.read(offset, block)
     }
 
-    /// Tells whether reading `sector` is known to take no request.
+    /// Tells whether `sector` is known to be in the block cache.
     pub fn is_cached(&self, sector: Sector) -> bool {
         self.device.is_cached(self.offset(sector))
     }
@@ -176,17 +206,19 @@ impl Medium {
     pub fn read_ahead(&self, first: Sector, count: u64) {
         let count = count.min(self.until_waiting(first));
         let part = count.min(self.block_size.blocks(MOST_READ_AHEAD));
-        self.gather_to_read((first, part), |held| held.read_ahead(first, part))
-            .or_else(|| self.read_ahead_beside_writes(first, count))
-            .unwrap_or_else(|| self.read_ahead_placed(self.relocate(first), count));
+        self.read_in_packets(first, part, |writer| writer.read_ahead(first, part))
+            .or_else(|| self.read_ahead_while_appending(first, count))
+            .unwrap_or_else(|| self.read_ahead_physical(self.locate(first), count));
     }
 
-    fn read_ahead_placed(&self, (first, run): (Sector, u64), count: u64) {
-        let count = count.min(run).min(self.sectors().saturating_sub(first.0));
+    fn read_ahead_physical(&self, run: Run, count: u64) {
+        let count = count
+            .min(run.length)
+            .min(self.sectors().saturating_sub(run.start.0));
         if count > 1 {
             let size = self.block_size;
             self.device
-                .read_ahead(size.bytes(first.0), size.bytes(count));
+                .read_ahead(size.bytes(run.start.0), size.bytes(count));
         }
     }
 
@@ -200,8 +232,8 @@ impl Medium {
             return self.device.write(&mut placed);
         }
         blocks.try_for_each(|(sector, block)| {
-            let place = self.gather(|gatherer| gatherer.write_block(sector, block));
-            // The cache may have to wait for memory, so this comes after the lock.
+            let place = self.with_packet_writer(|writer| writer.write_block(sector, block));
+            // The block cache may wait for memory, so it is filled after the lock is released.
             if let Some(place) = place.transpose()? {
                 self.device.remember(self.block_size.bytes(place.0), block);
             }
@@ -214,7 +246,7 @@ impl Medium {
         if self.is_write_once() {
             return self.record_tracks();
         }
-        self.gather(|gatherer| gatherer.flush())
+        self.with_packet_writer(|writer| writer.flush())
             .unwrap_or_else(|| self.device.flush())
     }
 }

@@ -16,13 +16,28 @@ use crate::{
 };
 use core::{num::NonZeroU64, ops::Range};
 
+/// Where a sector lies after sparing.
+pub(super) struct Run {
+    pub(super) start: Sector,
+    /// How many sectors from `start` on are contiguous, both before and after sparing.
+    pub(super) length: u64,
+}
+
+impl Run {
+    /// The run of a sector that no sparing table affects.
+    pub(super) fn unmoved(start: Sector) -> Self {
+        let length = u64::MAX - start.0;
+        Self { start, length }
+    }
+}
+
 /// How a copy of a table on the medium compares with the table in memory.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Condition {
     Current,
     /// It is damaged or out of date, and has to be written.
     Stale,
-    /// It is so too, and writing it has failed.
+    /// It is stale, and writing it has failed.
     Worn,
 }
 
@@ -30,7 +45,7 @@ pub(super) enum Condition {
 pub(super) struct TableCopy {
     pub(super) sector: Sector,
     pub(super) condition: Condition,
-    /// Whether the rest of its packets is known to hold nothing.
+    /// Whether the copy shares its packets with nothing, so that their other sectors may be zeroed.
     pub(super) alone: bool,
 }
 
@@ -39,7 +54,7 @@ pub(super) struct Table {
     pub(super) partition: Range<Sector>,
     /// The sectors in a packet.
     pub(super) packet: NonZeroU64,
-    /// There is none if every copy is damaged. All but the moved packets can still be read.
+    /// `None` if every copy is damaged. Packets that were never moved can then still be read.
     pub(super) head: Option<SparingTable>,
     /// In ascending order, which puts the moved packets first and the free spares last.
     pub(super) entries: Vec<SparingEntry>,
@@ -53,7 +68,7 @@ impl Table {
         &self.entries[..self.entries.partition_point(is_packet)]
     }
 
-    fn relocate(&self, sector: Sector) -> (Sector, u64) {
+    fn relocate(&self, sector: Sector) -> Run {
         let moved = self.moved();
         let origin = |entry: &SparingEntry| self.partition.start + entry.original.get().into();
         let next = moved.partition_point(|entry| origin(entry) <= sector);
@@ -61,11 +76,17 @@ impl Table {
             Some(entry) if sector < origin(entry) + self.packet.get() => {
                 let within = sector.0 - origin(entry).0;
                 let spare = Sector::from(entry.mapped.get());
-                (spare + within, self.packet.get() - within)
+                Run {
+                    start: spare + within,
+                    length: self.packet.get() - within,
+                }
             }
             _ => {
                 let end = moved.get(next).map_or(u64::MAX, |entry| origin(entry).0);
-                (sector, end - sector.0)
+                Run {
+                    start: sector,
+                    length: end - sector.0,
+                }
             }
         }
     }
@@ -90,7 +111,9 @@ impl Table {
         Some(entry.mapped.get().into())
     }
 
-    /// Says what `spare` stands for. If another spare stood for that packet, it is bad.
+    /// Maps the packet at `original` to `spare`, and marks that packet's previous spare as bad.
+    ///
+    /// `original` may also be [`SparingEntry::BAD`] or [`SparingEntry::FREE`].
     pub(super) fn assign(&mut self, spare: Sector, original: u32) {
         for entry in self.entries.iter_mut() {
             if spare == entry.mapped.get().into() {
@@ -131,13 +154,16 @@ pub(super) struct Sparing {
 }
 
 impl Sparing {
-    /// Where `sector` really is, and how many sectors from there on stay together.
-    pub(super) fn relocate(&self, sector: Sector) -> (Sector, u64) {
-        let places = self.tables.iter().map(|table| table.relocate(sector));
-        places.fold((sector, u64::MAX - sector.0), |so_far, (place, run)| {
-            let place = if place == sector { so_far.0 } else { place };
-            (place, run.min(so_far.1))
-        })
+    /// Applies every sparing table to `sector`.
+    pub(super) fn relocate(&self, sector: Sector) -> Run {
+        let mut result = Run::unmoved(sector);
+        for run in self.tables.iter().map(|table| table.relocate(sector)) {
+            if run.start != sector {
+                result.start = run.start;
+            }
+            result.length = result.length.min(run.length);
+        }
+        result
     }
 
     pub(super) fn copies(&self) -> impl Iterator<Item = &TableCopy> {
@@ -168,8 +194,8 @@ impl Medium {
             let sector = Sector::from(place.get());
             let number = |found: &Found| found.head.sequence_number.get();
             let read = || self.read_sparing_table(sector).at(sector).or_damage();
-            // An unreadable copy is written over with another, which may be older. So a read error
-            // has to happen twice to count.
+            // An unreadable copy will be overwritten with another, which may be older. So a failed
+            // read is tried once more.
             let found = match read()? {
                 Err(error) if error.kind == ErrorKind::Io => read()?,
                 found => found,
@@ -181,9 +207,10 @@ impl Medium {
                 }
                 (Ok(found), Some(best)) if number(&found) <= number(best) => {
                     let same = found.entries.as_bytes() == best.entries.as_bytes();
-                    match same && number(&found) == number(best) {
-                        true => Condition::Current,
-                        false => Condition::Stale,
+                    if same && number(&found) == number(best) {
+                        Condition::Current
+                    } else {
+                        Condition::Stale
                     }
                 }
                 (Ok(found), _) => {
@@ -215,11 +242,11 @@ impl Medium {
     fn read_sparing_table(&self, first: Sector) -> Result<Found> {
         let size = self.block_size.length();
         let mut bytes = self.new_block()?;
-        self.read_placed(first, &mut bytes)?;
+        self.read_physical(first, &mut bytes)?;
         let head = *SparingTable::parse(&bytes)?;
         bytes.resize(head.whole_length().next_multiple_of(size), 0)?;
         for (index, block) in bytes.chunks_mut(size).enumerate().skip(1) {
-            self.read_placed(first + index as u64, block)?;
+            self.read_physical(first + index as u64, block)?;
         }
         let entries = Vec::copy_of(head.entries_in(&bytes, first)?)?;
         Ok(Found { head, entries })

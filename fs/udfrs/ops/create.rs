@@ -3,16 +3,15 @@
 //! Making files.
 
 use super::{
-    change::{change, Cause},
     inode::{self, InodeData, Origin},
     namei, Dentry, Inode, InodeRef, Locked, SuperBlock,
 };
 use crate::{
+    engine::names::{self, Name},
     format::{error, symlink},
-    volume::{
-        node::Kind,
-        write::{NewFile, Xattr},
-    },
+    inode::Kind,
+    namei::NewFile,
+    xattr::Xattr,
 };
 use kernel::prelude::*;
 use kernel_fs::inode::{LinkTarget, Type, Unhashed};
@@ -48,9 +47,10 @@ pub(super) enum Place<'a, 'b> {
 /// It is that file's if the handle of an earlier file at its address was looked up just now.
 fn already_cached<'a>(sb: &'a SuperBlock, new: &InodeData) -> error::Result<InodeRef<'a>> {
     let inode = inode::get(sb, new.address, Origin::Live)?;
-    match inode.data().shared.is(&new.shared) {
-        true => Ok(inode),
-        false => Err(error::Error::corrupt("a block in use was marked as free").at(new.address)),
+    if inode.data().shared.key() == new.shared.key() {
+        Ok(inode)
+    } else {
+        Err(error::Error::corrupt("a block in use was marked as free").at(new.address))
     }
 }
 
@@ -99,20 +99,18 @@ pub(super) fn create<'a>(
         xattrs: &xattrs,
     };
     let room = KBox::new_uninit(GFP_KERNEL)?;
-    let shared = change(
-        dir.super_block(),
-        Cause::Request,
-        |writer, nodes| match place {
-            Place::Unnamed(_) => nodes.create(|| writer.create_unnamed(&new)),
-            Place::Named(dir, dentry) => {
-                let mut parent = nodes.lock(dir.data())?;
-                let made = nodes
-                    .create(|| writer.create(&mut parent, mount.naming(), dentry.name(), &new))?;
-                namei::directory_changed(dir, &mut parent, attributes.ctime);
-                Ok(made)
-            }
-        },
-    )?;
+    let shared = match place {
+        Place::Unnamed(_) => names::create_unnamed(dir.super_block(), &new)?,
+        Place::Named(dir, dentry) => {
+            let at = Name {
+                directory: dir,
+                name: dentry.name(),
+            };
+            names::create(at, mount.naming(), &new, &|_, parent| {
+                namei::directory_changed(dir, parent, attributes.ctime);
+            })?
+        }
+    };
 
     let data = KBox::write(room, InodeData::new(shared, Origin::Live));
     let inode = match unhashed.insert(mount.volume().inode_number(data.address)) {

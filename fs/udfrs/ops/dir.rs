@@ -4,8 +4,8 @@
 
 use super::{file, inode, ioctl, log, mount::Mount, File, Udfrs};
 use crate::{
+    dir::{Cursor, Target},
     format::error::ErrorKind,
-    volume::directory::{Cursor, Target},
 };
 use core::ops::Range;
 use kernel::prelude::*;
@@ -61,7 +61,7 @@ impl<'a> Types<'a> {
         if target.is_deleted {
             return Ok(None);
         }
-        if let Some(shared) = self.mount.unsettled.get(target.address) {
+        if let Some(shared) = self.mount.engine().dirty_node(target.address) {
             return Ok(Some(shared.lock(0).node.kind().into()));
         }
         let volume = self.mount.volume();

@@ -80,16 +80,6 @@ impl Disk {
         })
     }
 
-    pub(super) fn has_failed_a_flush(&self) -> bool {
-        self.flush_failed.load(Relaxed)
-    }
-
-    /// Starts or stops keeping [`Device::pause`] from failing in the current task.
-    pub(super) fn shield_current_task(&self, shielded: bool) {
-        self.shielded
-            .store(if shielded { current!().pid() } else { 0 }, Relaxed);
-    }
-
     /// Makes sure that bios can reach all that is recorded.
     ///
     /// `sr` does not see a disc grow, and cuts the capacity short at a read error near the end.
@@ -102,14 +92,13 @@ impl Disk {
         }
     }
 
-    /// Gets an optical drive ready for writing, or says why it cannot write.
-    pub(super) fn prepare_drive(&self) -> Result {
+    /// Names the drive that is about to write, or says why there is none that can.
+    pub(super) fn announce_drive(&self) -> Result {
         if let Some(drive) = self.drive() {
             if let Ok(identity) = drive.identity() {
                 self.log.inform(format_args!("writing with {identity}"));
             }
-            drive.prepare()?;
-            return Ok(drive.lock_door()?);
+            return Ok(());
         }
         match self.disc {
             Some(disc) => disc.check_writable(),
@@ -123,11 +112,6 @@ impl Disk {
     /// Ends all commands to a drive that is being removed.
     pub(super) fn disconnect_drive(&self) {
         self.drive.iter().for_each(Recorder::disconnect);
-    }
-
-    /// Leaves a disc that has been written fit to eject.
-    pub(super) fn finish_drive(&self) -> Result {
-        Ok(self.drive().map_or(Ok(()), |drive| drive.finish())?)
     }
 
     /// Adds what `cdrom` knows about a disc, where the user has not said. The core asks a recorder
@@ -254,11 +238,25 @@ impl Device for Disk {
         self.log.warn(format_args!("{problem}"));
     }
 
+    fn alert(&self, problem: &Error, consequence: &str) {
+        self.log.alert(format_args!("{problem}; {consequence}"));
+    }
+
+    fn has_failed_a_flush(&self) -> bool {
+        self.flush_failed.load(Relaxed)
+    }
+
+    fn ignore_signals(&self, ignore: bool) {
+        let task = if ignore { current!().pid() } else { 0 };
+        self.shielded.store(task, Relaxed);
+    }
+
     fn pause(&self) -> Result {
         kernel::task::might_sleep();
-        match sched::fatal_signal_pending() && self.shielded.load(Relaxed) != current!().pid() {
-            true => Err(Error::new(ErrorKind::Interrupted, "interrupted")),
-            false => Ok(()),
+        if sched::fatal_signal_pending() && self.shielded.load(Relaxed) != current!().pid() {
+            Err(Error::new(ErrorKind::Interrupted, "interrupted"))
+        } else {
+            Ok(())
         }
     }
 }

@@ -6,19 +6,17 @@
 //! device that needs the memory, as a loop device over FUSE does. So whatever takes a wait is
 //! left for another task.
 
-use super::{
-    change::{change, Cause},
-    commit,
-    inode::InodeData,
-    lock::Guard,
-    SuperBlock, Udfrs,
+use super::{inode::InodeData, SuperBlock, Udfrs};
+use crate::{
+    engine::{commit, node},
+    host::{lock_class, Mutex},
 };
 use kernel::{
-    new_mutex, new_spinlock,
+    new_spinlock,
     prelude::*,
     sync::{
         atomic::{Acquire, Atomic, Full},
-        Mutex, SpinLock,
+        SpinLock,
     },
 };
 use kernel_fs::{inode::Evicted, sched};
@@ -31,17 +29,17 @@ pub(super) struct Deferred {
     first: SpinLock<Option<Pin<KBox<InodeData>>>>,
     /// How many have not been finished.
     count: Atomic<usize>,
-    #[pin]
     finishing: Mutex<()>,
 }
 
 impl Deferred {
-    pub(super) fn new() -> impl PinInit<Self> {
-        pin_init!(Self {
+    pub(super) fn new() -> Result<impl PinInit<Self>> {
+        let finishing = Mutex::new((), c"udfrs_evictions", lock_class!()).or(Err(ENOMEM))?;
+        Ok(pin_init!(Self {
             first <- new_spinlock!(None),
             count: Atomic::new(0),
-            finishing <- new_mutex!(()),
-        })
+            finishing,
+        }))
     }
 
     fn push(&self, mut data: Pin<KBox<InodeData>>) {
@@ -60,14 +58,7 @@ impl Deferred {
 }
 
 fn release(sb: &SuperBlock, data: &InodeData) {
-    if data.lock().node.needs_release() {
-        // It fails only on a volume that will be checked before it is written again.
-        let _ = change(sb, Cause::Upkeep, |writer, nodes| {
-            let mut node = nodes.lock(data)?;
-            writer.abandon_all(&mut node)?;
-            writer.delete(&mut node)
-        });
-    }
+    node::release(sb, data);
     sb.data().reclaimable.forget(&data.shared, &mut data.lock());
 }
 
@@ -94,7 +85,7 @@ pub(super) fn finish_deferred(sb: &SuperBlock) {
     if deferred.count.load(Acquire) == 0 {
         return;
     }
-    let _alone = Guard::new(|| deferred.finishing.lock());
+    let _alone = deferred.finishing.lock();
     while let Some(data) = deferred.pop() {
         release(sb, &data);
         deferred.count.fetch_sub(1, Full);

@@ -3,14 +3,14 @@
 //! File handles, in `udf`'s layout, so that NFS clients survive a change of driver.
 
 use super::{
-    change::LedgerGuard,
     file,
     inode::{self, Origin},
     log, Inode, InodeRef, SuperBlock, Udfrs,
 };
 use crate::{
     format::{address::BlockAddress, error},
-    volume::node::{Kind, Node},
+    inode::Kind,
+    namei::Node,
 };
 use kernel::prelude::*;
 use kernel_fs::export::{Handle, Operations, Words};
@@ -34,12 +34,7 @@ fn unpack(partitions: u32) -> (u16, u16) {
 /// Finds an inode, of any generation if `generation` is 0.
 fn find(sb: &SuperBlock, partition: u16, block: u32, generation: u32) -> Result<InodeRef<'_>> {
     let address = BlockAddress { partition, block };
-    let is_free = || {
-        LedgerGuard::lock(sb.data())
-            .writer()
-            .and_then(|writer| writer.ledger.is_free(writer.volume, address))
-    };
-    if block == 0 || is_free() == Ok(true) {
+    if block == 0 || sb.data().engine().is_free(address) {
         return Err(ESTALE);
     }
     let volume = sb.data().volume();

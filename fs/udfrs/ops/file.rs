@@ -2,7 +2,8 @@
 
 //! Open regular files.
 
-use super::{commit, ioctl, resize, setattr, siblings, write, File, Inode, Udfrs};
+use super::{inode, ioctl, platform::Quiet, readahead, setattr, write, File, Inode, Udfrs};
+use crate::engine::{commit, resize};
 use core::ops::Range;
 use kernel::{
     iov::{IovIterDest, IovIterSource},
@@ -17,7 +18,7 @@ use kernel_fs::{
 pub(super) fn sync_inode(inode: &Inode) -> Result {
     // With `lazytime`, the VFS holds times back.
     setattr::record_times(inode);
-    commit::commit(inode.super_block())
+    Ok(commit::commit(inode.super_block())?)
 }
 
 pub(super) fn fsync(file: &File, range: Range<u64>) -> Result {
@@ -50,7 +51,7 @@ impl Operations for RegularFile {
             return iomap::direct_read(&iocb.file().inode().lock_shared(), iocb, to);
         }
         if iocb.position() == 0 {
-            siblings::read_ahead(iocb.file());
+            readahead::read_ahead(iocb.file());
         }
         iocb.buffered_read(to)
     }
@@ -60,7 +61,19 @@ impl Operations for RegularFile {
     }
 
     fn fallocate(file: &File, mode: Fallocate, range: Range<u64>, keep_size: bool) -> Result {
-        resize::fallocate(file, mode, range, keep_size)
+        let mode = match mode {
+            Fallocate::Allocate => resize::Fallocate::Allocate,
+            Fallocate::Zero => resize::Fallocate::Zero,
+            Fallocate::Punch => resize::Fallocate::Punch,
+        };
+        let inode = file.inode().lock();
+        resize::check_fallocate(inode::mount(&inode).engine(), mode)?;
+        if !keep_size && range.end > inode.size() {
+            inode.check_size(range.end)?;
+        }
+        file.modified(&inode)?;
+        resize::fallocate(&Quiet::new(&inode), mode, range, keep_size)?;
+        setattr::sync_if_asked(&inode)
     }
 
     fn mmap_prepare(area: Area<'_, Udfrs>) -> Result {

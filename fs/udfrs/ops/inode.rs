@@ -3,32 +3,26 @@
 //! Inodes: loading them, and showing them as the mount options say.
 
 use super::{
-    dir::DirectoryFile,
-    evict,
-    file::RegularFile,
-    health,
-    lock::Guard,
-    mount::Mount,
-    namei::Directory,
-    node::{Room, Shared, State},
-    options::Settings,
-    setattr, Inode, InodeRef, SuperBlock, Udfrs,
+    dir::DirectoryFile, evict, file::RegularFile, mount::Mount, namei::Directory,
+    options::Settings, setattr, Inode, InodeRef, SuperBlock, Udfrs,
 };
 use crate::{
+    engine::{
+        commit,
+        node::{nlink, Handle, Shared},
+    },
     format::{address::BlockAddress, error},
-    volume::node::{self, Kind, Node},
+    inode::{self, Kind},
+    namei::Node,
 };
-use kernel::{
-    prelude::*,
-    sync::atomic::{Atomic, Relaxed},
-};
+use core::ops::Deref;
+use kernel::{prelude::*, sync::atomic::Atomic};
 use kernel_fs::{
     cred,
     inode::{
         Attributes, Change, Fiemap, Found, LinkTarget, New, Operations, Parameters, Stat, Type,
     },
     iomap,
-    sync::NestedGuard,
 };
 
 /// How an inode was reached.
@@ -46,11 +40,8 @@ const DELETED_KEY: u64 = 1 << 63;
 
 /// What is kept for each inode.
 pub(crate) struct InodeData {
-    pub(super) address: BlockAddress,
+    handle: Handle,
     pub(super) origin: Origin,
-    pub(super) shared: Shared,
-    /// Changes, with the node locked, whenever a mapping of the data goes out of date.
-    sequence: Atomic<u64>,
     /// Whether the node has yet to get the times of the inode.
     pub(super) times_deferred: Atomic<bool>,
     /// The next of the evictions that have been put off, once this is one.
@@ -62,28 +53,20 @@ impl Unpin for InodeData {}
 
 impl InodeData {
     pub(super) fn new(shared: Shared, origin: Origin) -> Self {
-        let address = shared.lock(0).node.address();
         Self {
-            address,
+            handle: Handle::new(shared),
             origin,
-            shared,
-            sequence: Atomic::new(0),
             times_deferred: Atomic::new(false),
             next_deferred: None,
         }
     }
+}
 
-    /// Locks the node, for reading it and filling its caches.
-    pub(super) fn lock(&self) -> Guard<NestedGuard<'_, State>> {
-        self.shared.lock(0)
-    }
+impl Deref for InodeData {
+    type Target = Handle;
 
-    pub(super) fn sequence(&self) -> u64 {
-        self.sequence.load(Relaxed)
-    }
-
-    pub(super) fn outdate_mappings(&self) {
-        self.sequence.add(1, Relaxed);
+    fn deref(&self) -> &Handle {
+        &self.handle
     }
 }
 
@@ -99,7 +82,7 @@ pub(super) fn with_node<T>(inode: &Inode, read: impl FnOnce(&mut Node) -> T) -> 
     (mount(inode).reclaimable).note(&inode.data().shared, &mut state);
     if state.node.has_skipped_damage() && inode.data().origin == Origin::Live {
         mount(inode).volume().note_damage();
-        health::record_damage_soon(inode.super_block());
+        commit::record_damage_soon(inode.super_block());
     }
     result
 }
@@ -120,7 +103,7 @@ pub(super) fn read_node<T>(
 pub(super) fn check<T>(sb: &SuperBlock, origin: Origin, result: error::Result<T>) -> Result<T> {
     let mount = sb.data();
     match origin {
-        Origin::Live => (mount.check(result)).inspect_err(|_| health::record_damage_soon(sb)),
+        Origin::Live => (mount.check(result)).inspect_err(|_| commit::record_damage_soon(sb)),
         Origin::Deleted => result.map_err(|error| mount.disk().log.report(error)),
     }
 }
@@ -140,7 +123,7 @@ impl From<Kind> for Type {
 }
 
 /// Applies the mount options to what is recorded.
-fn shown(recorded: &node::Attributes, settings: &Settings) -> Attributes {
+fn shown(recorded: &inode::Attributes, settings: &Settings) -> Attributes {
     let (no_uid, no_gid) = cred::overflow_ids();
     let masked = |forced: Option<u16>| forced.unwrap_or(recorded.mode) & !settings.umask;
     Attributes {
@@ -154,14 +137,6 @@ fn shown(recorded: &node::Attributes, settings: &Settings) -> Attributes {
         atime: recorded.accessed.into(),
         mtime: recorded.modified.into(),
         ctime: recorded.changed.into(),
-    }
-}
-
-/// Returns the link count, which is 0 for a directory that has been removed.
-pub(super) fn nlink(node: &Node) -> u32 {
-    match (node.kind(), node.links()) {
-        (Kind::Directory, 1) => 0,
-        (_, links) => links,
     }
 }
 
@@ -192,7 +167,7 @@ pub(super) fn get_if<'a>(
     let new = match sb.iget(key).or(Err(error::NO_MEMORY))? {
         Found::Cached(inode) if inode.data().address == address => {
             let accepted = accept(&inode.data().lock().node);
-            return accepted.then_some(inode).ok_or(node::DELETED.at(address));
+            return accepted.then_some(inode).ok_or(inode::DELETED.at(address));
         }
         Found::Cached(_) => {
             return Err(error::Error::corrupt("file entry in two partitions at once").at(address))
@@ -201,22 +176,15 @@ pub(super) fn get_if<'a>(
     };
 
     evict::finish_deferred(sb);
-    let shared = match mount
-        .unsettled
-        .get(address)
-        .filter(|_| origin == Origin::Live)
-    {
+    let dirty = mount.engine().dirty_node(address);
+    let shared = match dirty.filter(|_| origin == Origin::Live) {
         Some(shared) => shared,
-        None => {
-            volume.read_around(address);
-            let node = Node::load(volume, address)?;
-            Room::new().or(Err(error::NO_MEMORY))?.fill(node)
-        }
+        None => mount.engine().read_node(address)?,
     };
     let target = {
         let node = &mut shared.lock(0).node;
         if nlink(node) == 0 || !accept(node) {
-            return Err(node::DELETED.at(address));
+            return Err(inode::DELETED.at(address));
         }
         match node.kind() {
             Kind::Symlink => Some(node.link_target(volume, mount.charset())?),
@@ -238,7 +206,7 @@ pub(super) fn init<'a>(
     new: New<'a, Udfrs>,
     data: KBox<InodeData>,
     target: Option<LinkTarget>,
-    attributes: impl FnOnce(&node::Attributes) -> Attributes,
+    attributes: impl FnOnce(&inode::Attributes) -> Attributes,
 ) -> InodeRef<'a> {
     let state = data.lock();
     let (recorded, nlink) = (state.node.attributes(), nlink(&state.node));

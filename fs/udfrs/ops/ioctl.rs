@@ -2,10 +2,8 @@
 
 //! `udf`'s ioctls, and the generic ones.
 
-use super::{
-    change::{change, Cause},
-    commit, inode, trim, File,
-};
+use super::{inode, trim, File};
+use crate::engine::admin;
 use kernel::{
     ioctl::{_IOR, _IOW, _IOWR},
     prelude::*,
@@ -75,10 +73,7 @@ fn set_label(file: &File, argument: UserPtr) -> Result {
         .to_bytes();
     let _writing = file.want_write()?;
     let sb = file.inode().super_block();
-    change(sb, Cause::Request, |writer, _| {
-        writer.set_label(label, sb.data().charset())
-    })?;
-    commit::commit(sb)
+    Ok(admin::set_label(sb, label, sb.data().charset())?)
 }
 
 fn fitrim(file: &File, argument: UserPtr) -> Result {
@@ -128,7 +123,7 @@ fn relocate(file: &File, argument: UserPtr) -> Result {
     let old = u32::try_from(reader.read::<c_long>()?).or(Err(EINVAL));
     let writing = file.want_write()?;
     let (sb, old) = (file.inode().super_block(), old?.into());
-    let new = change(sb, Cause::Request, |writer, _| writer.spare(old))?;
+    let new = admin::spare(sb, old)?;
     drop(writing);
     writer.write(&c_long::try_from(new.0)?)
 }

@@ -2,7 +2,10 @@
 
 //! Turning the core's errors into errnos and log lines.
 
-use crate::format::error::{self, ErrorKind};
+use crate::{
+    engine::Failure,
+    format::error::{self, ErrorKind},
+};
 use core::fmt::Arguments;
 use kernel::{
     prelude::*,
@@ -31,6 +34,31 @@ pub(super) fn errno(error: &error::Error) -> Error {
         ErrorKind::NotEmpty => ENOTEMPTY,
         ErrorKind::TooManyLinks => EMLINK,
     }
+}
+
+impl From<Failure> for Error {
+    fn from(failure: Failure) -> Self {
+        errno(&failure.0)
+    }
+}
+
+/// Puts an errno of the page cache in the engine's terms. Its cause has been logged already.
+pub(super) fn failure(cause: Error) -> Failure {
+    use ErrorKind::*;
+    let known = [
+        Corrupt,
+        NoMemory,
+        Interrupted,
+        ReadOnly,
+        NotPermitted,
+        NoSpace,
+        TooBig,
+    ];
+    let as_error = |kind| error::Error::new(kind, "the page cache has failed");
+    let kind = known
+        .into_iter()
+        .find(|&kind| errno(&as_error(kind)) == cause);
+    Failure(as_error(kind.unwrap_or(Io)))
 }
 
 /// The kernel log, as one mount uses it. Each has its own rate limit, so none can drown another.
@@ -79,8 +107,7 @@ impl Log {
 
     /// Returns the errno of `error`, and logs it if the fault is the volume's and not the caller's.
     pub(super) fn report(&self, error: error::Error) -> Error {
-        use ErrorKind::{CommitFirst, Corrupt, Io, Stale, Unsupported};
-        if matches!(error.kind, CommitFirst | Corrupt | Io | Stale | Unsupported) {
+        if error.deserves_log() {
             self.warn(format_args!("{error}"));
         }
         errno(&error)

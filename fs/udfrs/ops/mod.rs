@@ -1,22 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The VFS operations, which lock and then call the portable core.
+//! The glue between the VFS and the engine.
 //!
-//! # Locks
-//!
-//! In order: `i_rwsem`, the invalidate lock, a folio, the committer, the ledger, nodes, and the
-//! lists of unsettled and of reclaimable nodes.
-//!
-//! A reader takes one node. A change takes the ledger and then its nodes, in any order, as no one
-//! else holds more than one. A commit holds the ledger only to copy the changes, and writes them
-//! without it; it locks no folio and drops no inode.
-//!
-//! None of our locks is held across a copy to or from user space, and holding one keeps reclaim out
-//! of the file system. Reclaim by other tasks only tries them.
+//! The engine's locks come after `i_rwsem`, the invalidate lock and a folio. None of them is held
+//! across a copy to or from user space, and holding one keeps reclaim out of the file system.
+//! Reclaim by other tasks only tries them.
 
-mod change;
 mod charset;
-mod commit;
 mod create;
 mod dir;
 mod disk;
@@ -24,21 +14,17 @@ mod drive;
 mod evict;
 mod export;
 mod file;
-mod health;
 mod inode;
 mod ioctl;
-mod lock;
 mod log;
 mod mapping;
 mod mount;
 mod namei;
-mod node;
 mod options;
+mod platform;
+mod readahead;
 mod reclaim;
-mod resize;
 mod setattr;
-mod siblings;
-mod space;
 mod super_block;
 mod sysfs;
 mod trim;

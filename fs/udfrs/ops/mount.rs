@@ -3,37 +3,30 @@
 //! Mounting, and the state of a mount.
 
 use super::{
-    change::LedgerGuard,
-    commit::{self, Committer},
     disk::Disk,
     evict::Deferred,
-    health::{Health, Mode},
     inode::{self, Origin},
     log,
-    node::Unsettled,
     options::{self, Options, Search, Settings},
+    readahead::Streak,
     reclaim::Reclaimable,
-    siblings::Streak,
     InodeRef, SuperBlock, Udfrs,
 };
 use crate::{
+    dir::Naming,
+    engine::{self, commit, open_volume, recorded_usage, Engine, Mode, Policy, Usage},
     format::{
         address::BlockSize,
         error::{self, ErrorKind},
         name::{Charset, Utf8},
         time::Time,
     },
-    host::Box,
-    volume::{
-        directory::Naming,
-        write::{Ledger, Policy},
-        Usage, Volume,
-    },
+    volume::Volume,
 };
 use kernel::{
-    new_mutex, new_spinlock,
+    new_spinlock,
     prelude::*,
-    sync::{Mutex, SetOnce, SpinLock},
+    sync::{SetOnce, SpinLock},
 };
 use kernel_fs::{
     context::{self, Context, Parameter},
@@ -47,45 +40,36 @@ const MAGIC: u32 = 0x1501_3346;
 /// A mounted volume.
 #[pin_data]
 pub(crate) struct Mount {
-    volume: Volume<Disk>,
+    engine: Engine<Disk>,
     charset: Option<nls::Table>,
     pub(super) search: Search,
     #[pin]
     settings: SpinLock<Settings>,
     pub(super) queue: Pin<KBox<iomap::Queue<Udfrs>>>,
-    pub(super) health: Health,
     pub(super) streak: Streak,
-    /// There is one from the first time that the mount is writable. It is kept from then on, as
-    /// nodes in memory may hold its reservations.
-    #[pin]
-    pub(super) ledger: Mutex<Option<Box<Ledger>>>,
-    #[pin]
-    pub(super) unsettled: Unsettled,
     #[pin]
     pub(super) reclaimable: Reclaimable,
     #[pin]
     pub(super) evictions: Deferred,
-    #[pin]
-    pub(super) committer: Committer,
-    /// The figures of a volume that has no ledger.
+    /// The figures of a volume that has no writer.
     usage: SetOnce<Usage>,
 }
 
 impl Mount {
+    pub(super) fn engine(&self) -> &Engine {
+        &self.engine
+    }
+
     pub(super) fn volume(&self) -> &Volume {
-        &self.volume
+        &self.engine.volume
     }
 
     pub(super) fn disk(&self) -> &Disk {
-        &self.volume.medium.device
+        &self.engine.volume.medium.device
     }
 
     pub(super) fn block_size(&self) -> BlockSize {
-        self.volume.medium.block_size
-    }
-
-    pub(super) fn is_write_once(&self) -> bool {
-        self.volume().medium.is_write_once()
+        self.engine.volume.medium.block_size
     }
 
     pub(super) fn settings(&self) -> Settings {
@@ -110,44 +94,20 @@ impl Mount {
     }
 
     pub(super) fn usage(&self) -> Result<Usage> {
-        if let Ok(writer) = LedgerGuard::lock(self).writer() {
-            return Ok(writer.ledger.usage(writer.volume));
+        if let Some(usage) = self.engine().usage() {
+            return Ok(usage);
         }
         let usage = self
             .usage
             .copy()
-            .map_or_else(|| self.check(self.volume().usage()), Ok)?;
+            .map_or_else(|| self.check(recorded_usage(self.volume())), Ok)?;
         self.usage.populate(usage);
         Ok(usage)
     }
 
-    /// Fails unless programs may change the volume.
-    pub(super) fn check_writable(&self) -> Result {
-        (self.health.mode() == Mode::Writable)
-            .then_some(())
-            .ok_or(EROFS)
-    }
-
     /// Converts a result of the core. Damage is logged, and handled as `errors=` says.
     pub(super) fn check<T>(&self, result: error::Result<T>) -> Result<T> {
-        result.map_err(|error| self.report(error))
-    }
-
-    fn report(&self, error: error::Error) -> Error {
-        let log = &self.disk().log;
-        let errno = log.report(error);
-        if error.kind == ErrorKind::Corrupt {
-            self.volume().note_damage();
-        }
-        if error.kind == ErrorKind::Corrupt
-            && !self.settings().continue_on_errors
-            && self.health.change(Mode::Writable, Mode::Halted)
-        {
-            log.alert(format_args!(
-                "the volume is damaged, and now read-only; run fsck.udfrs"
-            ));
-        }
-        errno
+        Ok(self.engine().check(result)?)
     }
 }
 
@@ -166,22 +126,10 @@ fn check_policy(mount: &Mount, options: &Options, context: &Context) -> Result {
     (options.settings.policy().check(mount.volume())).map_err(|error| refuse(context, error))
 }
 
-/// Makes the ledger, which repairs a volume that was left open.
-fn open_ledger(sb: &SuperBlock, policy: Policy) -> error::Result {
-    let mount = sb.data();
-    let ledger = Ledger::open(mount.volume(), policy)?;
-    ledger
-        .repaired()
-        .iter()
-        .try_for_each(|&address| inode::reload(sb, address))?;
-    *mount.ledger.lock() = Some(ledger);
-    Ok(())
-}
-
 /// Makes the mount writable.
 fn start_writing(sb: &SuperBlock, policy: Policy, context: &Context) -> Result {
     let mount = sb.data();
-    if mount.health.mode() == Mode::Dead {
+    if mount.engine().mode() == Mode::Dead {
         return Err(context.fail(
             EROFS,
             format_args!("writing has failed; unmount the volume first"),
@@ -204,13 +152,9 @@ fn start_writing(sb: &SuperBlock, policy: Policy, context: &Context) -> Result {
     if context.is_remount() && mount.disk().disc.is_some() {
         sb.claim_drive(context)?;
     }
-    mount.disk().prepare_drive().map_err(refuse)?;
-    if mount.ledger.lock().is_none() {
-        open_ledger(sb, policy).map_err(refuse)?;
-    }
-    mount.health.change(Mode::ReadOnly, Mode::Writable);
-    commit::schedule(sb, false);
-    Ok(())
+    mount.disk().announce_drive().map_err(refuse)?;
+    let mut reload = |address| inode::reload(sb, address);
+    engine::mount::start_writing(sb, policy, &mut reload).map_err(refuse)
 }
 
 impl context::Operations for Udfrs {
@@ -233,7 +177,7 @@ impl context::Operations for Udfrs {
         let disk = Disk::new(sb.device(), sb.id())?;
         let mut search = options.search.volume;
         disk.ask_drive(&mut search);
-        let volume = Volume::open(disk, &search).map_err(|error| refuse(context, error))?;
+        let volume = open_volume(disk, &search).map_err(|error| refuse(context, error))?;
 
         let block_size = volume.medium.block_size;
         sb.set_block_size(block_size.get())?;
@@ -245,19 +189,18 @@ impl context::Operations for Udfrs {
         sb.set_time_limits(Time::MIN_SECONDS..=Time::MAX_SECONDS, Time::GRANULARITY);
 
         let queue = iomap::Queue::new(sb)?;
+        let engine = Engine::new(volume).map_err(|error| refuse(context, error))?;
+        (&engine as &Engine).set_continue_on_errors(options.settings.continue_on_errors);
+        let evictions = Deferred::new()?;
         let mount = pin_init!(Mount {
-            volume,
+            engine,
             charset: options.charset.take(),
             search: options.search,
             settings <- new_spinlock!(options.settings),
             queue,
-            health: Health::new(),
             streak: Streak::new(),
-            ledger <- new_mutex!(None),
-            unsettled <- Unsettled::new(),
             reclaimable <- Reclaimable::new(),
-            evictions <- Deferred::new(),
-            committer <- Committer::new(),
+            evictions <- evictions,
             usage: SetOnce::new(),
         });
         KBox::pin_init(mount, GFP_KERNEL)
@@ -289,9 +232,10 @@ impl context::Operations for Udfrs {
             let cause = format_args!("another generation of this device is mounted");
             return Err(context.fail(EBUSY, cause));
         }
-        match sb.is_read_only() {
-            true => Ok(()),
-            false => check_policy(mount, options, context),
+        if sb.is_read_only() {
+            Ok(())
+        } else {
+            check_policy(mount, options, context)
         }
     }
 
@@ -301,7 +245,7 @@ impl context::Operations for Udfrs {
             (true, Some(false)) => start_writing(sb, options.settings.policy(), context)?,
             (false, Some(true)) => {
                 // A volume that can no longer be written is as read-only as it gets.
-                if commit::stop(sb).is_err() && mount.health.mode() != Mode::Dead {
+                if commit::stop_writing(sb).is_err() && mount.engine().mode() != Mode::Dead {
                     return Err(
                         context.fail(EIO, format_args!("the last changes could not be written"))
                     );
@@ -311,10 +255,8 @@ impl context::Operations for Udfrs {
             _ => (),
         }
         *mount.settings.lock() = options.settings;
-        if let Some(ledger) = &mut *mount.ledger.lock() {
-            ledger.policy = options.settings.policy();
-            mount.volume().medium.set_verify(ledger.policy.verify);
-        }
+        mount.engine().set_policy(options.settings.policy());
+        (mount.engine()).set_continue_on_errors(options.settings.continue_on_errors);
         Ok(())
     }
 }

@@ -3,24 +3,26 @@
 //! Finding and changing the names in a directory.
 
 use super::{
-    change::{change, Cause},
-    commit,
     create::{create, Place},
     inode::{self, Origin},
     setattr, Dentry, Inode, InodeRef, Locked, Udfrs,
 };
 use crate::{
+    dir::Naming,
+    engine::{
+        commit,
+        names::{self, Notify, Role},
+        node::nlink,
+        platform::File,
+        Outcome,
+    },
     format::{
-        address::FileBlock,
-        error::{self, ErrorKind},
+        error::ErrorKind,
         name::{Name, NAME_MAX},
     },
-    volume::{
-        directory::Naming,
-        node::{Kind, Node},
-        write::{Directories, Writer},
-    },
+    namei::Node,
 };
+use core::cell::OnceCell;
 use kernel::prelude::*;
 use kernel_fs::{
     inode::{Change, Operations, Rename, Stat, Target, Type},
@@ -35,7 +37,7 @@ fn renamed(inode: &Inode, node: &mut Node, now: Timespec) {
 
 /// The same, after its link count may have changed.
 fn relinked(inode: &Locked, node: &mut Node, now: Timespec) {
-    inode.set_nlink(inode::nlink(node));
+    inode.set_nlink(nlink(node));
     renamed(inode, node, now);
 }
 
@@ -55,44 +57,30 @@ pub(super) fn sync_names(dir: &Inode) {
     }
 }
 
-/// Runs `apply`, which gives `inode` a name in `dir` or takes one, on their nodes.
+fn name_in<'a>(directory: &'a Locked, dentry: &'a Dentry) -> names::Name<'a> {
+    let name = dentry.name();
+    names::Name { directory, name }
+}
+
+/// Runs `apply`, which gives `inode` a name in `dir` or takes one.
 fn relink(
     dir: &Locked,
+    dentry: &Dentry,
     inode: &Locked,
-    apply: impl Fn(&mut Writer<'_>, &mut Node, Naming<'_>, &mut Node) -> error::Result,
+    apply: fn(names::Name<'_>, Naming<'_>, &dyn File, Notify<'_>) -> Outcome,
 ) -> Result {
     let (naming, now) = (inode::mount(dir).naming(), dir.current_time());
-    change(dir.super_block(), Cause::Request, |writer, nodes| {
-        let (mut parent, mut node) = (nodes.lock(dir.data())?, nodes.lock(inode.data())?);
-        apply(writer, &mut parent, naming, &mut node)?;
-        directory_changed(dir, &mut parent, now);
-        relinked(inode, &mut node, now);
-        Ok(())
-    })?;
+    apply(
+        name_in(dir, dentry),
+        naming,
+        inode,
+        &|role, node| match role {
+            Role::Directory => directory_changed(dir, node, now),
+            _ => relinked(inode, node, now),
+        },
+    )?;
     sync_names(dir);
     Ok(())
-}
-
-/// Reads what removing `inode` needs, so that other writers do not wait for that.
-fn prepare_to_remove(inode: &Inode) {
-    let (mount, node) = (inode::mount(inode), &mut inode.data().lock().node);
-    // The removal itself meets any error again.
-    let _ = match node.kind() {
-        Kind::Directory => node.prepare_directory(mount.volume(), mount.naming()),
-        _ => node.map(mount.volume(), FileBlock(0)).map(drop),
-    };
-}
-
-/// Writes back the files that a rename puts under a name that exists, so that a power cut leaves
-/// the old contents there or the new, and never an empty file.
-fn write_back_replacements(rename: &Rename<'_, Udfrs>) -> Result {
-    let everything = 0..u64::MAX;
-    match rename.target {
-        Target::Vacant => return Ok(()),
-        Target::Replace(_) => (),
-        Target::Exchange(other) => other.write_and_wait(everything.clone())?,
-    }
-    rename.source.write_and_wait(everything)
 }
 
 /// The inode operations of a directory.
@@ -126,9 +114,10 @@ impl Operations for Directory {
                 Ok(None)
             };
         };
-        let origin = match target.is_deleted {
-            true => Origin::Deleted,
-            false => dir.data().origin,
+        let origin = if target.is_deleted {
+            Origin::Deleted
+        } else {
+            dir.data().origin
         };
         let inode = inode::get(dir.super_block(), target.address, origin);
         // A name that is in use has to lead to a file that has links.
@@ -156,57 +145,40 @@ impl Operations for Directory {
     }
 
     fn link(dir: &Locked, dentry: &Dentry, inode: &Locked) -> Result {
-        relink(dir, inode, |writer, parent, naming, node| {
-            writer.link(parent, naming, dentry.name(), node)
-        })
+        relink(dir, dentry, inode, names::link)
     }
 
     fn unlink(dir: &Locked, dentry: &Dentry, inode: &Locked) -> Result {
-        prepare_to_remove(inode);
-        relink(dir, inode, |writer, parent, naming, node| {
-            writer.unlink(parent, naming, dentry.name(), node)
-        })
+        relink(dir, dentry, inode, names::unlink)
     }
 
     fn rename(rename: &Rename<'_, Udfrs>) -> Result {
-        write_back_replacements(rename)?;
-        let Rename {
-            old_dir,
-            new_dir,
-            source,
-            ..
-        } = *rename;
-        let (naming, now) = (inode::mount(old_dir).naming(), old_dir.current_time());
-        let names = [rename.old.name(), rename.new.name()];
-        let moves = old_dir.ino() != new_dir.ino();
-        change(old_dir.super_block(), Cause::Request, |writer, nodes| {
-            let mut from = nodes.lock(old_dir.data())?;
-            let mut to = moves.then(|| nodes.lock(new_dir.data())).transpose()?;
-            let mut node = nodes.lock(source.data())?;
-            let directories = Directories {
-                from: &mut from,
-                to: to.as_deref_mut(),
-            };
-            match rename.target {
-                Target::Vacant => writer.rename(directories, naming, names, &mut node, None)?,
-                Target::Replace(victim) => {
-                    let mut other = nodes.lock(victim.data())?;
-                    writer.rename(directories, naming, names, &mut node, Some(&mut other))?;
-                    relinked(victim, &mut other, now);
-                }
-                Target::Exchange(second) => {
-                    let mut other = nodes.lock(second.data())?;
-                    writer.exchange(directories, naming, names, [&mut node, &mut other])?;
-                    renamed(second, &mut other, now);
-                }
+        let (old_dir, new_dir) = (rename.old_dir, rename.new_dir);
+        let target = match rename.target {
+            Target::Vacant => names::Target::Vacant,
+            Target::Replace(victim) => names::Target::Replace(victim),
+            Target::Exchange(other) => names::Target::Exchange(other),
+        };
+        let both = [name_in(old_dir, rename.old), name_in(new_dir, rename.new)];
+        // Data may be written back first, so the time is taken afterwards.
+        let time = OnceCell::new();
+        let notify = |role, node: &mut Node| {
+            let now = *time.get_or_init(|| old_dir.current_time());
+            match (role, &rename.target) {
+                (Role::Directory, _) => directory_changed(old_dir, node, now),
+                (Role::NewDirectory, _) => directory_changed(new_dir, node, now),
+                (Role::Other, Target::Replace(victim)) => relinked(victim, node, now),
+                (Role::Other, Target::Exchange(other)) => renamed(other, node, now),
+                _ => renamed(rename.source, node, now),
             }
-            renamed(source, &mut node, now);
-            directory_changed(old_dir, &mut from, now);
-            if let Some(to) = &mut to {
-                directory_changed(new_dir, to, now);
-            }
-            Ok(())
-        })?;
+        };
+        names::rename(
+            both,
+            inode::mount(old_dir).naming(),
+            rename.source,
+            target,
+            &notify,
+        )?;
         sync_names(old_dir);
         Ok(())
     }

@@ -2,11 +2,8 @@
 
 //! Mount options. They are `udf`'s, and a few more.
 
-use super::{health::Mode, SuperBlock};
-use crate::{
-    format::address::BlockSize,
-    volume::{self, write::Policy},
-};
+use super::SuperBlock;
+use crate::{engine::Mode, engine::Policy, format::address::BlockSize, volume};
 use kernel::{prelude::*, seq_file::SeqFile, seq_print};
 use kernel_fs::{
     context::{
@@ -237,7 +234,7 @@ pub(super) fn show(sb: &SuperBlock, out: &SeqFile) {
     flag(settings.verify == Some(true), "verify");
     flag(settings.verify == Some(false), "noverify");
     flag(
-        !sb.is_read_only() && mount.health.mode() != Mode::Writable,
+        !sb.is_read_only() && mount.engine().mode() != Mode::Writable,
         "emergency_ro",
     );
 }

@@ -8,7 +8,7 @@
 //! A node is locked while its directory or extents are read, and the device may need memory for
 //! that. So the hand passes over a node that is locked.
 
-use super::node::{Shared, State};
+use crate::engine::node::{NodeState, Shared};
 use kernel::{
     new_spinlock,
     prelude::*,
@@ -24,14 +24,6 @@ const OBJECT_BYTES: u64 = 1024;
 /// Less than this stays until the inode goes.
 const LEAST_OBJECTS: u64 = 8;
 
-/// What a node knows of its place in the list.
-#[derive(Default)]
-pub(super) struct Listing {
-    /// What it counts for. It is listed unless this is 0.
-    objects: u64,
-    used: bool,
-}
-
 #[derive(Default)]
 struct Clock {
     nodes: RBTree<usize, Shared>,
@@ -41,7 +33,7 @@ struct Clock {
     credit: u64,
 }
 
-/// The nodes with large caches.
+/// The nodes with large caches. A node is listed unless it counts for no objects.
 #[pin_data]
 pub(super) struct Reclaimable {
     #[pin]
@@ -62,19 +54,19 @@ impl Reclaimable {
     }
 
     /// Takes note that `shared`, whose `state` is locked, has been used and may have grown.
-    pub(super) fn note(&self, shared: &Shared, state: &mut State) {
-        state.listing.used = true;
+    pub(super) fn note(&self, shared: &Shared, state: &mut NodeState) {
+        state.used = true;
         let objects = state.node.cached_bytes() / OBJECT_BYTES;
         self.recount(shared, state, objects);
     }
 
     /// Takes a node off the list, as its inode goes.
-    pub(super) fn forget(&self, shared: &Shared, state: &mut State) {
+    pub(super) fn forget(&self, shared: &Shared, state: &mut NodeState) {
         self.recount(shared, state, 0);
     }
 
-    fn recount(&self, shared: &Shared, state: &mut State, objects: u64) {
-        let old = state.listing.objects;
+    fn recount(&self, shared: &Shared, state: &mut NodeState, objects: u64) {
+        let old = state.cached_objects;
         let new = if objects < LEAST_OBJECTS { 0 } else { objects };
         match (old, new) {
             _ if old == new => return,
@@ -86,7 +78,7 @@ impl Reclaimable {
             (_, 0) => drop(self.clock.lock().nodes.remove(&shared.key())),
             _ => (),
         }
-        state.listing.objects = new;
+        state.cached_objects = new;
         self.objects.add(new.wrapping_sub(old), Relaxed);
     }
 
@@ -118,12 +110,12 @@ impl Reclaimable {
                 }
                 continue;
             };
-            let before = state.listing.objects;
+            let before = state.cached_objects;
             if !self.pass(&shared, before) {
                 break;
             }
-            if before != 0 && !core::mem::take(&mut state.listing.used) {
-                state.node.shed_caches();
+            if before != 0 && !core::mem::take(&mut state.used) {
+                state.node.drop_caches();
                 let objects = state.node.cached_bytes() / OBJECT_BYTES;
                 self.recount(&shared, &mut state, objects);
                 freed += before.saturating_sub(objects);

@@ -2,54 +2,37 @@
 
 //! Changing a file's attributes.
 
-use super::{
-    change::{change_node, Cause, BACKLOG},
-    commit,
-    health::Mode,
-    inode, resize, Inode, Udfrs,
+use super::{inode, platform::Quiet, Inode, Udfrs};
+use crate::{
+    engine::{attributes, commit, resize},
+    inode::Update,
+    namei::Node,
 };
-use crate::volume::{node::Node, write::Update};
 use kernel::{prelude::*, sync::atomic::Relaxed};
 use kernel_fs::{
     inode::{Change, Type},
     sched,
 };
 
-/// Gives the locked `node` the times of its inode, where they are kept.
-pub(super) fn copy_times(inode: &Inode, node: &mut Node) {
+/// The times of `inode`. The VFS keeps them, and the node gets a copy.
+pub(super) fn times(inode: &Inode) -> Update {
     let attributes = inode.attributes();
-    let update = Update {
+    Update {
         accessed: Some(attributes.atime.into()),
         modified: Some(attributes.mtime.into()),
         changed: Some(attributes.ctime.into()),
         ..Update::default()
-    };
-    node.update(inode::mount(inode).volume(), &update);
+    }
+}
+
+/// Gives the locked `node` the times of its inode.
+pub(super) fn copy_times(inode: &Inode, node: &mut Node) {
+    node.update(inode::mount(inode).volume(), &times(inode));
 }
 
 /// Has the next commit record the times of `inode`.
 pub(super) fn record_times(inode: &Inode) {
-    let differs = |node: &Node| {
-        let (new, old) = (inode.attributes(), node.attributes());
-        (old.modified, old.changed) != (new.mtime.into(), new.ctime.into())
-    };
-    let wanted = match inode::mount(inode).health.mode() {
-        Mode::Writable => true,
-        // With `lazytime`, the times of a change that was accepted may come only now.
-        Mode::Halted | Mode::Stalled => differs(&inode.data().lock().node),
-        Mode::ReadOnly | Mode::Dead => false,
-    };
-    if wanted {
-        // It fails if the volume has just stopped being writable, or a write-once one is full.
-        let _ = change_node(inode, Cause::Upkeep, |writer, node| {
-            // An access time alone is never recorded on such a volume.
-            if writer.volume.medium.is_write_once() && differs(node) {
-                writer.admit(node)?;
-            }
-            copy_times(inode, node);
-            Ok(())
-        });
-    }
+    attributes::record_times(inode, &|| times(inode));
 }
 
 /// Takes note that the VFS has changed the times of `inode`.
@@ -60,8 +43,8 @@ pub(super) fn times_changed(inode: &Inode) {
     }
     record_times(inode);
     // Reading many files changes nothing but their access times, which must not pile up either.
-    let mount = inode::mount(inode);
-    if mount.unsettled.count() >= BACKLOG && !mount.is_write_once() && !sched::is_kernel_thread() {
+    let engine = inode::mount(inode).engine();
+    if engine.has_backlog() && !engine.rules().commits_use_up_room && !sched::is_kernel_thread() {
         // A failure reaches whoever synchronises the file.
         let _ = commit::commit(inode.super_block());
     }
@@ -86,7 +69,7 @@ pub(super) fn setattr(change: &Change<'_, Udfrs>) -> Result {
 
     if let Some(size) = change.size() {
         let old_size = inode.size();
-        resize::truncate(inode, size)?;
+        resize::truncate(&Quiet::new(inode), size)?;
         // truncate(2) leaves the times to the file system.
         if size != old_size {
             let now = inode.current_time();
@@ -95,21 +78,17 @@ pub(super) fn setattr(change: &Change<'_, Udfrs>) -> Result {
         }
     }
 
-    change_node(inode, Cause::Request, |writer, node| {
-        writer.admit(node)?;
+    attributes::update(inode, &|| {
         change.apply();
         // An owner or mode that only a mount option imposes must not be recorded.
-        let update = Update {
+        Update {
             mode: change
                 .sets_permissions()
                 .then(|| inode.attributes().permissions),
             uid: change.uid().map(|id| settings.uid.recorded(id)),
             gid: change.gid().map(|id| settings.gid.recorded(id)),
-            ..Update::default()
-        };
-        node.update(writer.volume, &update);
-        copy_times(inode, node);
-        Ok(())
+            ..times(inode)
+        }
     })?;
     sync_if_asked(inode)
 }
@@ -120,5 +99,5 @@ pub(super) fn sync_if_asked(inode: &Inode) -> Result {
         return Ok(());
     }
     inode.write_and_wait(0..u64::MAX)?;
-    commit::commit(inode.super_block())
+    Ok(commit::commit(inode.super_block())?)
 }

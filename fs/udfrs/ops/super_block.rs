@@ -2,7 +2,8 @@
 
 //! Superblock operations.
 
-use super::{commit, evict, options, setattr, sysfs, Inode, SuperBlock, Udfrs};
+use super::{evict, options, setattr, sysfs, Inode, SuperBlock, Udfrs};
+use crate::engine::commit;
 use kernel::{prelude::*, seq_file::SeqFile};
 use kernel_fs::{
     inode::Evicted,
@@ -38,18 +39,18 @@ impl Operations for Udfrs {
 
     fn put_super(sb: &SuperBlock) {
         // A failure has been logged, and leaves the volume marked as open.
-        let _ = commit::stop(sb);
+        let _ = commit::stop_writing(sb);
     }
 
     fn sync_fs(sb: &SuperBlock, wait: bool) -> Result {
-        match wait {
-            true => commit::commit_and_close(sb),
-            false => Ok(()),
+        if wait {
+            commit::commit_and_close(sb)?;
         }
+        Ok(())
     }
 
     fn freeze_fs(sb: &SuperBlock) -> Result {
-        commit::freeze(sb)
+        Ok(commit::freeze(sb)?)
     }
 
     fn unfreeze_fs(sb: &SuperBlock) -> Result {
@@ -76,7 +77,7 @@ impl Operations for Udfrs {
 
     fn shutdown(sb: &SuperBlock) {
         let mount = sb.data();
-        if mount.health.kill() {
+        if mount.engine().kill() {
             mount.disk().log.alert(format_args!("the device has gone"));
         }
         mount.disk().disconnect_drive();

@@ -2,8 +2,8 @@
 
 //! The files in `/sys/fs/udfrs/DEVICE`.
 
-use super::{health::Mode, mount::Mount, Udfrs};
-use crate::volume::partition::PartitionKind;
+use super::{mount::Mount, Udfrs};
+use crate::{engine::Mode, volume::partition::PartitionKind};
 use core::{fmt::Write, ops::ControlFlow};
 use kernel::prelude::*;
 use kernel_fs::sysfs::Attribute;
@@ -34,7 +34,7 @@ pub(super) const ATTRIBUTES: &[Attribute<Udfrs>] = &[
     },
     Attribute {
         name: c"generation",
-        is_visible: |mount| mount.volume().has_vat(),
+        is_visible: |mount| mount.volume().has_generations(),
         show: generation,
     },
     Attribute {
@@ -72,7 +72,7 @@ fn partitions(mount: &Mount, out: &mut dyn Write) -> Result {
 }
 
 fn state(mount: &Mount, out: &mut dyn Write) -> Result {
-    Ok(out.write_str(match mount.health.mode() {
+    Ok(out.write_str(match mount.engine().mode() {
         Mode::ReadOnly => "read-only",
         Mode::Writable => "writable",
         Mode::Halted => "damaged",

@@ -3,23 +3,19 @@
 //! Extended attributes and ACLs, which the core keeps as named streams.
 
 use super::{
-    change::{change_node, Cause},
     inode::{self, Origin},
-    mapping, setattr, Inode, Locked, Udfrs,
+    setattr, Inode, Locked, Udfrs,
 };
 use crate::{
-    format::error::{self, ErrorKind},
+    engine::attributes::{change_xattr, XattrChange},
+    format::error,
     host,
-    volume::{
-        node::Node,
-        write::{Expect, Update, Writer, Xattr},
-    },
+    inode::Update,
+    namei::Node,
+    xattr::Expect,
 };
 use kernel::prelude::*;
-use kernel_fs::{
-    inode::Type,
-    xattr::{Action, List, Operations},
-};
+use kernel_fs::xattr::{Action, List, Operations};
 
 /// Turns the errno of a call on files into that of the same failure on xattrs.
 fn xattr_errno(error: Error) -> Error {
@@ -38,34 +34,6 @@ fn read<T: Default>(inode: &Inode, read: impl FnOnce(&mut Node) -> error::Result
     inode::mount(inode).check(result).map_err(xattr_errno)
 }
 
-fn apply(
-    inode: &Inode,
-    writer: &mut Writer<'_>,
-    node: &mut Node,
-    name: &[u8],
-    action: Action<'_>,
-) -> error::Result {
-    let charset = inode::mount(inode).charset();
-    let (value, expect) = match action {
-        Action::Set(value) => (value, Expect::Anything),
-        Action::Create(value) => (value, Expect::Absent),
-        Action::Replace(value) => (value, Expect::Present),
-        Action::Remove => return writer.remove_xattr(node, charset, name),
-        Action::Clear => {
-            return match writer.remove_xattr(node, charset, name) {
-                Err(error) if error.kind == ErrorKind::NotFound => Ok(()),
-                result => result,
-            }
-        }
-    };
-    if inode.kind() == Type::Regular {
-        // The page cache may have more for the entry than the core knows of.
-        let end = inode.size() + node.room_for_first_xattr() as u64;
-        mapping::make_room(inode, writer, node, end)?;
-    }
-    writer.set_xattr(node, charset, Xattr { name, value }, expect)
-}
-
 /// Changes an xattr, and with it the permissions of the locked inode if any are given.
 fn change(
     inode: &Inode,
@@ -73,24 +41,26 @@ fn change(
     action: Action<'_>,
     permissions: Option<(&Locked, u16)>,
 ) -> Result {
-    change_node(inode, Cause::Request, |writer, node| {
-        writer.admit(node)?;
-        apply(inode, writer, node, name, action)?;
+    let change = match action {
+        Action::Set(value) => XattrChange::Set(value, Expect::Anything),
+        Action::Create(value) => XattrChange::Set(value, Expect::Absent),
+        Action::Replace(value) => XattrChange::Set(value, Expect::Present),
+        Action::Remove => XattrChange::Remove,
+        Action::Clear => XattrChange::Clear,
+    };
+    change_xattr(inode, inode::mount(inode).charset(), name, change, &|| {
         // A mode that only a mount option imposes must not be recorded.
         let changed = permissions.filter(|&(_, new)| new != inode.attributes().permissions);
         if let Some((inode, permissions)) = changed {
             inode.set_permissions(permissions);
-            let update = Update {
-                mode: Some(permissions),
-                ..Update::default()
-            };
-            node.update(writer.volume, &update);
         }
         inode.set_ctime(inode.current_time());
-        setattr::copy_times(inode, node);
-        Ok(())
+        Update {
+            mode: changed.map(|(_, permissions)| permissions),
+            ..setattr::times(inode)
+        }
     })
-    .map_err(xattr_errno)?;
+    .map_err(|failure| xattr_errno(failure.into()))?;
     setattr::sync_if_asked(inode)
 }
 

@@ -1,16 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Lists of allocation descriptors, and the chains of blocks that continue them (4/12).
+//! Reading the allocation descriptors of a file, and the chain of allocation extent descriptors
+//! (AEDs) that continues them (4/12).
 
 use super::{
+    extents::{Extent, ExtentMap, ExtentState},
     limit,
-    write::commit::{Commit, Stage},
-    Volume,
+    partition::Partition,
+    Replica, Volume,
 };
 use crate::{
     format::{
-        address::{BlockAddress, BlockSize},
-        error::{Error, ErrorKind, Result, ResultExt},
+        address::{BlockAddress, FileBlock},
+        entry::Entry,
+        error::{Error, Result, ResultExt},
         extent::{Allocation, AllocationExtent, ExtentKind, Form},
         tag::{id, Tag},
     },
@@ -19,24 +22,24 @@ use crate::{
 
 impl Volume {
     /// Shows `visit` each descriptor, continuations included, of the list that starts with
-    /// `first` in the block `home`.
-    pub(super) fn walk_chain(
+    /// `first` in the block `holder`.
+    pub(crate) fn walk_chain(
         &self,
         form: Form,
         first: &[u8],
-        mut home: BlockAddress,
+        mut holder: BlockAddress,
         visit: &mut dyn FnMut(Allocation) -> Result,
     ) -> Result {
         let mut list = Vec::copy_of(first)?;
         let mut seen = Map::new();
-        let mut budget = 0..limit::DESCRIPTORS;
+        let mut allowed = 0..limit::DESCRIPTORS;
         loop {
             let mut next = None;
-            for allocation in form.decode(&list, home.partition) {
-                if budget.next().is_none() {
-                    return Err(limit::past::DESCRIPTORS.at(home));
+            for allocation in form.decode(&list, holder.partition) {
+                if allowed.next().is_none() {
+                    return Err(limit::past::DESCRIPTORS.at(holder));
                 }
-                visit(allocation).at(home)?;
+                visit(allocation).at(holder)?;
                 if allocation.kind == ExtentKind::Continuation {
                     next = Some(allocation.address);
                     break;
@@ -51,11 +54,11 @@ impl Volume {
             seen.insert(next, ())?;
             self.medium.device.pause()?;
             // On a disc, the chain of a VAT or a metadata file may lie beside blank sectors.
-            let remapped = (self.partition(next.partition)).is_ok_and(|home| home.is_remapped());
+            let remapped = (self.partition(next.partition)).is_ok_and(Partition::is_remapped);
             if remapped || self.medium.device.drive().is_none() {
                 self.read_around(next);
             }
-            (list, home) = (self.read_continuation(next)?, next);
+            (list, holder) = (self.read_continuation(next)?, next);
         }
     }
 
@@ -67,7 +70,7 @@ impl Volume {
         });
         // `udf` has never checked these tags, so discs with bad ones may be in use.
         verified.or_damage()?.or_else(|damage| {
-            if self.layout.aftermath.wary {
+            if self.layout.replay.may_be_torn {
                 return Err(damage);
             }
             self.read_descriptor(address, |block| match descriptors(block)? {
@@ -78,77 +81,106 @@ impl Volume {
     }
 }
 
-/// How a list of descriptors is spread over an entry and a chain.
-#[derive(Clone, Copy)]
-pub(super) struct ChainLayout {
-    form: Form,
-    in_entry: u64,
-    in_block: u64,
+/// What the allocation descriptors of a file say.
+#[derive(Default)]
+pub(crate) struct Extents {
+    pub(crate) map: ExtentMap,
+    /// The AEDs that continue the recorded descriptors.
+    pub(crate) chain: Vec<BlockAddress>,
+    /// The first block that the descriptors fail to describe, and why.
+    pub(crate) damage: Option<(FileBlock, Error)>,
 }
 
-impl ChainLayout {
-    /// Makes the layout for an entry that has `room` bytes for descriptors.
-    pub(super) fn new(form: Form, room: usize, size: BlockSize) -> Result<Self> {
-        if room < form.size() {
-            let cause = "the attributes leave no room in the entry";
-            return Err(Error::new(ErrorKind::NoSpace, cause));
+impl Extents {
+    /// Adds the extents of `entry`, which is at `location`.
+    #[inline(never)]
+    pub(crate) fn load(
+        &mut self,
+        volume: &Volume,
+        entry: &Entry,
+        location: BlockAddress,
+    ) -> Result {
+        if entry.form() == Form::Embedded {
+            return Ok(());
         }
-        Ok(Self {
-            form,
-            in_entry: (room / form.size()) as u64,
-            in_block: ((size.length() - AllocationExtent::SIZE) / form.size()) as u64,
+        let size = volume.medium.block_size;
+        let body = size.block_from(entry.size());
+        let mut start = FileBlock(0);
+        let mut add = |allocation: Allocation| {
+            let (length, address) = (size.blocks(allocation.bytes.into()), allocation.address);
+            let state = match allocation.kind {
+                ExtentKind::Continuation => return Ok(self.chain.push(address)?),
+                ExtentKind::Hole => None,
+                ExtentKind::Recorded => Some(ExtentState::Written),
+                ExtentKind::Allocated => Some(ExtentState::Preallocated),
+            };
+            if let Some(state) = state {
+                volume.check_extent(address, length)?;
+                let extent = Extent {
+                    start,
+                    length,
+                    state,
+                    address,
+                };
+                // What is recorded past the end of the file must not show if the file grows.
+                if extent.end() > body {
+                    let state = ExtentState::Preallocated;
+                    self.map.set(Extent { state, ..extent })?;
+                }
+                if start < body {
+                    self.map.set(extent.before(body))?;
+                }
+            }
+            start = start + length;
+            Ok(())
+        };
+        let walked = volume.walk_chain(entry.form(), &entry.content, location, &mut add);
+        if let Err(damage) = walked.or_damage()? {
+            if start >= body {
+                volume.medium.device.warn(&damage);
+            }
+            self.damage = Some((start, damage));
+        }
+        Ok(())
+    }
+
+    /// The extent that holds `block`, or else the length of the hole from there on.
+    pub(crate) fn find(&self, block: FileBlock) -> Result<core::result::Result<Extent, u64>> {
+        let end = match self.damage {
+            Some((from, damage)) if block >= from => return Err(damage),
+            Some((from, _)) => from,
+            None => ExtentMap::BEYOND.max(block + 1),
+        };
+        Ok(match self.map.from(block) {
+            Some(extent) if extent.start == block => Ok(extent),
+            next => Err(next.map_or(end, |next| next.start) - block),
         })
     }
 
-    /// The descriptors that need no chain.
-    pub(super) fn in_entry(&self) -> u64 {
-        self.in_entry
-    }
-
-    /// The blocks in the chain for `count` descriptors. Each costs one more to point at it.
-    pub(super) fn blocks(&self, count: u64) -> u64 {
-        count
-            .saturating_sub(self.in_entry)
-            .div_ceil(self.in_block - 1)
-    }
-
-    /// Spreads `list` over the entry and `chain`. Adds the chain's blocks to `commit`, and
-    /// returns the entry's part.
-    pub(super) fn encode(
-        &self,
-        volume: &Volume,
-        mut list: &[Allocation],
-        chain: &[BlockAddress],
-        commit: &mut Commit,
-    ) -> Result<Vec<u8>> {
-        let mut fill =
-            |block: &mut [u8], mut end: usize, room: u64, next: Option<&BlockAddress>| {
-                let count = (room as usize - usize::from(next.is_some())).min(list.len());
-                let link = next.map(|&address| Allocation {
-                    kind: ExtentKind::Continuation,
-                    bytes: volume.medium.block_size.get(),
-                    address,
-                });
-                for allocation in list[..count].iter().chain(&link) {
-                    end = self.form.encode(block, end, allocation)?;
-                }
-                list = &list[count..];
-                Result::Ok(end)
-            };
-        let mut first = volume.medium.new_block()?;
-        let end = fill(&mut first, 0, self.in_entry, chain.first())?;
-        first.truncate(end);
-        for (index, &address) in chain.iter().enumerate() {
-            let mut block = volume.medium.new_block()?;
-            let end = fill(
-                &mut block,
-                AllocationExtent::SIZE,
-                self.in_block,
-                chain.get(index + 1),
-            )?;
-            AllocationExtent::seal(&mut block, end, address.block, &volume.layout.sealer)?;
-            commit.put(volume, Stage::Fresh, address, block)?;
+    /// The written extent that holds `block` of a file that may have no holes.
+    pub(crate) fn written_at(&self, block: FileBlock) -> Result<Extent> {
+        match self.find(block)? {
+            Ok(extent) if extent.state == ExtentState::Written => Ok(extent),
+            _ => Err(Error::corrupt("part of the data is not recorded")),
         }
-        Ok(first)
+    }
+
+    /// Fills `out` from the byte `offset` on of such a file.
+    pub(crate) fn read_at(&self, volume: &Volume, mut offset: u64, mut out: &mut [u8]) -> Result {
+        let size = volume.medium.block_size;
+        let mut buffer = volume.medium.new_block()?;
+        while !out.is_empty() {
+            volume.medium.device.pause()?;
+            let wanted = size.block_from(offset + out.len() as u64);
+            let extent = self.written_at(size.block_of(offset))?.before(wanted);
+            volume.read_ahead(extent.run());
+            volume.read_replica(extent.address, Replica::Main, &mut buffer)?;
+            let rest = &buffer[size.within(offset)..];
+            let part;
+            (part, out) = out.split_at_mut(rest.len().min(out.len()));
+            part.copy_from_slice(&rest[..part.len()]);
+            offset += part.len() as u64;
+        }
+        Ok(())
     }
 }

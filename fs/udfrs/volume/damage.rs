@@ -2,9 +2,9 @@
 
 //! Remembering that damage was met, so that the next run of fsck does not pass over the volume.
 //!
-//! The integrity descriptor says so, and stays open until fsck closes it.
+//! The LVID says so, and stays open until fsck closes it.
 
-use super::{node::Node, Volume};
+use super::Volume;
 use crate::format::error::Error;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -37,7 +37,7 @@ impl Volume {
         }
     }
 
-    pub(super) fn is_damaged(&self) -> bool {
+    pub(crate) fn is_damaged(&self) -> bool {
         self.layout.damage.met.load(Relaxed)
     }
 
@@ -46,17 +46,10 @@ impl Volume {
         // A new descriptor would replace the intent that recovery is still carrying out.
         self.is_damaged()
             && !self.layout.damage.recorded.load(Relaxed)
-            && self.layout.aftermath.due().is_empty()
+            && self.layout.replay.due().is_empty()
     }
 
-    pub(super) fn set_damage_recorded(&self) {
+    pub(crate) fn set_damage_recorded(&self) {
         self.layout.damage.recorded.store(true, Relaxed);
-    }
-}
-
-impl Node {
-    /// Tells whether a read has gone past damage to this file, and only logged it.
-    pub fn has_skipped_damage(&self) -> bool {
-        self.skipped_damage
     }
 }

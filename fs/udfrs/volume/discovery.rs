@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Finding a volume on a medium: its session, block size, recognition sequence and anchor.
+//! Finding a volume on a medium: its session, block size, recognition sequence and anchor
+//! (AVDP).
 
 use super::{limit, sequence::Descriptors, Layout, Volume};
 use crate::{
@@ -81,23 +82,25 @@ const END_ERRORS: [i64; 6] = [0, -1, 1, -2, -150, -152];
 const RECOGNITION_HORIZON: u64 = 8 << 20;
 
 impl<D: Device + 'static> Volume<D> {
-    /// Finds the volume on `device`. Nothing is written.
-    pub fn open(device: D, options: &Options) -> Result<Self> {
-        let mut volume = Self {
+    /// Makes a volume that has yet to be [found](Volume::find) on `device`.
+    pub(crate) fn new(device: D) -> Self {
+        Self {
             layout: Layout::default(),
             medium: Medium::new(device),
-        };
-        let options = options.with_drive(&volume.medium.device)?;
-        if let Err(error) = Volume::discover(&mut volume, &options).or_damage()? {
-            Volume::discover_earlier(&mut volume, options)
-                .or_damage()?
-                .or(Err(error))?;
         }
-        Ok(volume)
     }
 }
 
 impl Volume {
+    /// Finds the descriptors, as far as the file set.
+    pub(crate) fn find(&mut self, options: &Options) -> Result {
+        let options = options.with_drive(&self.medium.device)?;
+        if let Err(error) = self.discover(&options).or_damage()? {
+            self.discover_earlier(options).or_damage()?.or(Err(error))?;
+        }
+        Ok(())
+    }
+
     fn discover(&mut self, options: &Options) -> Result {
         let sector_size = self.medium.device.sector_size();
         if let Some(size) = options.block_size.filter(|size| size.get() < sector_size) {
@@ -120,7 +123,8 @@ impl Volume {
                 self.start_over(size, options)?;
                 if anchors == Anchors::First && !options.skip_recognition {
                     if let Err(new) = self.recognise().or_damage()? {
-                        (*error, *possible) = (new, false);
+                        *error = new;
+                        *possible = false;
                         continue;
                     }
                 }
@@ -240,9 +244,10 @@ impl Volume {
                 break;
             }
         }
-        match start >= RECOGNITION_HORIZON {
-            true => Ok(()),
-            false => Err(failure),
+        if start >= RECOGNITION_HORIZON {
+            Ok(())
+        } else {
+            Err(failure)
         }
     }
 
@@ -285,7 +290,7 @@ impl Volume {
     }
 
     /// Reads `place` into `block`, and returns the anchor if there is one.
-    pub(super) fn read_anchor<'a>(
+    pub(crate) fn read_anchor<'a>(
         &self,
         place: Sector,
         block: &'a mut [u8],

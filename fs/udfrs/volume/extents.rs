@@ -2,7 +2,7 @@
 
 //! The map from the blocks of a file to the blocks of a partition.
 
-use super::space::Run;
+use super::Run;
 use crate::{
     format::{
         address::{BlockAddress, FileBlock},
@@ -14,12 +14,12 @@ use core::ops::Range;
 
 /// What a block of a file is, unless it is a hole.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum State {
+pub(crate) enum ExtentState {
     /// It holds data.
     Written,
     /// It has a place, and reads as zeros.
-    Unwritten,
-    /// It was unwritten, and now expects data.
+    Preallocated,
+    /// It was unwritten, and now the page cache has data for it.
     Claimed,
     /// It has just been given a place, and expects data. No commit records it yet.
     Placed,
@@ -29,38 +29,38 @@ pub(super) enum State {
     Outdated,
 }
 
-impl State {
-    pub(super) const ALL: [Self; 6] = [
+impl ExtentState {
+    pub(crate) const ALL: [Self; 6] = [
         Self::Written,
-        Self::Unwritten,
+        Self::Preallocated,
         Self::Claimed,
         Self::Placed,
         Self::Delayed,
         Self::Outdated,
     ];
 
-    /// Tells whether the data of such a block is in the host's cache.
-    pub(super) fn expects_data(self) -> bool {
-        !matches!(self, Self::Written | Self::Unwritten)
+    /// Tells whether the data of such a block is in the page cache.
+    pub(crate) fn expects_data(self) -> bool {
+        !matches!(self, Self::Written | Self::Preallocated)
     }
 }
 
 /// A run of blocks in one state that lie in order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Extent {
-    pub(super) start: FileBlock,
-    pub(super) length: u64,
-    pub(super) state: State,
+pub(crate) struct Extent {
+    pub(crate) start: FileBlock,
+    pub(crate) length: u64,
+    pub(crate) state: ExtentState,
     /// Means nothing for a delayed extent.
-    pub(super) address: BlockAddress,
+    pub(crate) address: BlockAddress,
 }
 
 impl Extent {
-    pub(super) fn end(&self) -> FileBlock {
+    pub(crate) fn end(&self) -> FileBlock {
         self.start + self.length
     }
 
-    pub(super) fn run(&self) -> Run {
+    pub(crate) fn run(&self) -> Run {
         Run {
             address: self.address,
             length: self.length,
@@ -71,66 +71,75 @@ impl Extent {
     fn from(mut self, block: FileBlock) -> Self {
         if block > self.start {
             let skipped = block - self.start;
-            (self.start, self.length) = (block, self.length - skipped);
+            self.start = block;
+            self.length -= skipped;
             self.address = self.address + skipped;
         }
         self
     }
 
     /// The part before `block`, which is not before the start.
-    pub(super) fn before(mut self, block: FileBlock) -> Self {
+    pub(crate) fn before(mut self, block: FileBlock) -> Self {
         self.length = self.length.min(block - self.start);
         self
     }
 
     /// Tells whether `next` is a mere continuation.
-    pub(super) fn leads_to(&self, next: &Self) -> bool {
+    pub(crate) fn leads_to(&self, next: &Self) -> bool {
         self.end() == next.start
             && self.state == next.state
-            && (self.state == State::Delayed || self.address + self.length == next.address)
+            && (self.state == ExtentState::Delayed || self.address + self.length == next.address)
     }
+}
+
+#[derive(Clone, Copy, Default)]
+struct Total {
+    extents: u64,
+    blocks: u64,
 }
 
 /// The extents of a file. None overlap, and none continues another.
 #[derive(Default)]
-pub(super) struct ExtentMap {
+pub(crate) struct ExtentMap {
     /// Keyed by their ends, so that one search finds the extent at or after a block.
     extents: Map<FileBlock, Extent>,
-    /// For each [`State`], the extents and the blocks in it.
-    totals: [(u64, u64); State::ALL.len()],
+    /// For each [`ExtentState`], the extents and the blocks in it.
+    totals: [Total; ExtentState::ALL.len()],
     /// No extent ends after this.
     reach: FileBlock,
 }
 
 impl ExtentMap {
+    /// A block past the end of every file.
+    pub(crate) const BEYOND: FileBlock = FileBlock(1 << 54);
     /// The most insertions that one [`ExtentMap::set`] makes.
     const INSERTIONS: usize = 3;
 
-    pub(super) fn blocks(&self, state: State) -> u64 {
-        self.totals[state as usize].1
+    pub(crate) fn blocks(&self, state: ExtentState) -> u64 {
+        self.totals[state as usize].blocks
     }
 
-    pub(super) fn extents(&self, state: State) -> u64 {
-        self.totals[state as usize].0
+    pub(crate) fn extents(&self, state: ExtentState) -> u64 {
+        self.totals[state as usize].extents
     }
 
-    /// Tells whether the data of any block is in the host's cache.
-    pub(super) fn expects_data(&self) -> bool {
-        (State::ALL.into_iter()).any(|state| state.expects_data() && self.blocks(state) != 0)
+    /// Tells whether the data of any block is in the page cache.
+    pub(crate) fn expects_data(&self) -> bool {
+        (ExtentState::ALL.into_iter()).any(|state| state.expects_data() && self.blocks(state) != 0)
     }
 
     /// About how much memory it takes.
-    pub(super) fn bytes(&self) -> u64 {
-        let extents: u64 = self.totals.iter().map(|total| total.0).sum();
+    pub(crate) fn bytes(&self) -> u64 {
+        let extents: u64 = self.totals.iter().map(|total| total.extents).sum();
         extents * 2 * size_of::<Extent>() as u64
     }
 
-    pub(super) fn reach(&self) -> FileBlock {
+    pub(crate) fn reach(&self) -> FileBlock {
         self.reach
     }
 
     /// How many of `blocks` are in no extent.
-    pub(super) fn holes(&self, blocks: Range<FileBlock>) -> u64 {
+    pub(crate) fn holes(&self, blocks: Range<FileBlock>) -> u64 {
         let mapped: u64 = self
             .within(blocks.clone())
             .map(|extent| extent.length)
@@ -139,39 +148,39 @@ impl ExtentMap {
     }
 
     /// Goes through the parts of extents that lie in `blocks`.
-    pub(super) fn within(&self, blocks: Range<FileBlock>) -> impl Iterator<Item = Extent> + '_ {
+    pub(crate) fn within(&self, blocks: Range<FileBlock>) -> impl Iterator<Item = Extent> + '_ {
         let from = move |block| self.from(block).filter(|extent| extent.start < blocks.end);
         core::iter::successors(from(blocks.start), move |extent| from(extent.end()))
             .map(move |extent| extent.before(blocks.end))
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = Extent> + '_ {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = Extent> + '_ {
         self.extents.iter().map(|(_, extent)| *extent)
     }
 
     /// The first extent that has anything from `block` on.
-    pub(super) fn whole_from(&self, block: FileBlock) -> Option<Extent> {
+    pub(crate) fn whole_from(&self, block: FileBlock) -> Option<Extent> {
         let end = self.extents.ceiling(&FileBlock(block.0.checked_add(1)?))?;
         self.extents.get(&end).copied()
     }
 
     /// What is left, from `block` on, of the first extent that has anything left.
-    pub(super) fn from(&self, block: FileBlock) -> Option<Extent> {
+    pub(crate) fn from(&self, block: FileBlock) -> Option<Extent> {
         Some(self.whole_from(block)?.from(block))
     }
 
     /// The extent that holds `block`, from there on.
-    pub(super) fn at(&self, block: FileBlock) -> Option<Extent> {
+    pub(crate) fn at(&self, block: FileBlock) -> Option<Extent> {
         self.from(block).filter(|extent| extent.start == block)
     }
 
     /// Makes sure that the next `changes` changes cannot fail.
-    pub(super) fn reserve(&mut self, changes: usize) -> Result {
+    pub(crate) fn reserve(&mut self, changes: usize) -> Result {
         Ok(self.extents.reserve(changes * Self::INSERTIONS)?)
     }
 
     /// Makes the blocks from `start` to `end` a hole. A failure changes nothing.
-    pub(super) fn clear(&mut self, start: FileBlock, end: FileBlock) -> Result {
+    pub(crate) fn clear(&mut self, start: FileBlock, end: FileBlock) -> Result {
         self.reserve(1)?;
         while let Some(old) = self
             .whole_from(start)
@@ -192,7 +201,7 @@ impl ExtentMap {
     }
 
     /// Puts `new` in the place of what was there. A failure changes nothing.
-    pub(super) fn set(&mut self, mut new: Extent) -> Result {
+    pub(crate) fn set(&mut self, mut new: Extent) -> Result {
         self.clear(new.start, new.end())?;
         let before = self.extents.get(&new.start).copied();
         if let Some(before) = before.filter(|before| before.leads_to(&new)) {
@@ -211,13 +220,15 @@ impl ExtentMap {
         self.extents.insert(extent.end(), extent)?;
         self.reach = self.reach.max(extent.end());
         let total = &mut self.totals[extent.state as usize];
-        *total = (total.0 + 1, total.1 + extent.length);
+        total.extents += 1;
+        total.blocks += extent.length;
         Ok(())
     }
 
     fn remove(&mut self, extent: Extent) {
         self.extents.delete(&extent.end());
         let total = &mut self.totals[extent.state as usize];
-        *total = (total.0 - 1, total.1 - extent.length);
+        total.extents -= 1;
+        total.blocks -= extent.length;
     }
 }

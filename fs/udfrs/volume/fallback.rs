@@ -32,7 +32,7 @@ impl Fallback {
 
 impl Volume {
     /// Logs `problem` and keeps the volume from being written, or fails if it is being written.
-    pub(super) fn fall_back(&self, problem: Error) -> Result {
+    pub(crate) fn fall_back(&self, problem: Error) -> Result {
         if !self.layout.fallback.enter(FELL_BACK) {
             return Err(problem);
         }
@@ -41,7 +41,7 @@ impl Volume {
     }
 
     /// Runs `start`, which makes the volume writable, unless it has fallen back.
-    pub(super) fn without_fallback<T>(&self, start: impl FnOnce() -> Result<T>) -> Result<T> {
+    pub(crate) fn without_fallback<T>(&self, start: impl FnOnce() -> Result<T>) -> Result<T> {
         if !self.layout.fallback.enter(WRITTEN) {
             return Err(OUTDATED);
         }
@@ -49,11 +49,11 @@ impl Volume {
     }
 
     /// Fails if the volume has fallen back.
-    pub(super) fn check_no_fallback(&self) -> Result {
-        match self.layout.fallback.0.load(Relaxed) {
-            FELL_BACK => Err(OUTDATED),
-            _ => Ok(()),
+    pub(crate) fn check_no_fallback(&self) -> Result {
+        if self.layout.fallback.0.load(Relaxed) == FELL_BACK {
+            return Err(OUTDATED);
         }
+        Ok(())
     }
 
     /// Tells whether anything that has been read so far may lack changes that were recorded.

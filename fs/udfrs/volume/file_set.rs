@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The file set descriptor, which leads to the root directory (4/8.3).
+//! The file set descriptor (FSD), which leads to the root directory (4/8.3).
 
-use super::{limit, sequence::Descriptors, space::Run, Volume};
+use super::{limit, sequence::Descriptors, Run, Volume};
 use crate::format::{
     address::BlockAddress,
     descriptor::FileSet,
@@ -16,13 +16,13 @@ use crate::host::{Box, Vec};
 
 /// The prevailing file set descriptor.
 #[derive(Default)]
-pub(super) struct FileSetInfo {
-    pub(super) address: BlockAddress,
-    pub(super) root: BlockAddress,
+pub(crate) struct FileSetInfo {
+    pub(crate) address: BlockAddress,
+    pub(crate) root: BlockAddress,
     /// The file that owns the bad blocks, under UDF 1.50.
-    pub(super) non_allocatable: Option<BlockAddress>,
+    pub(crate) non_allocatable: Option<BlockAddress>,
     /// The extents of the whole sequence.
-    pub(super) blocks: Vec<Run>,
+    pub(crate) blocks: Vec<Run>,
     /// The block at which the sequence ends, if that may have held a newer descriptor.
     unreadable: Option<BlockAddress>,
 }
@@ -36,10 +36,23 @@ impl Volume {
             let cause = "an unreadable block may hide a newer file set descriptor";
             self.fall_back(Error::new(ErrorKind::Io, cause).at(address))?;
         }
-        self.load_aftermath()?;
+        self.load_replay()?;
         self.load_damage();
-        self.layout.file_set.non_allocatable = self.find_non_allocatable_file()?;
         Ok(())
+    }
+
+    pub(crate) fn file_set(&self) -> &FileSetInfo {
+        &self.layout.file_set
+    }
+
+    pub(crate) fn set_non_allocatable_file(&mut self, address: Option<BlockAddress>) {
+        self.layout.file_set.non_allocatable = address;
+    }
+
+    /// The system stream directory. Before UDF 2.00, its field was reserved.
+    pub(crate) fn system_streams(&self) -> Result<Option<BlockAddress>> {
+        let file_set = self.read_file_set(self.layout.file_set.address)?;
+        Ok((file_set.system_streams.target()).filter(|_| self.has_streams()))
     }
 
     /// Reads the sequence at `extent`. The highest file set number prevails (UDF 2.3.2).
@@ -69,7 +82,9 @@ impl Volume {
             };
             let rank = (found.number.get(), found.descriptor_number.get());
             if best < Some(rank) {
-                (best, info.address, info.root) = (Some(rank), address, found.root.address());
+                best = Some(rank);
+                info.address = address;
+                info.root = found.root.address();
             }
             let length = self.medium.block_size.blocks(extent.bytes().into()).max(1);
             if index == 0 {
@@ -91,7 +106,7 @@ impl Volume {
         Ok(info)
     }
 
-    pub(super) fn read_file_set(&self, address: BlockAddress) -> Result<Box<FileSet>> {
+    pub(crate) fn read_file_set(&self, address: BlockAddress) -> Result<Box<FileSet>> {
         self.decode_file_set(address, &mut false)
     }
 

@@ -32,41 +32,46 @@ pub struct Generation {
 impl VatFile {
     /// udfrs keeps the number in the entry's checkpoint, which counts the versions of a file.
     fn own_number(&self) -> Option<u32> {
-        let fields = &self.node.entry.fields;
+        let fields = &self.file.entry.fields;
         let ours = fields.end.implementation.identifier == EntityId::UDFRS.identifier;
         Some(fields.checkpoint.get()).filter(|&number| ours && number != 0)
     }
 }
 
 impl Volume {
+    /// Tells whether the volume keeps its earlier states.
+    pub fn has_generations(&self) -> bool {
+        self.has_vat()
+    }
+
     /// Opens the VAT in use, or the last that has been recorded since.
-    pub(super) fn newest_vat(&self) -> Result<Box<VatFile>> {
+    pub(crate) fn newest_vat(&self) -> Result<Box<VatFile>> {
         self.open_vat(self.with_vat(|vat| vat.address)?)
     }
 
-    /// Opens the VAT before `file`, unless that is the first.
-    fn earlier_vat(&self, file: &VatFile) -> Result<Option<Box<VatFile>>> {
+    /// Opens the VAT before `vat`, unless that is the first.
+    fn earlier_vat(&self, vat: &VatFile) -> Result<Option<Box<VatFile>>> {
         self.medium.device.pause()?;
         let address = BlockAddress {
-            block: file.frame.previous,
-            ..file.node.address
+            block: vat.frame.previous,
+            ..vat.file.address
         };
         // Going backwards only, the chain cannot loop.
-        (address < file.node.address)
+        (address < vat.file.address)
             .then(|| self.open_vat(address))
             .transpose()
     }
 
-    /// The number of the generation that `file` is. Those before a damaged VAT are not counted.
-    pub(super) fn generation_of(&self, file: &VatFile) -> Result<u32> {
-        let mut held: Option<Box<VatFile>> = None;
+    /// The number of the generation that `vat` is. Those before a damaged VAT are not counted.
+    pub(crate) fn generation_of(&self, vat: &VatFile) -> Result<u32> {
+        let mut oldest: Option<Box<VatFile>> = None;
         for later in 0..limit::GENERATIONS {
-            let file = held.as_deref().unwrap_or(file);
-            if let Some(number) = file.own_number() {
+            let vat = oldest.as_deref().unwrap_or(vat);
+            if let Some(number) = vat.own_number() {
                 return Ok(number.saturating_add(later));
             }
-            match self.earlier_vat(file).or_damage()? {
-                Ok(Some(earlier)) => held = Some(earlier),
+            match self.earlier_vat(vat).or_damage()? {
+                Ok(Some(earlier)) => oldest = Some(earlier),
                 _ => return Ok(later + 1),
             }
         }
@@ -76,21 +81,21 @@ impl Volume {
 
     /// Shows `visit` the generations, the newest first, until it has seen enough.
     pub fn generations(&self, visit: &mut dyn FnMut(Generation) -> ControlFlow<()>) -> Result {
-        let mut file = self.newest_vat()?;
-        for number in (1..=self.generation_of(&file)?).rev() {
-            let address = file.node.address;
+        let mut vat = self.newest_vat()?;
+        for number in (1..=self.generation_of(&vat)?).rev() {
+            let address = vat.file.address;
             let generation = Generation {
                 number,
-                recorded: file.node.entry.fields.modified.time(),
-                summary: file.frame.summary,
+                recorded: vat.file.entry.fields.modified.time(),
+                summary: vat.frame.summary,
                 sector: self.resolve(address)?.0,
                 address,
             };
             if visit(generation).is_break() || number == 1 {
                 break;
             }
-            match self.earlier_vat(&file)? {
-                Some(earlier) => file = earlier,
+            match self.earlier_vat(&vat)? {
+                Some(earlier) => vat = earlier,
                 None => break,
             }
         }
@@ -102,9 +107,10 @@ impl Volume {
         let mut found = None;
         self.generations(&mut |generation| {
             found = (generation.number == number).then_some(generation.address);
-            match generation.number > number {
-                true => ControlFlow::Continue(()),
-                false => ControlFlow::Break(()),
+            if generation.number > number {
+                ControlFlow::Continue(())
+            } else {
+                ControlFlow::Break(())
             }
         })?;
         found.ok_or(Error::new(ErrorKind::Invalid, "no such generation"))

@@ -49,7 +49,7 @@ limits! {
 
 impl Volume {
     /// Checks the size of a file that takes memory by its size, against a limit and the device.
-    pub(super) fn check_size(&self, bytes: u64, (most, past): (u64, Error)) -> Result {
+    pub(crate) fn check_size(&self, bytes: u64, (most, past): (u64, Error)) -> Result {
         match self.medium.device.size() {
             _ if bytes > most => Err(past),
             0 => Err(Error::new(ErrorKind::Io, "the device has gone")),

@@ -3,10 +3,9 @@
 //! The metadata partition: the content of the metadata file, and of its mirror (UDF 2.2.13).
 
 use super::{
-    extents::{Extent, ExtentMap, State},
-    node::Node,
-    partition::Replica,
-    Volume,
+    extents::{Extent, ExtentMap, ExtentState},
+    icb::SystemFile,
+    Replica, Volume,
 };
 use crate::{
     format::{
@@ -21,28 +20,29 @@ use core::sync::atomic::{AtomicBool, Ordering};
 
 /// What changes while the volume is mounted.
 #[derive(Default)]
-pub(super) struct Placement {
+struct Placement {
     /// The extents of each [`Replica`]; none if its entry is bad.
-    pub(super) maps: [ExtentMap; 2],
+    maps: [ExtentMap; 2],
     /// The blocks that were found bad in the metadata file, and are taken from the mirror.
-    pub(super) bad: Map<u32, ()>,
+    bad: Map<u32, ()>,
     /// Those of them that no commit has healed.
-    pub(super) unhealed: Map<u32, ()>,
+    unhealed: Map<u32, ()>,
 }
 
-pub(super) struct MetadataFiles {
-    pub(super) map: MetadataMap,
-    pub(super) placement: Lock<Placement>,
+/// Where the blocks of a metadata partition are, for readers.
+pub(crate) struct MetadataFiles {
+    pub(crate) map: MetadataMap,
+    placement: Lock<Placement>,
     duplicated: AtomicBool,
 }
 
 impl MetadataFiles {
-    pub(super) fn load(volume: &Volume, map: &MetadataMap, partition: u16) -> Result<Self> {
+    pub(crate) fn load(volume: &Volume, map: &MetadataMap, partition: u16) -> Result<Self> {
         let load = |block: u32| {
             let address = BlockAddress { partition, block };
-            let mut node = Node::load_system(volume, address)?;
-            match node.entry.file_type() {
-                file_type::METADATA | file_type::METADATA_MIRROR => node.take_extents(volume),
+            let file = SystemFile::load(volume, address)?;
+            match file.entry.file_type() {
+                file_type::METADATA | file_type::METADATA_MIRROR => file.into_map(),
                 _ => Err(Error::corrupt("not a metadata file").at(address)),
             }
         };
@@ -68,7 +68,7 @@ impl MetadataFiles {
         Ok(files)
     }
 
-    pub(super) fn set_maps(&self, maps: [ExtentMap; 2]) {
+    pub(crate) fn set_maps(&self, maps: [ExtentMap; 2]) {
         let elsewhere = |extent: Extent| {
             let twin = maps[1].at(extent.start);
             twin.is_some_and(|twin| twin.address != extent.address)
@@ -78,19 +78,19 @@ impl MetadataFiles {
         self.duplicated.store(duplicated, Ordering::Relaxed);
     }
 
-    pub(super) fn is_duplicated(&self) -> bool {
+    pub(crate) fn is_duplicated(&self) -> bool {
         self.duplicated.load(Ordering::Relaxed)
     }
 
-    /// The block of the host partition that holds `block`, and the run from there on.
+    /// The block of the physical partition that holds `block`, and the run from there on.
     ///
     /// For a block that is known to be bad, the two replicas change places.
-    pub(super) fn resolve(&self, block: u32, replica: Replica) -> Result<(u32, u64)> {
+    pub(crate) fn resolve(&self, block: u32, replica: Replica) -> Result<(u32, u64)> {
         let extent = self.placement.with(|placement| {
             let wanted = replica as usize ^ usize::from(placement.bad.get(&block).is_some());
             [wanted, wanted ^ 1].into_iter().find_map(|index| {
                 let extent = placement.maps[index].at(FileBlock(block.into()));
-                extent.filter(|extent| extent.state == State::Written)
+                extent.filter(|extent| extent.state == ExtentState::Written)
             })
         });
         let extent = extent.ok_or(Error::corrupt("block not in the metadata file"))?;
@@ -98,7 +98,7 @@ impl MetadataFiles {
     }
 
     /// Takes note that only the mirror has `block` intact. Returns whether that is news.
-    pub(super) fn condemn(&self, block: u32) -> Result<bool> {
+    pub(crate) fn mark_bad(&self, block: u32) -> Result<bool> {
         self.placement.with(|placement| {
             if placement.bad.get(&block).is_some() {
                 return Ok(false);
@@ -110,9 +110,39 @@ impl MetadataFiles {
         })
     }
 
-    /// Takes note that every block has been healed.
-    pub(super) fn absolve(&self) {
+    /// How many blocks are taken from the mirror.
+    pub(crate) fn bad_blocks(&self) -> usize {
         self.placement
-            .with(|placement| (placement.bad, placement.unhealed) = Default::default());
+            .with(|placement| placement.bad.iter().count())
+    }
+
+    /// The first bad block that no commit has healed.
+    pub(crate) fn first_unhealed(&self) -> Option<u32> {
+        self.placement
+            .with(|placement| placement.unhealed.ceiling(&0))
+    }
+
+    /// Takes note that a commit has the good copy of `block`. It is still read from the mirror.
+    pub(crate) fn mark_healed(&self, block: u32) {
+        self.placement
+            .with(|placement| placement.unhealed.delete(&block));
+    }
+
+    /// Takes note that both copies of every block are good on the disc.
+    pub(crate) fn mark_all_good(&self) {
+        self.placement.with(|placement| {
+            placement.bad = Map::new();
+            placement.unhealed = Map::new();
+        });
+    }
+
+    /// Runs `change`, which does no I/O, on the extents of one replica.
+    pub(crate) fn change_map(
+        &self,
+        replica: Replica,
+        change: impl FnOnce(&mut ExtentMap) -> Result,
+    ) -> Result {
+        self.placement
+            .with(|placement| change(&mut placement.maps[replica as usize]))
     }
 }

@@ -1,57 +1,61 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A logical volume: finding it, reading its files, and changing them.
+//! What a mount finds: the volume descriptors, the partitions, and the file set.
 //!
-//! Any number of threads share an open [`Volume`]. Each file is a [`Node`](node::Node), which
-//! the host locks.
+//! This layer turns a block of a partition into a sector, and reads descriptors. It knows files
+//! only as entries with extents, which is what the VAT and the metadata file take. It writes nothing.
+//!
+//! # Invariants
+//!
+//! - Any number of tasks share a [`Volume`]. What changes while it is mounted (the VAT, and the
+//!   extents of the metadata file) is behind a lock that is never held over I/O.
+//! - Everything whose size the disc controls is checked against [`limit`].
 
-#![forbid(unsafe_code)]
-
-mod caches;
 mod chain;
 mod damage;
-pub mod data;
-pub mod directory;
 mod discovery;
-mod extents;
+pub(crate) mod extents;
 mod fallback;
 mod file_set;
 mod history;
-mod index;
-mod integrity;
-mod intent;
+pub(crate) mod icb;
 pub mod limit;
+pub(crate) mod lvid;
 mod metadata;
-pub mod node;
+mod packets;
 pub mod partition;
 mod read_ahead;
+mod replay;
 mod sequence;
-mod space;
-mod streams;
-mod vat;
-pub mod write;
+pub(crate) mod vat;
+mod vat_table;
 
 use crate::{
     format::{
         address::{BlockAddress, Sector},
         descriptor::{LogicalVolume, PrimaryVolume},
-        error::{Result, ResultExt},
+        error::Result,
         extent::ExtentAd,
         integrity::Summary,
         name::{Charset, Name},
         revision::UDF_2_00,
         tag::Sealer,
+        time::{Time, Timestamp},
         view,
     },
     host::Vec,
     media::{Device, Medium},
 };
+pub(crate) use chain::Extents;
 pub use discovery::Options;
 use file_set::FileSetInfo;
 pub use history::Generation;
-use integrity::IntegrityRecord;
-use intent::Aftermath;
+use lvid::Lvid;
+pub(crate) use metadata::MetadataFiles;
 use partition::Partition;
+pub(crate) use partition::{Replica, Run, Visit};
+use replay::Replay;
+pub(crate) use vat_table::Stamp;
 
 /// An open volume. A `&Volume<D>` coerces to the `&Volume` that everything else takes.
 pub struct Volume<D: ?Sized = dyn Device> {
@@ -73,28 +77,15 @@ struct Layout {
     revision: u16,
     partitions: Vec<Partition>,
     file_set: FileSetInfo,
-    integrity: Option<IntegrityRecord>,
+    integrity: Option<Lvid>,
     summary: Option<Summary>,
-    aftermath: Aftermath,
+    replay: Replay,
     damage: damage::Damage,
-    /// What the search for the VAT came past, if it started at the end of the device.
+    /// What lies after the VAT in use, if the search for it started at the end of the device.
     passed: Option<vat::Passed>,
     /// Whether the user has asked for a generation.
     historic: bool,
     fallback: fallback::Fallback,
-}
-
-/// What `statfs` reports.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Usage {
-    /// The blocks in the partition.
-    pub blocks: u64,
-    /// How many of them are free.
-    pub free: u64,
-    /// How many of those files can have. The rest is the reserve pool.
-    pub available: u64,
-    /// The names of files and directories.
-    pub names: u64,
 }
 
 /// What stands for a name that cannot be decoded. A label should not stop a mount.
@@ -117,8 +108,48 @@ impl Volume {
     }
 
     /// Tells whether the volume may have the structures that came with UDF 2.00.
-    fn has_extended_entries(&self) -> bool {
+    pub(crate) fn has_extended_entries(&self) -> bool {
         self.layout.revision >= UDF_2_00 && self.layout.sealer.version >= 3
+    }
+
+    /// Tells whether files can have streams, as they can from UDF 2.00 on.
+    pub fn has_streams(&self) -> bool {
+        self.has_extended_entries()
+    }
+
+    /// What gives new descriptors their tags.
+    pub(crate) fn sealer(&self) -> &Sealer {
+        &self.layout.sealer
+    }
+
+    /// `time` as it is recorded, in the local time zone.
+    pub(crate) fn timestamp(&self, time: Time) -> Timestamp {
+        Timestamp::new(time, self.medium.device.zone())
+    }
+
+    /// The extents of the main and the reserve volume descriptor sequence.
+    pub(crate) fn sequences(&self) -> Option<[ExtentAd; 2]> {
+        self.layout.sequences
+    }
+
+    /// The sector of the prevailing primary volume descriptor (PVD).
+    pub(crate) fn pvd_sector(&self) -> Sector {
+        self.layout.primary
+    }
+
+    /// The sector of the prevailing logical volume descriptor (LVD).
+    pub(crate) fn lvd_sector(&self) -> Sector {
+        self.layout.logical
+    }
+
+    /// The counts of files and directories, as they were recorded when the volume was opened.
+    pub(crate) fn summary(&self) -> Option<Summary> {
+        self.layout.summary
+    }
+
+    /// Tells whether the user has asked for one generation of a volume with a VAT.
+    pub(crate) fn is_historic(&self) -> bool {
+        self.layout.historic
     }
 
     /// The partitions, in the order of their maps.
@@ -152,30 +183,5 @@ impl Volume {
         self.medium.read(self.layout.primary, &mut block)?;
         let field = &view::<PrimaryVolume>(&block, 0)?.identifier;
         Name::decode_dstring(field, charset, limit).map_or(Name::new(INVALID_LABEL), Ok)
-    }
-
-    /// The figures that the volume records about itself. They may have to be counted, so the
-    /// host should keep them.
-    pub fn usage(&self) -> Result<Usage> {
-        let files = self.partition(self.layout.file_set.address.partition)?;
-        let (mut free, mut summary) = (0, self.layout.summary);
-        if !self.medium.is_write_once() {
-            let integrity = self.current_integrity().or_damage()?.ok();
-            summary = integrity
-                .as_ref()
-                .and_then(|i| i.usage())
-                .map(|usage| usage.summary);
-            free = match integrity.and_then(|integrity| integrity.free_blocks(files.host)) {
-                Some(recorded @ 1..) => recorded.into(),
-                _ if self.check_writable().or_damage()?.is_err() => 0,
-                _ => self.count_free_blocks(files.host).or_damage()?.unwrap_or(0),
-            };
-        }
-        Ok(Usage {
-            blocks: files.length.into(),
-            free: free.min(files.length.into()),
-            available: free.min(files.length.into()),
-            names: summary.map_or(0, |summary| summary.names()),
-        })
     }
 }

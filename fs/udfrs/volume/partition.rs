@@ -2,17 +2,19 @@
 
 //! Partitions, and the way from one of their blocks to a sector.
 
-use super::{limit, metadata::MetadataFiles, sequence::Descriptors, vat::Vat, Volume};
+use super::{limit, metadata::MetadataFiles, sequence::Descriptors, vat_table::Vat, Volume};
 use crate::{
     format::{
         address::{BlockAddress, Sector},
-        descriptor::access,
+        descriptor::{access, PartitionDescriptor},
         error::{Error, ErrorKind, Result, ResultExt},
         partition::PartitionMap,
+        view,
     },
     host::Lock,
     media::append::Appender,
 };
+use core::ops::Range;
 
 /// The kinds of partition.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,20 +45,41 @@ pub struct Partition {
     /// The blocks from there on.
     pub length: u32,
     /// The plain or sparable partition that this one lies in, or is.
-    pub host: u16,
+    pub physical: u16,
     /// The access type that its descriptor gives.
-    pub(super) access: u32,
+    pub(crate) access: u32,
     /// Where the partition descriptor is.
-    pub(super) descriptor: Sector,
+    pub(crate) descriptor: Sector,
     pub(super) remap: Remap,
 }
 
 /// One of the two copies that a metadata partition may have of a block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Replica {
+pub(crate) enum Replica {
     Main = 0,
     Mirror = 1,
 }
+
+/// Blocks that lie in order in a partition.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Run {
+    pub(crate) address: BlockAddress,
+    pub(crate) length: u64,
+}
+
+impl Run {
+    pub(crate) fn block(address: BlockAddress) -> Self {
+        Self { address, length: 1 }
+    }
+
+    pub(crate) fn blocks(&self) -> Range<u64> {
+        let start = u64::from(self.address.block);
+        start..start + self.length
+    }
+}
+
+/// Is shown the blocks that something owns.
+pub(crate) type Visit<'a> = &'a mut dyn FnMut(Run) -> Result;
 
 /// An address names a block that its partition lacks.
 pub const OUTSIDE: Error = Error::corrupt("block outside its partition");
@@ -67,7 +90,12 @@ impl Partition {
         self.kind
     }
 
-    pub(super) fn is_remapped(&self) -> bool {
+    /// Its sectors, or those of the partition that it lies in.
+    pub(crate) fn sectors(&self) -> Range<Sector> {
+        self.start..self.start + self.length.into()
+    }
+
+    pub(crate) fn is_remapped(&self) -> bool {
         matches!(self.kind, PartitionKind::Virtual | PartitionKind::Metadata)
     }
 
@@ -111,13 +139,10 @@ impl Volume {
                 match map? {
                     _ if partition.kind != kind => (),
                     PartitionMap::Sparable(map) => (self.medium)
-                        .load_sparing(
-                            map,
-                            partition.start..partition.start + partition.length.into(),
-                        )
+                        .load_sparing(map, partition.sectors())
                         .at(self.layout.logical)?,
                     PartitionMap::Metadata(map) => {
-                        let files = MetadataFiles::load(self, map, partition.host)?;
+                        let files = MetadataFiles::load(self, map, partition.physical)?;
                         if partition.access == access::PSEUDO_OVERWRITABLE {
                             self.medium.appender = Some(Appender::new()?);
                         }
@@ -130,9 +155,46 @@ impl Volume {
         Ok(())
     }
 
-    pub(super) fn partition(&self, index: u16) -> Result<&Partition> {
+    pub(crate) fn partition(&self, index: u16) -> Result<&Partition> {
         let partition = self.partitions().get(usize::from(index));
         partition.ok_or(Error::corrupt("no such partition"))
+    }
+
+    pub(crate) fn partition_descriptor(&self, index: u16) -> Result<PartitionDescriptor> {
+        let mut block = self.medium.new_block()?;
+        self.medium
+            .read(self.partition(index)?.descriptor, &mut block)?;
+        view(&block, 0).copied()
+    }
+
+    /// The read-only one of two physical partitions, if the other is not read-only (UDF 2).
+    pub(crate) fn read_only_half(&self) -> Option<u16> {
+        let is_physical =
+            |one: &&Partition| matches!(one.kind(), PartitionKind::Plain | PartitionKind::Sparable);
+        let mut physical = self.partitions().iter().filter(is_physical);
+        let (one, other, None) = (physical.next()?, physical.next()?, physical.next()) else {
+            return None;
+        };
+        match [one, other].map(|half| half.access == access::READ_ONLY) {
+            [true, false] => Some(one.physical),
+            [false, true] => Some(other.physical),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn is_read_only_half(&self, partition: u16) -> bool {
+        self.read_only_half() == Some(partition)
+    }
+
+    /// The physical partition that the data of files is written to.
+    pub(crate) fn data_partition(&self) -> u16 {
+        let mut physical = self.partitions().iter().map(|partition| partition.physical);
+        (physical.find(|&index| !self.is_read_only_half(index))).unwrap_or(0)
+    }
+
+    /// The index of the first metadata partition.
+    pub(crate) fn metadata_partition(&self) -> Option<u16> {
+        (0..self.partitions().len() as u16).find(|&index| self.metadata(index).is_some())
     }
 
     /// The sector of `address` before sparing, and how many blocks from there on lie in order.
@@ -140,7 +202,7 @@ impl Volume {
         self.resolve_replica(address, Replica::Main)
     }
 
-    pub(super) fn resolve_replica(
+    pub(crate) fn resolve_replica(
         &self,
         address: BlockAddress,
         replica: Replica,
@@ -150,20 +212,22 @@ impl Volume {
     }
 
     /// Checks that `blocks` blocks from `address` on could be in their partition.
-    pub(super) fn check_extent(&self, address: BlockAddress, blocks: u64) -> Result {
+    pub(crate) fn check_extent(&self, address: BlockAddress, blocks: u64) -> Result {
         let partition = self.partition(address.partition).at(address)?;
-        let length = match partition.is_remapped() {
-            true => u32::MAX,
-            false => partition.length,
+        let length = if partition.is_remapped() {
+            u32::MAX
+        } else {
+            partition.length
         };
-        match u64::from(address.block) + blocks <= length.into() {
-            true => Ok(()),
-            false => Err(Error::corrupt("extent outside its partition").at(address)),
+        if u64::from(address.block) + blocks <= length.into() {
+            Ok(())
+        } else {
+            Err(Error::corrupt("extent outside its partition").at(address))
         }
     }
 
     /// The files behind the partition at `index`, if it is a metadata partition.
-    pub(super) fn metadata(&self, index: u16) -> Option<&MetadataFiles> {
+    pub(crate) fn metadata(&self, index: u16) -> Option<&MetadataFiles> {
         match &self.partition(index).ok()?.remap {
             Remap::Metadata(files) => Some(files),
             _ => None,
@@ -171,17 +235,17 @@ impl Volume {
     }
 
     /// Tells whether the blocks of a partition have a second copy.
-    pub(super) fn is_mirrored(&self, index: u16) -> bool {
+    pub(crate) fn is_mirrored(&self, index: u16) -> bool {
         self.metadata(index)
             .is_some_and(MetadataFiles::is_duplicated)
     }
 
-    pub(super) fn read_replica(&self, at: BlockAddress, replica: Replica, to: &mut [u8]) -> Result {
+    pub(crate) fn read_replica(&self, at: BlockAddress, replica: Replica, to: &mut [u8]) -> Result {
         self.medium.read(self.resolve_replica(at, replica)?.0, to)
     }
 
     /// Reads the block at `address` and decodes it. If either fails, tries the mirror.
-    pub(super) fn read_descriptor<T>(
+    pub(crate) fn read_descriptor<T>(
         &self,
         address: BlockAddress,
         mut decode: impl FnMut(&[u8]) -> Result<T>,
@@ -204,9 +268,9 @@ impl Volume {
     /// Has `address` come from the mirror from now on, and be healed if the volume is written.
     ///
     /// Returns whether that is news.
-    pub(super) fn note_mirror_use(&self, address: BlockAddress) -> Result<bool> {
+    pub(crate) fn note_mirror_use(&self, address: BlockAddress) -> Result<bool> {
         let files = self.metadata(address.partition);
-        let news = files.map_or(Ok(false), |files| files.condemn(address.block))?;
+        let news = files.map_or(Ok(false), |files| files.mark_bad(address.block))?;
         if news {
             let damage = Error::corrupt("bad block in the metadata file, read from the mirror");
             self.medium.device.warn(&damage.at(address));
@@ -242,7 +306,7 @@ fn describe(map: PartitionMap<'_>, index: usize, descriptors: &Descriptors) -> R
         kind: PartitionKind::Unusable,
         start: Sector(0),
         length: 0,
-        host: index as u16,
+        physical: index as u16,
         access: access::READ_ONLY,
         descriptor: Sector(0),
         remap: Remap::None,
@@ -255,7 +319,9 @@ fn describe(map: PartitionMap<'_>, index: usize, descriptors: &Descriptors) -> R
     if start.checked_add(length).is_none() {
         return Err(Error::corrupt("partition reaches past the last possible block").at(sector));
     }
-    (partition.start, partition.length, partition.descriptor) = (start.into(), length, sector);
+    partition.start = start.into();
+    partition.length = length;
+    partition.descriptor = sector;
     partition.access = descriptor.access.get();
     partition.kind = match map {
         PartitionMap::Plain(_) => PartitionKind::Plain,
@@ -265,15 +331,15 @@ fn describe(map: PartitionMap<'_>, index: usize, descriptors: &Descriptors) -> R
         PartitionMap::Unknown => PartitionKind::Unusable,
     };
     if partition.is_remapped() {
-        let is_host = |other: Result<PartitionMap<'_>>| {
+        let is_physical = |other: Result<PartitionMap<'_>>| {
             matches!(other, Ok(other @ (PartitionMap::Plain(_) | PartitionMap::Sparable(_)))
                 if other.partition_number() == number)
         };
-        let homeless = Error::new(ErrorKind::Io, "partition map without a physical partition");
-        partition.host = descriptors
+        let missing = Error::new(ErrorKind::Io, "partition map without a physical partition");
+        partition.physical = descriptors
             .maps()?
-            .position(is_host)
-            .ok_or(homeless.at(sector))? as u16;
+            .position(is_physical)
+            .ok_or(missing.at(sector))? as u16;
     }
     Ok(partition)
 }

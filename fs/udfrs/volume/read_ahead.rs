@@ -2,7 +2,7 @@
 
 //! Fetching descriptors in large requests, when one of them is missing from the cache.
 
-use super::{space::Run, Volume};
+use super::{Run, Volume};
 use crate::format::address::BlockAddress;
 
 /// The bytes that are fetched at once. A drive reads them in a fraction of a seek.
@@ -10,12 +10,12 @@ const WINDOW_BYTES: u64 = 256 << 10;
 
 impl Volume {
     /// The blocks that are fetched at once.
-    pub(super) fn window(&self) -> u64 {
+    pub(crate) fn window(&self) -> u64 {
         self.medium.block_size.blocks(WINDOW_BYTES)
     }
 
     /// Fetches the start of `run`, whose first block is about to be read.
-    pub(super) fn read_ahead(&self, run: Run) {
+    pub(crate) fn read_ahead(&self, run: Run) {
         match self.resolve(run.address) {
             Ok((sector, together)) if run.length > 1 && !self.medium.is_cached(sector) => {
                 (self.medium).read_ahead(sector, run.length.min(together).min(self.window()))

@@ -6,7 +6,9 @@ use super::{limit, Volume};
 use crate::{
     format::{
         address::Sector,
-        descriptor::{Anchor, LogicalVolume, PartitionDescriptor, Sequenced, VolumePointer},
+        descriptor::{
+            Anchor, LogicalVolume, PartitionDescriptor, Sequenced, VolumePointer, ANCHOR_DISTANCE,
+        },
         error::{Error, ErrorKind, Result, ResultExt},
         extent::ExtentAd,
         partition::PartitionMap,
@@ -15,6 +17,7 @@ use crate::{
     },
     host::Vec,
 };
+use core::ops::Range;
 
 struct Found {
     sector: Sector,
@@ -156,8 +159,34 @@ impl Volume {
         (0..self.medium.block_size.blocks(extent.length.get().into())).map(move |at| first + at)
     }
 
+    /// The sectors of the anchors, the descriptor sequences and the integrity descriptor.
+    ///
+    /// An anchor is looked for only in the places that are `wanted`.
+    pub(crate) fn descriptor_sectors(
+        &self,
+        wanted: impl Fn(Sector) -> bool,
+    ) -> Result<Vec<Range<Sector>>> {
+        let (layout, mut sectors) = (&self.layout, Vec::new());
+        for &extent in layout.sequences.iter().flatten() {
+            let first = Sector::from(extent.location.get());
+            sectors.push(first..first + self.sectors_of(extent).size_hint().0 as u64)?;
+        }
+        if let Some(integrity) = &layout.integrity {
+            sectors.push(integrity.sector..integrity.sector + 1)?;
+        }
+        let last = layout.last_sector;
+        let mut block = self.medium.new_block()?;
+        let ends = [last, Sector(last.0.saturating_sub(ANCHOR_DISTANCE))];
+        for place in ends.into_iter().chain([layout.session + ANCHOR_DISTANCE]) {
+            if wanted(place) && self.read_anchor(place, &mut block)?.is_some() {
+                sectors.push(place..place + 1)?;
+            }
+        }
+        Ok(sectors)
+    }
+
     /// Shows `visit` the identifier, sector and block of each descriptor of a sequence.
-    pub(super) fn walk_sequence(
+    pub(crate) fn walk_sequence(
         &self,
         extent: ExtentAd,
         visit: &mut dyn FnMut(u16, Sector, &mut [u8]) -> Result,

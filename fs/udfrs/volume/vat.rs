@@ -3,10 +3,10 @@
 //! The virtual allocation table: finding the newest whole one, and loading it (UDF 2.2.11).
 
 use super::{
+    icb::{kind_of, SystemFile},
     limit,
-    node::Node,
     partition::{PartitionKind, Remap},
-    write::Stamp,
+    vat_table::Vat,
     Options, Volume,
 };
 use crate::{
@@ -18,7 +18,7 @@ use crate::{
         error::{Error, ErrorKind, Result, ResultExt},
         ident::known,
         integrity::Summary,
-        partition::{OldVatExtension, OldVatTrailer, VatHeader, NO_BLOCK},
+        partition::{OldVatExtension, OldVatTrailer, VatHeader},
         tag::{id, Tag},
         vat::{may_hide_vat, VatFrame, VatGap, ENTRY_SIZE},
         view, FromZeros, IntoBytes, U32,
@@ -30,54 +30,24 @@ use core::ops::Range;
 
 /// The sectors that are fetched at once, when the VAT is not right at the end.
 const SCAN_AHEAD: u64 = 256;
-/// The longest run that a look-up reports. Entries are read ahead by so many.
-const LONGEST_RUN: usize = 64;
 
 /// One recorded VAT, without its table.
-pub(super) struct VatFile {
-    pub(super) node: Box<Node>,
-    pub(super) frame: VatFrame,
+pub(crate) struct VatFile {
+    pub(crate) file: SystemFile,
+    pub(crate) frame: VatFrame,
     /// The bytes of the file that are the table.
     table: Range<u64>,
 }
 
-/// The VAT in use.
-pub(super) struct Vat {
-    /// For each virtual block, a block of the host partition.
-    pub(super) table: Vec<U32>,
-    pub(super) frame: VatFrame,
-    /// The entry of the VAT that was last recorded.
-    pub(super) address: BlockAddress,
-    /// Where each block of that file is, unless it has changed or is not known.
-    pub(super) places: Vec<u32>,
-    /// There is one while this mount has recorded that VAT, and only once.
-    pub(super) uncopied: Option<Stamp>,
-}
-
-impl Vat {
-    /// The block of the host partition that holds `block`, and the run from there on.
-    pub(super) fn resolve(&self, block: u32) -> Result<(u32, u64)> {
-        let entries = self.table.get(block as usize..).unwrap_or(&[]);
-        match entries.first().map(|entry| entry.get()) {
-            None | Some(NO_BLOCK) => Err(Error::corrupt("block not in the VAT")),
-            Some(first) => {
-                let row = entries.iter().take(LONGEST_RUN).zip(first..NO_BLOCK);
-                let run = row.take_while(|(entry, next)| entry.get() == *next).count();
-                Ok((first, run as u64))
-            }
-        }
-    }
-}
-
 /// What a search has passed on its way back from the end.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Passed {
+pub(crate) struct Passed {
     /// The last block that is not blank.
-    pub(super) used: Option<u32>,
+    pub(crate) used: Option<u32>,
     /// The last block that looks like the entry of a VAT.
-    pub(super) candidate: Option<u32>,
+    pub(crate) candidate: Option<u32>,
     /// Whether something could not be read, and so may have hidden a later VAT.
-    pub(super) unreadable: bool,
+    pub(crate) unreadable: bool,
     /// The last block that is recorded and could not be read.
     lost: Option<u32>,
     /// Whether it gave up among unreadable sectors.
@@ -85,7 +55,7 @@ pub(super) struct Passed {
 }
 
 /// Tells whether a search for the VAT would stop at `bytes`, if they were at `block`.
-pub(super) fn looks_like_vat(bytes: &[u8], block: u32) -> bool {
+pub(crate) fn looks_like_vat(bytes: &[u8], block: u32) -> bool {
     // The tag's location tells our own entries from those in a stored disc image.
     view::<EntryBase>(bytes, 0).is_ok_and(|base| {
         matches!(base.tag.id.get(), id::FILE_ENTRY | id::EXTENDED_FILE_ENTRY)
@@ -101,19 +71,19 @@ fn is_blank(block: &[u8]) -> bool {
 
 impl Volume {
     /// The index of the virtual partition, if there is one.
-    pub(super) fn virtual_partition(&self) -> Option<u16> {
+    pub(crate) fn virtual_partition(&self) -> Option<u16> {
         let mut kinds = self.partitions().iter().map(|partition| partition.kind());
         let index = kinds.position(|kind| kind == PartitionKind::Virtual)?;
         Some(index as u16)
     }
 
     /// Tells whether the volume has a VAT, so that each commit is whole or absent.
-    pub fn has_vat(&self) -> bool {
+    pub(crate) fn has_vat(&self) -> bool {
         self.virtual_partition().is_some()
     }
 
     /// Runs `work`, which does no I/O, on the VAT.
-    pub(super) fn with_vat<T>(&self, work: impl FnOnce(&mut Vat) -> T) -> Result<T> {
+    pub(crate) fn with_vat<T>(&self, work: impl FnOnce(&mut Vat) -> T) -> Result<T> {
         let partition = self.virtual_partition().map(|index| self.partition(index));
         match partition.transpose()?.map(|partition| &partition.remap) {
             Some(Remap::Virtual(vat)) => Ok(vat.with(work)),
@@ -121,9 +91,9 @@ impl Volume {
         }
     }
 
-    /// The blocks of the partition `host` that lie before the sector `end` and on the device.
-    pub(super) fn blocks_before(&self, host: u16, end: u64) -> Result<u32> {
-        let partition = self.partition(host)?;
+    /// The blocks of the partition `physical` that lie before the sector `end` and on the device.
+    pub(crate) fn blocks_before(&self, physical: u16, end: u64) -> Result<u32> {
+        let partition = self.partition(physical)?;
         let blocks = (end.min(self.medium.sectors())).saturating_sub(partition.start.0);
         Ok(blocks.min(partition.length.into()) as u32)
     }
@@ -145,8 +115,9 @@ impl Volume {
         Ok(())
     }
 
-    /// Takes note of what was `passed` after the VAT in use, for every later VAT to repeat.
-    pub(super) fn note_gap(&self, passed: Passed) -> Result {
+    /// Notes a gap if `passed` shows recorded blocks after the VAT in use. They may be files whose
+    /// VAT is lost, so every later VAT repeats the note.
+    pub(crate) fn note_gap(&self, passed: Passed) -> Result {
         // Recording keeps room at the end, so data there is left from another use of the device.
         let end = self
             .partition(self.with_vat(|vat| vat.address.partition)?)?
@@ -179,9 +150,10 @@ impl Volume {
             return;
         };
         let block = gap.first.get();
-        let cause = match block > address.block {
-            true => "recorded data follows the VAT in use, so the last files may be missing",
-            false => "recording went on past data that had no readable VAT; files may be missing",
+        let cause = if block > address.block {
+            "recorded data follows the VAT in use, so the last files may be missing"
+        } else {
+            "recording went on past data that had no readable VAT; files may be missing"
         };
         let gap = Error::new(ErrorKind::Io, cause).at(BlockAddress { block, ..address });
         self.medium.device.warn(&gap);
@@ -199,14 +171,14 @@ impl Volume {
     }
 
     fn load_newest_vat(&mut self, index: u16, last: Sector, logical: &LogicalVolume) -> Result {
-        let host = self.partition(index)?.host;
-        let on_device = self.blocks_before(host, u64::MAX)?;
-        let reported = self.blocks_before(host, last.0 + 1)?;
+        let physical = self.partition(index)?.physical;
+        let on_device = self.blocks_before(physical, u64::MAX)?;
+        let reported = self.blocks_before(physical, last.0 + 1)?;
 
         let (mut failure, mut passed) = (None, Passed::default());
         let mut candidates = 0..limit::VAT_CANDIDATES;
         for mut blocks in [0..reported, reported..on_device] {
-            while let Some(address) = self.previous_vat_entry(host, &mut blocks, &mut passed)? {
+            while let Some(address) = self.previous_vat_entry(physical, &mut blocks, &mut passed)? {
                 match self.adopt_vat(index, address, logical).or_damage()? {
                     Ok(()) => {
                         failure.inspect(|torn| self.medium.device.warn(torn));
@@ -224,15 +196,16 @@ impl Volume {
                 }
             }
         }
-        let absent = match passed.gave_up {
-            true => limit::past::VAT_UNREADABLE.into_kind(ErrorKind::Io),
-            false => Error::new(ErrorKind::Io, "no VAT"),
+        let absent = if passed.gave_up {
+            limit::past::VAT_UNREADABLE.into_kind(ErrorKind::Io)
+        } else {
+            Error::new(ErrorKind::Io, "no VAT")
         };
         Err(failure.unwrap_or(absent.at(last)))
     }
 
     /// Takes blocks off the end of `blocks` until one holds what may be the entry of a VAT.
-    pub(super) fn previous_vat_entry(
+    pub(crate) fn previous_vat_entry(
         &self,
         partition: u16,
         blocks: &mut Range<u32>,
@@ -249,7 +222,9 @@ impl Volume {
                 self.medium.read_ahead(first, SCAN_AHEAD);
             }
             if self.medium.read(sector, &mut buffer).or_damage()?.is_err() {
-                (unreadable, readable, passed.unreadable) = (unreadable + 1, 0, true);
+                unreadable += 1;
+                readable = 0;
+                passed.unreadable = true;
                 if passed.lost.is_none() && self.is_recorded(sector) {
                     passed.lost = Some(block);
                 }
@@ -259,11 +234,13 @@ impl Volume {
                     blocks.end = blocks.end.min(self.blocks_before(partition, last.0 + 1)?);
                 }
                 if unreadable == limit::VAT_UNREADABLE {
-                    (*blocks, passed.gave_up) = (0..0, true);
+                    *blocks = 0..0;
+                    passed.gave_up = true;
                 }
                 continue;
             }
-            (unreadable, readable) = (0, readable + 1);
+            unreadable = 0;
+            readable += 1;
             if passed.used.is_none() && !is_blank(&buffer) {
                 passed.used = Some(block);
             }
@@ -275,10 +252,15 @@ impl Volume {
         Ok(None)
     }
 
+    /// What lies after the VAT in use, if the mount has looked at all of that.
+    pub(crate) fn passed(&self) -> Option<Passed> {
+        self.layout.passed
+    }
+
     /// Fails if a read error hid a whole VAT that follows `vat`, or may still hide one.
     ///
     /// A commit on top of `vat` would take away all that was recorded since.
-    pub(super) fn check_no_hidden_vat(&self, vat: BlockAddress) -> Result {
+    pub(crate) fn check_no_hidden_vat(&self, vat: BlockAddress) -> Result {
         if !self.layout.passed.is_some_and(|passed| passed.unreadable) {
             return Ok(());
         }
@@ -289,7 +271,7 @@ impl Volume {
             else {
                 break;
             };
-            let table = (self.open_vat(entry)).and_then(|mut file| self.read_table(&mut file));
+            let table = (self.open_vat(entry)).and_then(|file| self.read_table(&file));
             if table.or_damage()?.is_ok() {
                 let cause = "a read error hid a later VAT; mount the volume again";
                 return Err(Error::read_only(cause).at(entry));
@@ -299,60 +281,58 @@ impl Volume {
     }
 
     /// Fails if a sector after `vat` could not be read. Only on a disc is that to be expected.
-    pub(super) fn check_all_was_read(&self, vat: BlockAddress, passed: Passed) -> Result {
+    pub(crate) fn check_all_was_read(&self, vat: BlockAddress, passed: Passed) -> Result {
         let cause = "an unreadable sector may hide a VAT that is later than this one";
-        match passed.unreadable && self.medium.device.drive().is_none() {
-            true => Err(Error::read_only(cause).at(vat)),
-            false => Ok(()),
+        if passed.unreadable && self.medium.device.drive().is_none() {
+            Err(Error::read_only(cause).at(vat))
+        } else {
+            Ok(())
         }
     }
 
     /// Puts the VAT at `address` to use, if it is whole and leads to a root directory.
     fn adopt_vat(&mut self, index: u16, address: BlockAddress, logical: &LogicalVolume) -> Result {
         self.layout.partitions[usize::from(index)].remap = Remap::None;
-        let mut file = self.open_vat(address)?;
-        let table = self.read_table(&mut file).at(address)?;
-        self.layout.partitions[usize::from(index)].remap = Remap::Virtual(Lock::new(Vat {
-            table,
-            frame: file.frame,
-            address,
-            places: Vec::new(),
-            uncopied: None,
-        })?);
+        let file = self.open_vat(address)?;
+        let table = self.read_table(&file).at(address)?;
+        self.layout.partitions[usize::from(index)].remap =
+            Remap::Virtual(Lock::new(Vat::new(table, file.frame, address))?);
         let root = self.find_file_set(logical.file_set)?.root;
-        Node::load_system(self, root).map_err(|error| error.into_kind(ErrorKind::Io))?;
+        let entry = self.walk_icb(root, &mut |_| Ok(()));
+        let kind = entry.and_then(|(location, entry)| kind_of(&entry).at(location));
+        kind.map_err(|error| error.into_kind(ErrorKind::Io))?;
         self.layout.summary = file.frame.summary.or(self.layout.summary);
         Ok(())
     }
 
-    fn read_table(&self, file: &mut VatFile) -> Result<Vec<U32>> {
-        let bytes = file.table.end - file.table.start;
+    fn read_table(&self, vat: &VatFile) -> Result<Vec<U32>> {
+        let bytes = vat.table.end - vat.table.start;
         self.check_size(
             bytes,
             (limit::VAT_ENTRIES * ENTRY_SIZE, limit::past::VAT_ENTRIES),
         )?;
         let mut table = Vec::filled((bytes / ENTRY_SIZE) as usize, U32::ZERO)?;
-        (file.node).read_at(self, file.table.start, table.as_mut_bytes())?;
+        (vat.file).read_at(self, vat.table.start, table.as_mut_bytes())?;
         Ok(table)
     }
 
     /// Reads what the VAT at `address` says besides its table.
-    pub(super) fn open_vat(&self, address: BlockAddress) -> Result<Box<VatFile>> {
-        let mut node = Node::load_system(self, address)?;
-        let (frame, table) = match node.entry.file_type() {
-            file_type::VAT => self.read_header(&mut node),
-            _ => self.read_trailer(&mut node),
+    pub(crate) fn open_vat(&self, address: BlockAddress) -> Result<Box<VatFile>> {
+        let file = SystemFile::load(self, address)?;
+        let (frame, table) = match file.entry.file_type() {
+            file_type::VAT => self.read_header(&file),
+            _ => self.read_trailer(&file),
         }
         .at(address)?;
-        Ok(Box::new(VatFile { node, frame, table })?)
+        Ok(Box::new(VatFile { file, frame, table })?)
     }
 
-    fn read_header(&self, node: &mut Node) -> Result<(VatFrame, Range<u64>)> {
-        let (mut header, size) = (VatHeader::new_zeroed(), node.entry.size());
+    fn read_header(&self, file: &SystemFile) -> Result<(VatFrame, Range<u64>)> {
+        let (mut header, size) = (VatHeader::new_zeroed(), file.entry.size());
         if size < size_of::<VatHeader>() as u64 {
             return Err(Error::corrupt("VAT too short"));
         }
-        node.read_at(self, 0, header.as_mut_bytes())?;
+        file.read_at(self, 0, header.as_mut_bytes())?;
         let length = header.length.get().into();
         if !(size_of::<VatHeader>() as u64..=size).contains(&length) {
             return Err(Error::corrupt("bad VAT header length"));
@@ -362,24 +342,24 @@ impl Volume {
             label: Some(header.label),
             summary: Some(header.summary),
             previous: header.previous.get(),
-            gap: VatGap::of(&node.entry),
+            gap: VatGap::of(&file.entry),
         };
         Ok((frame, length..size))
     }
 
-    fn read_trailer(&self, node: &mut Node) -> Result<(VatFrame, Range<u64>)> {
+    fn read_trailer(&self, file: &SystemFile) -> Result<(VatFrame, Range<u64>)> {
         let mut trailer = OldVatTrailer::new_zeroed();
-        let end = (node.entry.size()).checked_sub(size_of::<OldVatTrailer>() as u64);
+        let end = (file.entry.size()).checked_sub(size_of::<OldVatTrailer>() as u64);
         let end = end.ok_or(Error::corrupt("VAT too short"))?;
-        node.read_at(self, end, trailer.as_mut_bytes())?;
+        file.read_at(self, end, trailer.as_mut_bytes())?;
         if !trailer.identifier.is(known::OLD_VAT) {
             return Err(Error::new(ErrorKind::Io, "no VAT"));
         }
         // The attribute is stale if someone who does not know it wrote a later VAT.
         let extension =
-            attribute::implementation_use(&node.entry.attributes, known::OLD_VAT_EXTENSION)
+            attribute::implementation_use(&file.entry.attributes, known::OLD_VAT_EXTENSION)
                 .and_then(|data| view::<OldVatExtension>(data, 0).ok())
-                .filter(|extension| extension.unique_id == node.entry.fields.end.unique_id);
+                .filter(|extension| extension.unique_id == file.entry.fields.end.unique_id);
         let frame = VatFrame {
             old_revision: Some(self.revision()),
             label: extension.map(|extension| extension.label),
@@ -389,7 +369,7 @@ impl Volume {
                 ..self.layout.summary.unwrap_or(Summary::new_zeroed())
             }),
             previous: trailer.previous.get(),
-            gap: VatGap::of(&node.entry),
+            gap: VatGap::of(&file.entry),
         };
         Ok((frame, 0..end))
     }

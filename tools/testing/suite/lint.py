@@ -71,8 +71,10 @@ def unsafe() -> Complaints:
 
 
 def layers() -> Complaints:
-    for path in files("*.rs"):
-        yield from rust_rules.wrong_way_imports(path, path.read_text())
+    sources = {path: path.read_text() for path in files("*.rs")}
+    for path, source in sources.items():
+        yield from rust_rules.wrong_way_imports(path, source)
+    yield from rust_rules.scattered_methods(sources)
 
 
 def shellcheck() -> Complaints:

@@ -9,13 +9,31 @@ MODULE = Path("fs/udfrs")
 # The ioctls of the tools that no library offers.
 IOCTLS = {Path("tools/udfrs/src/store", name) for name in ("partitions.rs", "sg_io.rs")}
 
-# The layers that each layer may not name.
-FORBIDDEN = {
-    "format": {"media", "volume", "ops", "kernel_fs"},
-    "media": {"volume", "ops", "kernel_fs"},
-    "volume": {"ops", "kernel_fs"},
-    "kernel_fs": {"format", "media", "volume", "ops"},
-}
+# The core, from the bottom up. Each layer may name only those before it.
+CORE = (
+    "format",
+    "media",
+    "volume",
+    "commit",
+    "alloc",
+    "recording",
+    "txn",
+    "inode",
+    "dir",
+    "xattr",
+    "namei",
+    "metadata",
+    "writer",
+    "recovery",
+    "engine",
+)
+# What only the engine may drive, so that there is no other way to write.
+BEHIND_ENGINE = {"commit", "alloc", "recording", "txn", "metadata", "writer", "recovery"}
+LAYERS = {*CORE, "ops", "kernel_fs"}
+
+# The layers that each layer may not name. kernel_fs is a crate of its own, and can name none.
+FORBIDDEN = {layer: LAYERS - set(CORE[: index + 1]) for index, layer in enumerate(CORE)}
+FORBIDDEN["ops"] = BEHIND_ENGINE
 
 COMMENT_OR_LITERAL = re.compile(
     r"""//[^\n]*|/\*.*?\*/|\bb?r(#*)".*?"\1|"(?:\\.|[^"\\])*"|'\\?"'""", re.DOTALL
@@ -55,8 +73,29 @@ def wrong_way_imports(path: Path, source: str) -> Iterator[str]:
     if not path.is_relative_to(MODULE):
         return
     modules = [part for part in path.relative_to(MODULE).with_suffix("").parts if part != "mod"]
+    if len(path.relative_to(MODULE).parts) > 1 and modules[0] not in LAYERS:
+        yield f"{path}: {modules[0]} has no place among the layers"
     code = code_of(source)
     for match in re.finditer(rf"\b(crate::|(super::){{{len(modules)}}})", code):
         for name in first_segments(code[match.end() :]):
             if name in FORBIDDEN.get(modules[0], ()):
                 yield f"{place(path, code, match.start())}: {modules[0]} may not use {name}"
+
+
+def scattered_methods(sources: dict[Path, str]) -> Iterator[str]:
+    """Complains of each type that has methods outside the layer that defines it."""
+    layers = {
+        path: path.relative_to(MODULE).parts[0] for path in sources if path.is_relative_to(MODULE)
+    }
+    # The lowest layer can name no other's types, and defines its own through a macro.
+    above = {*CORE[1:], "ops"}
+    codes = {path: code_of(sources[path]) for path in layers if layers[path] in above}
+    defined = {
+        (layers[path], name)
+        for path, code in codes.items()
+        for name in re.findall(r"\b(?:struct|enum|union|trait) (\w+)", code)
+    }
+    for path, code in codes.items():
+        for match in re.finditer(r"^impl(?:<.*?>)? (?:dyn )?(\w+)(?:<[^ ]*>)? \{", code, re.M):
+            if (layers[path], match[1]) not in defined:
+                yield f"{place(path, code, match.start())}: {match[1]} belongs to another layer"

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 """Shows that the summing and the home-made linters can fail."""
 
+import itertools
 import tempfile
 import unittest
 from pathlib import Path
@@ -109,3 +110,23 @@ class RustRules(unittest.TestCase):
         }.items():
             found = list(rust_rules.wrong_way_imports(Path("fs/udfrs/media/a.rs"), source))
             self.assertEqual(len(found), count, source)
+
+    def test_no_two_layers_may_import_each_other(self):
+        def may(user, used):
+            path = Path("fs/udfrs", user, "a.rs")
+            return not list(rust_rules.wrong_way_imports(path, f"use crate::{used}::A;"))
+
+        for one, other in itertools.combinations([*rust_rules.CORE, "ops"], 2):
+            self.assertFalse(may(one, other) and may(other, one), (one, other))
+        self.assertTrue(may("ops", "engine"))
+        self.assertFalse(may("ops", "writer"))
+        self.assertFalse(may("unheard_of", "format"))
+
+    def test_methods_stay_in_the_layer_of_their_type(self):
+        sources = {
+            Path("fs/udfrs/volume/mod.rs"): "pub struct Volume<D>(D);",
+            Path("fs/udfrs/volume/a.rs"): "impl<D: Device> Volume<D> {}",
+            Path("fs/udfrs/dir/a.rs"): "impl Listed for Volume {}\nimpl<D> Volume<D> {}",
+        }
+        (complaint,) = rust_rules.scattered_methods(sources)
+        self.assertIn("dir/a.rs:2:", complaint)

@@ -50,6 +50,11 @@ pub fn block_size(text: &str) -> Result<BlockSize, &'static str> {
     size.ok_or("must be 512, 1024, 2048 or 4096")
 }
 
+/// Makes `report` printable as JSON with sorted keys: on one line by `{}`, indented by `{:#}`.
+pub fn json(report: &impl serde::Serialize) -> io::Result<impl fmt::Display> {
+    Ok(serde_json::to_value(report)?)
+}
+
 /// Finds out which drive this is, to name it if the program ends with one of its errors.
 pub(crate) fn remember_drive(transport: &dyn mmc::Transport) {
     if let Ok(identity) = mmc::Drive::new(transport).identity() {

@@ -3,11 +3,13 @@
 //! What can be wrong with a volume, and how much it matters.
 
 use crate::{fix::Fix, text::escape};
+use serde::Serialize;
 use std::{collections::BTreeMap, fmt};
 use udfrs_core::format::error::{Error, Place};
 
 /// How much a finding matters on the volume where it was made.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Severity {
     /// A deviation from the specification that harms nothing.
     Warning,
@@ -38,8 +40,8 @@ enum Class {
 
 macro_rules! problems {
     ($($name:ident: $class:ident, $section:literal, $text:literal;)*) => {
-        /// A kind of finding.
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+        /// A kind of finding. Its name is the `problem` in the JSON of fsck.udfrs.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
         pub enum Problem {
             $(#[doc = $text] $name,)*
         }

@@ -32,7 +32,7 @@ pub enum Fix {
 /// A change to a file entry. Each also renews its tag and the totals in it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Change {
-    /// Nothing else.
+    /// Only that.
     Reseal,
     /// Make the extents fit the size, with holes in the place of those that are lost.
     Extents,
@@ -55,7 +55,7 @@ pub enum Change {
 /// A change to a directory. Each also drops damaged entries and renews the tags of the others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Edit {
-    /// Nothing else.
+    /// Only that.
     Rewrite,
     /// Point the parent entry at this address.
     Parent(BlockAddress),

@@ -11,7 +11,7 @@ pub type Run = Range<u64>;
 /// Leaves a gap between partitions, so that no run reaches from one into the next.
 const PARTITION_SHIFT: u32 = 34;
 
-/// Numbers the `blocks` blocks from `address` on, apart from those of every other partition.
+/// Gives the `blocks` blocks from `address` on numbers that are unique across partitions.
 pub fn run_at(address: BlockAddress, blocks: u64) -> Run {
     let start = (u64::from(address.partition) << PARTITION_SHIFT) | u64::from(address.block);
     start..start + blocks
@@ -137,9 +137,10 @@ mod tests {
 
             let add = random.bool();
             flags[run.start as usize..run.end as usize].fill(add);
-            match add {
-                true => runs.insert(run),
-                false => runs.remove(run),
+            if add {
+                runs.insert(run)
+            } else {
+                runs.remove(run)
             }
             let mut pairs = runs.iter().zip(runs.iter().skip(1));
             assert!(pairs.all(|(a, b)| a.end < b.start));

@@ -106,12 +106,8 @@ impl Drive {
     pub fn open(path: &Path) -> io::Result<Self> {
         // Opening a FIFO, or a drive without a disc, must not wait.
         let no_wait = rustix::fs::OFlags::NONBLOCK.bits() as i32;
-        Self::new(
-            OpenOptions::new()
-                .read(true)
-                .custom_flags(no_wait)
-                .open(path)?,
-        )
+        let mut options = OpenOptions::new();
+        Self::new(options.read(true).custom_flags(no_wait).open(path)?)
     }
 
     /// Opens `path` for writing. Fails with [`io::ErrorKind::ResourceBusy`] if it is mounted or
@@ -120,13 +116,13 @@ impl Drive {
         // Without O_CREAT, this claims a block device and means nothing for a file.
         let mut flags = rustix::fs::OFlags::EXCL;
         if let Some(drive) = path.metadata().ok().filter(is_optical) {
-            // Raw commands would get past the flag.
+            // Linux does not apply the read-only flag to raw commands, so check it here.
             if fs::read(attribute(&drive, "ro")).is_ok_and(|flag| flag.starts_with(b"1")) {
                 return Err(io::Error::other(
                     "the drive cannot record, or is set read-only",
                 ));
             }
-            // Otherwise Linux refuses most recordable discs.
+            // Without O_NONBLOCK, Linux refuses to open most recordable discs for writing.
             flags |= rustix::fs::OFlags::NONBLOCK;
         }
         let mut options = OpenOptions::new();

@@ -61,6 +61,11 @@ pub fn revision(revision: u16) -> String {
     format!("{:x}.{:02x}", revision >> 8, revision & 0xff)
 }
 
+/// The text of `value`, or `absent` if there is none.
+pub fn or_absent(value: Option<impl ToString>, absent: &str) -> String {
+    value.map_or_else(|| absent.into(), |value| value.to_string())
+}
+
 #[cfg(test)]
 mod tests {
     #[test]

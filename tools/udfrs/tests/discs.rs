@@ -7,11 +7,9 @@ mod common;
 mod preparing;
 #[path = "discs/reports.rs"]
 mod reports;
-#[path = "../core/tests/writer/scsi.rs"]
-mod scsi;
 
 use clap::Parser;
-use common::{contents, extracted, plain_tree};
+use common::{contents, ctl, outcome, plain_tree};
 use std::{
     cell::{Cell, RefCell},
     fs,
@@ -48,9 +46,9 @@ struct Recorder(Rc<RefCell<Drive>>, Rc<Cell<Duration>>);
 
 impl Transport for Recorder {
     fn execute(&self, cdb: &[u8], data: Data<'_>, _: Duration) -> Reply {
-        let (sent, reply) = scsi::buffers(data);
+        let (sent, reply) = udfrs_adapter::buffers(data);
         assert!(sent.len().max(reply.len()) <= self.max_transfer());
-        scsi::execute(&mut self.0.borrow_mut(), cdb, sent, reply)
+        udfrs_adapter::execute(&mut self.0.borrow_mut(), cdb, sent, reply)
     }
 
     fn max_transfer(&self) -> usize {
@@ -139,7 +137,10 @@ impl Recorder {
         assert!(found.eq(problems), "{what}: {findings:?}");
         let image = tempfile::NamedTempFile::new().unwrap();
         fs::write(&image, self.image()).unwrap();
-        assert!(extracted(image.path()) == contents(top), "{what}");
+        let out = tempfile::tempdir().unwrap();
+        let (status, said) = outcome(ctl("extract", image.path()).arg(out.path()));
+        assert_eq!(status, i32::from(!problems.is_empty()), "{what}: {said}");
+        assert!(contents(out.path()) == contents(top), "{what}");
     }
 }
 

@@ -15,7 +15,7 @@ fn clean(name: &str, image: &[u8]) -> Report {
 #[test]
 fn the_corpus_is_clean() {
     for (name, image) in common::corpus().into_iter().flatten() {
-        assert!(clean(&name, &image).census.directories >= 1, "{name}");
+        assert!(clean(&name, &image).totals.directories >= 1, "{name}");
     }
 }
 
@@ -52,6 +52,6 @@ fn every_layout_of_mkudffs_is_clean() {
         "-m bdr -r 2.50",
     ] {
         let report = clean(options, &common::mkudffs(options, 5000));
-        assert_eq!(report.census.directories, 1, "{options}");
+        assert_eq!(report.totals.directories, 1, "{options}");
     }
 }

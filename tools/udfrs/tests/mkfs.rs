@@ -28,11 +28,14 @@ fn workplace() -> (TempDir, PathBuf, PathBuf) {
 
 fn make(options: &str, tree: &Path, image: &Path) -> Value {
     let _ = fs::remove_file(image);
+    // Other readers look for a VAT only at the end, so it gets no room after it.
+    let is_vat = |word| ["cdr", "dvdr", "dvd+r", "bdr", "--vat"].contains(&word);
+    let has_open_vat = options.split(' ').any(is_vat) && !options.contains("--closed");
     let output = run(mkfs(options)
         .args(["--json", "-l", "Label", "--from"])
         .arg(tree)
         .arg(image)
-        .arg("6000"));
+        .args((!has_open_vat).then_some("6000")));
     serde_json::from_slice(&output.stdout).unwrap()
 }
 

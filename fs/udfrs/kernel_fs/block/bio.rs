@@ -65,9 +65,10 @@ impl<'a> Chain<'a> {
             return;
         }
         // Room for many pages is a page itself, so it waits until a run has proved to be long.
-        let pages = match adjacent {
-            true => bindings::BIO_MAX_VECS,
-            false => Self::FEW_PAGES,
+        let pages = if adjacent {
+            bindings::BIO_MAX_VECS
+        } else {
+            Self::FEW_PAGES
         };
         // SAFETY: `blk_next_bio` accepts null, chains and submits `last` otherwise, and cannot fail
         // when it may sleep. An empty bio has room for one range.

@@ -38,7 +38,7 @@ impl Device {
     pub fn with_buffers(&self, range: Range<u64>, work: impl FnOnce()) {
         let _no_fs = crate::sched::NoFs::enter();
         let mut held = KVec::new();
-        // A buffer that is not held is only more likely to be reclaimed in between.
+        // Failures are ignored: without a reference, a buffer is just more likely to be reclaimed.
         for buffer in self
             .blocks(range)
             .map_while(|at| Buffer::get(self, at).ok())

@@ -23,7 +23,8 @@ pub enum Route {
 
 /// The bytes of a bio that nothing has been done about yet.
 ///
-/// It needs no lifetime: it is only ever lent, and cannot be moved out for want of another.
+/// It needs no lifetime parameter: callers only get a reference to it, and cannot make a second
+/// value to swap it out with.
 ///
 /// # Invariants
 ///
@@ -166,9 +167,10 @@ impl Router {
         let rest = || Rest { bio };
         let end = start + u64::from(size);
         while let left @ 1.. = rest().len() as u64 {
-            let route = match writes {
-                true => route(end - left, Transfer::Write(&mut Source(rest()))),
-                false => route(end - left, Transfer::Read(&mut Sink(rest()))),
+            let route = if writes {
+                route(end - left, Transfer::Write(&mut Source(rest())))
+            } else {
+                route(end - left, Transfer::Read(&mut Sink(rest())))
             };
             let copied = rest().len() as u64 != left;
             let target = match route? {

@@ -77,7 +77,7 @@ impl Scsi {
 
     /// Returns how many commands the drive has been sent, from any source and with each retry.
     ///
-    /// The count of errors beside it is of no use: libata ends failed commands past it.
+    /// The SCSI device's error count would not do: libata completes failed commands without it.
     pub fn command_count(&self) -> u32 {
         // SAFETY: The device is a SCSI one, by the invariant.
         unsafe { bindings::bdev_scsi_command_count(self.0.as_raw()) as u32 }

@@ -14,14 +14,14 @@ use crate::{
 use kernel::{page::PAGE_SIZE, types::Opaque};
 
 impl<T: FileSystem> File<T> {
-    /// Returns whether it is to be read ahead, which fadvise(2) and the device can turn off.
+    /// Returns whether readahead is on for this file. fadvise(2) and the device can turn it off.
     pub fn wants_read_ahead(&self) -> bool {
         // SAFETY: The file is valid.
         unsafe { bindings::file_wants_readahead(self.as_raw()) }
     }
 
-    /// Shows `work` the directory and the name that it was opened by, unless it is a directory, has
-    /// lost that name, or the directory is being changed. The name does not change meanwhile.
+    /// Calls `work` with the file's parent directory and dentry, which cannot be renamed meanwhile.
+    /// It does nothing for a directory or an unlinked file, or if the parent is being changed.
     pub fn try_with_parent(&self, work: impl FnOnce(&Inode<T>, &Dentry<T>)) {
         // A lookup can rename the dentry of a directory, with the parent locked only shared.
         if self.inode().kind() == Type::Directory {

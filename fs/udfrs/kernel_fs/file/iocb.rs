@@ -96,8 +96,8 @@ impl<'a, T: FileSystem> Iocb<'a, T> {
     ) -> Result<usize> {
         self.file().check_inode(locked)?;
         // SAFETY: The request and the iterator are valid, and the inode is locked.
-        let count: usize =
-            to_count(unsafe { bindings::generic_write_checks(self.raw, from.as_raw()) })?;
+        let checked = unsafe { bindings::generic_write_checks(self.raw, from.as_raw()) };
+        let count: usize = to_count(checked)?;
         let room = limit.saturating_sub(self.position());
         if count as u64 <= room {
             return Ok(count);
@@ -119,7 +119,7 @@ impl<'a, T: FileSystem> Iocb<'a, T> {
     ) -> Result<usize> {
         let direct = direct.try_into()?;
         let buffered = match buffered {
-            // A failure moves the position back by that much.
+            // If writeback fails, `direct_write_fallback` subtracts `count` from the position.
             Ok(count) if count as u64 > self.position() => return Err(EINVAL),
             Ok(count) => count.try_into()?,
             Err(error) => error.to_errno() as isize,

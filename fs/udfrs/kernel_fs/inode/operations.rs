@@ -123,7 +123,7 @@ pub trait Operations: Sized + 'static {
     }
 }
 
-/// The VFS does not look at what it has created before it calls the operations of that type.
+/// Fails unless a new inode is of type `kind`. The VFS assumes that it is, without checking.
 fn expect<T: FileSystem>(kind: Type, inode: Ref<'_, T>) -> Result<Ref<'_, T>> {
     (inode.kind().mode() == kind.mode())
         .then_some(inode)

@@ -151,7 +151,7 @@ impl<T: Operations> AddressSpace<T> {
         unsafe { bindings::iomap_bmap(pages, block, mapping::Table::<T>::TABLE) }
     }
 
-    /// Without this, swapon(2) would take the addresses from `bmap` on any medium.
+    /// Vets a swap file. Without this operation, swapon(2) would trust `bmap` on any medium.
     ///
     /// # Safety
     ///

@@ -136,7 +136,8 @@ impl<T: Operations> Table<T> {
         unsafe { Queue::submit(Inode::<T>::from_raw((*iter).inode).super_block(), bio) };
     }
 
-    /// Only a write that was `WAITED` for can extend the file. Another may find it truncated.
+    /// Completes a direct write. Only a synchronous one (`WAITED`) may extend the file: an
+    /// asynchronous one may complete after a truncation, and must not undo it.
     ///
     /// # Safety
     ///

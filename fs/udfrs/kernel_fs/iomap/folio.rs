@@ -44,7 +44,7 @@ impl Folio<'_> {
         }
     }
 
-    /// Copies the bytes that it has of its file, from `position` on, to `out`.
+    /// Fills `out` from the folio, starting at the file offset `position`.
     pub fn read(&self, position: u64, out: &mut [u8]) -> Result {
         // SAFETY: The folio is valid and locked.
         let start = unsafe { bindings::folio_pos(self.raw) } as u64;

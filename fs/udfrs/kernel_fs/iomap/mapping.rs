@@ -91,13 +91,14 @@ impl<T: Operations> Table<T> {
         };
         let position = range.start;
         let mut mapping = T::begin(inode, range, intent)?;
-        // A fault dirtied this after the read had written the page cache back. Either order is fine.
+        // A page fault dirtied this range after the direct read had flushed the page cache. The two
+        // race, so the read may see the hole that was there before.
         if direct && mapping.backing == Backing::Delayed {
             mapping.backing = Backing::Hole;
         }
         mapping.store(inode, position, iomap)?;
         if intent == Intent::Report {
-            // Only swapon(2) would mind the flag, and it has synchronised the file.
+            // swapon(2) rejects `IOMAP_F_DIRTY` mappings, but has already synchronised the file.
             iomap.flags = 0;
             return Ok(());
         }

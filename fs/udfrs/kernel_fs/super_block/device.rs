@@ -17,8 +17,8 @@ type FillSuper =
 
 /// Runs `next` while the device of `sb` is open for writing.
 ///
-/// That has the right to write checked. It also stops the polling for a new disc, which could take
-/// the report of a failed write away from us, until `sb` has no claim left on the device.
+/// The open checks that the device may be written. It also stops the polling for a new disc until
+/// `sb` releases the device: a poll could swallow the deferred error of a failed write.
 ///
 /// # Safety
 ///

@@ -12,29 +12,31 @@ use crate::{
     media::{
         append::track::OpenTrack,
         mmc::{Drive, SECTOR_SIZE},
+        sparing::Run,
         Medium, Route, MOST_READ_AHEAD,
     },
 };
 use core::ops::Range;
 
 impl Tracks {
-    /// Gives the start of `bytes` to `sink`, unless that is better left to the device.
+    /// Reads the start of `bytes` from the drive into `sink`. After a failed write, there is no
+    /// recording to protect, and the read is left to the device.
     fn read(
         &mut self,
         drive: &Drive<'_>,
         bytes: Range<u64>,
         sink: &mut dyn FnMut(&[u8]),
     ) -> Result<Route> {
-        let (None, Some(tail)) = (self.failure, self.tails.first_mut()) else {
+        let (None, Some(track)) = (self.failure, self.open.first_mut()) else {
             return Ok(Route::Device(bytes));
         };
-        tail.target
-            .iter()
-            .try_for_each(|to| drive.check_target(to))?;
+        if let Some(target) = &track.target {
+            drive.check_target(target)?;
+        }
         let first = Sector(bytes.start / SECTOR_SIZE as u64);
         let start = first.0 * SECTOR_SIZE as u64;
-        let length = (bytes.end - start).min(tail.incoming.len() as u64) as usize;
-        let sectors = &mut tail.incoming[..length.next_multiple_of(SECTOR_SIZE)];
+        let length = (bytes.end - start).min(track.read_buffer.len() as u64) as usize;
+        let sectors = &mut track.read_buffer[..length.next_multiple_of(SECTOR_SIZE)];
         let mut result = drive.read(first, sectors);
         if result.is_err_and(|fault| fault.is_reset()) {
             result = drive.read(first, sectors);
@@ -54,12 +56,12 @@ impl Tracks {
 }
 
 impl Medium {
-    /// Tells whether `sector` has been given out, and the device does not have it yet.
+    /// Tells whether `sector` is buffered or claimed in an open track, and not yet on the device.
     pub fn is_waiting(&self, sector: Sector) -> bool {
         self.until_waiting(sector) == 0
     }
 
-    /// How many sectors from `sector` on are the device's to read.
+    /// How many sectors from `sector` on come before the next one that waits to be recorded.
     pub(in crate::media) fn until_waiting(&self, sector: Sector) -> u64 {
         let distance = |waiting: &Range<Sector>| {
             (sector < waiting.end && !waiting.is_empty())
@@ -74,17 +76,17 @@ impl Medium {
     }
 
     /// Starts to read `bytes`, and serves them if they wait to be recorded.
-    fn read_held(&self, bytes: Range<u64>, sink: &mut dyn FnMut(&[u8])) -> Route {
+    fn read_buffered(&self, bytes: Range<u64>, sink: &mut dyn FnMut(&[u8])) -> Route {
         let size = self.block_size;
         let sector = Sector(size.block_of(bytes.start).0);
         let run = self.until_waiting(sector);
         let mut serve = |tracks: &mut Option<Tracks>| {
-            let held = tracks
+            let buffered = tracks
                 .as_ref()?
-                .tails
+                .open
                 .iter()
                 .find_map(|t| t.bytes_at(bytes.start))?;
-            sink(&held[..held.len().min((bytes.end - bytes.start) as usize)]);
+            sink(&buffered[..buffered.len().min((bytes.end - bytes.start) as usize)]);
             Some(Route::Served)
         };
         // The sector may have been recorded while this waited for the lock.
@@ -99,12 +101,13 @@ impl Medium {
     pub(in crate::media) fn read_waiting(&self, offset: u64, block: &mut [u8]) -> bool {
         let bytes = offset..offset.saturating_add(block.len() as u64);
         self.is_write_once()
-            && self.read_held(bytes, &mut |held| block.copy_from_slice(held)) == Route::Served
+            && self.read_buffered(bytes, &mut |buffered| block.copy_from_slice(buffered))
+                == Route::Served
     }
 
-    /// The drive, if it is being appended through.
+    /// The optical drive, if there is one and appending has started.
     fn appending_drive(&self) -> Option<Drive<'_>> {
-        self.device.drive().filter(|_| self.progress().in_drive)
+        self.device.drive().filter(|_| self.progress().has_drive)
     }
 
     /// Ends the recording, and runs `read` before another can start.
@@ -116,9 +119,9 @@ impl Medium {
         let appender = self.appender.as_ref()?;
         appender.tracks.with(|tracks| {
             let tracks = tracks.as_mut()?;
-            // A failure is kept for the writer.
-            let _ = appender.change(tracks, |tracks| {
-                (tracks.tails.iter_mut()).try_for_each(|tail| tail.interrupt(self, drive))
+            // `update` keeps the error for the next write to report, and the read goes ahead.
+            let _ = appender.update(tracks, |tracks| {
+                (tracks.open.iter_mut()).try_for_each(|track| track.interrupt(self, drive))
             });
             Some(read(tracks))
         })
@@ -130,7 +133,7 @@ impl Medium {
         bytes: Range<u64>,
         sink: &mut dyn FnMut(&[u8]),
     ) -> Result<Route> {
-        let route = self.read_held(bytes.clone(), sink);
+        let route = self.read_buffered(bytes.clone(), sink);
         let (Route::Device(part), Some(drive)) = (&route, self.appending_drive()) else {
             return Ok(route);
         };
@@ -138,27 +141,28 @@ impl Medium {
         (self.between_writes(&drive, |tracks| tracks.read(&drive, part, sink))).unwrap_or(Ok(route))
     }
 
-    /// Reads the block of a descriptor, if a drive is being appended through.
-    pub(in crate::media) fn read_beside_writes(
+    /// Reads the block of a descriptor between writes. Returns `None` unless appending to a drive.
+    pub(in crate::media) fn read_while_appending(
         &self,
         sector: Sector,
         block: &mut [u8],
     ) -> Option<Result> {
         let (drive, size) = (self.appending_drive()?, self.block_size);
         let mut result = None;
-        // The cache makes room first: writeback needs the lock, and may be what frees memory.
+        // Allocate the buffer before locking: that may wait for writeback, which needs the lock.
         self.device
             .with_room(size.bytes(sector.0), size.bytes(1), &mut || {
-                result = match self.is_cached(sector) {
-                    true => Some(self.read_placed(sector, block)),
-                    false => self.between_writes(&drive, |_| self.read_placed(sector, block)),
+                result = if self.is_cached(sector) {
+                    Some(self.read_physical(sector, block))
+                } else {
+                    self.between_writes(&drive, |_| self.read_physical(sector, block))
                 };
             });
         result
     }
 
-    /// Follows a hint, if a drive is being appended through. No recording is ended for it.
-    pub(in crate::media) fn read_ahead_beside_writes(
+    /// Reads ahead, unless that would end a recording. Returns `None` unless appending to a drive.
+    pub(in crate::media) fn read_ahead_while_appending(
         &self,
         first: Sector,
         count: u64,
@@ -173,9 +177,9 @@ impl Medium {
             .with_room(size.bytes(first.0), size.bytes(count), &mut || {
                 appender.tracks.with(|tracks| {
                     let is_recording =
-                        |tracks: &Tracks| tracks.tails.iter().any(OpenTrack::is_recording);
+                        |tracks: &Tracks| tracks.open.iter().any(OpenTrack::is_recording);
                     if !tracks.as_ref().is_some_and(is_recording) {
-                        self.read_ahead_placed((first, count), count);
+                        self.read_ahead_physical(Run::unmoved(first), count);
                     }
                 });
             });

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The end of a track, with the blocks that wait to be recorded there.
+//! An open track, with a buffer for the blocks that wait to be recorded at its NWA.
 
 use crate::media::{
     mmc::{Burst, Disc, Drive, Target, LONGEST_TRANSFER},
@@ -20,12 +20,12 @@ pub const BATCH: u64 = 512;
 
 pub(in crate::media) const FULL: Error = Error::new(ErrorKind::NoSpace, "the disc is full");
 
-/// What a medium asks of those who append to it.
+/// The alignment and the overhead of appending to a medium.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Geometry {
     /// The sectors in an ECC block. It divides [`BATCH`].
     pub unit: NonZeroU64,
-    /// The sectors that are lost each time that the drive is told to record all it has.
+    /// The sectors that each SYNCHRONIZE CACHE loses to a link, on CD and DVD-R.
     pub link: u64,
 }
 
@@ -66,32 +66,33 @@ pub enum Content {
 pub struct OpenTrack {
     geometry: Geometry,
     block_size: BlockSize,
-    /// The drive's number for the track. Nothing else has one.
-    pub(in crate::media) track: u16,
-    /// The next writable address, and the sector that must not be reached.
-    first: Sector,
+    /// The drive's number for the track. It means nothing without a drive.
+    pub(in crate::media) number: u16,
+    /// The NWA, where the buffer starts, and the sector after the last that may be written.
+    nwa: Sector,
     end: Sector,
-    /// The blocks from `first` on, and what they hold.
+    /// The buffered blocks from `nwa` on, and what each holds.
     bytes: Vec<u8>,
     contents: Vec<Content>,
-    /// The blocks after those that have been given out. They are zeros unless they are filled.
+    /// How many blocks past the buffered ones have an address but no contents yet. Those that are
+    /// never filled are written as zeros.
     claimed: u64,
     /// The disc, if there is a drive.
     pub(in crate::media) target: Option<Target>,
-    /// The blocks that the drive has been given since it was last told to record them.
-    cached: Option<Burst>,
+    /// The blocks sent to the drive since the last SYNCHRONIZE CACHE.
+    burst: Option<Burst>,
     /// Room for what is read through the drive.
-    pub(in crate::media) incoming: Vec<u8>,
+    pub(in crate::media) read_buffer: Vec<u8>,
     /// Whether blocks have been added since [`OpenTrack::mark`].
     pub(in crate::media) unsealed: bool,
 }
 
 impl OpenTrack {
-    /// Makes the tail of `track`, which may take the `sectors`.
+    /// Sets up appending to the track with this `number`, whose writable part is `sectors`.
     pub fn new(
         medium: &Medium,
         geometry: Geometry,
-        track: u16,
+        number: u16,
         sectors: Range<Sector>,
     ) -> Result<Self> {
         let mut contents = Vec::new();
@@ -100,15 +101,15 @@ impl OpenTrack {
         Ok(Self {
             geometry,
             block_size: medium.block_size,
-            track,
-            first: sectors.start,
+            number,
+            nwa: sectors.start,
             end: sectors.end,
             bytes: Vec::filled(medium.block_size.bytes(BATCH) as usize, 0)?,
             contents,
             claimed: 0,
             target: drive.map(|drive| drive.target()).transpose()?,
-            cached: None,
-            incoming: Vec::filled(drive.map_or(0, |_| LONGEST_TRANSFER), 0)?,
+            burst: None,
+            read_buffer: Vec::filled(drive.map_or(0, |_| LONGEST_TRANSFER), 0)?,
             unsealed: false,
         })
     }
@@ -119,12 +120,12 @@ impl OpenTrack {
 
     /// Where the next block goes.
     pub fn next(&self) -> Sector {
-        self.first + self.buffered() + self.claimed
+        self.nwa + self.buffered() + self.claimed
     }
 
-    /// The sectors that have been given out, and that the device does not have.
+    /// The sectors that are buffered or claimed, and so not yet on the device.
     pub(in crate::media) fn waiting(&self) -> Range<Sector> {
-        self.first..self.next()
+        self.nwa..self.next()
     }
 
     /// The blocks that can still be added.
@@ -134,7 +135,7 @@ impl OpenTrack {
         sectors.saturating_sub(links + self.kept_for_reads())
     }
 
-    /// The sectors that are not promised to anyone, in case a read comes after every batch.
+    /// The sectors left out of [`Self::room`], in case a read forces a link after every batch.
     pub(in crate::media) fn kept_for_reads(&self) -> u64 {
         self.end.0.saturating_sub(self.next().0) / BATCH * self.geometry.lost_to_a_read()
     }
@@ -149,12 +150,12 @@ impl OpenTrack {
         self.geometry.unit.get()
     }
 
-    /// Lets the tail reach `sectors` further.
+    /// Moves the end of the writable part `sectors` further.
     pub fn extend(&mut self, sectors: u64) {
         self.end = self.end + sectors;
     }
 
-    /// Gives up the far half of the room, if there are at `least` so many blocks, and returns it.
+    /// Gives up the far half of the room and returns it, unless the room is below `least` blocks.
     pub(in crate::media) fn halve(&mut self, least: u64) -> Option<Range<Sector>> {
         let unit = self.geometry.unit.get();
         let middle = Sector((self.next().0 + self.room() / 2).next_multiple_of(unit));
@@ -163,7 +164,8 @@ impl OpenTrack {
 
     /// Starts again on another track. Nothing may be waiting.
     pub(in crate::media) fn restart(&mut self, sectors: Range<Sector>) {
-        (self.first, self.end) = (sectors.start, sectors.end);
+        self.nwa = sectors.start;
+        self.end = sectors.end;
     }
 
     fn span(&self, blocks: Range<u64>) -> Range<usize> {
@@ -175,23 +177,23 @@ impl OpenTrack {
         &mut self.bytes[span]
     }
 
-    /// The room for the block at [`OpenTrack::next`]. It counts once [`OpenTrack::advance`] is called.
+    /// The buffer for the block at [`Self::next`]. [`Self::advance`] then adds it to the track.
     pub fn slot(&mut self, medium: &Medium) -> Result<&mut [u8]> {
-        self.redeem(medium, self.next())?;
-        match self.is_full() {
-            true => Err(FULL.at(self.end)),
-            false => Ok(self.free_slot()),
+        self.zero_claimed(medium, self.next())?;
+        if self.is_full() {
+            return Err(FULL.at(self.end));
         }
+        Ok(self.free_slot())
     }
 
-    /// Adds the block in the slot.
+    /// Adds the block that was put in [`Self::slot`], and writes the batch if it is full.
     pub fn advance(&mut self, medium: &Medium, content: Content) -> Result {
         self.contents.push(content)?;
         self.unsealed = true;
-        match self.buffered() == BATCH {
-            true => self.emit(medium, false),
-            false => Ok(()),
+        if self.buffered() == BATCH {
+            self.write_out(medium, false)?;
         }
+        Ok(())
     }
 
     /// Adds zeros up to `sector`.
@@ -212,13 +214,13 @@ impl OpenTrack {
 
     /// Makes sure that no link comes between the next `blocks`, which are less than a batch.
     pub fn keep_together(&mut self, medium: &Medium, blocks: u64) -> Result {
-        match self.geometry.batch_link() != 0 && self.buffered() + blocks > BATCH {
-            true => self.record(medium),
-            false => Ok(()),
+        if self.geometry.batch_link() != 0 && self.buffered() + blocks > BATCH {
+            self.record(medium)?;
         }
+        Ok(())
     }
 
-    /// Gives out `blocks` whose content comes later, and returns the first.
+    /// Assigns addresses to `blocks` whose contents come later, and returns the first.
     pub(in crate::media) fn claim(&mut self, blocks: u64) -> Result<Sector> {
         let first = self.next();
         if blocks > self.room() {
@@ -229,8 +231,8 @@ impl OpenTrack {
     }
 
     /// Turns the claimed blocks before `sector` into zeros.
-    fn redeem(&mut self, medium: &Medium, sector: Sector) -> Result {
-        while self.claimed != 0 && self.first + self.buffered() < sector {
+    fn zero_claimed(&mut self, medium: &Medium, sector: Sector) -> Result {
+        while self.claimed != 0 && self.nwa + self.buffered() < sector {
             self.claimed -= 1;
             self.free_slot().fill(0);
             self.advance(medium, Content::Data)?;
@@ -245,8 +247,8 @@ impl OpenTrack {
         sector: Sector,
         block: &[u8],
     ) -> Result {
-        self.redeem(medium, sector)?;
-        let index = sector.0 - self.first.0;
+        self.zero_claimed(medium, sector)?;
+        let index = sector.0 - self.nwa.0;
         let span = self.span(index..index + 1);
         self.bytes[span].copy_from_slice(block);
         match self.contents.get_mut(index as usize) {
@@ -259,11 +261,11 @@ impl OpenTrack {
         Ok(())
     }
 
-    /// The waiting bytes from the device's byte `offset` on, as far as they have a content.
+    /// The buffered bytes from the device's byte `offset` on. Claimed blocks have none.
     pub(in crate::media) fn bytes_at(&self, offset: u64) -> Option<&[u8]> {
-        let start = offset.checked_sub(self.block_size.bytes(self.first.0))?;
-        let held = self.bytes[self.span(0..self.buffered())].get(start as usize..)?;
-        (!held.is_empty()).then_some(held)
+        let start = offset.checked_sub(self.block_size.bytes(self.nwa.0))?;
+        let buffered = self.bytes[self.span(0..self.buffered())].get(start as usize..)?;
+        (!buffered.is_empty()).then_some(buffered)
     }
 
     /// The buffer, for another use. Nothing may be waiting.
@@ -271,34 +273,35 @@ impl OpenTrack {
         &mut self.bytes
     }
 
-    /// Takes note that what has been added so far is no reason to write.
+    /// Clears `unsealed`: the blocks added so far do not call for a new VAT.
     pub fn mark(&mut self) {
         self.unsealed = false;
     }
 
     /// Records all that waits, up to the end of its ECC block, and makes it durable.
     pub fn record(&mut self, medium: &Medium) -> Result {
-        self.redeem(medium, self.next())?;
+        self.zero_claimed(medium, self.next())?;
         if self.buffered() != 0 {
             self.pad_for(medium, 0)?;
         }
-        self.emit(medium, true)
+        self.write_out(medium, true)
     }
 
     /// Has the device get the blocks so far before any that follow. A drive keeps the order anyway.
     pub fn barrier(&mut self, medium: &Medium) -> Result {
         match medium.device.drive() {
             Some(_) => Ok(()),
-            None => self.emit(medium, true),
+            None => self.write_out(medium, true),
         }
     }
 
     /// Tells whether the drive has blocks that it has not been told to record.
     pub(in crate::media) fn is_recording(&self) -> bool {
-        self.cached.is_some()
+        self.burst.is_some()
     }
 
-    /// Ends the recording, as a drive would for a read, while it is known where that happens.
+    /// Ends the recording before a read. The drive would otherwise end it by itself, and could put
+    /// a link where buffered blocks belong.
     pub(in crate::media) fn interrupt(&mut self, medium: &Medium, drive: &Drive<'_>) -> Result {
         match self.geometry.link {
             0 => self.end_recording(drive),
@@ -308,18 +311,18 @@ impl OpenTrack {
         }
     }
 
-    /// Asks the drive where the track goes on.
-    pub(in crate::media) fn locate(&mut self, drive: &Drive<'_>) -> Result {
-        self.move_to(drive.track(self.track)?.next)
+    /// Asks the drive for the track's NWA.
+    pub(in crate::media) fn update_nwa(&mut self, drive: &Drive<'_>) -> Result {
+        self.set_nwa(drive.track(self.number)?.next)
     }
 
-    fn move_to(&mut self, next: Sector) -> Result {
-        let cause = if next < self.first {
+    fn set_nwa(&mut self, next: Sector) -> Result {
+        let cause = if next < self.nwa {
             "the drive offers an address that has been written"
-        } else if next > self.first && !self.waiting().is_empty() {
+        } else if next > self.nwa && !self.waiting().is_empty() {
             "another program has moved the next writable address"
         } else {
-            self.first = next;
+            self.nwa = next;
             return Ok(());
         };
         Err(Error::new(ErrorKind::Io, cause).at(next))
@@ -327,39 +330,42 @@ impl OpenTrack {
 
     /// Gets the drive ready to write again.
     pub(in crate::media) fn resume(&self, drive: &Drive<'_>) -> Result {
-        Ok(self.target.iter().try_for_each(|to| drive.resume(to))?)
+        if let Some(target) = &self.target {
+            drive.resume(target)?;
+        }
+        Ok(())
     }
 
     /// Has the drive record what it has been given, and makes sure that it has.
     fn end_recording(&mut self, drive: &Drive<'_>) -> Result {
-        let Some(burst) = self.cached.take() else {
+        let Some(burst) = self.burst.take() else {
             return Ok(());
         };
         drive.synchronize()?;
-        let track = drive.track(self.track)?;
-        let expected = self.first + self.geometry.link;
-        let astray = track.damaged || (track.open && track.next != expected);
-        drive.confirm(burst, astray, &mut self.incoming)?;
-        self.move_to(track.next)
+        let track = drive.track(self.number)?;
+        let expected = self.nwa + self.geometry.link;
+        let suspect = track.damaged || (track.open && track.next != expected);
+        drive.confirm(burst, suspect, &mut self.read_buffer)?;
+        self.set_nwa(track.next)
     }
 
     /// The buffered blocks, each with its offset on the device.
     fn blocks(&self) -> impl Iterator<Item = (u64, &[u8])> {
         let size = self.block_size;
-        let offsets = (self.first.0..).map(move |at| size.bytes(at));
+        let offsets = (self.nwa.0..).map(move |at| size.bytes(at));
         offsets.zip(self.bytes[self.span(0..self.buffered())].chunks(size.length()))
     }
 
     /// Gives the buffered blocks to the drive.
     fn send(&mut self, medium: &Medium, drive: &Drive<'_>) -> Result {
-        if self.cached.is_none() {
+        if self.burst.is_none() {
             self.resume(drive)?;
-            self.locate(drive)?;
+            self.update_nwa(drive)?;
         }
         let span = self.span(0..self.buffered());
-        let burst = self.cached.get_or_insert(drive.start_burst(self.first));
+        let burst = self.burst.get_or_insert(drive.start_burst(self.nwa));
         drive.write_burst(burst, &self.bytes[span])?;
-        let end = self.first + self.buffered();
+        let end = self.nwa + self.buffered();
         medium.device.grow(self.block_size.bytes(end.0));
         for ((offset, block), content) in self.blocks().zip(self.contents.iter()) {
             if *content == Content::Descriptor {
@@ -369,19 +375,19 @@ impl OpenTrack {
         Ok(())
     }
 
-    fn emit(&mut self, medium: &Medium, durable: bool) -> Result {
+    fn write_out(&mut self, medium: &Medium, durable: bool) -> Result {
         let (device, drive) = (&medium.device, medium.device.drive());
         match &drive {
             Some(_) if self.buffered() == 0 => (),
             Some(drive) => self.send(medium, drive)?,
             None => {
-                device.write(&mut self.blocks()).at(self.first)?;
+                device.write(&mut self.blocks()).at(self.nwa)?;
                 if durable {
                     device.flush()?;
                 }
             }
         }
-        self.first = self.first + self.buffered();
+        self.nwa = self.nwa + self.buffered();
         self.contents.truncate(0);
         match drive {
             Some(drive) if durable || self.geometry.batch_link() != 0 => self.end_recording(&drive),

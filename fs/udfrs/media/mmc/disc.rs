@@ -148,7 +148,7 @@ pub struct Disc {
     pub one_session: bool,
     /// How far it has been recorded.
     pub status: Status,
-    /// How far its last session has.
+    /// How far its last session has been recorded.
     pub session_status: Status,
     /// The number of the first track of the last session, which may be blank.
     pub session_track: u16,
@@ -206,7 +206,7 @@ impl Drive<'_> {
         let mut reply = [0; 16];
         let cdb = command(GET_CONFIGURATION, ONE_FEATURE, u32::from(feature) << 16, 16);
         let length = |head: &[u8]| (number(head, 0, 4) as usize).saturating_add(4);
-        self.ask_exactly(cdb, &mut reply, (8, length), 8)?;
+        self.ask_exactly(cdb, &mut reply, 8, length, 8)?;
         Ok(reply)
     }
 
@@ -331,7 +331,7 @@ impl Drive<'_> {
             _ if profile.is_cd() && disc.write_mode == WriteMode::Sequential => CD_LINK,
             _ => 0,
         };
-        // Some drives claim it for any CD-RW, which has no spares but those of Mount Rainier.
+        // Some drives claim defect management for any CD-RW, but only Mount Rainier gives it that.
         disc.manages_defects =
             disc.mount_rainier || (!profile.is_cd() && self.has(DEFECT_MANAGEMENT)?);
         disc.drive_writes = self.writes(&disc)?;

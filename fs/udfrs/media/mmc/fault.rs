@@ -66,8 +66,8 @@ pub enum FaultKind {
 pub struct Fault {
     /// Why it failed.
     pub kind: FaultKind,
-    /// Whether it was an earlier write that failed, after the drive had accepted it. The command
-    /// that brought the news has not been carried out.
+    /// Whether this is a deferred error: an earlier write failed after the drive had accepted it.
+    /// The command that got the report has not been carried out.
     pub deferred: bool,
     /// The sector that failed or, if the drive names none, the first of the failed transfer.
     pub sector: Option<Sector>,
@@ -94,7 +94,7 @@ impl Fault {
         self
     }
 
-    /// Blames `sector`, unless the drive knows better.
+    /// Sets the failed sector, unless the drive has named one or the error is deferred.
     pub(super) fn at(mut self, sector: Sector) -> Self {
         if !self.deferred {
             self.sector = self.sector.or(Some(sector));
@@ -102,14 +102,15 @@ impl Fault {
         self
     }
 
-    /// The news of another disc, as someone else has had it.
+    /// The unit attention for a disc change, for when another program has received the real one.
     pub(super) fn disc_changed() -> Self {
         let mut fault = Self::new(FaultKind::Attention);
-        (fault.sense.key, fault.sense.code) = (UNIT_ATTENTION, MEDIUM_MAY_HAVE_CHANGED);
+        fault.sense.key = UNIT_ATTENTION;
+        fault.sense.code = MEDIUM_MAY_HAVE_CHANGED;
         fault
     }
 
-    /// Takes a failure to read sectors back as that of their write.
+    /// Marks a failed read-back as a deferred error of the write that it checks.
     pub(super) fn of_earlier_write(mut self) -> Self {
         self.deferred = true;
         self

@@ -45,13 +45,14 @@ pub enum Format {
 }
 
 impl Drive<'_> {
-    /// Blanks a CD-RW or DVD-RW: all of it, or only what says that it is in use.
+    /// Blanks a CD-RW or DVD-RW: fully if `whole`, or else minimally, leaving the data area.
     pub fn blank(&self, whole: bool) -> Result<(), Fault> {
         const IMMEDIATE: u8 = 0x10;
         let mut cdb = [0; 12];
-        (cdb[0], cdb[1]) = (BLANK, IMMEDIATE | u8::from(!whole));
+        cdb[0] = BLANK;
+        cdb[1] = IMMEDIATE | u8::from(!whole);
         self.send(&cdb, Data::None, SLOW)?;
-        self.await_end("blanking")
+        self.await_immediate("blanking")
     }
 
     /// Returns the first of the drive's format descriptors that has this type.
@@ -59,7 +60,7 @@ impl Drive<'_> {
         let mut reply = [0; 252];
         let cdb = command(READ_FORMAT_CAPACITIES, 0, 0, 0);
         let length = |head: &[u8]| 4 + usize::from(head[3]);
-        self.ask_exactly(cdb, &mut reply, (12, length), 12)?;
+        self.ask_exactly(cdb, &mut reply, 12, length, 12)?;
         // The first descriptor is that of the disc as it is.
         let descriptors = reply[4..].chunks_exact(8).take(usize::from(reply[3]) / 8);
         let found = descriptors.skip(1).find(|found| found[4] >> 2 == kind);
@@ -129,7 +130,7 @@ impl Drive<'_> {
             }
             result => result?,
         }
-        Ok(self.await_end("formatting")?)
+        Ok(self.await_immediate("formatting")?)
     }
 
     fn start_format(&self, wanted: &Descriptor) -> Result<(), Fault> {
@@ -166,7 +167,7 @@ impl Drive<'_> {
             parameter: RESTART,
         };
         match self.start_format(&restart) {
-            Ok(()) => self.await_end("formatting"),
+            Ok(()) => self.await_immediate("formatting"),
             // The drive may yet resume by itself.
             Err(fault) if fault.kind == FaultKind::Refused => Ok(()),
             Err(fault) => Err(fault),

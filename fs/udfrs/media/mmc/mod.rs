@@ -2,8 +2,16 @@
 
 //! Optical drives, through the SCSI Multi-Media Commands (MMC-6).
 //!
-//! A drive's replies are trusted no more than a disc is. Nothing here allocates memory or keeps
-//! state, so it is all safe to call during writeback. The exception is [`Drive::open_tracks`].
+//! [`Drive`] builds the commands and decodes the replies and sense data. The host's [`Transport`]
+//! only delivers them.
+//!
+//! # Invariants
+//!
+//! - A drive's replies are untrusted input, as the contents of a disc are.
+//! - Nothing here keeps state or allocates memory, so it is safe to call during writeback. The
+//!   exception is [`Drive::open_tracks`], which returns a list.
+//! - A write that the drive has accepted can still fail, as a deferred error that may go to another
+//!   program. [`Drive::confirm`] and [`Drive::is_disturbed`] cover that case.
 
 mod disc;
 mod fault;
@@ -61,7 +69,7 @@ pub enum Data<'a> {
 pub enum Reply {
     /// It succeeded, and moved this many bytes.
     Good(usize),
-    /// The drive has something to report. Sense data that it did not send are zero.
+    /// CHECK CONDITION, with the sense data. Bytes that the drive did not send are zero.
     Check([u8; SENSE_LENGTH]),
     /// The drive did not take the command, and may later.
     Busy,
@@ -69,7 +77,7 @@ pub enum Reply {
     Lost,
 }
 
-/// The way to a drive.
+/// How the host delivers commands to a drive.
 pub trait Transport {
     /// Sends a command once, and waits for its end.
     fn execute(&self, cdb: &[u8], data: Data<'_>, timeout: Duration) -> Reply;
@@ -80,14 +88,14 @@ pub trait Transport {
     /// Waits, while the drive is busy.
     fn sleep(&self, time: Duration);
 
-    /// Lets the user see what the drive is busy with, or that it is no more.
+    /// Shows the user what the drive is busy with. `None` ends the display.
     fn show(&self, _activity: Option<Activity>) {}
 
     /// Passes on a warning of the drive, which may come again.
     fn warn(&self, _warning: &Error) {}
 
-    /// A count of the commands that did not come this way, if the host keeps one. It includes
-    /// those that did, if [`Reply::may_hide_a_failure`].
+    /// Counts the commands that others have sent to the drive, if the host can. This transport's
+    /// own count too, if [`Reply::may_hide_a_failure`] holds for them.
     fn other_commands(&self) -> u32 {
         0
     }
@@ -133,7 +141,7 @@ impl<'a> Drive<'a> {
     fn send(&self, cdb: &[u8], mut data: Data<'_>, patience: Duration) -> Result<usize, Fault> {
         let (mut waited, mut retries) = (0, 0);
         loop {
-            let (lent, length) = match &mut data {
+            let (borrowed, length) = match &mut data {
                 Data::None => (Data::None, 0),
                 Data::In(bytes) => {
                     let length = bytes.len();
@@ -141,7 +149,7 @@ impl<'a> Drive<'a> {
                 }
                 Data::Out(bytes) => (Data::Out(bytes), bytes.len()),
             };
-            let fault = match self.0.execute(cdb, lent, patience.min(SLOW)) {
+            let fault = match self.0.execute(cdb, borrowed, patience.min(SLOW)) {
                 Reply::Good(moved) => return Ok(moved.min(length)),
                 Reply::Check(sense) => Fault::from_sense(&sense),
                 Reply::Busy => Fault::new(FaultKind::Busy),
@@ -172,19 +180,20 @@ impl<'a> Drive<'a> {
         reply.fill(0);
         let moved = self.send(cdb, Data::In(reply), PROMPT)?;
         reply[moved..].fill(0);
-        match moved >= least {
-            true => Ok(()),
-            false => Err(Fault::new(FaultKind::Garbled).of(cdb)),
+        if moved < least {
+            return Err(Fault::new(FaultKind::Garbled).of(cdb));
         }
+        Ok(())
     }
 
-    /// Does as [`Self::ask`] with a ten-byte command, but asks for no more than the drive has, on
-    /// which some USB bridges hang. `length` finds that in the first `head` bytes of the reply.
+    /// Like [`Self::ask`], but never asks for more bytes than the drive has, since some USB bridges
+    /// hang on that. It fetches `head` bytes first, from which `length` computes the total.
     fn ask_exactly(
         &self,
         mut cdb: [u8; 10],
         reply: &mut [u8],
-        (head, length): (usize, fn(&[u8]) -> usize),
+        head: usize,
+        length: fn(&[u8]) -> usize,
         least: usize,
     ) -> Result<(), Fault> {
         let mut ask_for = |reply: &mut [u8], least| {

@@ -56,7 +56,7 @@ impl Drive<'_> {
         let page = u32::from(PAGE) << 24;
         let cdb = command(MODE_SENSE, NO_BLOCK_DESCRIPTORS, page, list.len() as u16);
         let length = |head: &[u8]| number(head, 0, 2) as usize + 2;
-        self.ask_exactly(cdb, &mut list, (HEADER, length), HEADER + SHORTEST)?;
+        self.ask_exactly(cdb, &mut list, HEADER, length, HEADER + SHORTEST)?;
         // Some drives send a block descriptor all the same.
         let start = HEADER + number(&list, 6, 2) as usize;
         let end = start + 2 + number(&list, start + 1, 1) as usize;
@@ -78,7 +78,9 @@ impl Drive<'_> {
             page[3] |= COPY_PERMITTED;
         }
         if to.mode_2 && profile.is_cd() {
-            (page[4], page[8], page[50]) = (MODE_2_FORM_1, XA_DISC, 0x08);
+            page[4] = MODE_2_FORM_1;
+            page[8] = XA_DISC;
+            page[50] = 0x08;
         }
         let mut fixed_packet = to.fixed_packet;
         if !profile.is_cd() {
@@ -108,10 +110,13 @@ impl Drive<'_> {
 
     /// Sets the write parameters to go on as the disc was begun.
     pub(super) fn continue_disc(&self, disc: &Disc, more_sessions: bool) -> Result<(), Fault> {
-        let last = match disc.profile.is_cd() {
-            _ if disc.mount_rainier => return Ok(()),
-            true => self.last_used_track(disc)?,
-            false => None,
+        if disc.mount_rainier {
+            return Ok(());
+        }
+        let last = if disc.profile.is_cd() {
+            self.last_used_track(disc)?
+        } else {
+            None
         };
         let parameters = Parameters {
             fixed_packet: (disc.write_mode == WriteMode::Packets).then_some(disc.packet),
@@ -120,7 +125,8 @@ impl Drive<'_> {
             more_sessions: more_sessions && !disc.one_session,
         };
         let result = self.set_parameters(disc.profile, parameters);
-        // MMC exempts DVD+R from them. It gets them for the drives that finalise it otherwise.
+        // MMC says that DVD+R needs no write parameters, so a refusal is harmless. They are sent
+        // because some drives finalise the disc without them.
         let unknown = |fault: Fault| matches!(fault.kind, FaultKind::Refused | FaultKind::Garbled);
         if disc.profile == Profile::DvdPlusR && result.is_err_and(unknown) {
             return Ok(());
@@ -160,15 +166,16 @@ impl Drive<'_> {
 
     /// Returns the track to append to, or says why there is none.
     pub fn last_track(&self, disc: &Disc) -> error::Result<Track> {
-        let cause = match disc.is_write_once() {
-            true => match self.track(disc.last_track)? {
+        let cause = if disc.is_write_once() {
+            match self.track(disc.last_track)? {
                 track if track.open => return Ok(track),
                 track if track.damaged => {
                     "the last track is damaged, and takes no more until udfrsctl close has run"
                 }
                 _ => "the disc has no writable address",
-            },
-            false => "the disc is formatted for rewriting, not for appending",
+            }
+        } else {
+            "the disc is formatted for rewriting, not for appending"
         };
         Err(Error::read_only(cause))
     }
@@ -188,7 +195,7 @@ impl Drive<'_> {
         let operand = (u32::from(function) << 24) | u32::from(track);
         let cdb = command(CLOSE_TRACK_SESSION, IMMEDIATE, operand, 0);
         self.send(&cdb, Data::None, SLOW)?;
-        self.await_end(match function {
+        self.await_immediate(match function {
             CLOSE_TRACK => "closing a track",
             _ => "closing the session",
         })
@@ -243,9 +250,9 @@ impl Drive<'_> {
     /// it has reached the last sector that was written. Drives that only read need that.
     pub fn finish(&self) -> Result<(), Fault> {
         self.synchronize()?;
-        match self.disc()?.formatting {
-            true => self.close(CLOSE_SESSION, 0),
-            false => Ok(()),
+        if self.disc()?.formatting {
+            self.close(CLOSE_SESSION, 0)?;
         }
+        Ok(())
     }
 }

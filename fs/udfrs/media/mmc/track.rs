@@ -66,7 +66,7 @@ impl Track {
 }
 
 impl Drive<'_> {
-    /// Asks about a track, and takes it for the first of its session.
+    /// Asks about one track. `session_start` is set to the track's own start, for callers to fix.
     fn track_alone(&self, track: u16) -> Result<Track, Fault> {
         const BY_NUMBER: u8 = 1;
         let mut reply = [0; 36];
@@ -81,10 +81,12 @@ impl Drive<'_> {
         let blank = reply[6] & 0x40 != 0;
         // For a blank CD, some drives offer the pre-gap, which starts at -150.
         let in_pre_gap = blank && (number(&reply, 12, 4) as i32) < 0;
-        let (next, free) = match open {
-            true if in_pre_gap => (start, field(16).min(field(24))),
-            true => (Sector(field(12)), field(16)),
-            false => (end, 0),
+        let (next, free) = if !open {
+            (end, 0)
+        } else if in_pre_gap {
+            (start, field(16).min(field(24)))
+        } else {
+            (Sector(field(12)), field(16))
         };
         if length < 28 || next < start || next.0 + free > u32::MAX.into() {
             return Err(Fault::new(FaultKind::Garbled));
@@ -134,13 +136,15 @@ impl Drive<'_> {
         first: u16,
         disc: &Disc,
     ) -> impl Iterator<Item = Result<Track, Fault>> + '_ {
-        let mut session = (1, Sector(0));
+        let mut session = 1;
+        let mut session_start = Sector(0);
         (first..=disc.last_track).map(move |number| {
             let mut track = self.track_alone(number)?;
-            if track.session > session.0 {
-                session = (track.session, track.start);
+            if track.session > session {
+                session = track.session;
+                session_start = track.start;
             }
-            track.session_start = session.1.min(track.start);
+            track.session_start = session_start.min(track.start);
             Ok(track)
         })
     }

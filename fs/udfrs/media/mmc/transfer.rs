@@ -9,8 +9,8 @@ use super::{
 use crate::format::address::Sector;
 use core::num::NonZeroU64;
 
-/// The most bytes that a command moves. Burning programs send no more, so drives are proven no
-/// further.
+/// The most bytes that a command moves. Burning programs send no more, so longer transfers are
+/// untested on real drives.
 pub const LONGEST_TRANSFER: usize = 64 << 10;
 
 const FORCE_UNIT_ACCESS: u8 = 0x08;
@@ -44,9 +44,10 @@ impl Drive<'_> {
         while done < length {
             let sector = first + (done / SECTOR_SIZE) as u64;
             let left = ((length - done) / SECTOR_SIZE) as u64;
-            let count = match left <= most {
-                true => left,
-                false => most - (sector.0 + most) % unit,
+            let count = if left <= most {
+                left
+            } else {
+                most - (sector.0 + most) % unit
             };
             let end = done + count as usize * SECTOR_SIZE;
             let cdb = command(operation, 0, address(sector)?, count as u16);
@@ -62,13 +63,14 @@ impl Drive<'_> {
             cdb[1] = flags;
             let mut moved = self.send(&cdb, Data::In(part), PROMPT);
             if flags != 0 && is_refusal(moved, INVALID_FIELD) {
-                (cdb[1], flags) = (0, 0);
+                flags = 0;
+                cdb[1] = 0;
                 moved = self.send(&cdb, Data::In(part), PROMPT);
             }
-            match moved? == part.len() {
-                true => Ok(()),
-                false => Err(Fault::new(FaultKind::Garbled).of(&cdb)),
+            if moved? != part.len() {
+                return Err(Fault::new(FaultKind::Garbled).of(&cdb));
             }
+            Ok(())
         })
     }
 
@@ -79,8 +81,8 @@ impl Drive<'_> {
 
     /// Reads whole sectors from the disc itself, to see what it holds after a write.
     ///
-    /// Some drives refuse to force unit access, and many only pretend to. So a sector is read
-    /// elsewhere first, for which a drive gives up what its buffer holds.
+    /// Some drives refuse the Force Unit Access bit, and many ignore it. So another sector is read
+    /// first, which makes the drive drop its cache.
     pub fn read_back(&self, first: Sector, bytes: &mut [u8]) -> Result<(), Fault> {
         let elsewhere = match first {
             Sector(0) => Sector((bytes.len() / SECTOR_SIZE) as u64),

@@ -49,8 +49,9 @@ fn is_not_ready(fault: &Fault) -> bool {
         && ![NEEDS_START, NEEDS_OPERATOR].contains(&qualifier)
 }
 
-/// Tells whether the drive announces a disc, as some do with the one that they have just changed.
-fn is_announcement(fault: &Fault) -> bool {
+/// Tells whether this is the unit attention for a new disc. Some drives also raise it after they
+/// have blanked, formatted or closed the same disc.
+fn is_medium_change(fault: &Fault) -> bool {
     fault.kind == FaultKind::Attention && fault.sense.code == 0x28
 }
 
@@ -107,36 +108,40 @@ impl Drive<'_> {
     }
 
     /// Waits for the end of a command that was sent with the Immed bit. A reset fails it.
-    pub(super) fn await_end(&self, name: &'static str) -> Result<(), Fault> {
+    pub(super) fn await_immediate(&self, name: &'static str) -> Result<(), Fault> {
         let changes = self.0.disc_changes();
         self.0.sleep(FIRST_PAUSE);
         self.wait(name, |fault| {
-            if fault.kind == FaultKind::Busy || is_not_ready(fault) || is_announcement(fault) {
+            if fault.kind == FaultKind::Busy || is_not_ready(fault) || is_medium_change(fault) {
                 WHOLE_DISC
             } else {
                 Duration::ZERO
             }
         })?;
-        // The drive was never empty, so what it has announced is the disc that it has changed.
+        // The drive was never empty, so any new disc that it reported meanwhile is the same one.
         let announced = self.0.disc_changes().wrapping_sub(changes);
         self.0.discount_disc_changes(announced);
         Ok(())
     }
 
-    /// Waits until the drive is idle, and discards its news of a new disc or a reset.
+    /// Waits until the drive is idle, and discards its unit attentions (a new disc, or a reset).
     ///
     /// That is safe only before anything is known of the disc.
     pub fn settle(&self) -> Result<(), Fault> {
-        const MOST_NEWS: usize = 8;
+        const MOST_ATTENTIONS: usize = 8;
         let patience = |fault: &Fault| match fault.kind {
             FaultKind::Busy => WHOLE_DISC,
             _ if is_not_ready(fault) => PROMPT,
             _ => Duration::ZERO,
         };
-        let mut news = 0;
+        let mut attentions = 0;
         loop {
             match self.wait("waiting for the drive", patience) {
-                Err(fault) if fault.kind == FaultKind::Attention && news < MOST_NEWS => news += 1,
+                Err(fault)
+                    if fault.kind == FaultKind::Attention && attentions < MOST_ATTENTIONS =>
+                {
+                    attentions += 1
+                }
                 result => return result,
             }
         }

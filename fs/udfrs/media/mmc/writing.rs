@@ -3,8 +3,8 @@
 //! Writing through a drive that other programs use too.
 //!
 //! A drive reports a failed write, a reset or a new disc only once, to whoever sends the next
-//! command. Nothing keeps other programs from being that one, so silence proves nothing unless
-//! they have sent no command at all.
+//! command, and that may be another program. So the absence of an error proves a write only if no
+//! one else has sent a command meanwhile. Otherwise the sectors are read back.
 
 use super::{Disc, Drive, Fault, FaultKind, Reply, SECTOR_SIZE, SYNCHRONIZE_CACHE, WRITE};
 use crate::format::address::Sector;
@@ -19,7 +19,7 @@ pub struct Target {
     changes: u32,
 }
 
-/// The moment before a drive was given sectors.
+/// The count of other programs' commands, taken before a write.
 #[derive(Clone, Copy)]
 pub struct Watch(u32);
 
@@ -42,8 +42,8 @@ fn digest(start: u64, bytes: &[u8]) -> u64 {
 }
 
 impl Reply {
-    /// Tells whether the report of a failed write may have gone astray with this reply to `cdb`.
-    /// A transport counts such a command among those of others.
+    /// Tells whether this reply to `cdb` may have swallowed the deferred error of a write. A
+    /// transport counts such a command in [`other_commands`](super::Transport::other_commands).
     pub fn may_hide_a_failure(&self, cdb: &[u8]) -> bool {
         match self {
             Self::Good(_) => false,
@@ -66,10 +66,10 @@ impl Drive<'_> {
 
     /// Fails if the drive has told anyone of another disc than `target`.
     pub fn check_target(&self, target: &Target) -> Result<(), Fault> {
-        match self.0.disc_changes() == target.changes {
-            true => Ok(()),
-            false => Err(Fault::disc_changed()),
+        if self.0.disc_changes() != target.changes {
+            return Err(Fault::disc_changed());
         }
+        Ok(())
     }
 
     /// Gets the drive ready to write again, while its cache is empty.
@@ -132,18 +132,18 @@ impl Drive<'_> {
         for next in (burst.first.0..burst.end.0).step_by(most).map(Sector) {
             let count = (burst.end.0 - next.0).min(most as u64) as usize;
             let part = &mut scratch[..count * SECTOR_SIZE];
-            let read = match next == burst.first {
-                true => self.read_back(next, part),
-                false => self.read_back_more(next, part),
+            let read = if next == burst.first {
+                self.read_back(next, part)
+            } else {
+                self.read_back_more(next, part)
             };
             read.map_err(Fault::of_earlier_write)?;
             found = digest(found, part);
         }
-        match found == burst.digest {
-            true => Ok(()),
-            false => Err(Fault::new(FaultKind::Medium)
-                .at(burst.first)
-                .of_earlier_write()),
+        if found != burst.digest {
+            let fault = Fault::new(FaultKind::Medium).at(burst.first);
+            return Err(fault.of_earlier_write());
         }
+        Ok(())
     }
 }

@@ -1,58 +1,63 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Writing the packets that have been gathered.
+//! Flushing the packet cache.
 
 use super::{
-    pool::{Pool, Progress},
-    Gatherer,
+    cache::{PacketCache, SlotState},
+    PacketWriter,
 };
 use crate::format::error::{ErrorKind, Result};
 
-impl Gatherer<'_> {
+impl PacketWriter<'_> {
     fn indices(&self) -> core::ops::Range<usize> {
-        0..self.pool.slots.len()
+        0..self.cache.slots.len()
     }
 
-    fn has(&self, slot: usize, progress: Progress) -> bool {
-        self.pool.slots[slot].progress == progress
+    fn has(&self, slot: usize, state: SlotState) -> bool {
+        self.cache.slots[slot].state == state
     }
 
-    /// Makes every changed packet durable, or as many as can be.
+    /// Makes every dirty packet durable. After a packet fails, the others are still written.
     pub(in crate::media) fn flush(&mut self) -> Result {
-        // The packets must not go where only memory says that they are.
-        self.mend_tables()?;
-        if !self.pool.is_dirty() {
+        // The sparing tables go first: no reader could find a packet in a spare they do not list.
+        self.write_stale_tables()?;
+        if !self.cache.is_dirty() {
             return Ok(());
         }
         let sparing = &*self.sparing;
-        (self.pool.slots).sort_unstable_by_key(|slot| sparing.relocate(slot.sectors.start).0);
+        (self.cache.slots).sort_unstable_by_key(|slot| sparing.relocate(slot.sectors.start).start);
 
         // Everything is read before anything is written, which lets the drive stream.
         let mut result = Ok(());
         for slot in self.indices() {
-            if !self.has(slot, Progress::Recorded) {
+            if !self.has(slot, SlotState::Clean) {
                 let completed = self.complete(slot);
-                let progress = completed.map_or(Progress::Changed, |()| Progress::Ready);
-                self.pool.slots[slot].progress = progress;
+                let state = completed.map_or(SlotState::Dirty, |()| SlotState::Queued);
+                self.cache.slots[slot].state = state;
                 result = result.and(completed);
             }
         }
-        while self.indices().any(|slot| self.has(slot, Progress::Ready)) {
+        while self.indices().any(|slot| self.has(slot, SlotState::Queued)) {
             let dropped = self.send()?;
-            let mut rescued = false;
+            let mut retried = false;
             for slot in self.indices() {
-                match self.has(slot, Progress::Doubtful) {
-                    false => (),
-                    // The first is likely to be the culprit, and the others its victims.
-                    true if dropped && rescued => self.pool.slots[slot].progress = Progress::Ready,
-                    true => (result, rescued) = (result.and(self.rescue(slot)), true),
+                if !self.has(slot, SlotState::Unconfirmed) {
+                    continue;
+                }
+                if dropped && retried {
+                    // The first failed packet probably made the drive drop the later ones, so
+                    // those go out as a batch again.
+                    self.cache.slots[slot].state = SlotState::Queued;
+                } else {
+                    result = result.and(self.retry_alone(slot));
+                    retried = true;
                 }
             }
         }
         result
     }
 
-    /// Writes the packets that are ready. Each is then recorded, or doubtful.
+    /// Writes the queued packets. Each is then clean, or unconfirmed.
     ///
     /// Returns whether the drive may have reported an error, to anyone, and dropped its cache.
     fn send(&mut self) -> Result<bool> {
@@ -62,54 +67,56 @@ impl Gatherer<'_> {
         let mut refusals = false;
         for index in self.indices() {
             let place = self.place(index);
-            let Pool { slots, port, .. } = &mut *self.pool;
+            let PacketCache { slots, raw, .. } = &mut *self.cache;
             let slot = &mut slots[index];
-            if slot.progress == Progress::Ready && !port.write(medium, place, slot.bytes(size))? {
-                (slot.progress, refusals) = (Progress::Doubtful, true);
+            if slot.state == SlotState::Queued && !raw.write(medium, place, slot.bytes(size))? {
+                slot.state = SlotState::Unconfirmed;
+                refusals = true;
             }
         }
-        let quiet = self.pool.port.synchronize(medium)?;
+        let flushed = self.cache.raw.synchronize(medium)?;
 
-        // The disc can tell what was dropped. A block device would answer from the cache that it
-        // has failed to flush.
+        // On a disc, reading back shows which packets were dropped. A block device whose flush
+        // failed would answer from its write cache, so there all packets stay unconfirmed.
         let is_disc = drive.is_some();
         let dropped = (drive.zip(watch))
-            .is_some_and(|(drive, watch)| refusals || !quiet || drive.is_disturbed(watch));
-        let verify = self.pool.verify || dropped;
+            .is_some_and(|(drive, watch)| refusals || !flushed || drive.is_disturbed(watch));
+        let verify = self.cache.verify || dropped;
         for index in self.indices() {
             let place = self.place(index);
-            let Pool { slots, port, .. } = &mut *self.pool;
+            let PacketCache { slots, raw, .. } = &mut *self.cache;
             let slot = &mut slots[index];
-            if slot.progress != Progress::Ready {
+            if slot.state != SlotState::Queued {
                 continue;
             }
             let bytes = slot.bytes(size);
-            let arrived = (quiet || is_disc) && (!verify || port.holds(medium, place, bytes)?);
+            let arrived = (flushed || is_disc) && (!verify || raw.verify(medium, place, bytes)?);
             if arrived {
                 medium.device.refresh(size.bytes(place.0), bytes);
             }
-            slot.progress = match arrived {
-                true => Progress::Recorded,
-                false => Progress::Doubtful,
+            slot.state = if arrived {
+                SlotState::Clean
+            } else {
+                SlotState::Unconfirmed
             };
         }
         Ok(dropped)
     }
 
-    /// Writes a doubtful packet by itself, and moves it if the fault turns out to be its own.
-    fn rescue(&mut self, index: usize) -> Result {
+    /// Writes an unconfirmed packet by itself, and moves it to a spare if that fails too.
+    fn retry_alone(&mut self, index: usize) -> Result {
         let place = self.place(index);
-        let Pool { slots, port, .. } = &mut *self.pool;
-        slots[index].progress = Progress::Changed;
-        if !port.record(
+        let PacketCache { slots, raw, .. } = &mut *self.cache;
+        slots[index].state = SlotState::Dirty;
+        if !raw.write_verified(
             self.medium,
             place,
             slots[index].bytes(self.medium.block_size),
         )? {
-            // To a program, this is not a full volume.
+            // Running out of spares is an I/O error. ENOSPC would suggest a full volume.
             (self.move_to_spare(index)).map_err(|error| error.into_kind(ErrorKind::Io))?;
         }
-        self.pool.slots[index].progress = Progress::Recorded;
+        self.cache.slots[index].state = SlotState::Clean;
         Ok(())
     }
 }

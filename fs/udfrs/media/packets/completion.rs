@@ -6,8 +6,8 @@
 //! Finding that out beforehand fails only the one change.
 
 use super::{
-    pool::{Progress, UNREADABLE},
-    Gatherer, PacketState,
+    cache::{SlotState, UNREADABLE},
+    PacketState, PacketWriter,
 };
 use crate::{
     format::{
@@ -28,11 +28,11 @@ pub enum Substitute {
     Copy(Sector),
 }
 
-impl Gatherer<'_> {
-    /// Gives a slot its sector with this `index`, or a substitute. Tells whether there was either.
+impl PacketWriter<'_> {
+    /// Fills sector `index` of a slot from the medium or the substitute. Tells whether it could.
     fn salvage(&mut self, slot: usize, index: usize, substitute: Substitute) -> Result<bool> {
         if matches!(substitute, Substitute::Zeros) {
-            self.pool.slots[slot].zero(index, self.medium.block_size);
+            self.cache.slots[slot].zero(index, self.medium.block_size);
             return Ok(true);
         }
         match (self.fill(slot, index..index + 1)?, substitute) {
@@ -43,11 +43,11 @@ impl Gatherer<'_> {
 
     fn load(&mut self, sector: Sector, substitute: &dyn Fn(Sector) -> Substitute) -> Result<bool> {
         let slot = self.slot_for(sector)?;
-        self.pool.slots[slot].has_descriptors = true;
+        self.cache.slots[slot].has_descriptors = true;
         if self.fill_all(slot)? {
             return Ok(true);
         }
-        let packet = self.pool.slots[slot].sectors.clone();
+        let packet = self.cache.slots[slot].sectors.clone();
         for (index, at) in (packet.start.0..packet.end.0).enumerate() {
             if !self.salvage(slot, index, substitute(Sector(at)))? {
                 return Ok(false);
@@ -55,8 +55,8 @@ impl Gatherer<'_> {
         }
         let healed = "a packet could not be read, and is written again without loss";
         (self.medium.device).warn(&Error::new(ErrorKind::Io, healed).at(packet.start));
-        // Only the slot has the whole packet now, so it has to stay until it is written.
-        self.pool.slots[slot].progress = Progress::Changed;
+        // Only the slot has the whole packet now. Marking it dirty keeps it until it is written.
+        self.cache.slots[slot].state = SlotState::Dirty;
         self.fill_all(slot)
     }
 }
@@ -65,7 +65,7 @@ impl Medium {
     /// What is known of the packet that holds `sector`. It waits for no I/O.
     pub fn packet_state(&self, sector: Sector) -> PacketState {
         match &self.packets {
-            Some(packets) => packets.survey.with(|survey| survey.get(sector)),
+            Some(packets) => packets.states.with(|states| states.get(sector)),
             None => PacketState::Unknown,
         }
     }
@@ -79,15 +79,15 @@ impl Medium {
         if self.packet_state(sector) == PacketState::Empty {
             return Ok(true);
         }
-        let loaded = self.gather(|gatherer| gatherer.load(sector, substitute));
+        let loaded = self.with_packet_writer(|writer| writer.load(sector, substitute));
         loaded.unwrap_or(Ok(true))
     }
 
-    /// Fails if `sector` cannot be written for want of the rest of its packet.
+    /// Fails if `sector` cannot be written because the rest of its packet is unreadable.
     pub fn check_packet(&self, sector: Sector) -> Result {
-        match self.load_packet(sector, &|_| Substitute::None)? {
-            true => Ok(()),
-            false => Err(UNREADABLE.at(sector)),
+        if !self.load_packet(sector, &|_| Substitute::None)? {
+            return Err(UNREADABLE.at(sector));
         }
+        Ok(())
     }
 }

@@ -9,7 +9,7 @@ use core::{num::NonZeroU64, ops::Range};
 #[derive(Clone, Copy)]
 pub struct Grid {
     length: NonZeroU64,
-    /// The sectors that the first packet lacks.
+    /// How many sectors shorter than `length` the first packet is.
     lead: u64,
     sectors: u64,
 }

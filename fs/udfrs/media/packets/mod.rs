@@ -2,60 +2,65 @@
 
 //! Packet writing: a rewritable disc, or a sparable volume, is written only in whole packets.
 //!
-//! Writes of descriptors and of file data are gathered in a fixed pool of buffers. When that is
-//! full, or at a flush, the packets go out as one batch. A packet stays in the pool until it is
-//! known to be on the medium, at its own place or in a spare.
+//! Writes of descriptors and of file data collect in the packet cache, a fixed number of packet
+//! buffers. When that is full, or at a flush, the dirty packets go out as one batch. A packet that
+//! fails is moved to a spare, and the sparing tables are updated.
 //!
-//! A drive reports some write errors to whichever command comes next, and the kernel would retry
-//! an ordinary read that got one. So all I/O of such a medium happens under one lock, and no write
-//! is outstanding when that is free. Nothing allocates memory under it.
+//! # Invariants
+//!
+//! - A dirty packet stays in the cache until it is known to be on the medium, at its own place or
+//!   in a spare.
+//! - All I/O happens under one lock, and no write is outstanding while that is free. A drive
+//!   reports a failed write to whichever command comes next (a deferred error), and the kernel
+//!   would lose the report by retrying an ordinary read that got it.
+//! - Reads and writes allocate no memory under that lock, because writeback needs the lock.
 
 mod batch;
+mod cache;
 mod completion;
 mod grid;
-mod pool;
-mod port;
+mod raw_io;
 mod relocation;
 mod start;
-mod survey;
+mod state_map;
 
 use super::{
-    sparing::{Condition, Sparing, Table},
+    sparing::{Condition, Run, Sparing, Table},
     Medium,
 };
 use crate::{
     format::{address::Sector, error::Result, partition::Spares},
     host::{Box, Lock, MediumLock, Vec},
 };
+use cache::PacketCache;
+pub use cache::UNREADABLE;
 pub use completion::Substitute;
 use core::ops::Range;
 pub use grid::Grid;
-use pool::Pool;
-pub use pool::UNREADABLE;
-pub use survey::PacketState;
-use survey::Survey;
+pub use state_map::PacketState;
+use state_map::StateMap;
 
 #[derive(Default)]
-struct State {
+struct Inner {
     sparing: Sparing,
-    /// There is one from the first time that the medium is written.
-    pool: Option<Box<Pool>>,
+    /// `None` until [`Medium::start_packets`].
+    cache: Option<Box<PacketCache>>,
 }
 
-/// What there is to know about a medium that has packets.
+/// The sparing tables and the packet cache of a medium.
 pub(super) struct Packets {
-    state: MediumLock<State>,
-    /// It has its own lock, so that taking free packets never waits for the drive.
-    survey: Lock<Survey>,
-    /// So has the count of spares, for those who only want to show it.
+    inner: MediumLock<Inner>,
+    /// It has its own lock, so that the allocator never waits for the drive.
+    states: Lock<StateMap>,
+    /// The count of spares, under its own lock so that showing it never waits for the drive.
     spares: Lock<Option<Spares>>,
 }
 
 impl Packets {
     pub(super) fn new() -> Result<Self> {
         Ok(Self {
-            state: MediumLock::new(State::default())?,
-            survey: Lock::new(Survey::default())?,
+            inner: MediumLock::new(Inner::default())?,
+            states: Lock::new(StateMap::default())?,
             spares: Lock::new(None)?,
         })
     }
@@ -66,28 +71,31 @@ impl Packets {
     }
 }
 
-/// A medium that is written in packets, while it is locked.
-pub(super) struct Gatherer<'a> {
+/// Access to the packet cache and the sparing tables, while their lock is held.
+pub(super) struct PacketWriter<'a> {
     medium: &'a Medium,
     sparing: &'a mut Sparing,
-    pool: &'a mut Pool,
+    cache: &'a mut PacketCache,
     packets: &'a Packets,
 }
 
 impl Medium {
     fn with_sparing<R>(&self, work: impl FnOnce(&Sparing) -> R) -> Option<R> {
         let packets = self.packets.as_ref()?;
-        Some(packets.state.with(|state| work(&state.sparing)))
+        Some(packets.inner.with(|inner| work(&inner.sparing)))
     }
 
     /// Runs `work`, if the medium is being written in packets.
-    pub(super) fn gather<R>(&self, work: impl FnOnce(&mut Gatherer<'_>) -> R) -> Option<R> {
+    pub(super) fn with_packet_writer<R>(
+        &self,
+        work: impl FnOnce(&mut PacketWriter<'_>) -> R,
+    ) -> Option<R> {
         let packets = self.packets.as_ref()?;
-        packets.state.with(|state| {
-            Some(work(&mut Gatherer {
+        packets.inner.with(|inner| {
+            Some(work(&mut PacketWriter {
                 medium: self,
-                sparing: &mut state.sparing,
-                pool: state.pool.as_deref_mut()?,
+                sparing: &mut inner.sparing,
+                cache: inner.cache.as_deref_mut()?,
                 packets,
             }))
         })
@@ -96,34 +104,42 @@ impl Medium {
     pub(super) fn add_table(&mut self, table: Table) -> Result {
         let packets = self.packets.take().map_or_else(Packets::new, Ok)?;
         let packets = &*self.packets.insert(packets);
-        packets.state.with(|state| {
-            state.sparing.tables.push(table)?;
-            packets.count_spares(&state.sparing);
+        packets.inner.with(|inner| {
+            inner.sparing.tables.push(table)?;
+            packets.count_spares(&inner.sparing);
             Ok(())
         })
     }
 
-    /// Like [`Self::gather`], for `work` that reads up to `count` descriptors from `first` on.
+    /// Like [`Self::with_packet_writer`], to read up to `count` descriptors from `first` on.
     ///
-    /// The cache makes room for them first: writeback needs the lock, and may be what frees memory.
-    pub(super) fn gather_to_read<R>(
+    /// Their block cache buffers are allocated before the lock is taken: an allocation may wait for
+    /// writeback, which needs the lock.
+    pub(super) fn read_in_packets<R>(
         &self,
-        (first, count): (Sector, u64),
-        mut work: impl FnMut(&Gatherer<'_>) -> R,
+        first: Sector,
+        count: u64,
+        mut work: impl FnMut(&PacketWriter<'_>) -> R,
     ) -> Option<R> {
         self.grid()?;
-        let (size, (place, together)) = (self.block_size, self.relocate(first));
-        let (offset, length) = (size.bytes(place.0), size.bytes(count.min(together)));
+        let run = self.locate(first);
+        let offset = self.block_size.bytes(run.start.0);
+        let length = self.block_size.bytes(count.min(run.length));
         let mut result = None;
-        let mut locked = || result = self.gather(|gatherer| work(gatherer));
+        let mut locked = || result = self.with_packet_writer(|writer| work(writer));
         self.device.with_room(offset, length, &mut locked);
         result
     }
 
-    /// Where `sector` really is, and how many sectors from there on stay together.
+    /// Returns the physical sector for `sector`, and how many from there on are contiguous.
     pub fn relocate(&self, sector: Sector) -> (Sector, u64) {
-        let place = self.with_sparing(|sparing| sparing.relocate(sector));
-        place.unwrap_or((sector, u64::MAX - sector.0))
+        let run = self.locate(sector);
+        (run.start, run.length)
+    }
+
+    pub(super) fn locate(&self, sector: Sector) -> Run {
+        let run = self.with_sparing(|sparing| sparing.relocate(sector));
+        run.unwrap_or(Run::unmoved(sector))
     }
 
     /// Counts the spare packets, if the volume has a sparable partition.
@@ -141,15 +157,15 @@ impl Medium {
     pub fn has_pending_writes(&self) -> bool {
         let is_stale =
             |sparing: &Sparing| sparing.copies().any(|c| c.condition == Condition::Stale);
-        self.gather(|gatherer| gatherer.pool.is_dirty() || is_stale(gatherer.sparing))
+        self.with_packet_writer(|writer| writer.cache.is_dirty() || is_stale(writer.sparing))
             .unwrap_or(false)
     }
 
-    /// Notes that nothing in `sectors` matters until it is next written, so that the packets which
-    /// lie wholly among them need not be read first.
+    /// Notes that `sectors` hold nothing of value, so that the packets which lie wholly among them
+    /// can be written without being read first.
     pub fn mark_empty(&self, sectors: Range<Sector>) {
         if let Some(packets) = &self.packets {
-            packets.survey.with(|survey| survey.mark_empty(sectors));
+            packets.states.with(|states| states.mark_empty(sectors));
         }
     }
 }

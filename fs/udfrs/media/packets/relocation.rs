@@ -3,9 +3,9 @@
 //! Moving a packet to a spare, and recording that in the sparing tables (UDF 6.10.2.4).
 //!
 //! The spare is written first, and then one copy of the table after the other. Whichever copy a
-//! reader believes after a power cut, it finds the packet as it was or as it was to be.
+//! reader picks after a power cut, it finds either the old packet or the complete new one.
 
-use super::{pool::Pool, Gatherer};
+use super::{cache::PacketCache, PacketWriter};
 use crate::{
     format::{
         address::Sector,
@@ -20,7 +20,7 @@ use core::ops::Range;
 /// How often a copy of the table is written, before it counts as worn.
 const TABLE_ATTEMPTS: usize = 2;
 
-impl Gatherer<'_> {
+impl PacketWriter<'_> {
     /// The table of the partition that has all of `packet`.
     fn table_of(&self, packet: &Range<Sector>) -> Option<usize> {
         (self.sparing.tables.iter())
@@ -34,23 +34,23 @@ impl Gatherer<'_> {
 
     /// Moves the whole packet in a slot to the first spare that takes it.
     pub(super) fn move_to_spare(&mut self, slot: usize) -> Result {
-        let (medium, packet) = (self.medium, self.pool.slots[slot].sectors.clone());
+        let (medium, packet) = (self.medium, self.cache.slots[slot].sectors.clone());
         let fail = |kind, cause| Error::new(kind, cause).at(packet.start);
-        let fixed = fail(ErrorKind::Io, "write error, where there is no sparing");
-        let table = self.table_of(&packet).ok_or(fixed)?;
+        let no_sparing = fail(ErrorKind::Io, "write error, where there is no sparing");
+        let table = self.table_of(&packet).ok_or(no_sparing)?;
         let original = (packet.start.0 - self.sparing.tables[table].partition.start.0) as u32;
         loop {
             let spare = self.sparing.tables[table].free_spare();
             let spare = spare.ok_or(fail(ErrorKind::NoSpace, "no spare is left for a packet"))?;
-            let Pool { slots, port, .. } = &mut *self.pool;
-            if port.record(medium, spare, slots[slot].bytes(medium.block_size))? {
+            let PacketCache { slots, raw, .. } = &mut *self.cache;
+            if raw.write_verified(medium, spare, slots[slot].bytes(medium.block_size))? {
                 self.assign(table, spare, original);
                 self.record_table(table)?;
                 (medium.device).warn(&fail(ErrorKind::Io, "a packet has been moved to a spare"));
                 return Ok(());
             }
-            // The spare is to blame only if the table can be written. A device that fails every
-            // write for a while must not use up them all.
+            // The spare stays marked bad only if the table can be written. Otherwise a device that
+            // fails every write for a while would use up all the spares.
             self.assign(table, spare, SparingEntry::BAD);
             self.record_table(table).inspect_err(|_| {
                 self.assign(table, spare, SparingEntry::FREE);
@@ -62,16 +62,17 @@ impl Gatherer<'_> {
     /// Writes one copy of a table, and tells whether it has arrived.
     fn write_copy(&mut self, table: usize, copy: usize) -> Result<bool> {
         let (medium, size) = (self.medium, self.medium.block_size);
-        let (table, pool) = (&self.sparing.tables[table], &mut *self.pool);
+        let (table, cache) = (&self.sparing.tables[table], &mut *self.cache);
         let copy = &table.copies[copy];
         let own = table.sectors_of(copy, size);
-        let area = match pool.strict {
-            true => pool.grid.around(&own),
-            false => own.clone(),
+        let area = if cache.restricted {
+            cache.grid.around(&own)
+        } else {
+            own.clone()
         };
         let offset = |sector: Sector| size.bytes(sector.0 - area.start.0) as usize;
-        let bytes = &mut pool.table[..offset(area.end)];
-        if area != own && !pool.port.read(medium, area.start, bytes)? {
+        let bytes = &mut cache.table[..offset(area.end)];
+        if area != own && !cache.raw.read(medium, area.start, bytes)? {
             if !copy.alone {
                 return Ok(false);
             }
@@ -79,12 +80,14 @@ impl Gatherer<'_> {
         }
         let blocks = &mut bytes[offset(own.start)..offset(own.end)];
         table.encode(own.start, blocks)?;
-        // A packet that is shared with the table must not bring back the old one.
+        // Update any cached packet that overlaps the table, or it would write the old one back.
         for (block, sector) in blocks.chunks(size.length()).zip(own.start.0..) {
-            (pool.slots.iter_mut()).for_each(|slot| slot.overlay(Sector(sector), block));
+            for slot in cache.slots.iter_mut() {
+                slot.overlay(Sector(sector), block);
+            }
         }
         for _ in 0..TABLE_ATTEMPTS {
-            if pool.port.record(medium, area.start, bytes)? {
+            if cache.raw.write_verified(medium, area.start, bytes)? {
                 return Ok(true);
             }
         }
@@ -103,21 +106,25 @@ impl Gatherer<'_> {
                 let worn = Error::new(ErrorKind::Io, "a sparing table cannot be written");
                 self.medium.device.warn(&worn.at(copy.sector));
             }
-            self.sparing.tables[table].copies[index].condition = match arrived {
-                true => Condition::Current,
-                false => Condition::Worn,
+            self.sparing.tables[table].copies[index].condition = if arrived {
+                Condition::Current
+            } else {
+                Condition::Worn
             };
         }
         Ok(())
     }
 
-    /// Fails unless a copy of the table is current, and then has them all tried again next time.
+    /// Fails if no copy of the table is current. All then become stale, for the next flush to
+    /// retry.
     fn require_a_copy(&mut self, table: usize) -> Result {
         let copies = &mut self.sparing.tables[table].copies;
         if copies.iter().any(|c| c.condition == Condition::Current) {
             return Ok(());
         }
-        (copies.iter_mut()).for_each(|copy| copy.condition = Condition::Stale);
+        for copy in copies.iter_mut() {
+            copy.condition = Condition::Stale;
+        }
         Err(Error::new(
             ErrorKind::Io,
             "no copy of the sparing table can be written",
@@ -133,14 +140,14 @@ impl Gatherer<'_> {
                 copy.condition = Condition::Stale;
             }
         }
-        // A bad copy comes first, as the good one may be the only one.
+        // Damaged copies go first, so that a power cut cannot tear the only intact one.
         self.write_copies(table, |index, _| intact & (1 << index) == 0)?;
         self.write_copies(table, |index, _| intact & (1 << index) != 0)?;
         self.require_a_copy(table)
     }
 
     /// Writes the copies that are damaged or out of date.
-    pub(super) fn mend_tables(&mut self) -> Result {
+    pub(super) fn write_stale_tables(&mut self) -> Result {
         (0..self.sparing.tables.len()).try_for_each(|table| {
             self.write_copies(table, |_, condition| condition == Condition::Stale)?;
             self.require_a_copy(table)
@@ -149,16 +156,16 @@ impl Gatherer<'_> {
 
     fn spare(&mut self, sector: Sector) -> Result<Sector> {
         let outside = Error::new(ErrorKind::Invalid, "block outside any sparable partition");
-        let packet = self.pool.grid.packet(sector);
+        let packet = self.cache.grid.packet(sector);
         if !packet.contains(&sector) || self.table_of(&packet).is_none() {
             return Err(outside.at(sector));
         }
-        if self.sparing.relocate(sector).0 == sector {
+        if self.sparing.relocate(sector).start == sector {
             let slot = self.slot_for(sector)?;
             self.complete(slot)?;
             self.move_to_spare(slot)?;
         }
-        Ok(self.sparing.relocate(sector).0)
+        Ok(self.sparing.relocate(sector).start)
     }
 
     fn worn_tables(&mut self) -> Result<Vec<Sector>> {
@@ -182,20 +189,20 @@ impl Medium {
     pub fn spare(&self, sector: Sector) -> Result<Sector> {
         let plain = Error::new(ErrorKind::Unsupported, "the volume has no sparing");
         self.spares().ok_or(plain)?;
-        self.gather(|gatherer| gatherer.spare(sector))
+        self.with_packet_writer(|writer| writer.spare(sector))
             .ok_or(plain)?
     }
 
     /// Gives the copies of sparing tables that could not be written a last try, and returns the
     /// first sectors of those that fail it.
     pub fn worn_tables(&self) -> Result<Vec<Sector>> {
-        (self.gather(|gatherer| gatherer.worn_tables())).unwrap_or(Ok(Vec::new()))
+        (self.with_packet_writer(|writer| writer.worn_tables())).unwrap_or(Ok(Vec::new()))
     }
 
     /// Stops writing the copies of sparing tables that start at any of `sectors`.
     pub fn forget_tables(&self, sectors: &[Sector]) {
-        self.gather(|gatherer| {
-            for table in gatherer.sparing.tables.iter_mut() {
+        self.with_packet_writer(|writer| {
+            for table in writer.sparing.tables.iter_mut() {
                 let mut kept = 0;
                 for index in 0..table.copies.len() {
                     table.copies[kept] = table.copies[index];

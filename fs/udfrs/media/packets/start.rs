@@ -2,7 +2,7 @@
 
 //! Getting ready to write in packets, if the disc and the sparing tables allow it.
 
-use super::{grid::Grid, pool::Pool, survey::Survey};
+use super::{cache::PacketCache, grid::Grid, state_map::StateMap};
 use crate::{
     format::{
         address::{BlockSize, Sector},
@@ -72,10 +72,10 @@ impl Medium {
     fn check_tables(
         &self,
         sparing: &mut Sparing,
-        pool: &mut Pool,
+        cache: &mut PacketCache,
         taken: &[Range<Sector>],
     ) -> Result {
-        let (size, grid) = (self.block_size, pool.grid);
+        let (size, grid) = (self.block_size, cache.grid);
         for table in sparing.tables.iter() {
             check_entries(table, &grid)?;
         }
@@ -102,7 +102,7 @@ impl Medium {
             for spare in table.spares() {
                 let aligned = grid.until_boundary(spare.start) == 0;
                 require(
-                    aligned || !(pool.strict || has_neighbour(&spare)),
+                    aligned || !(cache.restricted || has_neighbour(&spare)),
                     "a spare is not aligned to packets",
                     spare.start,
                 )?;
@@ -119,7 +119,7 @@ impl Medium {
                 copy.alone = alone & (1 << bit) != 0;
             }
         }
-        Ok(pool.table.resize(size.bytes(longest) as usize, 0)?)
+        Ok(cache.table.resize(size.bytes(longest) as usize, 0)?)
     }
 
     /// Divides the medium as its first sparable partition says, or else as its disc does.
@@ -149,52 +149,52 @@ impl Medium {
         if let Some(unit) = physical.and_then(NonZeroU64::new) {
             let fits = |sectors: u64| size.bytes(sectors) % unit == 0;
             check(
-                !disc.is_some_and(is_strict) || (fits(length.get()) && fits(boundary.0)),
+                !disc.is_some_and(is_restricted) || (fits(length.get()) && fits(boundary.0)),
                 "the volume's packets are not those of the disc",
             )?;
         }
         Ok(Some(Grid::new(length, boundary, self.sectors())))
     }
 
-    /// Has everything written in packets from now on, if this is a rewritable disc or a sparable
-    /// volume. `taken` are the sectors where no spare or sparing table can be.
+    /// Turns on packet writing, if this is a rewritable disc or a sparable volume. `taken` are the
+    /// sectors that no spare or sparing table may overlap.
     ///
     /// Nothing is written. A refusal is of kind [`ErrorKind::ReadOnly`].
     pub fn start_packets(&self, taken: &[Range<Sector>]) -> Result {
         let Some(packets) = &self.packets else {
             return Ok(());
         };
-        packets.state.with(|state| {
-            if state.pool.is_some() {
+        packets.inner.with(|inner| {
+            if inner.cache.is_some() {
                 return Ok(());
             }
             let disc = self.device.drive().map(|drive| drive.disc()).transpose()?;
-            let Some(grid) = self.choose_grid(&state.sparing, disc.as_ref())? else {
+            let Some(grid) = self.choose_grid(&inner.sparing, disc.as_ref())? else {
                 return Ok(());
             };
-            let mut pool = Pool::new(grid, self.block_size)?;
-            pool.port.target = self.device.drive().map(|d| d.target()).transpose()?;
-            pool.strict = disc.as_ref().is_some_and(is_strict);
-            pool.verify_by_default = disc.is_some_and(|disc| !disc.manages_defects);
-            pool.verify = pool.verify_by_default;
-            self.check_tables(&mut state.sparing, &mut pool, taken)?;
-            let survey = Survey::new(grid, self.sectors())?;
-            packets.survey.with(|empty| *empty = survey);
-            state.pool = Some(pool);
+            let mut cache = PacketCache::new(grid, self.block_size)?;
+            cache.raw.target = self.device.drive().map(|d| d.target()).transpose()?;
+            cache.restricted = disc.as_ref().is_some_and(is_restricted);
+            cache.verify_by_default = disc.is_some_and(|disc| !disc.manages_defects);
+            cache.verify = cache.verify_by_default;
+            self.check_tables(&mut inner.sparing, &mut cache, taken)?;
+            let states = StateMap::new(grid, self.sectors())?;
+            packets.states.with(|current| *current = states);
+            inner.cache = Some(cache);
             Ok(())
         })
     }
 
     /// Where the packets lie, if the medium is being written in them. It waits for no I/O.
     pub fn grid(&self) -> Option<Grid> {
-        self.packets.as_ref()?.survey.with(|survey| survey.grid)
+        self.packets.as_ref()?.states.with(|states| states.grid)
     }
 
-    /// Says whether each packet is read back. By default it is, on a disc whose drive does not
-    /// manage defects.
+    /// Sets whether each written packet is read back. By default it is, on a disc whose drive does
+    /// not manage defects.
     pub fn set_verify(&self, verify: Option<bool>) {
-        self.gather(|gatherer| {
-            gatherer.pool.verify = verify.unwrap_or(gatherer.pool.verify_by_default);
+        self.with_packet_writer(|writer| {
+            writer.cache.verify = verify.unwrap_or(writer.cache.verify_by_default);
         });
     }
 }
@@ -203,6 +203,6 @@ fn is_rewritable(disc: &Disc) -> bool {
     matches!(disc.write_mode, WriteMode::Packets | WriteMode::Random)
 }
 
-fn is_strict(disc: &Disc) -> bool {
+fn is_restricted(disc: &Disc) -> bool {
     disc.write_mode == WriteMode::Packets
 }

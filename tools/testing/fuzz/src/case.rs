@@ -5,8 +5,10 @@
 use crate::seed::{Seed, RECIPES};
 use std::rc::Rc;
 use udfrs_core::{
+    dir::Naming,
+    engine::Policy,
     format::{address::BlockSize, name::Utf8},
-    volume::{directory::Naming, write::Policy, Options},
+    volume::Options,
 };
 
 const HEADER: usize = 8;

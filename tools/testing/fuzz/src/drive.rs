@@ -6,7 +6,6 @@ use crate::{
     case::{Fault, Kind},
     image::PAGE,
     medium::{touches, Medium},
-    scsi,
 };
 use std::{
     cell::{Cell, RefCell},
@@ -69,7 +68,7 @@ impl Recorder {
 
     fn honestly(&self, cdb: &[u8], sent: &[u8], reply: &mut [u8]) -> Reply {
         let mut drive = self.drive.borrow_mut();
-        let outcome = scsi::execute(&mut drive, cdb, sent, reply);
+        let outcome = udfrs_adapter::execute(&mut drive, cdb, sent, reply);
         drive.refused.clear();
         outcome
     }
@@ -101,7 +100,7 @@ impl Recorder {
 impl Transport for Medium {
     fn execute(&self, cdb: &[u8], data: Data<'_>, _: Duration) -> Reply {
         let recorder = self.recorder.as_ref().unwrap();
-        let (sent, reply) = scsi::buffers(data);
+        let (sent, reply) = udfrs_adapter::buffers(data);
         let first = u32::from_be_bytes(cdb[2..6].try_into().unwrap()) as usize;
         let offset = (first * PAGE) as u64;
         if cdb[0] == WRITE {

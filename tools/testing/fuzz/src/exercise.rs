@@ -18,6 +18,7 @@ use udfrs::{
     store::{Optical, Store},
 };
 use udfrs_core::{
+    engine::open_volume,
     format::error::{Error, Result},
     host::fail_allocation,
     media::{mmc::Format, Device},
@@ -64,17 +65,16 @@ fn run_tools(case: &Case, store: Rc<impl Store + 'static>) {
 fn run_driver(case: &Case, medium: &Medium, outcome: &mut Outcome) -> Result {
     medium.read_only.set(true);
     medium.unkillable.set(Some(0));
-    let volume = Volume::open(medium.clone(), &case.options())?;
-    let tree = Tree::read(&volume, medium, case.naming())?;
+    let tree = Tree::read(medium, &case.options(), case.naming())?;
     (outcome.names, outcome.read_error) = (tree.names.len(), tree.error);
 
     medium.read_only.set(false);
     let write = || {
-        medium.drive().map(|drive| drive.prepare()).transpose()?;
         let mut changer = Changer::new(tree, case.policy())?;
         let rng = &mut Rng::with_seed(case.script.into());
         (0..CHANGES).try_for_each(|_| changer.step(rng))?;
-        changer.close()
+        changer.close()?;
+        changer.tree.mount.unmount()
     };
     outcome.write_error = write().err();
     Ok(())
@@ -82,10 +82,10 @@ fn run_driver(case: &Case, medium: &Medium, outcome: &mut Outcome) -> Result {
 
 /// Does what `udfrsctl close` and `mkfs.udfrs` ask of a medium.
 fn finish(case: &Case, medium: &Medium) -> Result {
-    let volume = Volume::open(medium.clone(), &case.options())?;
+    let volume = open_volume(medium.clone(), &case.options())?;
     let volume: &Volume = &volume;
-    if volume.has_vat() {
-        volume.end_session()?;
+    if volume.has_generations() {
+        udfrs_core::recording::end_session(volume)?;
     }
     let Some(drive) = medium.drive() else {
         return Ok(());

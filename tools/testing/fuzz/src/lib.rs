@@ -14,8 +14,6 @@ pub mod image;
 pub mod medium;
 mod mutate;
 pub mod readable;
-#[path = "../../../udfrs/core/tests/writer/scsi.rs"]
-mod scsi;
 pub mod seed;
 pub mod tree;
 

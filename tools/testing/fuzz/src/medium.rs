@@ -25,9 +25,21 @@ use udfrs_core::{
 /// The reads and commands that one call of the core may take without offering to be killed.
 pub const MOST_UNKILLABLE: u32 = 2048;
 
+/// Fills the block at the sector that it is given.
+type Fill = dyn Fn(&mut [u8], u32);
+
+/// Blocks after the image that are too many to keep in memory, and so are computed.
+#[derive(Clone)]
+pub struct Tail {
+    pub block_size: u64,
+    pub blocks: u32,
+    pub fill: Rc<Fill>,
+}
+
 pub struct State {
     /// With a recorder, only the changed pages count: they hide what the disc has.
     pub image: RefCell<Image>,
+    pub tail: Option<Tail>,
     pub recorder: Option<Recorder>,
     pub sector_size: u32,
     pub unreadable: Vec<Range<u64>>,
@@ -71,6 +83,7 @@ impl State {
     pub fn new(image: Image, recorder: Option<Recorder>) -> Self {
         Self {
             image: image.into(),
+            tail: None,
             sector_size: recorder.as_ref().map_or(512, |_| mmc::SECTOR_SIZE as u32),
             recorder,
             unreadable: Vec::new(),
@@ -139,9 +152,10 @@ impl State {
 
 impl Device for Medium {
     fn size(&self) -> u64 {
+        let tail = (self.tail.as_ref()).map_or(0, |tail| tail.block_size * u64::from(tail.blocks));
         match &self.recorder {
             Some(recorder) => recorder.size.get(),
-            None => self.image.borrow().size as u64,
+            None => self.image.borrow().size as u64 + tail,
         }
     }
 
@@ -165,6 +179,11 @@ impl Device for Medium {
             return Ok(drive.read(first, block)?);
         }
         self.count_request();
+        let is_in_tail = (self.image.borrow().size as u64..Device::size(self)).contains(&offset);
+        if let Some(tail) = self.tail.as_ref().filter(|_| is_in_tail) {
+            (tail.fill)(block, (offset / tail.block_size) as u32);
+            return Ok(());
+        }
         if !self.holds(offset, block.len()) || touches(&self.unreadable, offset, block.len()) {
             return Err(Error::new(ErrorKind::Io, "read error"));
         }

@@ -5,24 +5,22 @@
 use crate::{changes::DATA, image::Image, medium::Medium, seed::Seed};
 use std::collections::BTreeMap;
 use udfrs_core::{
+    dir::{Cursor, Naming},
+    engine::open_volume,
     format::{
         address::{BlockAddress, FileBlock},
         name::Utf8,
     },
-    host::Box,
-    volume::{
-        data::Location,
-        directory::{Cursor, Naming},
-        node::{Kind, Node},
-        Options, Volume,
-    },
+    inode::{Kind, Location},
+    mount,
+    namei::Node,
+    volume::{Options, Volume},
 };
 
 const SECTOR: usize = 512;
 const NAMING: Naming<'static> = Naming {
-    charset: &Utf8,
     unhide: true,
-    undelete: false,
+    ..mount::NAMING
 };
 /// What stands for a stream directory among the names in its file.
 const STREAMS: &[u8] = b"/streams";
@@ -107,7 +105,7 @@ fn data_of(volume: &Volume, node: &mut Node) -> BTreeMap<u64, Vec<u8>> {
 }
 
 /// The files that a lookup of each listed name finds.
-fn children(volume: &Volume, directory: &mut Node) -> Vec<(Vec<u8>, Box<Node>)> {
+fn children(volume: &Volume, directory: &mut Node) -> Vec<(Vec<u8>, Node)> {
     let (mut cursor, mut found) = (Cursor::new(0), Vec::new());
     loop {
         let offset = cursor.offset();
@@ -129,7 +127,7 @@ fn children(volume: &Volume, directory: &mut Node) -> Vec<(Vec<u8>, Box<Node>)> 
 impl Readable {
     /// Mounts `medium` read-only, if the driver can.
     pub fn of(medium: &Medium, options: &Options) -> Option<Self> {
-        let volume: &Volume = &Volume::open(medium.clone(), options).ok()?;
+        let volume: &Volume = &open_volume(medium.clone(), options).ok()?;
         let root = Node::load(volume, volume.root()).ok();
         let mut waiting = vec![(root.filter(|root| root.kind() == Kind::Directory)?, false)];
         let mut all = Self {

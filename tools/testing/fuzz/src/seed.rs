@@ -10,7 +10,7 @@ use crate::{
     medium::{Medium, State},
     tree::Tree,
 };
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::{Args, FromArgMatches};
 use std::{cell::RefCell, collections::BTreeMap, rc::Rc};
 use udfrs::{
@@ -26,6 +26,7 @@ use udfrs::{
     store::Optical,
 };
 use udfrs_core::{
+    engine::open_volume,
     format::{
         address::BlockSize,
         descriptor::access,
@@ -36,8 +37,10 @@ use udfrs_core::{
         tag::{id, Tag},
         view,
     },
+    inode::Kind,
     media::Device,
-    volume::{node::Kind, Volume},
+    mount::NAMING,
+    volume::Volume,
 };
 use udfrs_recorder::{Disc, Profile};
 
@@ -233,31 +236,26 @@ fn copy(state: &State) -> State {
     State::new(state.image.borrow().clone(), recorder)
 }
 
-fn change(medium: &Medium, work: impl FnOnce(&mut Changer<'_>) -> Result<()>) -> Result<()> {
-    let (case, volume) = (
-        Case::default(),
-        Volume::open(medium.clone(), &Default::default())?,
-    );
-    medium.drive().map(|drive| drive.prepare()).transpose()?;
-    let mut changer = Changer::new(Tree::read(&volume, medium, case.naming())?, case.policy())?;
+fn change(medium: &Medium, work: impl FnOnce(&mut Changer) -> Result<()>) -> Result<()> {
+    let tree = Tree::read(medium, &Default::default(), NAMING)?;
+    let mut changer = Changer::new(tree, Case::default().policy())?;
     work(&mut changer)?;
     Ok(changer.tree.error.map_or(Ok(()), Err)?)
 }
 
 /// Adds what only a writer makes: holes, chains of descriptors, streams and deleted names.
-fn age(changer: &mut Changer<'_>) -> Result<()> {
-    let volume = changer.tree.volume;
+fn age(changer: &mut Changer) -> Result<()> {
+    let mount = changer.tree.mount.clone();
+    let volume = mount.volume();
     let block = u64::from(volume.medium.block_size.get());
-    let find = |changer: &Changer<'_>, name: &str| {
+    let find = |changer: &Changer, name: &str| {
         let mut names = changer.tree.names.iter();
         names.position(|one| one.name == name.as_bytes()).unwrap()
     };
-    let sparse = changer.create(volume.root(), b"sparse".into(), Kind::Regular, &[])?;
+    let sparse = changer.create(volume.root(), b"sparse".into(), Kind::Regular, &[]);
+    let sparse = sparse.context("no file was made")?;
     for extent in 0..block.min(2048) / 28 {
-        changer.write(
-            sparse.unwrap(),
-            2 * extent * block..(2 * extent + 1) * block,
-        )?;
+        changer.write(&sparse, 2 * extent * block..(2 * extent + 1) * block);
     }
     if volume.has_streams() {
         for (name, xattr, length) in [
@@ -266,13 +264,13 @@ fn age(changer: &mut Changer<'_>) -> Result<()> {
             ("short", "trusted.c", 9),
         ] {
             let file = changer.tree.names[find(changer, name)].file;
-            changer.set_xattr(file, xattr.as_bytes(), length)?;
+            changer.set_xattr(file, xattr.as_bytes(), length);
         }
     }
     changer.commit()?;
-    changer.unlink(find(changer, &format!("{:0250}", 1)))?;
+    changer.unlink(find(changer, &format!("{:0250}", 1)));
     changer.commit()?;
-    changer.rename(find(changer, "empty"), volume.root(), b"moved".into())?;
+    changer.rename(find(changer, "empty"), volume.root(), b"moved".into());
     Ok(changer.commit()?)
 }
 
@@ -293,12 +291,12 @@ fn make(options: &str, ending: Ending, profile: Option<Profile>) -> Result<Mediu
         _ => change(&medium, |changer| age(changer).and(Ok(changer.close()?)))?,
     }
     if ending == Ending::SessionClosed {
-        let volume: &Volume = &Volume::open(medium.clone(), &Default::default())?;
-        volume.end_session()?;
+        let volume: &Volume = &open_volume(medium.clone(), &Default::default())?;
+        udfrs_core::recording::end_session(volume)?;
         if let Some(drive) = medium.drive() {
             drive.close_session(false)?;
             change(&medium, |changer| {
-                changer.unlink(changer.tree.names.len() - 1)?;
+                changer.unlink(changer.tree.names.len() - 1);
                 Ok(changer.close()?)
             })?;
         }
@@ -366,7 +364,7 @@ impl Seed {
     fn make(recipe: usize) -> Result<Self> {
         let (options, ending, profile) = RECIPES[recipe];
         let medium = make(options, ending, profile)?;
-        let volume = Volume::open(medium.clone(), &Default::default())?;
+        let volume = open_volume(medium.clone(), &Default::default())?;
         let disc = disc_in(&medium);
         let bytes = match &disc {
             Some(disc) => disc.image()?,

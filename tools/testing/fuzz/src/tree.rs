@@ -3,21 +3,23 @@
 //! Reading all that can be reached on a volume, as the kernel would.
 
 use crate::medium::Medium;
-use std::{collections::BTreeMap, ops::ControlFlow};
+use std::{collections::BTreeMap, ops::ControlFlow, rc::Rc};
 use udfrs_core::{
+    dir::{Cursor, Naming},
+    engine::{
+        io::{self, Purpose},
+        open_volume,
+        platform::File as _,
+    },
     format::{
-        address::{BlockAddress, FileBlock},
+        address::BlockAddress,
         error::{Error, Result},
         name::{Charset, CHARACTER_MAX},
     },
-    host::Box,
-    media::Route,
-    volume::{
-        data::Location,
-        directory::{Cursor, Naming},
-        node::{Kind, Node},
-        Volume,
-    },
+    inode::Kind,
+    mount::{File, Mount},
+    namei::Node,
+    volume::{Options, Volume},
 };
 
 /// A damaged directory can be long, and each of its entries would be another call.
@@ -45,42 +47,47 @@ pub struct Name {
     pub file: BlockAddress,
 }
 
+pub fn kind(file: &File) -> Kind {
+    file.with_node(|_, node| node.kind())
+}
+
 /// The inodes and dentries of a mount. As in the kernel, a directory has only one name.
-pub struct Tree<'a> {
-    pub volume: &'a Volume,
-    pub medium: &'a Medium,
-    pub naming: Naming<'static>,
-    pub nodes: BTreeMap<BlockAddress, Box<Node>>,
+pub struct Tree {
+    pub mount: Rc<Mount>,
+    pub medium: Medium,
+    pub files: BTreeMap<BlockAddress, File>,
     pub names: Vec<Name>,
     /// The first error of any call.
     pub error: Option<Error>,
 }
 
-impl<'a> Tree<'a> {
-    pub fn read(volume: &'a Volume, medium: &'a Medium, naming: Naming<'static>) -> Result<Self> {
+impl Tree {
+    /// Mounts `medium` read-only, and reads it.
+    pub fn read(medium: &Medium, options: &Options, naming: Naming<'static>) -> Result<Self> {
+        let mount = Mount::new(open_volume(medium.clone(), options)?, naming)?;
+        let (volume, root) = (mount.volume(), mount.root()?);
         let mut tree = Self {
-            volume,
-            medium,
-            naming,
-            nodes: [(volume.root(), Node::load(volume, volume.root())?)].into(),
+            mount: mount.clone(),
+            medium: medium.clone(),
+            files: [(root.address(), root.clone())].into(),
             names: Vec::new(),
             error: None,
         };
-        tree.note(volume.usage());
+        tree.note(udfrs_core::engine::recorded_usage(volume));
         tree.note(volume.label(naming.charset, 255));
         tree.note(volume.primary_name(naming.charset, 31));
-        if volume.has_vat() {
+        if volume.has_generations() {
             tree.note(volume.generations(&mut |_| ControlFlow::Continue(())));
         }
-        let mut waiting = vec![volume.root()];
-        while let Some(address) = waiting.pop() {
-            let mut node = tree.nodes.remove(&address).unwrap();
-            tree.read_file(&mut node);
-            if node.kind() == Kind::Directory {
-                tree.read_directory(&mut node, &mut waiting);
+        let mut waiting = vec![root];
+        while let Some(file) = waiting.pop() {
+            tree.read_file(&file);
+            if kind(&file) == Kind::Directory {
+                tree.read_directory(&file, &mut waiting);
             }
-            tree.nodes.insert(address, node);
         }
+        // The blocks of deleted files may be used again.
+        mount.shrink();
         Ok(tree)
     }
 
@@ -91,15 +98,26 @@ impl<'a> Tree<'a> {
         result.ok()
     }
 
-    fn read_directory(&mut self, directory: &mut Node, waiting: &mut Vec<BlockAddress>) {
-        let (volume, naming, parent) = (self.volume, self.naming, directory.address());
-        self.note(directory.parent(volume));
-        self.note(directory.lookup(volume, naming, b"absent"));
+    fn ask<T>(
+        &mut self,
+        file: &File,
+        call: impl FnOnce(&Volume, &mut Node) -> Result<T>,
+    ) -> Option<T> {
+        self.note(file.with_node(call))
+    }
+
+    fn read_directory(&mut self, directory: &File, waiting: &mut Vec<File>) {
+        let (naming, parent) = (self.mount.naming, directory.address());
+        self.ask(directory, |volume, node| node.parent(volume));
+        self.note(directory.lookup(b"absent"));
         // A program may seek anywhere.
-        self.note(Cursor::new(44).next(directory, volume, naming));
+        self.ask(directory, |volume, node| {
+            Cursor::new(44).next(node, volume, naming)
+        });
         let mut cursor = Cursor::new(0);
         for _ in 0..MOST_ENTRIES {
-            let Some(Some(listed)) = self.note(cursor.next(directory, volume, naming)) else {
+            let next = self.ask(directory, |volume, node| cursor.next(node, volume, naming));
+            let Some(Some(listed)) = next else {
                 break;
             };
             let name = listed.name.to_vec();
@@ -107,72 +125,66 @@ impl<'a> Tree<'a> {
                 !name.is_empty() && !name.contains(&b'/') && !name.contains(&0),
                 "the name {name:?} is unfit for the host"
             );
-            let Some(Some(target)) = self.note(directory.lookup(volume, naming, &name)) else {
+            let found = self.ask(directory, |volume, node| node.lookup(volume, naming, &name));
+            let Some(Some(target)) = found else {
                 continue;
             };
             let file = target.address;
             let known = |old: &Name| old.parent == parent && old.name == name;
-            let is_directory = |node: &Box<Node>| node.kind() == Kind::Directory;
-            if file == parent
-                || self.nodes.get(&file).is_some_and(is_directory)
+            if self.files.get(&file).map(kind) == Some(Kind::Directory)
                 || self.names.iter().any(known)
             {
                 continue;
             }
-            let is_new = !self.nodes.contains_key(&file);
+            let is_new = !self.files.contains_key(&file);
             if is_new {
-                let Some(mut node) = self.note(Node::load(volume, file)) else {
+                let Some(opened) = self.note(self.mount.open(file)) else {
                     continue;
                 };
                 // What is reached through a deleted name is never changed.
                 if target.is_deleted {
-                    self.read_file(&mut node);
+                    self.read_file(&opened);
                     continue;
                 }
-                self.nodes.insert(file, node);
-                waiting.push(file);
+                self.files.insert(file, opened.clone());
+                waiting.push(opened);
             }
             self.names.push(Name { parent, name, file });
         }
     }
 
-    pub fn read_file(&mut self, node: &mut Node) {
-        let (volume, charset) = (self.volume, self.naming.charset);
-        let size = node.attributes().size;
-        assert_ne!(volume.inode_number(node.address()), 0);
+    fn read_file(&mut self, file: &File) {
+        let charset = self.mount.naming.charset;
+        assert_ne!(self.mount.volume().inode_number(file.address()), 0);
         let mut xattrs = Vec::new();
-        self.note(node.list_xattrs(volume, charset, &mut |name| xattrs.push(name.concat())));
+        self.ask(file, |volume, node| {
+            node.list_xattrs(volume, charset, &mut |name| xattrs.push(name.concat()))
+        });
         for name in xattrs.iter().take(MOST_ENTRIES) {
-            self.note(node.xattr(volume, charset, name));
+            self.ask(file, |volume, node| node.xattr(volume, charset, name));
         }
-        self.note(node.stream_directory(volume));
-        match node.kind() {
-            Kind::Symlink => _ = self.note(node.link_target(volume, charset)),
-            Kind::Regular => {
-                let last = volume.medium.block_size.block_of(size.min(i64::MAX as u64));
-                self.note(node.map(volume, last));
-                let mut block = FileBlock(0);
-                for _ in 0..MOST_RUNS {
-                    match self.note(read_run(volume, node, block)) {
-                        Some(blocks) if blocks <= last - block => block = block + blocks,
-                        _ => break,
-                    }
-                }
-            }
+        self.ask(file, |volume, node| node.stream_directory(volume));
+        match kind(file) {
+            Kind::Symlink => _ = self.ask(file, |volume, node| node.link_target(volume, charset)),
+            Kind::Regular => self.read_data(file),
             _ => (),
         }
     }
-}
 
-/// Reads the first block of the run at `block`, and returns the length of the run.
-fn read_run(volume: &Volume, node: &mut Node, block: FileBlock) -> Result<u64> {
-    let (mapping, size) = (node.map(volume, block)?, volume.medium.block_size);
-    assert_ne!(mapping.blocks, 0, "iomap would never get on");
-    if let Location::Written(sector) = mapping.location {
-        let bytes = size.bytes(sector.0)..size.bytes(sector.0 + 1);
-        if let Route::Device(bytes) = volume.medium.read_data(bytes, &mut |_| ())? {
-            assert!(!bytes.is_empty(), "a bio would never get on");
+    /// Reads the first block of each run.
+    fn read_data(&mut self, file: &File) {
+        let (size, mut offset) = (file.size().min(i64::MAX as u64), 0);
+        self.ask(file, |_, node| io::map(file, node, size, Purpose::Report));
+        for _ in 0..MOST_RUNS {
+            let Some(run) = self.ask(file, |_, node| io::map(file, node, offset, Purpose::Read))
+            else {
+                break;
+            };
+            assert!(run.range.end > offset, "iomap would never get on");
+            if self.note(file.read(offset..offset + 1)).is_none() || run.range.end > size {
+                break;
+            }
+            offset = run.range.end;
         }
     }
-    Ok(mapping.blocks)
 }

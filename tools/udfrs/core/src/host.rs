@@ -1,17 +1,27 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the core needs from its host: collections whose growth can fail, and a CRC.
+//! What the core needs from its host: collections whose growth can fail, locks, and a CRC.
 //!
 //! The kernel's `host` module has the same interface. Here a failure happens only where a test
 //! asks for one, through [`fail_allocation`].
 
 extern crate std;
 
+mod lock;
+
 use core::{
     cell::Cell,
     ops::{Deref, DerefMut},
 };
+pub(crate) use lock::{lock_class, Waker};
+pub use lock::{set_scheduler, Guard, Lock, MediumLock, Mutex, Scheduler, Shared, Unfilled};
 use std::collections::BTreeMap;
+
+/// The bytes that a store through a mapping dirties at least.
+pub const PAGE_SIZE: u64 = 4096;
+
+/// Does nothing, since only one allocation fails at a time.
+pub fn wait_for_memory() {}
 
 /// An allocation failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,30 +78,6 @@ impl<T> DerefMut for Box<T> {
         &mut self.0
     }
 }
-
-/// A value that threads share, for as long as a look-up takes.
-pub struct Lock<T>(std::boxed::Box<std::sync::Mutex<T>>);
-
-impl<T> Lock<T> {
-    /// Puts `value` behind a lock.
-    pub fn new(value: T) -> Result<Self, OutOfMemory> {
-        allocate()?;
-        Ok(Self(std::boxed::Box::new(value.into())))
-    }
-
-    /// Runs `work`, which does no I/O, on the value.
-    pub fn with<R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
-        work(
-            &mut self
-                .0
-                .lock()
-                .unwrap_or_else(|poisoned| poisoned.into_inner()),
-        )
-    }
-}
-
-/// The state of a medium, which stays locked during I/O. Only a [`Lock`] is taken under it.
-pub type MediumLock<T> = Lock<T>;
 
 /// A growable array.
 #[derive(Debug)]

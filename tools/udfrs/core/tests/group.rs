@@ -2,7 +2,7 @@
 
 //! A group of a block set, in both its forms, against an array of booleans.
 
-#[path = "../../../../fs/udfrs/volume/space/group.rs"]
+#[path = "../../../../fs/udfrs/alloc/space/group.rs"]
 mod group;
 
 use group::{Group, GROUP_BITS, GROUP_BYTES};

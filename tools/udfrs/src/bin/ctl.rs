@@ -5,7 +5,7 @@
 #![forbid(unsafe_code)]
 
 use anyhow::{ensure, Context, Result};
-use serde_json::{json, Value};
+use serde::Serialize;
 use std::{
     ffi::OsString,
     io::{self, BufWriter, IsTerminal, Write},
@@ -17,7 +17,7 @@ use udfrs::{
     check::Options,
     cli::{self, Progress, Whereabouts},
     ctl::{
-        browse::{self, Browser},
+        browse::Browser,
         close::{close, Closed},
         extract::Extractor,
         generations,
@@ -188,6 +188,27 @@ enum Command {
     },
 }
 
+/// The one fact that `label`, `protect` or `extract` reports.
+#[derive(Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Fact {
+    Label(String),
+    Protection(&'static str),
+    Complete(bool),
+}
+
+#[derive(Serialize)]
+struct Growth {
+    old_blocks: u32,
+    new_blocks: u32,
+}
+
+#[derive(Serialize)]
+struct Closing {
+    last_block: u64,
+    r#final: bool,
+}
+
 impl Target {
     fn locator(&self) -> Locator {
         self.whereabouts.into()
@@ -197,28 +218,22 @@ impl Target {
         Drive::open_to_change(&self.device)
     }
 
-    /// Prints one fact about the volume.
-    fn tell(
-        &self,
-        out: &mut dyn Write,
-        key: &str,
-        fact: impl Fn(&Disc<'_>) -> String,
-    ) -> Result<()> {
+    /// Reads and prints one fact about the volume.
+    fn tell(&self, out: &mut dyn Write, fact: impl Fn(&Disc<'_>) -> Fact) -> Result<()> {
         let drive = Drive::open(&self.device)?;
-        let fact = fact(&Disc::open(
-            &drive,
-            self.locator(),
-            &mut Findings::default(),
-        )?);
-        Ok(writeln!(
-            out,
-            "{}",
-            if self.json {
-                json!({key: fact}).to_string()
-            } else {
-                fact
-            }
-        )?)
+        let disc = Disc::open(&drive, self.locator(), &mut Findings::default())?;
+        self.print(out, fact(&disc))
+    }
+
+    fn print(&self, out: &mut dyn Write, fact: Fact) -> Result<()> {
+        match fact {
+            _ if self.json => writeln!(out, "{}", cli::json(&fact)?)?,
+            Fact::Label(label) => writeln!(out, "{label}")?,
+            Fact::Protection(protection) => writeln!(out, "{protection}")?,
+            // The exit status says it.
+            Fact::Complete(_) => (),
+        }
+        Ok(())
     }
 }
 
@@ -250,15 +265,15 @@ impl Command {
                 ..
             } => {
                 let (mut browser, mut files) = (Browser::open(device, locator)?, Vec::new());
-                browser.ls(path.as_bytes(), *recursive, |file| match target.json {
-                    true => {
-                        files.push(file);
-                        Ok(())
+                browser.ls(path.as_bytes(), *recursive, |file| {
+                    if !target.json {
+                        return writeln!(out, "{}", file.line(*long));
                     }
-                    false => writeln!(out, "{}", browse::line(&file, *long)),
+                    files.push(file);
+                    Ok(())
                 })?;
                 if target.json {
-                    writeln!(out, "{:#}", Value::from(files))?;
+                    writeln!(out, "{:#}", cli::json(&files)?)?;
                 }
                 return Ok(browser.is_incomplete());
             }
@@ -280,10 +295,9 @@ impl Command {
                 paths
                     .iter()
                     .try_for_each(|path| extractor.extract(path.as_bytes()))?;
-                if target.json {
-                    writeln!(out, "{}", json!({"complete": !browser.is_incomplete()}))?;
-                }
-                return Ok(browser.is_incomplete());
+                let complete = !browser.is_incomplete();
+                target.print(out, Fact::Complete(complete))?;
+                return Ok(!complete);
             }
             Self::Streams { path, name, .. } => {
                 let (mut browser, path) = (Browser::open(device, locator)?, path.as_bytes());
@@ -293,13 +307,15 @@ impl Command {
                 }
                 return Ok(browser.is_incomplete());
             }
-            Self::Label { label: None, .. } => target.tell(out, "label", info::label)?,
+            Self::Label { label: None, .. } => {
+                target.tell(out, |disc| Fact::Label(info::label(disc)))?
+            }
             Self::Label {
                 label: Some(label), ..
             } => settings::set_label(&target.writable()?, locator, label)?,
             Self::Protect {
                 protection: None, ..
-            } => target.tell(out, "protection", |disc| info::protection(disc).into())?,
+            } => target.tell(out, |disc| Fact::Protection(info::protection(disc)))?,
             Self::Protect {
                 protection: Some(protection),
                 ..
@@ -316,28 +332,27 @@ impl Command {
                 let progress = Progress::new("names");
                 let show = |done: u64, total: u64| progress.show(done, total);
                 let drive = target.writable()?;
-                let lengths = grow(
-                    &drive,
-                    Options {
-                        locator,
-                        progress: Some(&show),
-                    },
-                    *blocks,
-                )?;
+                let options = Options {
+                    locator,
+                    progress: Some(&show),
+                };
+                let (old, new) = grow(&drive, options, *blocks)?;
                 if let Err(error) = drive.reread_partitions() {
                     let _ = writeln!(io::stderr(), "udfrsctl: warning: {error}");
                 }
-                match lengths {
-                    (old, new) if target.json => {
-                        writeln!(out, "{}", json!({"old_blocks": old, "new_blocks": new}))?
-                    }
-                    (old, new) if old == new => writeln!(
+                if target.json {
+                    let growth = Growth {
+                        old_blocks: old,
+                        new_blocks: new,
+                    };
+                    writeln!(out, "{}", cli::json(&growth)?)?;
+                } else if old == new {
+                    writeln!(
                         out,
                         "There is no room to grow; the partition keeps its {old} blocks."
-                    )?,
-                    (old, new) => {
-                        writeln!(out, "The partition has grown from {old} to {new} blocks.")?
-                    }
+                    )?;
+                } else {
+                    writeln!(out, "The partition has grown from {old} to {new} blocks.")?;
                 }
             }
         }
@@ -365,11 +380,11 @@ fn tell_of_closing(
     }
     let last = closed.last.0;
     if as_json {
-        writeln!(
-            out,
-            "{}",
-            json!({"last_block": last, "final": closed.is_final})
-        )
+        let closing = Closing {
+            last_block: last,
+            r#final: closed.is_final,
+        };
+        writeln!(out, "{}", cli::json(&closing)?)
     } else if closed.is_final {
         writeln!(out, "The volume is final, and ends at block {last}.")
     } else {
@@ -404,14 +419,12 @@ impl TestDrive {
         let consent: Consent<'_> = &|cost| self.ask(cost);
         let mut unprinted = io::sink();
         let mut report = Report::new(if self.json { &mut unprinted } else { &mut *out });
-        test_drive::run(
-            Box::new(transport),
-            self.write.then_some(consent),
-            &mut report,
-        );
-        let (passed, object) = (report.passed(), report.json());
+        let consent = self.write.then_some(consent);
+        test_drive::run(Box::new(transport), consent, &mut report);
+        let passed = report.passed();
         if self.json {
-            writeln!(out, "{object:#}")?;
+            let object = format!("{:#}", cli::json(&report)?);
+            writeln!(out, "{object}")?;
         } else if passed {
             writeln!(out, "\nNothing failed.")?;
         } else {

@@ -5,7 +5,7 @@
 #![forbid(unsafe_code)]
 
 use anyhow::{Context, Result};
-use serde_json::{json, Value};
+use serde::Serialize;
 use std::{
     collections::{BTreeMap, BTreeSet},
     io::{self, IsTerminal, Write},
@@ -77,26 +77,62 @@ struct Arguments {
     whereabouts: Whereabouts,
 }
 
-fn as_json(findings: &[Finding]) -> Value {
-    let one = |finding: &Finding| {
+/// What `--json` prints.
+#[derive(Serialize)]
+struct JsonReport<'a> {
+    device: &'a str,
+    verdict: &'static str,
+    checked: bool,
+    findings: Vec<JsonFinding<'a>>,
+    /// Absent if the volume was not checked.
+    #[serde(flatten)]
+    details: Option<JsonDetails<'a>>,
+}
+
+#[derive(Serialize)]
+struct JsonDetails<'a> {
+    changed: bool,
+    omitted: u64,
+    remaining: Vec<JsonFinding<'a>>,
+    obstacle: Option<String>,
+    files: u64,
+    directories: u64,
+    used_blocks: u64,
+    blocks: u64,
+}
+
+#[derive(Serialize)]
+struct JsonFinding<'a> {
+    problem: Problem,
+    severity: Severity,
+    text: &'static str,
+    detail: &'a str,
+    path: Option<String>,
+    block: Option<u64>,
+    partition: Option<u16>,
+    section: &'static str,
+    repair: Option<&'static str>,
+}
+
+impl<'a> JsonFinding<'a> {
+    fn new(finding: &'a Finding) -> Self {
         let (block, partition) = match finding.place {
             Place::Sector(sector) => (Some(sector.0), None),
             Place::Block(at) => (Some(at.block.into()), Some(at.partition)),
             _ => (None, None),
         };
-        json!({
-            "problem": format!("{:?}", finding.problem),
-            "severity": finding.severity.to_string(),
-            "text": finding.problem.text(),
-            "detail": finding.detail,
-            "path": finding.path.as_deref().map(escape),
-            "block": block,
-            "partition": partition,
-            "section": finding.problem.section(),
-            "repair": finding.fix.as_ref().map(Fix::describe),
-        })
-    };
-    findings.iter().map(one).collect()
+        Self {
+            problem: finding.problem,
+            severity: finding.severity,
+            text: finding.problem.text(),
+            detail: &finding.detail,
+            path: finding.path.as_deref().map(escape),
+            block,
+            partition,
+            section: finding.problem.section(),
+            repair: finding.fix.as_ref().map(Fix::describe),
+        }
+    }
 }
 
 impl Arguments {
@@ -156,13 +192,17 @@ fn examine(arguments: &Arguments, name: &str) -> Result<u8> {
     let drive = Drive::open(&arguments.device)?;
     let mut out = io::stdout();
     if arguments.may_skip(&drive) {
-        match arguments.json {
-            true => writeln!(
-                out,
-                "{:#}",
-                json!({"device": name, "verdict": "clean", "checked": false, "findings": []})
-            )?,
-            false => writeln!(out, "{name}: clean")?,
+        if arguments.json {
+            let report = JsonReport {
+                device: name,
+                verdict: "clean",
+                checked: false,
+                findings: Vec::new(),
+                details: None,
+            };
+            writeln!(out, "{:#}", cli::json(&report)?)?;
+        } else {
+            writeln!(out, "{name}: clean")?;
         }
         return Ok(0);
     }
@@ -194,7 +234,7 @@ fn examine(arguments: &Arguments, name: &str) -> Result<u8> {
         progress.clear();
         changed = !outcome.fixed.is_empty() || outcome.report.state.open != found.state.open;
         // What a repair itself makes stale is not worth telling.
-        let key = |finding: &Finding| (finding.problem, format!("{:?}", finding.place));
+        let key = |finding: &Finding| (finding.problem, finding.place);
         let known: BTreeSet<_> = found.findings.iter().map(key).collect();
         let is_news = |finding: &Finding| {
             !matches!(
@@ -205,7 +245,8 @@ fn examine(arguments: &Arguments, name: &str) -> Result<u8> {
         };
         later = outcome.fixed.into_iter().filter(is_news).collect();
         arguments.print(&later, 0, true)?;
-        (last, obstacle) = (outcome.report, outcome.obstacle);
+        last = outcome.report;
+        obstacle = outcome.obstacle;
     }
 
     let (verdict, damaged) = match last.worst() {
@@ -215,23 +256,26 @@ fn examine(arguments: &Arguments, name: &str) -> Result<u8> {
         _ if changed => ("repaired", false),
         _ => ("clean", false),
     };
-    let (obstacle, census) = (obstacle.filter(|_| !last.is_clean()), last.census);
+    let (obstacle, totals) = (obstacle.filter(|_| !last.is_clean()), last.totals);
     if arguments.json {
-        let object = json!({
-            "device": name,
-            "verdict": verdict,
-            "checked": true,
-            "changed": changed,
-            "findings": as_json(&[found.findings, later].concat()),
-            "omitted": found.omitted,
-            "remaining": as_json(&last.findings),
-            "obstacle": obstacle,
-            "files": census.files,
-            "directories": census.directories,
-            "used_blocks": census.used,
-            "blocks": census.blocks,
-        });
-        writeln!(out, "{object:#}")?;
+        let findings = found.findings.iter().chain(&later);
+        let report = JsonReport {
+            device: name,
+            verdict,
+            checked: true,
+            findings: findings.map(JsonFinding::new).collect(),
+            details: Some(JsonDetails {
+                changed,
+                omitted: found.omitted,
+                remaining: last.findings.iter().map(JsonFinding::new).collect(),
+                obstacle,
+                files: totals.files,
+                directories: totals.directories,
+                used_blocks: totals.used,
+                blocks: totals.blocks,
+            }),
+        };
+        writeln!(out, "{:#}", cli::json(&report)?)?;
     } else {
         if let Some(obstacle) = obstacle {
             writeln!(out, "{name}: cannot repair: {obstacle}")?;
@@ -239,7 +283,7 @@ fn examine(arguments: &Arguments, name: &str) -> Result<u8> {
         writeln!(
             out,
             "{name}: {verdict}, {} files, {} directories, {}/{} blocks",
-            census.files, census.directories, census.used, census.blocks
+            totals.files, totals.directories, totals.used, totals.blocks
         )?;
     }
     Ok(u8::from(changed) * status::REPAIRED + u8::from(damaged) * status::DAMAGED)

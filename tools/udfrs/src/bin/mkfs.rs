@@ -5,7 +5,7 @@
 #![forbid(unsafe_code)]
 
 use anyhow::{bail, ensure, Context, Result};
-use serde_json::json;
+use serde::Serialize;
 use std::{
     fs::{self, File, Metadata},
     hash::{BuildHasher, RandomState},
@@ -181,8 +181,8 @@ fn is_blank(arguments: &Arguments, image: &Drive) -> io::Result<bool> {
     boot::is_blank(image.file(), arguments.bootarea.map_or(0, BootArea::kept))
 }
 
-/// Tells whether the volume is to fill `image`. The length of an earlier image says nothing about
-/// the next if that is read-only or ends at its VAT.
+/// Tells whether the volume is to fill `image`. With --from, a read-only volume or one with a VAT
+/// is sized by its files, as an old image of that kind is only as long as its own files were.
 fn fills(arguments: &Arguments, layout: &Layout, image: &Drive) -> io::Result<bool> {
     if arguments.from.is_none() {
         return Ok(true);
@@ -194,7 +194,14 @@ fn fills(arguments: &Arguments, layout: &Layout, image: &Drive) -> io::Result<bo
 }
 
 /// Who can write to the root directory.
-fn writers(plan: &Plan) -> String {
+enum Writers {
+    Nobody,
+    Everyone,
+    /// The owner and perhaps the group, in words.
+    Only(String),
+}
+
+fn writers(plan: &Plan) -> Writers {
     let root = &plan.tree.nodes[0];
     let may = |shift: u16| (root.mode >> shift) & 3 == 3;
     let owner = match root.uid {
@@ -203,38 +210,64 @@ fn writers(plan: &Plan) -> String {
         _ => "root".into(),
     };
     match plan.layout.access {
-        access::READ_ONLY => "nobody".into(),
-        _ if plan.layout.protected => "nobody".into(),
-        _ if may(0) => "everyone".into(),
-        _ if may(3) && root.gid != NO_OWNER => format!("only {owner} and group {}", root.gid),
-        _ => format!("only {owner}"),
+        access::READ_ONLY => Writers::Nobody,
+        _ if plan.layout.protected => Writers::Nobody,
+        _ if may(0) => Writers::Everyone,
+        _ if may(3) && root.gid != NO_OWNER => {
+            Writers::Only(format!("{owner} and group {}", root.gid))
+        }
+        _ => Writers::Only(owner),
     }
+}
+
+/// What `--json` prints.
+#[derive(Serialize)]
+struct JsonReport<'a> {
+    device: String,
+    label: String,
+    uuid: String,
+    revision: String,
+    layout: String,
+    block_size: u32,
+    blocks: u64,
+    free_blocks: u64,
+    bad_blocks: u64,
+    files: u32,
+    directories: u32,
+    left_out: &'a [String],
+    root_writable_by: String,
+    written: bool,
 }
 
 fn report(arguments: &Arguments, plan: &Plan) -> io::Result<()> {
     let (layout, name) = (&plan.layout, escape_path(&arguments.device));
     let label = escape(dstring(&plan.names.label).as_bytes());
     let uuid = escape(names::uuid(&plan.names.volume_set).as_bytes());
-    let (revision, writers) = (text::revision(layout.revision), writers(plan));
+    let revision = text::revision(layout.revision);
+    let (writers, hint) = match writers(plan) {
+        Writers::Nobody => ("nobody".into(), ""),
+        Writers::Everyone => ("everyone".into(), ""),
+        Writers::Only(who) => (format!("only {who}"), " (--mode 0777 lets everyone)"),
+    };
     let mut out = io::stdout().lock();
     if arguments.json {
-        let object = json!({
-            "device": name,
-            "label": label,
-            "uuid": uuid,
-            "revision": revision,
-            "layout": layout.describe(),
-            "block_size": layout.size.get(),
-            "blocks": plan.at.sectors,
-            "free_blocks": plan.free_blocks(),
-            "bad_blocks": plan.defects.bad.count(),
-            "files": plan.tree.files,
-            "directories": plan.tree.directories,
-            "left_out": plan.left_out,
-            "root_writable_by": writers,
-            "written": !arguments.no_write,
-        });
-        return writeln!(out, "{object:#}");
+        let report = JsonReport {
+            device: name,
+            label,
+            uuid,
+            revision,
+            layout: layout.describe(),
+            block_size: layout.size.get(),
+            blocks: plan.at.sectors,
+            free_blocks: plan.free_blocks(),
+            bad_blocks: plan.defects.bad.count(),
+            files: plan.tree.files,
+            directories: plan.tree.directories,
+            left_out: &plan.left_out,
+            root_writable_by: writers,
+            written: !arguments.no_write,
+        };
+        return writeln!(out, "{:#}", cli::json(&report)?);
     }
     writeln!(
         out,
@@ -257,11 +290,7 @@ fn report(arguments: &Arguments, plan: &Plan) -> io::Result<()> {
             plan.defects.bad.count()
         )?;
     }
-    let hint = if writers.starts_with("only") {
-        " (--mode 0777 lets everyone)"
-    } else {
-        ""
-    };
+
     writeln!(
         out,
         "On Linux and macOS, {writers} can write to the root directory{hint}."
@@ -341,13 +370,8 @@ fn plan(arguments: &Arguments, drive: Option<&Drive>, found: Option<&Metadata>) 
         Some(_) => fingerprint(&tree, &arguments.naming),
         None => RandomState::new().hash_one(()) as u32,
     };
-    Plan::new(
-        layout,
-        Names::new(&arguments.naming, now, unique)?,
-        tree,
-        blocks,
-        now,
-    )
+    let names = Names::new(&arguments.naming, now, unique)?;
+    Plan::new(layout, names, tree, blocks, now)
 }
 
 fn record(arguments: &Arguments, plan: &mut Plan, optical: &Optical) -> Result<()> {
@@ -385,19 +409,22 @@ fn write(arguments: &Arguments, plan: &Plan, drive: Option<Drive>) -> Result<()>
         BootArea::Erase
     });
     let is_read_only = plan.layout.access == access::READ_ONLY;
-    let has_own_length = plan.layout.vat || (is_read_only && arguments.blocks.is_none());
+    // An older volume that reached to the end of the file leaves nothing else there to keep.
+    let was_longer = boot::erase_old_anchors(&drive, plan.bytes()).context("cannot write")?;
+    let has_own_length =
+        plan.layout.vat || (is_read_only && (arguments.blocks.is_none() || was_longer));
     let covers_all = plan.layout.size.block_of(drive.size()).0 <= plan.at.sectors;
     if found.is_file() && (has_own_length || covers_all) {
         // Nothing of an old image shows through, so the same input gives the same bytes.
         drive.resize(area.kept())?;
         // Zeros after a VAT are the room for recording more.
         let has_room = plan.layout.vat && !plan.layout.closed && arguments.blocks.is_some();
-        drive.resize(match has_room {
-            true => plan.layout.size.bytes(plan.at.sectors),
-            false => plan.bytes(),
+        drive.resize(if has_room {
+            plan.layout.size.bytes(plan.at.sectors)
+        } else {
+            plan.bytes()
         })?;
     }
-    boot::erase_old_anchors(&drive, plan.bytes()).context("cannot write")?;
     let progress = Progress::new("blocks");
     plan.write(&drive, area, &|done, total| progress.show(done, total))?;
     progress.clear();
@@ -414,7 +441,7 @@ fn make(arguments: &Arguments) -> Result<Plan> {
         .map(|drive| drive.file().metadata())
         .transpose()?;
     let mut plan = plan(arguments, drive.as_ref(), found.as_ref())?;
-    // This comes before a disc is used up, while there is time to stop.
+    // Warn before a write-once disc is recorded, while the user can still stop.
     for line in &plan.left_out {
         let _ = writeln!(io::stderr(), "mkfs.udfrs: {line}");
     }

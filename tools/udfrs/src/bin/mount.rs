@@ -112,7 +112,8 @@ impl Arguments {
         test.status().is_ok_and(|status| status.success())
     }
 
-    /// For a user, mount(8) keeps its privileges only if all it is told is which line of fstab.
+    /// When a user runs it, mount(8) stays privileged only if its arguments just name a line of
+    /// fstab.
     fn name_fstab_line(&self, mount: &mut Command) -> Result<()> {
         ensure!(
             !self.is_image(),

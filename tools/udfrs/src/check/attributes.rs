@@ -62,12 +62,10 @@ impl Walk<'_> {
         if !space.is_empty() {
             match examine(space).at(place) {
                 Ok(found) => irregular = found,
-                Err(error) => self.fault(
-                    file,
-                    path,
-                    Finding::from_error(Problem::AttributesDamaged, error),
-                    Change::Attributes,
-                ),
+                Err(error) => {
+                    let finding = Finding::from_error(Problem::AttributesDamaged, error);
+                    self.fault(file, path, finding, Change::Attributes)
+                }
             }
         }
         let numbers =
@@ -88,32 +86,22 @@ impl Walk<'_> {
                 });
             match read.at(address) {
                 Ok(other) => self.visit(&other, path, Role::Attributes(file.unique_id())),
-                Err(error) => self.fault(
-                    file,
-                    path,
-                    Finding::from_error(Problem::AttributeFileLost, error),
-                    Change::DropAttributeFile,
-                ),
+                Err(error) => {
+                    let finding = Finding::from_error(Problem::AttributeFileLost, error);
+                    self.fault(file, path, finding, Change::DropAttributeFile)
+                }
             }
         }
-        self.flag(
-            path,
-            Problem::AttributesForm,
-            place,
-            [(irregular.is_some(), irregular.unwrap_or(""))],
-        );
+        let rules = [(irregular.is_some(), irregular.unwrap_or(""))];
+        self.flag(path, Problem::AttributesForm, place, rules);
         if numbers.is_none()
             && matches!(
                 file.entry.file_type(),
                 file_type::BLOCK_DEVICE | file_type::CHARACTER_DEVICE
             )
         {
-            self.fault(
-                file,
-                path,
-                Finding::new(Problem::DeviceNumbers, place, ""),
-                Change::MakeRegular,
-            );
+            let finding = Finding::new(Problem::DeviceNumbers, place, "");
+            self.fault(file, path, finding, Change::MakeRegular);
         }
     }
 }

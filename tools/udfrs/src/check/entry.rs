@@ -64,22 +64,18 @@ impl Walk<'_> {
         path: Path<'_>,
     ) {
         let sealer = self.disc.sealer();
-        self.flag(
-            path,
-            Problem::TagForm,
-            place,
-            [
-                (!covers_all, "the CRC does not cover just the descriptor"),
-                (
-                    tag.version.get() != sealer.version,
-                    "the version is not the volume's",
-                ),
-                (
-                    tag.serial.get() != sealer.serial,
-                    "the serial number is not the volume's",
-                ),
-            ],
-        );
+        let rules = [
+            (!covers_all, "the CRC does not cover just the descriptor"),
+            (
+                tag.version.get() != sealer.version,
+                "the version is not the volume's",
+            ),
+            (
+                tag.serial.get() != sealer.serial,
+                "the serial number is not the volume's",
+            ),
+        ];
+        self.flag(path, Problem::TagForm, place, rules);
     }
 
     /// Checks a file on its first sight, with its attribute file, and claims its blocks.
@@ -92,12 +88,8 @@ impl Walk<'_> {
             self.report(path, finding.clone());
         }
         if let Some(damage) = file.damage {
-            self.fault(
-                file,
-                path,
-                Finding::from_error(Problem::EntryDamaged, damage),
-                Change::Reseal,
-            );
+            let finding = Finding::from_error(Problem::EntryDamaged, damage);
+            self.fault(file, path, finding, Change::Reseal);
         }
         self.check_fields(file, path, role);
         self.check_extents(file, path);
@@ -105,7 +97,8 @@ impl Walk<'_> {
         let streams = file.entry.fields.stream_directory.target();
         match role {
             Role::Root | Role::Named => self.check_content(file, path),
-            // This may be a file of the tree, which a damaged stream directory has led to first.
+            // A real stream has no streams. This may be an ordinary file that a damaged stream
+            // directory points at, so its streams are checked too.
             Role::Stream(_) if streams.is_some() && !file.is_directory() => (),
             _ => return,
         }
@@ -120,12 +113,10 @@ impl Walk<'_> {
                     parent: file.address,
                     offset: None,
                 }),
-                Err(error) => self.fault(
-                    file,
-                    path,
-                    Finding::from_error(Problem::StreamsLost, error),
-                    Change::DropStreams,
-                ),
+                Err(error) => {
+                    let finding = Finding::from_error(Problem::StreamsLost, error);
+                    self.fault(file, path, finding, Change::DropStreams)
+                }
             }
         }
         if file.is_directory() || streams.is_some() || file.link_count() != 1 {
@@ -159,72 +150,56 @@ impl Walk<'_> {
         let has_parent = base.icb.parent_block.get() != 0 || base.icb.parent_partition.get() != 0;
         let has_records =
             base.record_format != 0 || base.record_display != 0 || base.record_length.get() != 0;
-        self.flag(
-            path,
-            Problem::EntryForm,
-            place,
-            [
-                (
-                    entry.is_extended() && self.disc.revision() < UDF_2_00,
-                    "an extended entry before UDF 2.00",
-                ),
-                (
-                    base.icb.strategy.get() == STRATEGY_DIRECT && has_parent,
-                    "it has a parent ICB",
-                ),
-                (has_records, "it has a record format"),
-                (
-                    role == Role::Named && entry.file_type() == file_type::UNSPECIFIED,
-                    "it has no file type",
-                ),
-                (astray, "it lies outside the metadata partition"),
-            ],
-        );
+        let rules = [
+            (
+                entry.is_extended() && self.disc.revision() < UDF_2_00,
+                "an extended entry before UDF 2.00",
+            ),
+            (
+                base.icb.strategy.get() == STRATEGY_DIRECT && has_parent,
+                "it has a parent ICB",
+            ),
+            (has_records, "it has a record format"),
+            (
+                role == Role::Named && entry.file_type() == file_type::UNSPECIFIED,
+                "it has no file type",
+            ),
+            (astray, "it lies outside the metadata partition"),
+        ];
+        self.flag(path, Problem::EntryForm, place, rules);
         let times = [
             &fields.accessed,
             &fields.modified,
             &fields.changed,
             &fields.created,
         ];
-        self.flag(
-            path,
-            Problem::TimeForm,
-            place,
-            [(!times.into_iter().all(is_valid), "")],
-        );
+        let rules = [(!times.into_iter().all(is_valid), "")];
+        self.flag(path, Problem::TimeForm, place, rules);
 
         let is_stream = matches!(role, Role::Stream(_)) && !file.is_directory();
         let has_extras = fields.stream_directory.target().is_some()
             || fields.attribute_file.target().is_some()
             || !entry.attributes.is_empty();
-        self.flag(
-            path,
-            Problem::StreamForm,
-            place,
-            [
-                (
-                    (base.icb.flags.get() & flag::STREAM != 0) != is_stream,
-                    "the stream flag is wrong",
-                ),
-                (
-                    matches!(role, Role::Stream(_)) && has_extras,
-                    "it has streams or attributes of its own",
-                ),
-                (
-                    is_stream && file.link_count() != 1,
-                    "its link count is not 1",
-                ),
-            ],
-        );
+        let rules = [
+            (
+                (base.icb.flags.get() & flag::STREAM != 0) != is_stream,
+                "the stream flag is wrong",
+            ),
+            (
+                matches!(role, Role::Stream(_)) && has_extras,
+                "it has streams or attributes of its own",
+            ),
+            (
+                is_stream && file.link_count() != 1,
+                "its link count is not 1",
+            ),
+        ];
+        self.flag(path, Problem::StreamForm, place, rules);
 
         let (size, object) = (entry.size(), fields.object_size.get());
         if object < size || (object > size && fields.stream_directory.target().is_none()) {
-            self.fault(
-                file,
-                path,
-                Finding::figure(Problem::ObjectSize, place, object, size),
-                Change::Reseal,
-            );
+            let finding = Finding::figure(Problem::ObjectSize, place, object, size);
+            self.fault(file, path, finding, Change::Reseal);
         }
     }
 
@@ -238,22 +213,14 @@ impl Walk<'_> {
             ),
             Role::Stream(owner) | Role::Attributes(owner) => (id == owner, "it is not the owner's"),
         };
-        self.flag(
-            path,
-            Problem::UniqueIdReserved,
-            file.location,
-            [(!regular, detail)],
-        );
+        let rules = [(!regular, detail)];
+        self.flag(path, Problem::UniqueIdReserved, file.location, rules);
         if role == Role::Named && regular {
-            self.census.highest_id = self.census.highest_id.max(id);
+            self.totals.highest_id = self.totals.highest_id.max(id);
             self.ids.push(id);
             if self.known.ids.contains(&id) && !self.kept_ids.insert(id) {
-                self.fault(
-                    file,
-                    path,
-                    Finding::new(Problem::UniqueIdShared, file.location, id),
-                    Change::UniqueId,
-                );
+                let finding = Finding::new(Problem::UniqueIdShared, file.location, id);
+                self.fault(file, path, finding, Change::UniqueId);
             }
         }
     }

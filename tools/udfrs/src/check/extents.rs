@@ -22,9 +22,10 @@ impl Walk<'_> {
 
     /// The blocks of `run` and, behind a VAT, the blocks that they stand for.
     fn footprint(&self, run: Run) -> impl Iterator<Item = Run> + '_ {
-        let mapped = match self.is_virtual(address_of(run.start).partition) {
-            true => run.clone(),
-            false => 0..0,
+        let mapped = if self.is_virtual(address_of(run.start).partition) {
+            run.clone()
+        } else {
+            0..0
         };
         let hosts = mapped.filter_map(|block| self.disc.physical(address_of(block), 0).ok());
         std::iter::once(run).chain(hosts.map(|host| run_at(host, 1)))
@@ -46,23 +47,18 @@ impl Walk<'_> {
             let taken = on_structure || self.data.touches(&run);
             let disputed = self.known.contested.within(run.clone()).next();
             if let Some(shared) = disputed {
-                let problem = match self.disc.is_mastered() && !on_structure {
-                    true => Problem::SharedData,
-                    false => Problem::CrossLink,
+                let problem = if self.disc.is_mastered() && !on_structure {
+                    Problem::SharedData
+                } else {
+                    Problem::CrossLink
                 };
                 let detail = format!("{} of them", shared.end - shared.start);
                 let fix = taken.then_some(Fix::Entry(file.address, Change::Unshare(index)));
-                self.report(
-                    path,
-                    Finding::new(problem, address_of(shared.start), detail).fix(fix),
-                );
+                let finding = Finding::new(problem, address_of(shared.start), detail).fix(fix);
+                self.report(path, finding);
             }
-            let owners = [&self.structures, &self.data];
-            self.contested.extend(
-                owners
-                    .into_iter()
-                    .flat_map(|owner| owner.within(run.clone())),
-            );
+            self.contested.extend(self.structures.within(run.clone()));
+            self.contested.extend(self.data.within(run.clone()));
             self.data.insert(run);
         }
     }
@@ -74,11 +70,8 @@ impl Walk<'_> {
             .map(|error| Finding::from_error(Problem::ExtentChain, error));
         for &block in &file.chain {
             if self.structures.touches(&run_at(block, 1)) {
-                broken = Some(Finding::new(
-                    Problem::ExtentChain,
-                    block,
-                    "it runs into another file's",
-                ));
+                let detail = "it runs into another file's";
+                broken = Some(Finding::new(Problem::ExtentChain, block, detail));
             }
             self.claim_structure(block);
         }
@@ -88,46 +81,31 @@ impl Walk<'_> {
             let blocks = size.blocks(extent.bytes.into());
             let usable = self.disc.usable_blocks(extent);
             if extent.kind != ExtentKind::Hole && usable < blocks {
-                broken = broken.or(Some(Finding::new(
-                    Problem::ExtentOutside,
-                    extent.address,
-                    "",
-                )));
+                broken.get_or_insert(Finding::new(Problem::ExtentOutside, extent.address, ""));
             }
             self.claim_data(file, path, index, run_at(extent.address, usable));
             if extent.kind == ExtentKind::Recorded {
+                recorded += blocks;
                 let body = size.blocks(entry.size().saturating_sub(offset));
                 self.in_files
                     .insert(run_at(extent.address, usable.min(body)));
             }
             let end = offset + u64::from(extent.bytes);
             if size.within(end) != 0 && end < entry.size() && index + 1 < file.extents.len() {
-                broken = broken.or(Some(Finding::new(Problem::ExtentPartial, place, "")));
+                broken.get_or_insert(Finding::new(Problem::ExtentPartial, place, ""));
             }
             self.check_extent_form(file, path, extent, offset);
-            recorded += if extent.kind == ExtentKind::Recorded {
-                blocks
-            } else {
-                0
-            };
+
             offset += size.bytes(blocks);
         }
 
         if entry.form() == Form::Embedded {
             let exact = u64::from(entry.fields.end.descriptors_length.get()) == entry.size();
-            self.flag(
-                path,
-                Problem::ExtentForm,
-                place,
-                [(!exact, "more data is embedded than the file has")],
-            );
+            let rules = [(!exact, "more data is embedded than the file has")];
+            self.flag(path, Problem::ExtentForm, place, rules);
         } else if offset < entry.size() {
-            let finding = Finding::new(
-                Problem::ExtentsShort,
-                place,
-                format!("{offset} of {} bytes", entry.size()),
-            );
-            broken = broken.or(Some(finding));
+            let detail = format!("{offset} of {} bytes", entry.size());
+            broken.get_or_insert(Finding::new(Problem::ExtentsShort, place, detail));
         }
         if entry.had_long_extents() {
             let detail = "the length of an extent runs into the bits of its kind";
@@ -138,12 +116,10 @@ impl Walk<'_> {
         match broken {
             Some(finding) => self.fault(file, path, finding, Change::Extents),
             None if claimed == recorded => (),
-            None => self.fault(
-                file,
-                path,
-                Finding::figure(Problem::BlocksRecorded, place, claimed, recorded),
-                Change::Reseal,
-            ),
+            None => {
+                let finding = Finding::figure(Problem::BlocksRecorded, place, claimed, recorded);
+                self.fault(file, path, finding, Change::Reseal)
+            }
         }
     }
 
@@ -160,33 +136,29 @@ impl Walk<'_> {
         };
         let astray = metadata(file.location.partition)
             && metadata(extent.address.partition) != file.is_directory();
-        self.flag(
-            path,
-            Problem::ExtentForm,
-            file.location,
-            [
-                (
-                    is_last && offset + bytes != length,
-                    "the extents do not add up to just the size",
-                ),
-                (
-                    offset >= length && extent.kind != ExtentKind::Allocated,
-                    "past the end, it is not merely allocated",
-                ),
-                (
-                    offset >= length && size.within(bytes) != 0,
-                    "past the end, it is not whole blocks",
-                ),
-                (blocks > size.longest_extent(), "it is too long"),
-                (
-                    has_blocks && astray,
-                    "it is on the wrong side of the metadata partition",
-                ),
-                (
-                    has_blocks && blocks > 1 && self.is_virtual(extent.address.partition),
-                    "it is virtual and longer than a block",
-                ),
-            ],
-        );
+        let rules = [
+            (
+                is_last && offset + bytes != length,
+                "the extents do not add up to just the size",
+            ),
+            (
+                offset >= length && extent.kind != ExtentKind::Allocated,
+                "past the end, it is not merely allocated",
+            ),
+            (
+                offset >= length && size.within(bytes) != 0,
+                "past the end, it is not whole blocks",
+            ),
+            (blocks > size.longest_extent(), "it is too long"),
+            (
+                has_blocks && astray,
+                "it is on the wrong side of the metadata partition",
+            ),
+            (
+                has_blocks && blocks > 1 && self.is_virtual(extent.address.partition),
+                "it is virtual and longer than a block",
+            ),
+        ];
+        self.flag(path, Problem::ExtentForm, file.location, rules);
     }
 }

@@ -29,12 +29,10 @@ impl IdMapping {
     /// Looks for the entry of a name in `parent` that has this `id` and leads to `object`.
     pub(super) fn expect(&mut self, id: u32, parent: BlockAddress, object: BlockAddress) {
         let wanted = MappingEntry::new(id, parent, object);
-        match self.entries.as_ref().is_some_and(|all| {
-            all.binary_search_by_key(&wanted.as_bytes(), IntoBytes::as_bytes)
-                .is_ok()
-        }) {
-            true => self.matched += 1,
-            false => self.missing += 1,
+        let entries = self.entries.as_deref().unwrap_or_default();
+        match entries.binary_search_by_key(&wanted.as_bytes(), IntoBytes::as_bytes) {
+            Ok(_) => self.matched += 1,
+            Err(_) => self.missing += 1,
         }
     }
 }

@@ -2,8 +2,9 @@
 
 //! The checker: it walks a volume at rest, and trusts nothing that it can derive.
 //!
-//! Time and memory grow with the number of files, not with the size of the medium. A file costs
-//! its unique IDs; a directory, or a file with several names, also costs its name.
+//! Time and memory grow with the number of files, not with the size of the medium. The unique IDs
+//! of every file are kept in memory, and the names only of directories and of files with hard
+//! links.
 
 mod attributes;
 mod entry;
@@ -33,9 +34,18 @@ pub struct Options<'a> {
     pub progress: Option<&'a dyn Fn(u64, u64)>,
 }
 
+impl From<Locator> for Options<'_> {
+    fn from(locator: Locator) -> Self {
+        Self {
+            locator,
+            progress: None,
+        }
+    }
+}
+
 /// What the tree of a volume adds up to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Census {
+pub struct Totals {
     /// The names of files other than directories.
     pub files: u64,
     /// The directories, the root included.
@@ -58,7 +68,7 @@ pub struct Report {
     /// Whether the volume was closed, and by whom.
     pub state: State,
     /// What the tree adds up to.
-    pub census: Census,
+    pub totals: Totals,
 }
 
 impl Report {
@@ -95,7 +105,7 @@ pub struct Survey<'a> {
     pub report: Report,
     /// The blocks that something uses, orphans included.
     pub used: Runs,
-    /// Those of them that reading the files takes.
+    /// The blocks among `used` that are needed to read the files.
     pub in_files: Runs,
     /// The records of free space.
     pub maps: Vec<SpaceMap>,
@@ -117,7 +127,7 @@ pub fn looks_clean(source: &dyn Source, locator: Locator) -> bool {
     };
     let root = disc.file_set.map(|(_, set)| set.root.address());
     let root = root.and_then(|address| disc.read_file(address).ok());
-    // A volume that is written once records no damage.
+    // A mount cannot mark a write-once volume as damaged, so such a volume is always checked.
     (disc.is_overwritable() || disc.is_mastered())
         && !disc.state().open
         && findings.is_clean(disc.state())
@@ -129,7 +139,7 @@ pub fn looks_clean(source: &dyn Source, locator: Locator) -> bool {
 pub fn survey<'a>(source: &'a dyn Source, options: Options<'_>) -> Result<Survey<'a>> {
     let mut findings = Findings::default();
     let disc = Disc::open(source, options.locator, &mut findings)?;
-    let (mut used, mut maps, mut census) = (Runs::default(), Vec::new(), Census::default());
+    let (mut used, mut maps, mut totals) = (Runs::default(), Vec::new(), Totals::default());
     let mut in_files = Runs::default();
     if let Some((address, file_set)) = &disc.file_set {
         let mut later = Findings::default();
@@ -141,16 +151,17 @@ pub fn survey<'a>(source: &'a dyn Source, options: Options<'_>) -> Result<Survey
             walk.file_set(*address, file_set);
             walk
         };
-        // Only a second walk can name the first of two files that have something in common.
+        // A walk notices a shared block or ID only at its second owner. Reporting the first takes
+        // another walk.
         let mut walk = run(Suspects::default());
         if let Some(suspects) = walk.suspects() {
             drop(walk);
             walk = run(suspects);
         }
         walk.check_links();
-        census = walk.census;
+        totals = walk.totals;
         walk.find_orphans(&maps, file_set.root.address().partition);
-        census.highest_id = walk.census.highest_id;
+        totals.highest_id = walk.totals.highest_id;
 
         in_files = std::mem::take(&mut walk.in_files);
         let found;
@@ -160,10 +171,10 @@ pub fn survey<'a>(source: &'a dyn Source, options: Options<'_>) -> Result<Survey
         space::check_mirror(&disc, &maps, &used, &in_files, &mut findings);
         space::check_maps(&disc, &maps, &mut used, &mut findings);
         for (index, partition) in (0..).zip(&disc.partitions).filter(|(_, p)| p.is_physical()) {
-            census.blocks += u64::from(partition.length);
-            census.used += used.within(disc.blocks_of(index)).collect::<Runs>().count();
+            totals.blocks += u64::from(partition.length);
+            totals.used += used.within(disc.blocks_of(index)).collect::<Runs>().count();
         }
-        summary::check(&disc, &maps, &census, &mut findings);
+        summary::check(&disc, &maps, &totals, &mut findings);
     }
     let state = disc.state();
     let (findings, omitted) = findings.judge(state);
@@ -171,7 +182,7 @@ pub fn survey<'a>(source: &'a dyn Source, options: Options<'_>) -> Result<Survey
         findings,
         omitted,
         state,
-        census,
+        totals,
     };
     Ok(Survey {
         disc,

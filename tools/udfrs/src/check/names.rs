@@ -103,22 +103,14 @@ impl Walk<'_> {
                     let fix = holder.edit(Edit::Rename(slot.offset));
                     self.report(named, Finding::new(problem, place, "").fix(fix));
                 }
-                self.follow(
-                    holder,
-                    &slot,
-                    Path {
-                        prefix,
-                        name: name.as_deref().unwrap_or(b"?"),
-                    },
-                );
+                let name = name.as_deref().unwrap_or(b"?");
+                self.follow(holder, &slot, Path { prefix, name });
             }
         }
         if parents != 1 {
             let fix = holder.edit(Edit::Parent(own.parent));
-            self.report(
-                path,
-                Finding::new(Problem::ParentMissing, data.block_at(0), "").fix(fix),
-            );
+            let finding = Finding::new(Problem::ParentMissing, data.block_at(0), "").fix(fix);
+            self.report(path, finding);
         }
         // Subdirectories tend to lie in the order of their names.
         self.pending[first_pending..].reverse();
@@ -129,9 +121,10 @@ impl Walk<'_> {
         if !slot.intact {
             let fix = holder.edit(Edit::Rewrite);
             let size = self.disc.size;
-            let problem = match size.within(slot.offset as u64) + slot.bytes.len() > size.length() {
-                true => Problem::NameTorn,
-                false => Problem::NameDamaged,
+            let problem = if size.within(slot.offset as u64) + slot.bytes.len() > size.length() {
+                Problem::NameTorn
+            } else {
+                Problem::NameDamaged
             };
             return self.report(path, Finding::new(problem, place, "").fix(fix));
         }
@@ -147,35 +140,31 @@ impl Walk<'_> {
             .is_ok_and(|p| p.access() == access::WRITE_ONCE);
         let split = self.disc.size.within(slot.offset as u64) + Tag::SIZE > self.disc.size.length();
         let modern = self.disc.revision() >= UDF_2_00;
-        self.flag(
-            path,
-            Problem::NameForm,
-            place,
-            [
-                (
-                    fid.tag.location.get() != place.block,
-                    "its tag names another block",
-                ),
-                (fid.version.get() != 1, "its version is not 1"),
-                (
-                    padding % 4 != 0 || (1..Fid::LEAST_PADDING).contains(&padding),
-                    "bad length of implementation use",
-                ),
-                (
-                    !is_blank(&slot.bytes[fid.name_offset() + name.len()..]),
-                    "its padding is not zero",
-                ),
-                (
-                    modern && fid.is(Fid::DELETED) && !marked,
-                    "it is deleted, and its name is not marked so",
-                ),
-                (modern && write_once && split, "its tag lies in two blocks"),
-                (
-                    !fid.is(Fid::DELETED) && fid.icb.target().is_none(),
-                    "its ICB has no length",
-                ),
-            ],
-        );
+        let rules = [
+            (
+                fid.tag.location.get() != place.block,
+                "its tag names another block",
+            ),
+            (fid.version.get() != 1, "its version is not 1"),
+            (
+                padding % 4 != 0 || (1..Fid::LEAST_PADDING).contains(&padding),
+                "bad length of implementation use",
+            ),
+            (
+                !is_blank(&slot.bytes[fid.name_offset() + name.len()..]),
+                "its padding is not zero",
+            ),
+            (
+                modern && fid.is(Fid::DELETED) && !marked,
+                "it is deleted, and its name is not marked so",
+            ),
+            (modern && write_once && split, "its tag lies in two blocks"),
+            (
+                !fid.is(Fid::DELETED) && fid.icb.target().is_none(),
+                "its ICB has no length",
+            ),
+        ];
+        self.flag(path, Problem::NameForm, place, rules);
     }
 
     fn check_parent(&mut self, holder: Holder<'_>, slot: &Slot<'_>, own: &Pending) {
@@ -194,26 +183,23 @@ impl Walk<'_> {
             return;
         };
         let stale = slot.fid.icb.unique_id.get() != parent.unique_id() as u32;
-        self.flag(
-            path,
-            Problem::NameForm,
-            place,
-            [
-                (slot.offset != 0, "the parent entry is not the first"),
-                (slot.fid.name_length != 0, "the parent entry has a name"),
-                (
-                    slot.fid.is(Fid::DIRECTORY) != parent.is_directory(),
-                    "the parent entry has the wrong directory bit",
-                ),
-                (
-                    self.disc.revision() >= UDF_2_00 && stale,
-                    "the parent entry lacks the parent's unique ID",
-                ),
-            ],
-        );
+        let rules = [
+            (slot.offset != 0, "the parent entry is not the first"),
+            (slot.fid.name_length != 0, "the parent entry has a name"),
+            (
+                slot.fid.is(Fid::DIRECTORY) != parent.is_directory(),
+                "the parent entry has the wrong directory bit",
+            ),
+            (
+                self.disc.revision() >= UDF_2_00 && stale,
+                "the parent entry lacks the parent's unique ID",
+            ),
+        ];
+        self.flag(path, Problem::NameForm, place, rules);
     }
 
-    /// Tells whether `slot` leads to a `file` that is something else than it could ever name.
+    /// Tells whether `slot` points at the wrong block, where a `file` lies that it cannot have
+    /// named.
     ///
     /// The type alone does not show that, as it may be the type that is damaged.
     fn is_misled(&self, holder: Holder<'_>, slot: &Slot<'_>, file: &File) -> bool {
@@ -231,13 +217,16 @@ impl Walk<'_> {
                 let tag = space.and_then(|space| Tag::intact(&space).copied());
                 tag.is_ok_and(|tag| tag.id.get() == id::ATTRIBUTE_HEADER)
             }
-            _ => {
-                in_tree
-                    && is_stream
-                    && self.disc.revision() >= UDF_2_00
-                    && file.link_count() == 1
-                    && slot.fid.icb.unique_id.get() != file.unique_id() as u32
+            _ if in_tree && is_stream && self.disc.revision() >= UDF_2_00 => {
+                // The FIDs of a stream directory, in the place of this one's, have the right IDs.
+                // But their parent is the file whose ID the streams share.
+                let parent = holder.data.parent().map(|at| self.disc.read_file(at));
+                let owns_it = |parent: File| parent.unique_id() == file.unique_id();
+                file.link_count() == 1
+                    && (slot.fid.icb.unique_id.get() != file.unique_id() as u32
+                        || parent.is_some_and(|parent| parent.is_ok_and(owns_it)))
             }
+            _ => false,
         }
     }
 
@@ -250,9 +239,10 @@ impl Walk<'_> {
         };
         let remove = || holder.edit(Edit::Remove(slot.offset));
         let read = self.disc.read_file(address).and_then(|file| {
-            match self.is_misled(holder, slot, &file) {
-                true => Err(Error::corrupt("a file of another kind is there").at(address)),
-                false => Ok(file),
+            if self.is_misled(holder, slot, &file) {
+                Err(Error::corrupt("a file of another kind is there").at(address))
+            } else {
+                Ok(file)
             }
         });
         let file = match read {
@@ -272,17 +262,13 @@ impl Walk<'_> {
         let id = slot.fid.icb.unique_id.get();
         if role == Role::Named && self.disc.revision() >= UDF_2_00 {
             self.name_ids.push(id);
-            self.census.highest_id = self.census.highest_id.max(id.into());
+            self.totals.highest_id = self.totals.highest_id.max(id.into());
             self.id_mapping
                 .iter_mut()
                 .for_each(|map| map.expect(id, holder.file.address, address));
             let reserved = u64::from(id) < FIRST_UNIQUE_ID;
-            self.flag(
-                path,
-                Problem::UniqueIdReserved,
-                place,
-                [(reserved, "in the directory entry")],
-            );
+            let rules = [(reserved, "in the directory entry")];
+            self.flag(path, Problem::UniqueIdReserved, place, rules);
         }
         if file.is_directory() {
             let (parent, offset) = (holder.file.address, Some(slot.offset));
@@ -308,13 +294,11 @@ impl Walk<'_> {
             };
             self.links.entry(address).or_insert_with(first).found += 1;
         } else {
-            self.report(
-                path,
-                Finding::new(Problem::DirectoryLinked, address, "").fix(remove()),
-            );
+            let finding = Finding::new(Problem::DirectoryLinked, address, "").fix(remove());
+            self.report(path, finding);
         }
-        self.census.files += u64::from(role == Role::Named);
-        if self.census.files % NAMES_PER_PROGRESS == 0 {
+        self.totals.files += u64::from(role == Role::Named);
+        if self.totals.files % NAMES_PER_PROGRESS == 0 {
             self.show_progress();
         }
     }
@@ -328,7 +312,7 @@ impl Walk<'_> {
         if let Some(pair) = ids
             .windows(2)
             .find(shared)
-            .filter(|_| self.census.highest_id <= u32::MAX.into())
+            .filter(|_| self.totals.highest_id <= u32::MAX.into())
         {
             let detail = format!("two names have the unique ID {}", pair[0]);
             self.findings

@@ -28,7 +28,8 @@ use udfrs_core::format::{
 /// What lies in the blocks that nothing in the tree owns.
 #[derive(Default)]
 struct Strays {
-    /// Entries that claim to have a name. Those that may own others come first.
+    /// File entries whose link count is not 0, with a rank. Directories rank first, as they may
+    /// name the others.
     entries: Vec<(u8, BlockAddress)>,
     /// The names in the remains of directories.
     names: BTreeMap<BlockAddress, Vec<u8>>,
@@ -82,7 +83,8 @@ impl Walk<'_> {
     pub(super) fn find_orphans(&mut self, maps: &[SpaceMap], partition: u16) {
         let free = match free_in(maps, partition) {
             Some(free) => free,
-            // With no record to go by, a file that was deleted looks like one that was lost.
+            // Without a record of free space, deleted files look like lost ones. So search only if
+            // the volume is damaged.
             None if self.disc.is_overwritable() && self.findings.has_damage() => Runs::default(),
             None => return,
         };
@@ -95,17 +97,14 @@ impl Walk<'_> {
             strays.examine(address, &block);
         }
 
-        // An orphan that another one names comes back with it.
+        // An orphan in an orphaned directory needs no name of its own: reconnecting the directory
+        // restores it.
         let mut named = BTreeSet::new();
         let directories = strays.entries.iter().filter(|(rank, _)| *rank == 0);
         for file in directories.filter_map(|(_, at)| self.disc.read_file(*at).ok()) {
             let directory = self.disc.read_directory(&file);
-            named.extend(
-                directory
-                    .slots()
-                    .filter(|s| s.is_name())
-                    .map(|s| s.fid.icb.address()),
-            );
+            let names = directory.slots().filter(|slot| slot.is_name());
+            named.extend(names.map(|slot| slot.fid.icb.address()));
         }
         strays
             .entries
@@ -117,9 +116,10 @@ impl Walk<'_> {
             }
             if let Ok(file) = self.disc.read_file(address) {
                 self.adopt(&file);
-                let detail = match file.is_directory() {
-                    true => "a directory".into(),
-                    false => format!("{} bytes", file.entry.size()),
+                let detail = if file.is_directory() {
+                    "a directory".into()
+                } else {
+                    format!("{} bytes", file.entry.size())
                 };
                 let fix = Fix::Reconnect(address, strays.names.remove(&address));
                 self.findings
@@ -132,15 +132,16 @@ impl Walk<'_> {
     fn adopt(&mut self, file: &File) {
         let findings = std::mem::take(&mut self.findings);
         let (address, path) = (file.address, Path::top(b"?"));
-        match file.is_directory() {
-            true => self.pending.push(Pending {
+        if file.is_directory() {
+            self.pending.push(Pending {
                 address,
                 path: path.keep(),
                 role: Role::Named,
                 parent: address,
                 offset: None,
-            }),
-            false => self.visit(file, path, Role::Named),
+            })
+        } else {
+            self.visit(file, path, Role::Named)
         }
         self.drain();
         self.findings = findings;

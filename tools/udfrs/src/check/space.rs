@@ -27,12 +27,9 @@ fn unavailable(disc: &Disc<'_>, index: u16) -> Runs {
             .collect();
     }
     let mut sectors: Runs = disc.anchors.iter().map(|at| at.0..at.0 + 1).collect();
-    sectors.extend(
-        partition
-            .sparing()
-            .iter()
-            .flat_map(|sparing| sparing.areas(disc.size)),
-    );
+    if let Some(sparing) = partition.sparing() {
+        sectors.extend(sparing.areas(disc.size));
+    }
     let start = partition.sectors().start;
     let inside = sectors.within(partition.sectors());
     inside
@@ -46,11 +43,8 @@ fn describe(problem: Problem, mut runs: impl Iterator<Item = Run>) -> Option<Fin
         .chain([first.clone()])
         .map(|run| run.end - run.start)
         .sum();
-    Some(Finding::new(
-        problem,
-        address_of(first.start),
-        format!("{blocks} of them"),
-    ))
+    let detail = format!("{blocks} of them");
+    Some(Finding::new(problem, address_of(first.start), detail))
 }
 
 pub(super) fn check_maps(
@@ -123,9 +117,10 @@ pub(super) fn check_mirror(
                     let good = disc.read_replica(address, 1 - bad).ok()?;
                     Some(Fix::Restore(vec![(disc.sector(address, bad).ok()?, good)]))
                 };
-                let fix = match in_place {
-                    true if findings.has_room(problems[bad]) => copy(),
-                    _ => Some(Fix::MetadataFile(index, bad)),
+                let fix = if in_place && findings.has_room(problems[bad]) {
+                    copy()
+                } else {
+                    Some(Fix::MetadataFile(index, bad))
                 };
                 findings.add(Finding::new(problems[bad], address, "").fix(fix));
             }
@@ -133,8 +128,9 @@ pub(super) fn check_mirror(
     }
 }
 
-/// Tells whether the places of the `bad` copies of `blocks` are theirs alone. If not, the file
-/// that leads there is damaged, and has to get other places.
+/// Tells whether the `bad` copies of `blocks` can be rewritten in place, since nothing else uses
+/// their sectors. If something does, the extents of that metadata file are wrong, and it has to be
+/// rebuilt.
 fn may_restore(
     disc: &Disc<'_>,
     metadata: &Metadata,

@@ -2,7 +2,7 @@
 
 //! The comparison of the tree with the figures in the integrity descriptor or the VAT.
 
-use super::Census;
+use super::Totals;
 use crate::{
     disc::{
         integrity::IntegrityBlock,
@@ -18,7 +18,7 @@ use udfrs_core::format::{
     integrity::{Integrity, FIRST_UNIQUE_ID},
 };
 
-pub(super) fn check(disc: &Disc<'_>, maps: &[SpaceMap], census: &Census, findings: &mut Findings) {
+pub(super) fn check(disc: &Disc<'_>, maps: &[SpaceMap], totals: &Totals, findings: &mut Findings) {
     let (place, next_id, summary) = match (&disc.vat, &disc.integrity) {
         (Some(vat), _) => (
             vat.sector,
@@ -32,12 +32,8 @@ pub(super) fn check(disc: &Disc<'_>, maps: &[SpaceMap], census: &Census, finding
                     Finding::new(Problem::VolumeOpen, integrity.sector, "").fix(Fix::Integrity),
                 );
             }
-            findings.add_if(
-                integrity.usage().is_none(),
-                Problem::IntegrityForm,
-                integrity.sector,
-                "it has no counts",
-            );
+            let (broken, detail) = (integrity.usage().is_none(), "it has no counts");
+            findings.add_if(broken, Problem::IntegrityForm, integrity.sector, detail);
             (
                 integrity.sector,
                 integrity.head.next_unique_id.get(),
@@ -48,11 +44,11 @@ pub(super) fn check(disc: &Disc<'_>, maps: &[SpaceMap], census: &Census, finding
     };
     let counts = summary.map(|summary| {
         [
-            (Problem::FileCount, summary.files, census.files),
+            (Problem::FileCount, summary.files, totals.files),
             (
                 Problem::DirectoryCount,
                 summary.directories,
-                census.directories,
+                totals.directories,
             ),
         ]
     });
@@ -61,8 +57,8 @@ pub(super) fn check(disc: &Disc<'_>, maps: &[SpaceMap], census: &Census, finding
             findings.add(Finding::figure(problem, place, recorded, found).fix(Fix::Integrity));
         }
     }
-    if census.highest_id >= FIRST_UNIQUE_ID && next_id <= census.highest_id {
-        let finding = Finding::figure(Problem::NextUniqueId, place, next_id, census.highest_id + 1);
+    if totals.highest_id >= FIRST_UNIQUE_ID && next_id <= totals.highest_id {
+        let finding = Finding::figure(Problem::NextUniqueId, place, next_id, totals.highest_id + 1);
         findings.add(finding.fix(Fix::Integrity));
     }
 }

@@ -2,7 +2,7 @@
 
 //! The state of a walk through the tree, and the order in which it goes.
 
-use super::{id_mapping::IdMapping, Census};
+use super::{id_mapping::IdMapping, Totals};
 use crate::{
     disc::{file::File, is_ours, Disc},
     finding::{Finding, Findings, Problem},
@@ -46,7 +46,7 @@ impl KeptPath {
     }
 }
 
-/// What a file is to the one that leads to it.
+/// The role in which the walk has reached a file.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Role {
     /// It is the root directory.
@@ -92,10 +92,10 @@ pub(super) struct Walk<'a> {
     pub(super) disc: &'a Disc<'a>,
     pub(super) findings: Findings,
     pub(super) known: Suspects,
-    pub(super) census: Census,
+    pub(super) totals: Totals,
     /// The entries that have been visited.
     pub(super) entries: Runs,
-    /// Those, and every other block that is not a file's data.
+    /// The blocks of those entries, and every other block that is not a file's data.
     pub(super) structures: Runs,
     pub(super) data: Runs,
     pub(super) contested: Runs,
@@ -104,14 +104,14 @@ pub(super) struct Walk<'a> {
     pub(super) links: BTreeMap<BlockAddress, Links>,
     pub(super) ids: Vec<u64>,
     pub(super) name_ids: Vec<u32>,
-    /// Those of the shared unique IDs that a file has been allowed to keep.
+    /// The shared unique IDs whose first owner has been seen. That file keeps the ID.
     pub(super) kept_ids: BTreeSet<u64>,
     /// The files that deleted entries still lead to, with the blocks of those entries.
     pub(super) deleted: Vec<(BlockAddress, BlockAddress)>,
     pub(super) id_mapping: Option<IdMapping>,
     pub(super) pending: Vec<Pending>,
-    /// Directories whose parent entry denies the name that led to them. Their true parent gets
-    /// the chance to come first.
+    /// Directories whose parent entry points elsewhere than to the directory that named them. They
+    /// are walked last, so that their true parent can claim them first.
     doubtful: VecDeque<Pending>,
     prefixes: Vec<KeptPath>,
     progress: Option<&'a dyn Fn(u64, u64)>,
@@ -128,7 +128,7 @@ impl<'a> Walk<'a> {
             disc,
             findings: Findings::default(),
             known,
-            census: Census::default(),
+            totals: Totals::default(),
             entries: Runs::default(),
             structures: reserved,
             data: Runs::default(),
@@ -193,9 +193,10 @@ impl<'a> Walk<'a> {
     /// Reads a file that has to be of type `kind`.
     pub(super) fn read_as(&self, address: BlockAddress, kind: u8) -> Result<File> {
         let file = self.disc.read_file(address)?;
-        match file.entry.file_type() == kind {
-            true => Ok(file),
-            false => Err(Error::corrupt("wrong file type").at(address)),
+        if file.entry.file_type() == kind {
+            Ok(file)
+        } else {
+            Err(Error::corrupt("wrong file type").at(address))
         }
     }
 
@@ -225,7 +226,8 @@ impl<'a> Walk<'a> {
                     offset: None,
                 }),
                 Err(error) => {
-                    // The descriptor, and not the root, is wrong if it leads to something else.
+                    // If the address is out of range or holds another structure, the file set
+                    // descriptor is at fault.
                     let elsewhere = !self.disc.contains(top, 1)
                         || self
                             .disc
@@ -283,7 +285,7 @@ impl<'a> Walk<'a> {
             {
                 links.found += 1;
             }
-            self.census.directories += u64::from(matches!(next.role, Role::Root | Role::Named));
+            self.totals.directories += u64::from(matches!(next.role, Role::Root | Role::Named));
             self.list(&file, &directory, &next);
         }
     }
@@ -292,7 +294,7 @@ impl<'a> Walk<'a> {
         if let Some(progress) = self.progress {
             let recorded = self.disc.summary().map(|summary| summary.names());
             progress(
-                self.census.files + self.census.directories,
+                self.totals.files + self.totals.directories,
                 recorded.unwrap_or(0),
             );
         }
@@ -310,8 +312,9 @@ impl<'a> Walk<'a> {
         })
     }
 
-    /// Tells whether the entry at `address` is on a write-once medium, and may owe its link count
-    /// to another system. The driver carries a wrong count over when it records an entry anew.
+    /// Tells whether the entry at `address` is on a write-once medium, and another system may have
+    /// set its link count. The driver copies a wrong count when it rewrites an entry, so udfrs is
+    /// at fault only if it made the volume too.
     fn is_foreign_for_good(&self, address: BlockAddress) -> bool {
         let is_own = |file: File| {
             is_ours(&file.entry.fields.end.implementation)
@@ -332,10 +335,8 @@ impl<'a> Walk<'a> {
                 _ => Problem::LinkCountHigh,
             };
             let finding = Finding::figure(problem, address, links.recorded, found);
-            self.report(
-                links.path.get(),
-                finding.fix(Fix::LinkCount(address, found)),
-            );
+            let finding = finding.fix(Fix::LinkCount(address, found));
+            self.report(links.path.get(), finding);
         }
     }
 

@@ -6,10 +6,10 @@ use crate::{
     disc::{Disc, Locator},
     finding::Findings,
     store::{Drive, Hosted, Source},
-    text::escape,
+    text::{escape, or_absent},
 };
 use anyhow::{ensure, Context, Result};
-use serde_json::{json, Value};
+use serde::Serialize;
 use std::{
     collections::BTreeSet,
     io::{self, Write},
@@ -17,6 +17,8 @@ use std::{
     rc::Rc,
 };
 use udfrs_core::{
+    dir::{Cursor, Naming},
+    engine::open_volume,
     format::{
         address::{BlockAddress, FileBlock},
         error::Error,
@@ -25,13 +27,9 @@ use udfrs_core::{
         space::NON_ALLOCATABLE_FILE,
         time::{Time, Timestamp},
     },
-    host,
-    volume::{
-        data::Location,
-        directory::{Cursor, Naming},
-        node::{Kind, Node},
-        Volume,
-    },
+    inode::{Kind, Location},
+    namei::Node,
+    volume::Volume,
 };
 
 pub(super) const NAMING: Naming<'static> = Naming {
@@ -67,13 +65,48 @@ pub struct Found {
     /// The path, from the root and without a slash at either end.
     pub path: Vec<u8>,
     /// The file.
-    pub node: host::Box<Node>,
+    pub node: Node,
 }
 
 impl Found {
     /// The last part of the path.
     pub fn name(&self) -> &[u8] {
         self.path.rsplit(|&byte| byte == b'/').next().unwrap_or(&[])
+    }
+}
+
+/// What `ls` reports of a file.
+#[derive(Serialize)]
+pub struct FileInfo {
+    path: String,
+    kind: &'static str,
+    /// What stands for the kind in a long listing.
+    #[serde(skip)]
+    letter: char,
+    mode: String,
+    links: u32,
+    uid: Option<u32>,
+    gid: Option<u32>,
+    size: u64,
+    modified: String,
+    target: Option<String>,
+}
+
+impl FileInfo {
+    /// The line that `ls` prints.
+    pub fn line(&self, long: bool) -> String {
+        if !long {
+            return self.path.clone();
+        }
+        let (uid, gid) = (or_absent(self.uid, "-"), or_absent(self.gid, "-"));
+        let mut line = format!(
+            "{} {} {:>3} {uid:>5} {gid:>5} {:>12} {} {}",
+            self.letter, self.mode, self.links, self.size, self.modified, self.path
+        );
+        if let Some(target) = &self.target {
+            line += &format!(" -> {target}");
+        }
+        line
     }
 }
 
@@ -87,7 +120,7 @@ impl Browser {
     pub fn open(path: &Path, locator: Locator) -> Result<Self> {
         let drive = Rc::new(Drive::open(path)?);
         let options = (&Disc::open(&*drive, locator, &mut Findings::default())?).into();
-        let volume = Box::new(Volume::open(Hosted::new(drive.clone(), warn), &options)?);
+        let volume = Box::new(open_volume(Hosted::new(drive.clone(), warn), &options)?);
         Ok(Self {
             volume,
             drive,
@@ -217,17 +250,16 @@ impl Browser {
         Ok(())
     }
 
-    /// What `ls` knows of a file.
-    fn describe(&mut self, found: &mut Found) -> Value {
+    fn describe(&mut self, found: &mut Found) -> FileInfo {
         let attributes = found.node.attributes();
-        let kind = match attributes.kind {
-            Kind::Regular => "file",
-            Kind::Directory => "directory",
-            Kind::Symlink => "link",
-            Kind::BlockDevice(..) => "block device",
-            Kind::CharacterDevice(..) => "character device",
-            Kind::Fifo => "pipe",
-            Kind::Socket => "socket",
+        let (kind, letter) = match attributes.kind {
+            Kind::Regular => ("file", '-'),
+            Kind::Directory => ("directory", 'd'),
+            Kind::Symlink => ("link", 'l'),
+            Kind::BlockDevice(..) => ("block device", 'b'),
+            Kind::CharacterDevice(..) => ("character device", 'c'),
+            Kind::Fifo => ("pipe", 'p'),
+            Kind::Socket => ("socket", 's'),
         };
         let target = (attributes.kind == Kind::Symlink).then(|| self.link_target(&mut found.node));
         let target = target.and_then(|target| {
@@ -235,17 +267,20 @@ impl Browser {
                 .map_err(|error| self.complain(&found.path, &error))
                 .ok()
         });
-        json!({
-            "path": escape(&found.path),
-            "kind": kind,
-            "mode": format!("{:04o}", attributes.mode),
-            "links": attributes.links,
-            "uid": attributes.uid,
-            "gid": attributes.gid,
-            "size": target.as_ref().map_or(attributes.size, |target| target.len() as u64),
-            "modified": utc(attributes.modified),
-            "target": target.as_deref().map(escape),
-        })
+        FileInfo {
+            path: escape(&found.path),
+            kind,
+            letter,
+            mode: format!("{:04o}", attributes.mode),
+            links: attributes.links,
+            uid: attributes.uid,
+            gid: attributes.gid,
+            size: target
+                .as_ref()
+                .map_or(attributes.size, |target| target.len() as u64),
+            modified: utc(attributes.modified),
+            target: target.as_deref().map(escape),
+        }
     }
 
     /// Shows `visit` the file at `path`, or else what is in that directory or, if `deep`, below.
@@ -253,7 +288,7 @@ impl Browser {
         &mut self,
         path: &[u8],
         deep: bool,
-        mut visit: impl FnMut(Value) -> io::Result<()>,
+        mut visit: impl FnMut(FileInfo) -> io::Result<()>,
     ) -> Result<()> {
         let mut top = self.find(path)?;
         if top.node.kind() != Kind::Directory {
@@ -287,25 +322,4 @@ pub(super) fn utc(time: Time) -> String {
         "{:04}-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}Z",
         year.get()
     )
-}
-
-/// The line that `ls` prints for what [`Browser::ls`] showed.
-pub fn line(file: &Value, long: bool) -> String {
-    let text = |key: &str| match &file[key] {
-        Value::String(text) => text.clone(),
-        Value::Null => "-".into(),
-        other => other.to_string(),
-    };
-    if !long {
-        return text("path");
-    }
-    let [kind, mode, links, uid, gid, size, modified, path] = [
-        "kind", "mode", "links", "uid", "gid", "size", "modified", "path",
-    ]
-    .map(text);
-    let letter = if kind == "file" { "-" } else { &kind[..1] };
-    let target = file["target"]
-        .as_str()
-        .map_or(String::new(), |target| format!(" -> {target}"));
-    format!("{letter} {mode} {links:>3} {uid:>5} {gid:>5} {size:>12} {modified} {path}{target}")
 }

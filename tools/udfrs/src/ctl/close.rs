@@ -10,6 +10,7 @@ use crate::{
 use anyhow::{ensure, Context, Result};
 use std::{path::Path, rc::Rc};
 use udfrs_core::{
+    engine::open_volume,
     format::{
         address::Sector,
         descriptor::ANCHOR_DISTANCE,
@@ -46,8 +47,8 @@ fn open(source: &dyn Source, locator: Locator) -> Result<Disc<'_>> {
 fn end_session(store: Rc<dyn Store>, disc: &Disc<'_>, bytes: u64) -> error::Result<Sector> {
     let device = Hosted::new(store, |_| ());
     device.grow(bytes);
-    let volume: Box<Volume> = Box::new(Volume::open(device, &volume::Options::from(disc))?);
-    volume.end_session()
+    let volume: Box<Volume> = Box::new(open_volume(device, &volume::Options::from(disc))?);
+    udfrs_core::recording::end_session(&volume)
 }
 
 /// Tells whether a drive could leave the disc appendable, once its open session has been ended.
@@ -113,7 +114,8 @@ fn close_image(image: &Rc<Drive>, locator: Locator, finalise: bool) -> Result<Se
         return Ok(end_session(image.clone(), &disc, 0)?);
     }
 
-    // An image may end at its VAT. It is lent the room for the anchor, and for padding before that.
+    // An image may end at its VAT. Extend it for the anchor and the padding before that, and trim
+    // it afterwards.
     let room = image.size() + disc.size.bytes(2 * ANCHOR_DISTANCE);
     image.file().set_len(room)?;
     let last = end_session(image.clone(), &disc, room);

@@ -32,7 +32,8 @@ use udfrs_core::{
         error::ErrorKind,
         name::{Utf8, NAME_MAX},
     },
-    volume::node::{Kind, Node},
+    inode::Kind,
+    namei::Node,
 };
 
 /// A directory that is being filled.
@@ -66,15 +67,8 @@ fn enter(parent: &OwnedFd, name: &[u8], mode: Mode) -> Result<(OwnedFd, bool)> {
         Err(rustix::io::Errno::EXIST) => false,
         made => made.map(|()| true)?,
     };
-    Ok((
-        fs::openat(
-            parent,
-            name,
-            OFlags::DIRECTORY | OFlags::NOFOLLOW,
-            Mode::empty(),
-        )?,
-        made,
-    ))
+    let flags = OFlags::DIRECTORY | OFlags::NOFOLLOW;
+    Ok((fs::openat(parent, name, flags, Mode::empty())?, made))
 }
 
 impl<'a> Extractor<'a> {
@@ -235,9 +229,10 @@ impl<'a> Extractor<'a> {
     /// Completes a directory that has all its files. Its own streams go into the one `above`.
     fn finish(&mut self, mut level: Level, above: &mut Vec<(Found, Oversized)>) {
         self.copy_streams(&level.directory, level.streams);
-        let target = match level.made {
-            true => Target::Open(level.directory.as_fd()),
-            false => Target::Old(level.directory.as_fd()),
+        let target = if level.made {
+            Target::Open(level.directory.as_fd())
+        } else {
+            Target::Old(level.directory.as_fd())
         };
         let mut mode = level.found.node.attributes().mode;
         // The user's directory becomes neither read-only, as the root of a pressed disc often is,

@@ -21,7 +21,7 @@ use crate::{
 use anyhow::{bail, ensure, Result};
 use udfrs_core::format::{
     address::Sector,
-    descriptor::{Anchor, LogicalVolume, PartitionDescriptor, Sequenced, ANCHOR_DISTANCE},
+    descriptor::{LogicalVolume, PartitionDescriptor, Sequenced, ANCHOR_DISTANCE},
     error,
     extent::{ExtentAd, ShortAd},
     ident::EntityId,
@@ -45,8 +45,8 @@ impl Growth {
         match (descriptor.id, &self.sparable) {
             (id::PARTITION, _) => {
                 let partition: &mut PartitionDescriptor = view_mut(block, 0)?;
-                (partition.length, partition.implementation) =
-                    (self.length.into(), EntityId::UDFRS);
+                partition.length = self.length.into();
+                partition.implementation = EntityId::UDFRS;
                 let header = &mut partition.header;
                 for bitmap in [&mut header.unallocated_bitmap, &mut header.freed_bitmap] {
                     let moved = self
@@ -65,7 +65,8 @@ impl Growth {
                     *view_mut(maps, at)? = *new;
                 }
             }
-            // What it lists as belonging to no partition may now belong to this one.
+            // The extents that it lists as outside any partition may now be inside this one, so
+            // empty the list.
             (id::UNALLOCATED_SPACE, _) => {
                 block[size_of::<Sequenced>()..].fill(0);
                 view_mut::<Tag>(block, 0)?.crc_length =
@@ -92,14 +93,8 @@ fn move_tables(
         .zip(1..)
     {
         let to = Sector(reserve + index * STRIDE);
-        editor.write_sectors(
-            to,
-            &record::relocated(
-                &disc.read_sectors(table.get().into(), blocks)?,
-                to,
-                disc.size,
-            )?,
-        )?;
+        let old = disc.read_sectors(table.get().into(), blocks)?;
+        editor.write_sectors(to, &record::relocated(&old, to, disc.size)?)?;
         table.set(to.0 as u32);
     }
     Ok(new)
@@ -131,7 +126,8 @@ fn extend_partition(
             let map = &mut editor.maps[map];
             bitmaps.push((map.address.block, place));
             released.extend(map.blocks.iter());
-            (map.address, map.kind) = (address, SpaceKind::Bitmap(blocks));
+            map.address = address;
+            map.kind = SpaceKind::Bitmap(blocks);
         }
     }
     editor.record_space(index, &released)?;
@@ -201,13 +197,8 @@ pub fn grow(store: &impl Store, options: Options<'_>, sectors: Option<u64>) -> R
     let length = ((end.partition - old.start) / packet * packet) as u32;
 
     editor.open()?;
-    let anchor = Anchor {
-        reserve: ExtentAd {
-            length: (size.bytes(STRIDE) as u32).into(),
-            location: (end.reserve as u32).into(),
-        },
-        ..disc.anchor
-    };
+    let main = disc.anchor.main;
+    let reserve = ExtentAd::new(Sector(end.reserve), STRIDE, size);
     let moved = sparable
         .map(|map| move_tables(&editor, map, old.end, end.reserve))
         .transpose()?;
@@ -225,32 +216,15 @@ pub fn grow(store: &impl Store, options: Options<'_>, sectors: Option<u64>) -> R
         Tag::reseal(&mut descriptor.block)?;
     }
     let blocks = descriptors.iter().map(|descriptor| &*descriptor.block);
-    editor.write_sectors(
-        Sector(end.reserve),
-        &record::sequence(
-            blocks,
-            disc.sectors_of(&anchor.reserve),
-            size,
-            disc.sealer(),
-        )?,
-    )?;
+    let bytes = record::sequence(blocks, disc.sectors_of(&reserve), size, disc.sealer())?;
+    editor.write_sectors(Sector(end.reserve), &bytes)?;
     editor.flush()?;
     for sector in end.anchors.into_iter().chain([ANCHOR_DISTANCE]) {
-        editor.write_sectors(
-            Sector(sector),
-            &record::sealed(
-                anchor.as_bytes(),
-                id::ANCHOR,
-                sector as u32,
-                size,
-                disc.sealer(),
-            )?,
-        )?;
+        let bytes = record::anchor([main, reserve], sector as u32, size, disc.sealer())?;
+        editor.write_sectors(Sector(sector), &bytes)?;
     }
     editor.flush()?;
-    change_sequence(&editor, &anchor.main, &|descriptor| {
-        growth.apply(descriptor)
-    })?;
+    change_sequence(&editor, &main, &|descriptor| growth.apply(descriptor))?;
 
     old_anchors
         .iter()

@@ -2,8 +2,9 @@
 
 //! What a volume says about itself.
 
-use super::medium;
+use super::medium::{self, MediumInfo};
 use crate::{
+    cli,
     disc::{
         partition::{Mapping, Partition},
         Disc, Locator,
@@ -12,10 +13,10 @@ use crate::{
     mkfs::names::uuid,
     runs::{Run, Runs},
     store::Source,
-    text::{self, dstring, entity, escape},
+    text::{self, dstring, entity, escape, or_absent},
 };
 use anyhow::Result;
-use serde_json::{json, Value};
+use serde::Serialize;
 use std::io::{self, Write};
 use udfrs_core::format::{
     address::Sector,
@@ -26,6 +27,63 @@ use udfrs_core::format::{
     tag::id,
 };
 use udfrs_core::media::mmc::Status;
+
+/// All that `udfrsctl info` reports of a volume.
+#[derive(Serialize)]
+pub struct VolumeInfo {
+    label: String,
+    uuid: Option<String>,
+    revision: String,
+    minimum_read_revision: Option<String>,
+    minimum_write_revision: Option<String>,
+    block_size: u32,
+    blocks: u64,
+    free_bytes: Option<u64>,
+    files: Option<u32>,
+    directories: Option<u32>,
+    formatter: Option<String>,
+    writer: String,
+    state: &'static str,
+    protection: &'static str,
+    partitions: Vec<PartitionInfo>,
+    map: Vec<Area>,
+    sessions: Vec<Session>,
+}
+
+#[derive(Serialize)]
+struct PartitionInfo {
+    kind: &'static str,
+    access: &'static str,
+    blocks: u32,
+    free_blocks: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    spares_used: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    spares_left: Option<u32>,
+}
+
+#[derive(Serialize)]
+struct Area {
+    start: u64,
+    blocks: u64,
+    what: &'static str,
+}
+
+#[derive(Serialize)]
+struct Session {
+    start: u64,
+    last_block: u64,
+    label: String,
+    mount_options: String,
+}
+
+#[derive(Serialize)]
+struct Report<'a> {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    disc: Option<&'a MediumInfo>,
+    #[serde(flatten)]
+    volume: Option<&'a VolumeInfo>,
+}
 
 /// The write protection of a volume, in a word.
 pub fn protection(disc: &Disc<'_>) -> &'static str {
@@ -59,7 +117,12 @@ fn free_blocks(source: &dyn Source, disc: &Disc<'_>, index: u16) -> Option<u64> 
     (free != Integrity::UNKNOWN).then_some(free.into())
 }
 
-fn partition(source: &dyn Source, disc: &Disc<'_>, index: u16, partition: &Partition) -> Value {
+fn partition(
+    source: &dyn Source,
+    disc: &Disc<'_>,
+    index: u16,
+    partition: &Partition,
+) -> PartitionInfo {
     let kind = match &partition.mapping {
         Mapping::Plain => "plain",
         Mapping::Sparable(_) => "sparable",
@@ -76,82 +139,79 @@ fn partition(source: &dyn Source, disc: &Disc<'_>, index: u16, partition: &Parti
         access::OVERWRITABLE => "overwritable",
         _ => "unknown access",
     };
-    let mut row = json!({"kind": kind, "access": access, "blocks": partition.length, "free_blocks": free_blocks(source, disc, index)});
-    if let Some(sparing) = partition.sparing() {
-        let spares = Spares::count(sparing.entries.iter());
-        (row["spares_used"], row["spares_left"]) = (spares.used.into(), spares.left.into());
+    let spares = partition
+        .sparing()
+        .map(|sparing| Spares::count(sparing.entries.iter()));
+    PartitionInfo {
+        kind,
+        access,
+        blocks: partition.length,
+        free_blocks: free_blocks(source, disc, index),
+        spares_used: spares.map(|spares| spares.used),
+        spares_left: spares.map(|spares| spares.left),
     }
-    row
 }
 
 /// What lies where on the medium. The parts of a partition follow it.
-fn map(disc: &Disc<'_>) -> Vec<Value> {
-    let mut areas: Vec<(Run, &str)> = vec![
-        (
-            disc.sectors_of(&disc.anchor.main),
-            "main descriptor sequence",
-        ),
-        (
-            disc.sectors_of(&disc.anchor.reserve),
-            "reserve descriptor sequence",
-        ),
-        (
-            disc.sectors_of(&disc.logical.integrity),
-            "integrity sequence",
-        ),
-    ];
+fn map(disc: &Disc<'_>) -> Vec<Area> {
+    let mut areas = Vec::new();
+    let mut add = |what: &'static str, run: Run| {
+        if !run.is_empty() {
+            let (start, blocks) = (run.start, run.end - run.start);
+            areas.push(Area {
+                start,
+                blocks,
+                what,
+            });
+        }
+    };
+    for (what, extent) in [
+        ("main descriptor sequence", &disc.anchor.main),
+        ("reserve descriptor sequence", &disc.anchor.reserve),
+        ("integrity sequence", &disc.logical.integrity),
+    ] {
+        add(what, disc.sectors_of(extent));
+    }
     let recognition = disc.recognition(disc.session);
     if let (Some((first, _)), Some((last, _))) = (recognition.first(), recognition.last()) {
-        areas.push((
-            first.0..last.0 + disc.size.blocks(RECOGNITION_SIZE),
-            "recognition sequence",
-        ));
+        let end = last.0 + disc.size.blocks(RECOGNITION_SIZE);
+        add("recognition sequence", first.0..end);
     }
-    areas.extend(disc.anchors.iter().map(|at| (at.0..at.0 + 1, "anchor")));
-    areas.extend(
-        disc.vat
-            .iter()
-            .map(|vat| (vat.sector.0..vat.sector.0 + 1, "VAT")),
-    );
+    for anchor in &disc.anchors {
+        add("anchor", anchor.0..anchor.0 + 1);
+    }
+    if let Some(vat) = &disc.vat {
+        add("VAT", vat.sector.0..vat.sector.0 + 1);
+    }
     for partition in &disc.partitions {
-        areas.extend(
-            partition
-                .is_physical()
-                .then(|| (partition.sectors(), "partition")),
-        );
+        if partition.is_physical() {
+            add("partition", partition.sectors());
+        }
         if let Some(sparing) = partition.sparing() {
             let length = disc.size.blocks(sparing.map.table_size.get().into());
-            areas.extend(
-                sparing
-                    .tables()
-                    .map(|at| (at.0..at.0 + length, "sparing table")),
-            );
-            let spares: Runs = sparing.spares().collect();
-            areas.extend(spares.iter().map(|run| (run, "spare packets")));
+            for table in sparing.tables() {
+                add("sparing table", table.0..table.0 + length);
+            }
+            for run in Runs::from_iter(sparing.spares()).iter() {
+                add("spare packets", run);
+            }
         }
         if let Some(metadata) = partition.metadata() {
-            let copies = metadata
-                .pieces
-                .iter()
-                .zip(["metadata file", "metadata mirror"]);
-            for (pieces, what) in copies.take(1 + usize::from(metadata.is_duplicated())) {
-                let start = |block: u32| partition.sectors().start + u64::from(block);
-                areas.extend(
-                    pieces
-                        .iter()
-                        .map(|p| (start(p.block)..start(p.block) + u64::from(p.length), what)),
-                );
+            let copies = std::iter::zip(["metadata file", "metadata mirror"], &metadata.pieces);
+            for (what, pieces) in copies.take(1 + usize::from(metadata.is_duplicated())) {
+                for piece in pieces {
+                    let start = partition.sectors().start + u64::from(piece.block);
+                    add(what, start..start + u64::from(piece.length));
+                }
             }
         }
     }
-    areas.retain(|(run, _)| !run.is_empty());
-    areas.sort_by_key(|(run, _)| run.start);
-    let describe = |(run, what): (Run, &str)| json!({"start": run.start, "blocks": run.end - run.start, "what": what});
-    areas.into_iter().map(describe).collect()
+    areas.sort_by_key(|area| area.start);
+    areas
 }
 
 /// Each session that holds a volume, with the options that mount it.
-fn sessions(source: &dyn Source, current: &Disc<'_>) -> Vec<Value> {
+fn sessions(source: &dyn Source, current: &Disc<'_>) -> Vec<Session> {
     let open = |start: u64, last: Option<u64>| {
         let locator = Locator {
             block_size: Some(current.size),
@@ -162,13 +222,8 @@ fn sessions(source: &dyn Source, current: &Disc<'_>) -> Vec<Value> {
     };
     let mut starts = vec![current.session.0];
     if let Some(first) = open(0, None) {
-        starts.extend(
-            first
-                .later_sessions()
-                .iter()
-                .map(|start| start.0)
-                .chain([0]),
-        );
+        starts.push(0);
+        starts.extend(first.later_sessions().iter().map(|start| start.0));
     }
     starts.sort_unstable();
     starts.dedup();
@@ -181,9 +236,12 @@ fn sessions(source: &dyn Source, current: &Disc<'_>) -> Vec<Value> {
         let disc = open(start, end)?;
         let last = disc.vat.as_ref().map_or(disc.last, |vat| vat.sector).0;
         let options = format!("ro,bs={},session={start},lastblock={last}", disc.size.get());
-        Some(
-            json!({"start": start, "last_block": last, "label": label(&disc), "mount_options": options}),
-        )
+        Some(Session {
+            start,
+            last_block: last,
+            label: label(&disc),
+            mount_options: options,
+        })
     };
     starts.iter().zip(ends).filter_map(describe).collect()
 }
@@ -201,30 +259,30 @@ pub fn show(
     let volume = (!is_blank).then(|| gather(source, locator)).transpose();
     let found = volume.as_ref().ok().and_then(Option::as_ref);
     if as_json {
-        let mut info = found.cloned().unwrap_or_default();
-        if let Some(medium) = medium {
-            info["disc"] = medium;
-        }
-        if !info.is_null() {
-            writeln!(out, "{info:#}")?;
+        if medium.is_some() || found.is_some() {
+            let report = Report {
+                disc: medium.as_ref(),
+                volume: found,
+            };
+            writeln!(out, "{:#}", cli::json(&report)?)?;
         }
     } else {
         if let Some(medium) = &medium {
-            medium::print(out, medium)?;
+            medium.print(out)?;
         }
         if let Some(info) = found {
             if medium.is_some() {
                 writeln!(out)?;
             }
-            print(out, info)?;
+            info.print(out)?;
         }
     }
     out.flush()?;
     volume.map(drop)
 }
 
-/// All that `udfrsctl info` reports of a volume.
-pub fn gather(source: &dyn Source, locator: Locator) -> Result<Value> {
+/// Reads what the volume on `source` says about itself.
+pub fn gather(source: &dyn Source, locator: Locator) -> Result<VolumeInfo> {
     let disc = Disc::open(source, locator, &mut Findings::default())?;
     let primary = disc
         .descriptor(id::PRIMARY_VOLUME)
@@ -236,7 +294,7 @@ pub fn gather(source: &dyn Source, locator: Locator) -> Result<Value> {
         (false, None) if disc.vat.is_none() => "unknown",
         _ => "closed",
     };
-    let partitions: Vec<Value> = (0..)
+    let partitions = (0..)
         .zip(&disc.partitions)
         .map(|(index, found)| partition(source, &disc, index, found))
         .collect();
@@ -246,83 +304,74 @@ pub fn gather(source: &dyn Source, locator: Locator) -> Result<Value> {
     let free: Option<u64> = physical
         .map(|(index, _)| free_blocks(source, &disc, index))
         .sum();
-    Ok(json!({
-        "label": label(&disc),
-        "uuid": primary.map(|primary| escape(uuid(&primary.set_identifier).as_bytes())),
-        "revision": text::revision(disc.revision()),
-        "minimum_read_revision": summary.and_then(|s| revision(s.minimum_read.get())),
-        "minimum_write_revision": summary.and_then(|s| revision(s.minimum_write.get())),
-        "block_size": disc.size.get(),
-        "blocks": disc.sectors(),
-        "free_bytes": free.map(|blocks| disc.size.bytes(blocks)),
-        "files": summary.map(|summary| summary.files.get()),
-        "directories": summary.map(|summary| summary.directories.get()),
-        "formatter": primary.map(|primary| escape(entity(&primary.implementation).as_bytes())),
-        "writer": escape(entity(&disc.writer()).as_bytes()),
-        "state": state,
-        "protection": protection(&disc),
-        "partitions": partitions,
-        "map": map(&disc),
-        "sessions": sessions(source, &disc),
-    }))
+    Ok(VolumeInfo {
+        label: label(&disc),
+        uuid: primary.map(|primary| escape(uuid(&primary.set_identifier).as_bytes())),
+        revision: text::revision(disc.revision()),
+        minimum_read_revision: summary.and_then(|s| revision(s.minimum_read.get())),
+        minimum_write_revision: summary.and_then(|s| revision(s.minimum_write.get())),
+        block_size: disc.size.get(),
+        blocks: disc.sectors(),
+        free_bytes: free.map(|blocks| disc.size.bytes(blocks)),
+        files: summary.map(|summary| summary.files.get()),
+        directories: summary.map(|summary| summary.directories.get()),
+        formatter: primary.map(|primary| escape(entity(&primary.implementation).as_bytes())),
+        writer: escape(entity(&disc.writer()).as_bytes()),
+        state,
+        protection: protection(&disc),
+        partitions,
+        map: map(&disc),
+        sessions: sessions(source, &disc),
+    })
 }
 
-/// Prints what [`gather`] returns, for people.
-fn print(out: &mut dyn Write, info: &Value) -> io::Result<()> {
-    let plain = |value: &Value| match value {
-        Value::String(text) => text.clone(),
-        Value::Null => "unknown".into(),
-        other => other.to_string(),
-    };
-    for key in [
-        "label",
-        "uuid",
-        "revision",
-        "minimum_read_revision",
-        "minimum_write_revision",
-        "block_size",
-        "blocks",
-        "free_bytes",
-        "files",
-        "directories",
-        "formatter",
-        "writer",
-        "state",
-        "protection",
-    ] {
-        writeln!(
-            out,
-            "{:24}{}",
-            key.replace('_', " ") + ":",
-            plain(&info[key])
-        )?;
-    }
-    let rows = |key: &str| info[key].as_array().into_iter().flatten();
-    writeln!(out, "\npartitions:")?;
-    for (index, row) in rows("partitions").enumerate() {
-        let [kind, access, blocks, free] =
-            ["kind", "access", "blocks", "free_blocks"].map(|key| plain(&row[key]));
-        writeln!(
-            out,
-            "  {index}: {kind}, {access}, {blocks} blocks, {free} free"
-        )?;
-        if let (Some(used), Some(left)) = (row.get("spares_used"), row.get("spares_left")) {
-            writeln!(out, "     spare packets: {used} used, {left} left")?;
+impl VolumeInfo {
+    fn print(&self, out: &mut dyn Write) -> io::Result<()> {
+        const UNKNOWN: &str = "unknown";
+        for (name, value) in [
+            ("label:", self.label.clone()),
+            ("uuid:", or_absent(self.uuid.as_ref(), UNKNOWN)),
+            ("revision:", self.revision.clone()),
+            (
+                "minimum read revision:",
+                or_absent(self.minimum_read_revision.as_ref(), UNKNOWN),
+            ),
+            (
+                "minimum write revision:",
+                or_absent(self.minimum_write_revision.as_ref(), UNKNOWN),
+            ),
+            ("block size:", self.block_size.to_string()),
+            ("blocks:", self.blocks.to_string()),
+            ("free bytes:", or_absent(self.free_bytes, UNKNOWN)),
+            ("files:", or_absent(self.files, UNKNOWN)),
+            ("directories:", or_absent(self.directories, UNKNOWN)),
+            ("formatter:", or_absent(self.formatter.as_ref(), UNKNOWN)),
+            ("writer:", self.writer.clone()),
+            ("state:", self.state.into()),
+            ("protection:", self.protection.into()),
+        ] {
+            writeln!(out, "{name:24}{value}")?;
         }
+        writeln!(out, "\npartitions:")?;
+        for (index, row) in self.partitions.iter().enumerate() {
+            let free = or_absent(row.free_blocks, UNKNOWN);
+            writeln!(
+                out,
+                "  {index}: {}, {}, {} blocks, {free} free",
+                row.kind, row.access, row.blocks
+            )?;
+            if let (Some(used), Some(left)) = (row.spares_used, row.spares_left) {
+                writeln!(out, "     spare packets: {used} used, {left} left")?;
+            }
+        }
+        writeln!(out, "\nmap:\n  {:>10}  {:>10}", "start", "blocks")?;
+        for row in &self.map {
+            writeln!(out, "  {:>10}  {:>10}  {}", row.start, row.blocks, row.what)?;
+        }
+        writeln!(out, "\nsessions:")?;
+        for row in &self.sessions {
+            writeln!(out, "  \"{}\": mount -o {}", row.label, row.mount_options)?;
+        }
+        Ok(())
     }
-    writeln!(out, "\nmap:\n  {:>10}  {:>10}", "start", "blocks")?;
-    for row in rows("map") {
-        let [start, blocks, what] = ["start", "blocks", "what"].map(|key| plain(&row[key]));
-        writeln!(out, "  {start:>10}  {blocks:>10}  {what}")?;
-    }
-    writeln!(out, "\nsessions:")?;
-    for row in rows("sessions") {
-        writeln!(
-            out,
-            "  \"{}\": mount -o {}",
-            plain(&row["label"]),
-            plain(&row["mount_options"])
-        )?;
-    }
-    Ok(())
 }

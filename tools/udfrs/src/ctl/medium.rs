@@ -4,11 +4,31 @@
 
 use crate::store::{Optical, Source};
 use anyhow::Result;
-use serde_json::{json, Value};
+use serde::Serialize;
 use std::io::{self, Write};
 use udfrs_core::media::mmc::{Disc, Profile, Status, Track, WriteMode, SECTOR_SIZE};
 
-/// The name on the disc's packet.
+/// What `udfrsctl info` reports of a drive and its disc.
+#[derive(Serialize)]
+pub struct MediumInfo {
+    drive: Option<String>,
+    kind: &'static str,
+    recording: &'static str,
+    state: &'static str,
+    bytes: Option<u64>,
+    free_bytes: Option<u64>,
+    sessions: Vec<Session>,
+}
+
+#[derive(Serialize)]
+struct Session {
+    start: u64,
+    blocks: u64,
+    state: &'static str,
+    damaged: bool,
+}
+
+/// The name under which this kind of disc is sold.
 pub fn kind(disc: &Disc) -> &'static str {
     match disc.profile {
         Profile::Rom => "read-only disc",
@@ -61,16 +81,16 @@ pub fn tracks(optical: &Optical) -> Result<Vec<Track>> {
     Ok(drive.tracks_from(1, disc).collect::<Result<_, _>>()?)
 }
 
-fn sessions(disc: &Disc, tracks: &[Track]) -> Vec<Value> {
+fn sessions(disc: &Disc, tracks: &[Track]) -> Vec<Session> {
     let describe = |tracks: &[Track]| {
         let (first, last) = (&tracks[0], tracks.iter().rfind(|track| !track.blank)?);
         let is_open = disc.session_status == Status::Open && first.number >= disc.session_track;
-        Some(json!({
-            "start": first.start.0,
-            "blocks": last.recorded(disc).end.0.saturating_sub(first.start.0),
-            "state": if is_open { "open" } else { "closed" },
-            "damaged": tracks.iter().any(|track| track.damaged),
-        }))
+        Some(Session {
+            start: first.start.0,
+            blocks: last.recorded(disc).end.0.saturating_sub(first.start.0),
+            state: if is_open { "open" } else { "closed" },
+            damaged: tracks.iter().any(|track| track.damaged),
+        })
     };
     let sessions = tracks.chunk_by(|one, next| one.session == next.session);
     sessions.filter_map(describe).collect()
@@ -87,7 +107,7 @@ pub fn free_bytes(disc: &Disc, tracks: &[Track]) -> Option<u64> {
 }
 
 /// Asks the drive about itself and its disc.
-pub fn gather(optical: &Optical) -> Result<Value> {
+pub fn gather(optical: &Optical) -> Result<MediumInfo> {
     let (drive, disc, tracks) = (optical.drive(), optical.disc(), tracks(optical)?);
     let capacity = match tracks.last() {
         Some(last) => Some(last.end.0 * SECTOR_SIZE as u64),
@@ -98,48 +118,51 @@ pub fn gather(optical: &Optical) -> Result<Value> {
         None => Some(optical.size()),
     };
     let unformatted = capacity.filter(|_| disc.status == Status::Blank);
-    Ok(json!({
-        "drive": drive.identity().ok().map(|identity| identity.to_string()),
-        "kind": kind(disc),
-        "recording": recording(disc),
-        "state": state(disc),
-        "bytes": capacity,
-        "free_bytes": free_bytes(disc, &tracks).or(unformatted),
-        "sessions": sessions(disc, &tracks),
-    }))
+    Ok(MediumInfo {
+        drive: drive.identity().ok().map(|identity| identity.to_string()),
+        kind: kind(disc),
+        recording: recording(disc),
+        state: state(disc),
+        bytes: capacity,
+        free_bytes: free_bytes(disc, &tracks).or(unformatted),
+        sessions: sessions(disc, &tracks),
+    })
 }
 
-/// What [`gather`] returns, as names and values for people.
-pub fn lines(medium: &Value) -> Vec<(String, String)> {
-    let plain = |value: &Value| value.as_str().map_or(value.to_string(), String::from);
-    let facts = [
-        ("disc", "kind"),
-        ("disc recording", "recording"),
-        ("disc state", "state"),
-        ("disc bytes", "bytes"),
-        ("disc free bytes", "free_bytes"),
-    ];
-    let known = facts.iter().filter(|(_, key)| !medium[key].is_null());
-    let mut lines: Vec<_> = known
-        .map(|(name, key)| (name.to_string(), plain(&medium[key])))
-        .collect();
-    for (number, session) in (1..).zip(medium["sessions"].as_array().into_iter().flatten()) {
-        let [state, blocks, start] = ["state", "blocks", "start"].map(|key| plain(&session[key]));
-        let mut text = format!("{state}, {blocks} blocks from block {start}");
-        if session["damaged"] == true {
-            text += ", with a damaged track";
+impl MediumInfo {
+    /// The facts about the disc, as names and values for people.
+    pub fn lines(&self) -> Vec<(String, String)> {
+        let mut lines = vec![
+            ("disc".into(), self.kind.into()),
+            ("disc recording".into(), self.recording.into()),
+            ("disc state".into(), self.state.into()),
+        ];
+        for (name, bytes) in [
+            ("disc bytes", self.bytes),
+            ("disc free bytes", self.free_bytes),
+        ] {
+            lines.extend(bytes.map(|bytes| (name.into(), bytes.to_string())));
         }
-        lines.push((format!("disc session {number}"), text));
+        for (number, session) in (1..).zip(&self.sessions) {
+            let mut text = format!(
+                "{}, {} blocks from block {}",
+                session.state, session.blocks, session.start
+            );
+            if session.damaged {
+                text += ", with a damaged track";
+            }
+            lines.push((format!("disc session {number}"), text));
+        }
+        lines
     }
-    lines
-}
 
-/// Prints what [`gather`] returns.
-pub fn print(out: &mut dyn Write, medium: &Value) -> io::Result<()> {
-    let drive = medium["drive"].as_str().unwrap_or("unknown");
-    writeln!(out, "{:24}{drive}", "drive:")?;
-    for (name, value) in lines(medium) {
-        writeln!(out, "{:24}{value}", name + ":")?;
+    /// Prints the drive, and the facts about the disc.
+    pub fn print(&self, out: &mut dyn Write) -> io::Result<()> {
+        let drive = self.drive.as_deref().unwrap_or("unknown");
+        writeln!(out, "{:24}{drive}", "drive:")?;
+        for (name, value) in self.lines() {
+            writeln!(out, "{:24}{value}", name + ":")?;
+        }
+        Ok(())
     }
-    Ok(())
 }

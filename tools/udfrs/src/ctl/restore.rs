@@ -12,7 +12,7 @@ use rustix::{
 use std::os::fd::{AsRawFd, BorrowedFd};
 use udfrs_core::{
     format::{error::ErrorKind, name::Utf8, time::Time},
-    volume::node::{Attributes, Kind},
+    inode::{Attributes, Kind},
 };
 
 const USER: &[u8] = b"user.";
@@ -50,7 +50,8 @@ impl Target<'_> {
         }
     }
 
-    /// Takes away an ACL that the directory has handed down, which the mode would bring into force.
+    /// Removes an ACL inherited from the directory. Setting the mode would make its entries take
+    /// effect.
     pub(super) fn disinherit(self, name: &[u8]) -> rustix::io::Result<()> {
         let removed = match self {
             Self::Open(file) => fs::fremovexattr(file, name),
@@ -101,7 +102,7 @@ impl Target<'_> {
 
 /// What is still to be done about a file once [`restore`] is through with it.
 pub(super) struct Oversized {
-    /// The xattrs that are too large for the target, or for any.
+    /// The xattrs that are too large for the target file system, or for Linux.
     pub(super) names: Vec<Vec<u8>>,
     /// The mode for copies of them, which have no ACL.
     pub(super) mode: u16,
@@ -129,9 +130,10 @@ impl Restoration<'_> {
 
     /// Reports that the access ACL is lost, and goes on with a `mode` that is safe without it.
     fn lose_acl(&mut self, mode: u16, cause: impl std::fmt::Display) {
-        let remark = match mode == self.mode {
-            true => String::new(),
-            false => format!("; the mode is narrowed to {mode:04o}"),
+        let remark = if mode == self.mode {
+            String::new()
+        } else {
+            format!("; the mode is narrowed to {mode:04o}")
         };
         self.left_out(acl::ACCESS, format_args!("{cause}{remark}"));
         self.mode = mode;
@@ -151,9 +153,10 @@ impl Restoration<'_> {
         }
         acl::apply_mode(&mut value, self.mode);
         // Linux takes an empty value for no ACL, but as a stream it is a damaged one.
-        let result = match value.is_empty() {
-            true => Err(Errno::INVAL),
-            false => self.target.set_xattr(acl::ACCESS, &value),
+        let result = if value.is_empty() {
+            Err(Errno::INVAL)
+        } else {
+            self.target.set_xattr(acl::ACCESS, &value)
         };
         match result {
             Ok(()) => (),
@@ -203,7 +206,7 @@ impl Restoration<'_> {
             Target::Old(_) if has_acl && self.keep.xattrs => self.left_out(acl::ACCESS, WAS_THERE),
             Target::Old(_) => (),
             _ if has_acl => self.copy_access_acl(),
-            // There may have been one among what is lost.
+            // The xattrs could not be listed, so there may have been an ACL that restricts access.
             _ if listed.is_err() => {
                 self.mode = acl::owner_only(self.mode);
                 self.oversized.mode = self.mode;

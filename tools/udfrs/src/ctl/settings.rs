@@ -82,13 +82,7 @@ fn change_all(
 /// Changes the label, in every descriptor that repeats it.
 pub fn set_label(store: &impl Store, locator: Locator, text: &str) -> Result<()> {
     let label = Label::new(text.as_bytes(), &Utf8)?;
-    let editor = edit(
-        store,
-        Options {
-            locator,
-            progress: None,
-        },
-    )?;
+    let editor = edit(store, locator.into())?;
     require_unprotected(&editor.disc)?;
     change_all(&editor, |set| label.put_in_file_set(set), &|descriptor| {
         label
@@ -99,25 +93,14 @@ pub fn set_label(store: &impl Store, locator: Locator, text: &str) -> Result<()>
 
 /// Sets or clears the write protection of the logical volume and its file set.
 pub fn set_protection(store: &impl Store, locator: Locator, protection: Protection) -> Result<()> {
-    let survey = survey(
-        store,
-        Options {
-            locator,
-            progress: None,
-        },
-    )?;
+    let survey = survey(store, locator.into())?;
     let is_hard = survey.disc.protection() & EntityId::HARD_PROTECT != 0;
     ensure!(!is_hard, "the protection is permanent");
     // A damaged volume has to be unprotected before it can be repaired.
-    let editor = match protection == Protection::Off && survey.disc.is_overwritable() {
-        true => Editor::new(store, survey),
-        false => edit(
-            store,
-            Options {
-                locator,
-                progress: None,
-            },
-        )?,
+    let editor = if protection == Protection::Off && survey.disc.is_overwritable() {
+        Editor::new(store, survey)
+    } else {
+        edit(store, locator.into())?
     };
     let flags = match protection {
         Protection::Off => 0,

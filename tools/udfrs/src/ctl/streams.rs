@@ -3,16 +3,23 @@
 //! The named streams of a file, including those that are too large for an xattr.
 
 use super::browse::{Browser, Found, NAMING};
-use crate::text::escape;
+use crate::{cli, text::escape};
 use anyhow::{Context, Result};
-use serde_json::{json, Value};
+use serde::Serialize;
 use std::io::{self, Read, Write};
 use udfrs_core::{
+    dir::Cursor,
     format::{address::BlockAddress, xattr::xattr_in},
-    volume::{directory::Cursor, node::Node},
+    namei::Node,
 };
 
-/// The name and address of each stream of `owner` that is listed as one of `xattrs`, which are sorted.
+#[derive(Serialize)]
+struct StreamInfo {
+    name: String,
+    size: u64,
+}
+
+/// The name and address of each stream of `owner` that holds one of the sorted `xattrs`.
 pub(super) fn holding(
     browser: &Browser,
     owner: &Node,
@@ -48,14 +55,15 @@ fn each(browser: &mut Browser, path: &[u8], mut visit: impl FnMut(Found)) -> Res
 pub fn list(browser: &mut Browser, path: &[u8], json: bool, out: &mut dyn Write) -> Result<()> {
     let mut streams = Vec::new();
     each(browser, path, |stream| {
-        streams.push((escape(stream.name()), stream.node.attributes().size));
+        streams.push(StreamInfo {
+            name: escape(stream.name()),
+            size: stream.node.attributes().size,
+        });
     })?;
     if json {
-        let described = streams.iter();
-        let described = described.map(|(name, size)| json!({"name": name, "size": size}));
-        return Ok(writeln!(out, "{:#}", Value::from_iter(described))?);
+        return Ok(writeln!(out, "{:#}", cli::json(&streams)?)?);
     }
-    for (name, size) in streams {
+    for StreamInfo { name, size } in streams {
         writeln!(out, "{size:>12} {name}")?;
     }
     Ok(())

@@ -13,14 +13,12 @@ use udfrs_core::{
     format::{
         address::Sector,
         descriptor::{Anchor, Recognition, ANCHOR_DISTANCE, RECOGNITION_SIZE, RECOGNITION_START},
-        error::{Error, ErrorKind, Result},
+        error::Result,
         tag::{id, Tag},
         view, IntoBytes,
     },
     volume::limit,
 };
-
-pub(super) const NO_ANCHOR: Error = Error::new(ErrorKind::Invalid, "no UDF volume found");
 
 /// How far past its last structure the closing anchors of a volume are looked for.
 const END_SEARCH: u64 = 1024;
@@ -103,29 +101,31 @@ impl Disc<'_> {
         std::iter::once(first).chain(ends).collect()
     }
 
-    /// Loads the volume descriptors from the first anchor that leads to any.
-    pub(super) fn follow_anchor(&mut self, findings: &mut Findings) -> Result {
+    /// Loads the volume descriptors from the first anchor that leads to any. Returns false if
+    /// there is no anchor at all.
+    pub(super) fn follow_anchor(&mut self, findings: &mut Findings) -> Result<bool> {
         let last = self.last;
         let ends = (END_ERRORS.iter()).filter_map(|&error| last.0.checked_add_signed(error));
         let ends = ends.flat_map(|end| [Some(end), end.checked_sub(ANCHOR_DISTANCE)]);
         let places = std::iter::once(self.session + ANCHOR_DISTANCE)
             .chain(ends.flatten().map(Sector))
             .chain([self.session + 2 * ANCHOR_DISTANCE]);
-        let mut failure = NO_ANCHOR;
+        let mut result = Ok(false);
         for place in places {
             let Some(anchor) = self.read_anchor(place) else {
                 continue;
             };
             self.anchor = anchor;
             match self.load_sequences(findings) {
-                Ok(()) => return Ok(()),
-                Err(error) => failure = error,
+                Ok(()) => return Ok(true),
+                Err(error) => result = Err(error),
             }
         }
-        Err(failure)
+        result
     }
 
-    /// The sectors that the anchor and the descriptors give a purpose.
+    /// The sectors of the descriptor sequences, the partitions, and their sparing tables and
+    /// spares.
     pub fn occupied(&self) -> Runs {
         let extents = [
             self.anchor.main,
@@ -206,11 +206,7 @@ impl Disc<'_> {
             reported = true;
         }
         let detail = "there is only one";
-        findings.add_if(
-            too_few && !reported,
-            Problem::AnchorPlace,
-            self.last,
-            detail,
-        );
+        let broken = too_few && !reported;
+        findings.add_if(broken, Problem::AnchorPlace, self.last, detail);
     }
 }

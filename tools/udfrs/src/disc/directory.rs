@@ -17,7 +17,7 @@ use udfrs_core::{
     volume::limit,
 };
 
-/// How many blocks that differ from their mirror are weighed one by one.
+/// The most blocks that differ from their mirror for which both copies are tried.
 const MOST_DISPUTES: usize = 64;
 
 /// The data of a directory.
@@ -37,7 +37,7 @@ pub struct Slot<'a> {
     pub fid: &'a Fid,
     /// All of it.
     pub bytes: &'a [u8],
-    /// Whether its tag vouches for it.
+    /// Whether its tag is valid.
     pub intact: bool,
 }
 
@@ -104,7 +104,7 @@ impl Directory {
         }
         let swallowed = self.next_intact(slot.offset, end);
         let fits = swallowed.is_none() && (end == self.bytes.len() || self.slot(end).is_some());
-        // This is all that the drivers ask of an entry.
+        // The drivers accept an entry whose CRC length matches its size, whatever the CRC.
         let lengths_agree =
             Tag::SIZE + usize::from(slot.fid.tag.crc_length.get()) == slot.bytes.len();
         (fits || lengths_agree).then(|| swallowed.unwrap_or(end))

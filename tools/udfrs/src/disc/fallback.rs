@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Sequences whose last descriptor counts, and that may only seem to end where they do.
+//! The end of a sequence whose last descriptor counts. Damage there may hide a newer descriptor.
 
 use super::Disc;
 use crate::{
@@ -24,7 +24,7 @@ impl Disc<'_> {
         sector: Sector,
         location: u32,
     ) -> Option<Finding> {
-        // Any other medium may end a sequence with a block that was never recorded.
+        // On a medium that is not overwritable, an unrecorded block is a normal end of a sequence.
         if !self.is_overwritable() {
             return None;
         }

@@ -31,7 +31,7 @@ pub struct File {
     pub icb: Vec<BlockAddress>,
     /// The prevailing entry.
     pub entry: Entry,
-    /// What had to be overlooked to decode the entry.
+    /// What is wrong with the entry, if it was decoded despite damage.
     pub damage: Option<Error>,
     /// The extents.
     pub extents: Vec<Allocation>,
@@ -39,7 +39,7 @@ pub struct File {
     pub chain: Vec<BlockAddress>,
     /// What is wrong with those blocks.
     pub broken: Option<Error>,
-    /// Why its ICB may have a newer entry.
+    /// The damage at the end of its ICB, if that may hide a newer entry.
     pub outdated: Option<Finding>,
 }
 
@@ -83,7 +83,8 @@ fn salvage(mut block: Vec<u8>, location: u32) -> Option<Entry> {
     if Form::from_flags(base.icb.flags.get()).ok()? == Form::Embedded {
         base.size = base.size.get().min(content.into()).into();
     }
-    (base.tag.version, base.tag.crc_length) = (tag.version.get().clamp(2, 3).into(), 0.into());
+    base.tag.version = tag.version.get().clamp(2, 3).into();
+    base.tag.crc_length = 0.into();
     Tag::reseal(&mut block).ok()?;
     Entry::decode(&block, location).ok()
 }
@@ -199,7 +200,8 @@ impl Disc<'_> {
                 Ok(list) => list,
                 Err(damage) => {
                     broken = Some(damage);
-                    // The drivers go on whatever the tag says, so these extents are in use.
+                    // The drivers follow an AED even if its tag is bad, so its extents count as in
+                    // use.
                     let any =
                         self.decode(next, |block| match AllocationExtent::descriptors(block)? {
                             [] => Err(damage),
@@ -240,7 +242,7 @@ impl Disc<'_> {
         }
     }
 
-    /// Tells whether the stream directory `file` and the file that it calls its parent agree.
+    /// Tells whether the parent of the stream directory `file` points back at it.
     pub fn belongs_to_a_file(&self, file: &File) -> bool {
         let parent = self.read_directory(file).parent();
         let owner = parent.and_then(|address| self.read_file(address).ok());

@@ -39,13 +39,15 @@ impl Disc<'_> {
         let fits = match file.entry.file_type() {
             file_type::STREAM_DIRECTORY if self.belongs_to_a_file(&file) => false,
             found if found == kind => true,
-            // The driver takes this for the root too, so it is just the type that is wrong.
+            // The driver accepts a root with this wrong type, unless it is the system stream
+            // directory.
             file_type::STREAM_DIRECTORY => system != Some(address),
             _ => false,
         };
-        match fits {
-            true => Ok(file),
-            false => Err(Error::corrupt("a file of another kind is there").at(address)),
+        if fits {
+            Ok(file)
+        } else {
+            Err(Error::corrupt("a file of another kind is there").at(address))
         }
     }
 
@@ -89,22 +91,20 @@ impl Disc<'_> {
             {
                 self.file_set = Some((address, set));
             }
-            (extent, index) = match set.next.target() {
-                Some(_) => (set.next, 0),
-                None => (extent, index + 1),
-            };
+            if set.next.target().is_some() {
+                extent = set.next;
+                index = 0;
+            } else {
+                index += 1;
+            }
         }
 
         let Some((address, set)) = self.file_set else {
             return;
         };
         let detail = "the domain of the file set is not UDF's";
-        findings.add_if(
-            !set.domain.is(known::DOMAIN),
-            Problem::DescriptorForm,
-            address,
-            detail,
-        );
+        let broken = !set.domain.is(known::DOMAIN);
+        findings.add_if(broken, Problem::DescriptorForm, address, detail);
         let information = self
             .descriptors
             .iter()
@@ -113,11 +113,7 @@ impl Disc<'_> {
             .map(|d| d.get::<VolumeInformation>().label)
             .chain([set.label]);
         let differ = copies.any(|copy| dstring(&copy) != dstring(&self.logical.label));
-        findings.add_if(
-            differ && self.vat.is_none(),
-            Problem::LabelsDiffer,
-            address,
-            "",
-        );
+        let broken = differ && self.vat.is_none();
+        findings.add_if(broken, Problem::LabelsDiffer, address, "");
     }
 }

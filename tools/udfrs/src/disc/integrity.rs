@@ -112,11 +112,7 @@ impl Disc<'_> {
             }
         }
         let short = self.is_overwritable() && self.logical.integrity.length.get() < INTEGRITY_BYTES;
-        findings.add_if(
-            short,
-            Problem::IntegrityForm,
-            start,
-            "its extent is shorter than 8 KiB",
-        );
+        let detail = "its extent is shorter than 8 KiB";
+        findings.add_if(short, Problem::IntegrityForm, start, detail);
     }
 }

@@ -49,8 +49,8 @@ pub struct Metadata {
     pub map: MetadataMap,
     /// The metadata file and its mirror, where they are intact.
     pub files: [Option<File>; 2],
-    /// The extents of each, as far as the driver would follow them. Those of one that is lost
-    /// are the other's.
+    /// The extents of each, as far as the driver would follow them. A lost file gets a copy of the
+    /// other's.
     pub pieces: [Vec<Piece>; 2],
     /// Whether both files are intact, and agree as the map says they should.
     pub is_in_order: bool,
@@ -65,13 +65,8 @@ impl Metadata {
     /// The blocks of the partition at `partition` that are not in a hole.
     pub fn recorded(&self, partition: u16) -> impl Iterator<Item = Run> + '_ {
         let run = move |p: &Piece| {
-            run_at(
-                BlockAddress {
-                    partition,
-                    block: p.start,
-                },
-                p.length.into(),
-            )
+            let block = p.start;
+            run_at(BlockAddress { partition, block }, p.length.into())
         };
         self.pieces[0].iter().map(run)
     }
@@ -91,7 +86,8 @@ impl Metadata {
 }
 
 impl Disc<'_> {
-    /// Reads one of the two files. Whatever is wrong with it, `pieces` gets those that are usable.
+    /// Reads the metadata file or its mirror. Even if it is damaged, `pieces` gets its usable
+    /// extents.
     fn read_replica_file(
         &self,
         address: BlockAddress,
@@ -213,12 +209,8 @@ impl Disc<'_> {
                 findings.add(Finding::new(Problem::MetadataFilesDiffer, places[1], "").fix(fix(1)));
             }
             let detail = "the mirror should have blocks of its own";
-            findings.add_if(
-                duplicate && main == mirror,
-                Problem::MetadataForm,
-                places[1],
-                detail,
-            );
+            let broken = duplicate && main == mirror;
+            findings.add_if(broken, Problem::MetadataForm, places[1], detail);
         }
         if main.is_empty() {
             main.clone_from(mirror);

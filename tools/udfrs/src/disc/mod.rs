@@ -4,7 +4,7 @@
 //!
 //! The driver takes the first copy of a structure that will do, and gives up without one. This
 //! reader looks at every copy, notes what is wrong with each, and gets as far as it can. It shares
-//! only the layouts with the driver, which lets it judge what the driver writes.
+//! only `format` with the driver, which lets it judge what the driver writes.
 
 mod anchors;
 pub mod directory;
@@ -127,10 +127,10 @@ impl<'a> Disc<'a> {
         Self::open_session(source, locator)
     }
 
-    /// Tries each block size. What lacks its recognition sequence, its first anchor or its file set
-    /// may be the remains of an older volume, and so comes after what has them.
+    /// Tries each block size. A volume that lacks its recognition sequence, its first anchor or its
+    /// file set may be left over from an earlier format, so a complete one is preferred.
     fn open_session(source: &'a dyn Source, locator: Locator) -> Result<(Self, Findings)> {
-        let mut failure = anchors::NO_ANCHOR;
+        let mut failure = None;
         for (recognised, anchored) in [(true, true), (true, false), (false, true), (false, false)] {
             let mut without_files = None;
             for size in BlockSize::ALL {
@@ -143,17 +143,17 @@ impl<'a> Disc<'a> {
                 }
                 let mut findings = Findings::default();
                 match disc.load(&mut findings) {
-                    Ok(()) if disc.file_set.is_some() => return Ok((disc, findings)),
-                    Ok(()) => without_files = without_files.or(Some((disc, findings))),
-                    Err(error) if failure == anchors::NO_ANCHOR => failure = error,
-                    Err(_) => (),
+                    Ok(true) if disc.file_set.is_some() => return Ok((disc, findings)),
+                    Ok(true) => without_files = without_files.or(Some((disc, findings))),
+                    Ok(false) => (),
+                    Err(error) => failure = failure.or(Some(error)),
                 }
             }
             if let Some(found) = without_files {
                 return Ok(found);
             }
         }
-        Err(failure)
+        Err(failure.unwrap_or(Error::new(ErrorKind::Invalid, "no UDF volume found")))
     }
 
     fn blank(source: &'a dyn Source, size: BlockSize, locator: Locator) -> Self {
@@ -176,14 +176,17 @@ impl<'a> Disc<'a> {
         }
     }
 
-    fn load(&mut self, findings: &mut Findings) -> Result {
-        self.follow_anchor(findings)?;
+    /// Reads the volume structures. Returns false if there is no anchor for this block size.
+    fn load(&mut self, findings: &mut Findings) -> Result<bool> {
+        if !self.follow_anchor(findings)? {
+            return Ok(false);
+        }
         self.load_partitions(findings)?;
         self.load_integrity(findings);
         self.check_anchors(findings);
         self.check_recognition(findings);
         self.load_file_set(findings);
-        Ok(())
+        Ok(true)
     }
 
     /// The sectors on the medium.
@@ -270,7 +273,7 @@ impl<'a> Disc<'a> {
 }
 
 impl From<&Disc<'_>> for volume::Options {
-    /// Leads the driver's own code to the same volume.
+    /// The options with which the driver's code opens the same volume.
     fn from(disc: &Disc<'_>) -> Self {
         Self {
             block_size: Some(disc.size),

@@ -24,9 +24,9 @@ use udfrs_core::{
 pub enum Mapping {
     /// They lie in order.
     Plain,
-    /// They do so apart from packets that were moved.
+    /// They lie in order, except for packets that were moved to a spare.
     Sparable(Sparing),
-    /// Each is at this block of the host.
+    /// A VAT gives the block of the host partition for each.
     Virtual(Vec<u32>),
     /// They are those of the metadata file.
     Metadata(Box<Metadata>),
@@ -38,7 +38,7 @@ pub enum Mapping {
 pub struct Partition {
     /// How its blocks are found.
     pub mapping: Mapping,
-    /// Its descriptor, which is its host's.
+    /// Its partition descriptor. A virtual or metadata partition shares that of its host.
     pub descriptor: PartitionDescriptor,
     /// The blocks in it.
     pub length: u32,
@@ -186,7 +186,8 @@ impl Disc<'_> {
                 "its contents are not the revision's",
             ),
             (
-                // A partition that goes on from an earlier session has to.
+                // A partition that starts in an earlier session always contains the descriptors of
+                // later ones.
                 partition.sectors().start >= self.session.0 && outside.iter().any(overlaps),
                 "it contains volume descriptors",
             ),
@@ -285,7 +286,8 @@ impl Disc<'_> {
         self.from_mirror.borrow().contains(&address).into()
     }
 
-    /// The sectors of the blocks `in_files`, and of what in a partition leads to the files.
+    /// The sectors that reading the files takes: those of `in_files`, and of the structures in
+    /// partitions that lead to them.
     pub fn needed_sectors(&self, in_files: &Runs) -> Runs {
         let metadata = self.partitions.iter().filter_map(Partition::metadata);
         let files = metadata.flat_map(|metadata| metadata.files.iter().flatten());
@@ -302,7 +304,7 @@ impl Disc<'_> {
             let Ok(partition) = self.partition(first.partition) else {
                 continue;
             };
-            // So many blocks lie in order, if they start at a multiple of that.
+            // Each aligned group of `step` blocks lies in consecutive sectors.
             let step = match &partition.mapping {
                 Mapping::Plain => 1 << u32::BITS,
                 Mapping::Sparable(sparing) => sparing.map.packet_length.get().into(),

@@ -12,13 +12,13 @@ pub const SCAN_BLOCKS: u64 = 256;
 
 /// The failures in a row after which a scan only takes samples.
 const PATIENCE: u64 = limit::VAT_UNREADABLE as u64;
-/// Those are apart by the length of the unreadable stretch so far, divided by this.
+/// The distance between samples is the length of the unreadable stretch so far, divided by this.
 const SAMPLES: u64 = 64;
 
 /// Yields what `read` returns for the indices below `count`, in order.
 ///
 /// A drive is slow to fail, and may claim billions of sectors. So a long stretch of failures is
-/// crossed in leaps, which can miss a short island in it but not its end.
+/// only sampled. That can miss a few readable blocks within it, but not where it ends.
 pub(super) fn readable<T>(
     count: u64,
     mut read: impl FnMut(u64) -> Option<T>,
@@ -27,12 +27,16 @@ pub(super) fn readable<T>(
     iter::from_fn(move || {
         let mut failed = 0;
         while next < count {
-            let leap = match failed < PATIENCE {
-                true => 1,
-                false => (failed / SAMPLES).min(count - next),
+            let leap = if failed < PATIENCE {
+                1
+            } else {
+                (failed / SAMPLES).min(count - next)
             };
             match read(next + leap - 1) {
-                None => (next, failed) = (next + leap, failed + leap),
+                None => {
+                    next += leap;
+                    failed += leap;
+                }
                 Some(_) if leap > 1 => failed = 0,
                 Some(item) => {
                     next += 1;

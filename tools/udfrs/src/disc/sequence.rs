@@ -49,7 +49,7 @@ impl Descriptor {
         T::read_from_prefix(&self.block).map_or(T::new_zeroed(), |(value, _)| value)
     }
 
-    /// What tells the descriptors apart that do not replace one another (3/8.4.3).
+    /// The key under which a newer descriptor replaces an older one (3/8.4.3).
     fn subject(&self) -> (u16, u16, [u8; 23]) {
         match self.id {
             id::PARTITION => (
@@ -135,12 +135,13 @@ impl Disc<'_> {
             let Some(sector) = sectors.next().map(Sector) else {
                 return sequence;
             };
-            let read = self
-                .read_sectors(sector, 1)
-                .and_then(|block| match is_blank(&block) {
-                    true => Ok((id::TERMINATOR, block)),
-                    false => Ok((Tag::verify(&block, sector.0)?, block)),
-                });
+            let read = self.read_sectors(sector, 1).and_then(|block| {
+                if is_blank(&block) {
+                    Ok((id::TERMINATOR, block))
+                } else {
+                    Ok((Tag::verify(&block, sector.0)?, block))
+                }
+            });
             match read {
                 Ok((id::TERMINATOR, _)) => return sequence,
                 Ok((id::VOLUME_POINTER, block)) => {

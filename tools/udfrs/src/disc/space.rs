@@ -109,7 +109,8 @@ impl Disc<'_> {
         }
     }
 
-    /// Tells whether each record of free space starts as it should. The rest may be very long.
+    /// Tells whether each record of free space has a valid first block. The rest is too long for a
+    /// quick check.
     pub fn has_sound_space_headers(&self) -> bool {
         let mut places = (self.partitions.iter()).flat_map(|found| self.space_places(found));
         places.all(|(address, kind)| {
@@ -223,12 +224,8 @@ impl Disc<'_> {
         }
         Tag::intact(&start)?;
         let misplaced = head.tag.location.get() != first.block;
-        findings.add_if(
-            misplaced,
-            Problem::SpaceMapForm,
-            first,
-            "its tag names another block",
-        );
+        let detail = "its tag names another block";
+        findings.add_if(misplaced, Problem::SpaceMapForm, first, detail);
 
         let all = self.blocks_of(map.partition);
         let bits = u64::from(head.bits.get());
@@ -238,12 +235,8 @@ impl Disc<'_> {
             ));
         }
         let detail = "it has more bits than the partition has blocks";
-        findings.add_if(
-            bits > all.end - all.start,
-            Problem::SpaceMapForm,
-            first,
-            detail,
-        );
+        let broken = bits > all.end - all.start;
+        findings.add_if(broken, Problem::SpaceMapForm, first, detail);
         let mut reader = Bits {
             next: all.start,
             end: all.end,
@@ -290,12 +283,8 @@ impl Disc<'_> {
             map.blocks.insert(second);
         }
         let sorted = extents.is_sorted_by_key(|extent| extent.address);
-        findings.add_if(
-            !sorted,
-            Problem::SpaceMapForm,
-            address,
-            "its extents do not ascend",
-        );
+        let detail = "its extents do not ascend";
+        findings.add_if(!sorted, Problem::SpaceMapForm, address, detail);
         Ok(free)
     }
 }

@@ -140,12 +140,10 @@ impl Disc<'_> {
         if !packet.is_power_of_two() || usize::from(map.table_count) > map.tables.len() {
             return Err(Error::corrupt("bad sparing parameters").at(start));
         }
-        findings.add_if(
-            map.table_count == 0,
-            Problem::SparingTableDamaged,
-            start,
-            "there is none",
-        );
+        if map.table_count == 0 {
+            let detail = "there is none";
+            findings.add(Finding::new(Problem::SparingTableDamaged, start, detail));
+        }
         let read = |at| {
             (
                 at,

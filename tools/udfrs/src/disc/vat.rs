@@ -32,7 +32,7 @@ pub struct Vat {
     pub is_last: bool,
     /// The label, which UDF 1.50 need not record here.
     pub label: Option<[u8; 128]>,
-    /// The counts, likewise, and from UDF 2.00 on the revisions.
+    /// The counts, which UDF 1.50 need not record either, and from UDF 2.00 on the revisions.
     pub summary: Option<Summary>,
     /// The block of the VAT before this one.
     pub previous: Option<u32>,
@@ -50,8 +50,9 @@ impl Disc<'_> {
                 .get(length..)
                 .filter(|_| usize::from(header.length.get()) == length);
             entries = rest.ok_or(Error::corrupt("bad header length"))?;
-            (label, summary, previous) =
-                (Some(header.label), Some(header.summary), header.previous);
+            label = Some(header.label);
+            summary = Some(header.summary);
+            previous = header.previous;
         } else {
             let (rest, trailer) = OldVatTrailer::ref_from_suffix(&bytes)
                 .ok()
@@ -61,7 +62,8 @@ impl Disc<'_> {
                 attribute::implementation_use(&file.entry.attributes, known::OLD_VAT_EXTENSION)
                     .and_then(|data| view::<OldVatExtension>(data, 0).ok())
                     .filter(|extension| extension.unique_id == file.entry.fields.end.unique_id);
-            (entries, previous) = (rest, trailer.previous);
+            entries = rest;
+            previous = trailer.previous;
             label = extension.map(|extension| extension.label);
             summary = extension.map(|extension| Summary {
                 files: extension.files,
@@ -134,12 +136,8 @@ impl Disc<'_> {
             used.insert(run);
         }
         let forward = vat.previous.is_some_and(|block| block >= place.block);
-        findings.add_if(
-            forward,
-            Problem::PartitionForm,
-            place,
-            "the previous VAT is not an earlier one",
-        );
+        let detail = "the previous VAT is not an earlier one";
+        findings.add_if(forward, Problem::PartitionForm, place, detail);
 
         self.reserve(&vat.file);
         self.partitions[index].length = table.len() as u32;

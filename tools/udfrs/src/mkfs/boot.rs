@@ -122,7 +122,10 @@ pub fn wipe(store: &dyn Store, end: u64, area: BootArea) -> io::Result<()> {
 
 /// Erases the anchors that an earlier volume has left at the end of `store`, past the `end` of the
 /// new one. Readers look there. Whatever else lies past `end` is not ours to destroy.
-pub fn erase_old_anchors(store: &dyn Store, end: u64) -> io::Result<()> {
+///
+/// Tells whether there were any.
+pub fn erase_old_anchors(store: &dyn Store, end: u64) -> io::Result<bool> {
+    let mut found = false;
     let sector = BlockSize::ALL[0];
     let last = sector.bytes(sector.block_of(store.size()).0);
     let first = last.saturating_sub(REACH).max(end);
@@ -140,10 +143,11 @@ pub fn erase_old_anchors(store: &dyn Store, end: u64) -> io::Result<()> {
             if BlockSize::ALL.into_iter().any(is_anchor) {
                 store.write_at(offset, &vec![0; sector.length()])?;
                 store.flush()?;
+                found = true;
             }
         }
     }
-    Ok(())
+    Ok(found)
 }
 
 /// The table entry of a partition that is the whole disk, the table's own sector included.

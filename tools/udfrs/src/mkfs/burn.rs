@@ -2,9 +2,10 @@
 
 //! Recording a new volume on a disc, in whole packets and in ascending order.
 //!
-//! A plan writes its blocks in no such order. So it is first written to memory, without the data
-//! of its files, which also proves that they can all be read before the disc is touched. The data
-//! does come in order, and paces the recording when the files are read again.
+//! A plan writes its blocks in any order. So it is first written to memory, without the data of its
+//! files, which also proves that they can all be read before the disc is touched. The files are
+//! then read again. Their data comes in ascending order, and each packet is recorded once it is
+//! complete.
 
 use super::{boot::BootArea, output::Output, Plan};
 use crate::{
@@ -84,9 +85,10 @@ fn digest(bytes: &[u8]) -> u64 {
 impl Burner<'_> {
     /// The packets that hold `run`.
     fn packets(&self, run: Run) -> Run {
-        match run.is_empty() {
-            true => 0..0,
-            false => run.start - run.start % self.packet..run.end.next_multiple_of(self.packet),
+        if run.is_empty() {
+            0..0
+        } else {
+            run.start - run.start % self.packet..run.end.next_multiple_of(self.packet)
         }
     }
 
@@ -288,7 +290,8 @@ impl Plan {
                 due.remove(0..tracks[0]);
             }
             _ => {
-                // What was there ceases to be a volume first, and this becomes one last.
+                // Erase the old recognition sequence and anchors first and write the new ones last,
+                // so that a half-written disc is not taken for a volume.
                 let recognition = RECOGNITION_START / SECTOR;
                 let anchors = self.at.anchors.iter().map(|&at| self.on_disc(at..at + 1));
                 let marks = anchors.chain(Some(0..recognition + 16));

@@ -21,7 +21,8 @@ pub struct Defects {
     pub bad: Runs,
     /// The blocks of the partition that will never be allocated (UDF 3.3.7.2).
     pub unusable: Runs,
-    /// The packets of the partition that start out in a spare, with the sector of that.
+    /// The bad packets of the partition that get a spare from the start, with the spare's first
+    /// sector.
     pub moved: BTreeMap<u64, u64>,
 }
 
@@ -34,7 +35,8 @@ fn is_sound(drive: Drive<'_>, sectors: Run) -> Result<bool> {
     };
     let written = sectors.clone().map(pattern).collect::<Vec<_>>().concat();
     let (first, mut read) = (Sector(sectors.start), vec![0; written.len()]);
-    // Both are due even after a failed write, so that no news of it is left for the next try.
+    // Synchronize even after a failed write, or the drive would report the failure at the next
+    // test.
     let steps = [drive.write(first, &written), drive.synchronize()];
     let result = (steps.into_iter().collect::<Result<(), _>>())
         .and_then(|()| drive.read_back(first, &mut read));
@@ -77,8 +79,8 @@ impl Plan {
 
     /// Keeps the volume out of the `bad` packets.
     ///
-    /// Those that are free become non-allocatable. Those under the first files and structures get
-    /// a spare, as do any that the list of the others has no room for.
+    /// Bad packets in free space go into the Non-Allocatable Space. Those under files and
+    /// structures get a spare, as do any that its entry has no room for.
     pub(super) fn avoid(&mut self, bad: Runs) -> Result<()> {
         let Some(first) = bad.iter().next() else {
             return Ok(());

@@ -16,9 +16,10 @@ use crate::{
 };
 use anyhow::Result;
 use udfrs_core::format::{
+    address::Sector,
     descriptor::{
-        access, Anchor, LogicalVolume, PartitionDescriptor, PartitionHeader, PrimaryVolume,
-        Sequenced, VolumeInformation, RECOGNITION_START,
+        access, LogicalVolume, PartitionDescriptor, PartitionHeader, PrimaryVolume, Sequenced,
+        VolumeInformation, RECOGNITION_START,
     },
     extent::{ExtentAd, LongAd, ShortAd},
     ident::{known, EntityId},
@@ -35,13 +36,10 @@ const MAP_SIZE: usize = size_of::<SparableMap>();
 
 impl Plan {
     fn extent(&self, first: u64, sectors: u64) -> ExtentAd {
-        ExtentAd {
-            length: (self.layout.size.bytes(sectors) as u32).into(),
-            location: (first as u32).into(),
-        }
+        ExtentAd::new(Sector(first), sectors, self.layout.size)
     }
 
-    fn length(&self) -> u32 {
+    pub(super) fn length(&self) -> u32 {
         (self.at.partition.end - self.at.partition.start) as u32
     }
 
@@ -217,17 +215,13 @@ impl Plan {
         };
         let mut partitions = vec![(free(self.free_blocks()), self.length())];
         let home = self.at.home.end - self.at.home.start;
-        partitions.extend(self.layout.metadata.map(|_| {
-            (
-                free(home - self.demand.home + self.gaps.count()),
-                home as u32,
-            )
-        }));
-        partitions.extend(
-            self.layout
-                .vat
-                .then_some((Integrity::UNKNOWN, Integrity::UNKNOWN)),
-        );
+        if self.layout.metadata.is_some() {
+            let unused = home - self.demand.home + self.gaps.count();
+            partitions.push((free(unused), home as u32));
+        }
+        if self.layout.vat {
+            partitions.push((Integrity::UNKNOWN, Integrity::UNKNOWN));
+        }
         Figures {
             now: self.stamp(),
             state: if self.layout.vat {
@@ -264,30 +258,18 @@ impl Plan {
         }
         for first in [MAIN, self.at.reserve] {
             let descriptors = blocks.iter().map(Vec::as_slice);
-            out.put(
-                first,
-                &record::sequence(descriptors, first..first + SEQUENCE_SECTORS, size, sealer)?,
-            )?;
+            let bytes =
+                record::sequence(descriptors, first..first + SEQUENCE_SECTORS, size, sealer)?;
+            out.put(first, &bytes)?;
         }
-        out.put(
-            INTEGRITY,
-            &self.figures().encode(INTEGRITY as u32, size, sealer)?,
-        )?;
-        out.put(
-            INTEGRITY + 1,
-            &record::terminator(INTEGRITY as u32 + 1, size, sealer)?,
-        )?;
-        for &table in &self.at.tables {
-            out.put(
-                table,
-                &record::sealed(
-                    &self.sparing_table(),
-                    id::SPARING_TABLE,
-                    table as u32,
-                    size,
-                    sealer,
-                )?,
-            )?;
+        let bytes = self.figures().encode(INTEGRITY as u32, size, sealer)?;
+        out.put(INTEGRITY, &bytes)?;
+        let bytes = record::terminator(INTEGRITY as u32 + 1, size, sealer)?;
+        out.put(INTEGRITY + 1, &bytes)?;
+        let table = self.sparing_table();
+        for &first in &self.at.tables {
+            let bytes = record::sealed(&table, id::SPARING_TABLE, first as u32, size, sealer)?;
+            out.put(first, &bytes)?;
         }
         Ok(())
     }
@@ -295,26 +277,12 @@ impl Plan {
     /// Writes what makes readers see the volume.
     pub(super) fn write_anchors(&self, out: &mut Output<'_>) -> Result<()> {
         let size = self.layout.size;
-        let anchor = Anchor {
-            main: self.extent(MAIN, SEQUENCE_SECTORS),
-            reserve: self.extent(self.at.reserve, SEQUENCE_SECTORS),
-            ..Anchor::new_zeroed()
-        };
+        let sequences = [MAIN, self.at.reserve].map(|first| self.extent(first, SEQUENCE_SECTORS));
         for &sector in &self.at.anchors {
-            out.put(
-                sector,
-                &record::sealed(
-                    anchor.as_bytes(),
-                    id::ANCHOR,
-                    sector as u32,
-                    size,
-                    self.sealer(),
-                )?,
-            )?;
+            let bytes = record::anchor(sequences, sector as u32, size, self.sealer())?;
+            out.put(sector, &bytes)?;
         }
-        out.put(
-            size.blocks(RECOGNITION_START),
-            &record::recognition(size, self.layout.revision),
-        )
+        let bytes = record::recognition(size, self.layout.revision);
+        out.put(size.blocks(RECOGNITION_START), &bytes)
     }
 }

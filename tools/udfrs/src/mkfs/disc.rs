@@ -121,7 +121,7 @@ impl<'a> Preparation<'a> {
         })
     }
 
-    /// Tells whether what the disc holds is lost by it.
+    /// Tells whether preparing the disc erases it.
     pub fn erases(&self) -> bool {
         self.optical.size() != 0 && (self.blank || self.format.is_some())
     }
@@ -150,9 +150,10 @@ impl<'a> Preparation<'a> {
     /// The sectors that the disc has, once it is as `disc` describes it.
     fn sectors_of(&self, disc: &Disc) -> Result<u64> {
         let drive = self.optical.drive();
-        Ok(match disc.is_write_once() {
-            true => drive.track(1).map(|track| track.next.0 + track.free)?,
-            false => drive.last_session(disc)?.unwrap_or_default().end.0,
+        Ok(if disc.is_write_once() {
+            drive.track(1).map(|track| track.next.0 + track.free)?
+        } else {
+            drive.last_session(disc)?.unwrap_or_default().end.0
         })
     }
 
@@ -185,7 +186,7 @@ impl<'a> Preparation<'a> {
                 how.area != BootArea::Preserve,
                 "the boot area cannot be preserved on a disc that is formatted or certified"
             );
-            // A file that cannot be read must not cost the disc.
+            // Read all the files first, so that an unreadable one does not waste the disc.
             plan.rehearse(how.area)?;
         }
         drive.lock_door()?;

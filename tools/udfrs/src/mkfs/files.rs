@@ -13,7 +13,7 @@ use super::{
     Plan,
 };
 use crate::{
-    record::{self, Link, List},
+    record::{self, Link},
     runs::{Run, Runs},
     text::escape_path,
 };
@@ -21,6 +21,7 @@ use anyhow::{bail, ensure, Result};
 use udfrs_core::format::{
     address::{BlockAddress, BlockSize},
     attribute,
+    chain::ChainLayout,
     descriptor::access,
     entry::{file_type, flag, Entry},
     extent::{Allocation, ExtentKind, Form, LongAd},
@@ -31,14 +32,12 @@ use udfrs_core::format::{
     space::{NON_ALLOCATABLE_FILE, NON_ALLOCATABLE_STREAM},
     tag::{id, Sealer},
     time::{Time, Timestamp},
+    vat::RESERVED_ON_DVD_R,
     IntoBytes,
 };
 use udfrs_core::volume::limit;
 
-/// On DVD-R, the virtual blocks from 2 up to this one are kept for video recorders (UDF 6.12.3).
-const DVD_R_RESERVED: u64 = 256;
-
-/// Where a file goes, counted within its zone.
+/// Where a file goes. Blocks count from the start of the area for entries, or of that for data.
 #[derive(Clone, Copy)]
 pub struct Place {
     /// The entry. The blocks that continue its extents follow.
@@ -49,10 +48,12 @@ pub struct Place {
     size: u64,
 }
 
-/// The address that the entry with this index in its zone has behind a VAT.
+/// The virtual block of the entry with this `index`, on a volume with a VAT.
 pub fn virtual_block(layout: &Layout, index: u64) -> u64 {
     match layout.media {
-        Media::Dvdr if index >= 2 => index - 2 + DVD_R_RESERVED,
+        Media::Dvdr if index >= RESERVED_ON_DVD_R.start => {
+            index - RESERVED_ON_DVD_R.start + RESERVED_ON_DVD_R.end
+        }
         _ => index,
     }
 }
@@ -96,11 +97,8 @@ pub fn add_system_files(tree: &mut Tree, layout: &Layout, now: Time) -> Result<O
         return Ok(None);
     }
     let parent = tree.nodes.len();
-    let directory = Node::new(
-        file_type::STREAM_DIRECTORY,
-        Content::Directory(Vec::new()),
-        now,
-    );
+    let empty = Content::Directory(Vec::new());
+    let directory = Node::new(file_type::STREAM_DIRECTORY, empty, now);
     tree.nodes.push(Node {
         parent,
         links: 1,
@@ -132,9 +130,12 @@ fn bare_entry(node: &Node, layout: &Layout, location: u32, sealer: Sealer) -> Re
     entry.set_mode(node.mode);
     entry.change_flags(0, node.flags);
     let fields = &mut entry.fields;
-    (fields.accessed, fields.changed) = (accessed, changed);
-    (fields.base.uid, fields.base.gid) = (node.uid.into(), node.gid.into());
-    (fields.base.link_count, fields.end.unique_id) = (node.links.into(), node.id.into());
+    fields.accessed = accessed;
+    fields.changed = changed;
+    fields.base.uid = node.uid.into();
+    fields.base.gid = node.gid.into();
+    fields.base.link_count = node.links.into();
+    fields.end.unique_id = node.id.into();
     if let Content::Device(major, minor) = node.content {
         entry.attributes = attribute::device_space((major, minor), location, &sealer)?;
     }
@@ -164,10 +165,10 @@ fn stretches(node: &Node, length: u64, size: BlockSize) -> Vec<(ExtentKind, Run)
 
 /// The extents of `node`, whose data lies in order from `next` on.
 fn extents(node: &Node, length: u64, mut next: BlockAddress, size: BlockSize) -> Vec<Allocation> {
-    let (mut extents, longest) = (Vec::new(), size.longest_extent());
+    let mut extents = Vec::new();
     for (kind, run) in stretches(node, length, size) {
         let bytes = size.bytes(run.end).min(length) - size.bytes(run.start);
-        extents.extend(record::extents(kind, next, bytes, longest, size));
+        extents.extend(record::extents(kind, next, bytes, size));
         if kind == ExtentKind::Recorded {
             next = next + (run.end - run.start);
         }
@@ -224,12 +225,7 @@ pub fn place(tree: &Tree, layout: &Layout) -> Result<(Vec<Place>, Demand, Runs)>
                     blocks += run.end - run.start;
                 }
             }
-            place.chain = List {
-                form: entry.form(),
-                room,
-                size,
-            }
-            .chain_length(extents as usize) as u64;
+            place.chain = ChainLayout::new(entry.form(), room, size)?.blocks(extents);
             if let Content::Copy(original) = &node.content {
                 if extents + place.chain > limit::DESCRIPTORS {
                     let (path, cause) = (escape_path(&original.path), limit::past::DESCRIPTORS);
@@ -276,13 +272,7 @@ impl Plan {
     }
 
     fn icb(&self, node: usize, id: u64) -> LongAd {
-        // Before UDF 2.00, the place of the ID belongs to the implementation.
-        let id = if self.layout.revision >= UDF_2_00 {
-            id
-        } else {
-            0
-        };
-        record::icb(self.home(self.places[node].entry), id, self.layout.size)
+        LongAd::icb(self.home(self.places[node].entry), id, self.layout.size)
     }
 
     fn links(&self, node: &Node) -> Vec<Link> {
@@ -310,11 +300,9 @@ impl Plan {
             .enumerate()
             .filter(|(_, n)| n.kind == file_type::DIRECTORY)
         {
-            names.extend(
-                node.children()
-                    .iter()
-                    .map(|child| (child.id, parent, child.node)),
-            );
+            for child in node.children() {
+                names.push((child.id, parent, child.node));
+            }
         }
         names.sort_unstable();
         let entry = |&(id, parent, node): &(u64, usize, usize)| {
@@ -332,46 +320,25 @@ impl Plan {
         let size = self.layout.size;
         let extents = |run: Run| {
             let (first, bytes) = (super::physical(run.start), size.bytes(run.end - run.start));
-            record::extents(
-                ExtentKind::Allocated,
-                first,
-                bytes,
-                size.longest_extent(),
-                size,
-            )
+            record::extents(ExtentKind::Allocated, first, bytes, size)
         };
         self.defects.unusable.iter().flat_map(extents).collect()
     }
 
     fn write_file_set(&self, out: &mut Output<'_>) -> Result<()> {
         let (size, sealer) = (self.layout.size, self.sealer());
-        let mut set = record::file_set(
-            self.stamp(),
-            self.names.label,
-            self.names.file_set,
-            self.domain(),
-        );
+        let names = &self.names;
+        let mut set = record::file_set(self.stamp(), names.label, names.file_set, self.domain());
         set.root = self.icb(0, 0);
         if let Some(streams) = self.system_streams {
             set.system_streams = self.icb(streams, 0);
         }
-        self.put_home(
-            out,
-            0,
-            &record::sealed(
-                set.as_bytes(),
-                id::FILE_SET,
-                self.home(0).block,
-                size,
-                sealer,
-            )?,
-        )?;
+        let location = self.home(0).block;
+        let bytes = record::sealed(set.as_bytes(), id::FILE_SET, location, size, sealer)?;
+        self.put_home(out, 0, &bytes)?;
         (1..file_set_blocks(&self.layout)).try_for_each(|index| {
-            self.put_home(
-                out,
-                index,
-                &record::terminator(self.home(index).block, size, sealer)?,
-            )
+            let bytes = record::terminator(self.home(index).block, size, sealer)?;
+            self.put_home(out, index, &bytes)
         })
     }
 
@@ -383,9 +350,12 @@ impl Plan {
         for (node, place) in self.tree.nodes.iter().zip(&self.places) {
             let address = self.home(place.entry);
             let at_home = stays_home(node, &self.layout);
-            let first = place.data.map(|index| match at_home {
-                true => self.home(index),
-                false => super::physical(self.at.data.start + index),
+            let first = place.data.map(|index| {
+                if at_home {
+                    self.home(index)
+                } else {
+                    super::physical(self.at.data.start + index)
+                }
             });
             let mut data = match &node.content {
                 Content::Bytes(bytes) => bytes.clone(),
@@ -402,7 +372,8 @@ impl Plan {
                     original.copy(original.data(size).iter(), size, |piece| {
                         self.put(out, next, piece)?;
                         let blocks = size.blocks(piece.len() as u64);
-                        (next, copied) = (next + blocks, copied + blocks);
+                        next += blocks;
+                        copied += blocks;
                         progress(place.entry + copied);
                         Ok(())
                     })?;
@@ -427,10 +398,10 @@ impl Plan {
                     _ => extents(node, place.size, first, size),
                 };
                 rest = record::set_extents(&mut entry, &extents, &chain, size, sealer)?.concat();
-                match at_home {
-                    true => rest.extend(data),
-                    false if data.is_empty() => (),
-                    false => self.put(out, first.block.into(), &data)?,
+                if at_home {
+                    rest.extend(data);
+                } else if !data.is_empty() {
+                    self.put(out, first.block.into(), &data)?;
                 }
             } else {
                 record::embed(&mut entry, &data)?;
@@ -441,11 +412,8 @@ impl Plan {
                 entry.fields.stream_directory = self.icb(directory, node.id);
                 entry.fields.object_size = (place.size + bytes).into();
             }
-            self.put_home(
-                out,
-                place.entry,
-                &[record::entry_block(&entry, address, size, sealer)?, rest].concat(),
-            )?;
+            let bytes = [record::entry_block(&entry, address, size, sealer)?, rest].concat();
+            self.put_home(out, place.entry, &bytes)?;
             progress(place.entry + copied);
         }
         Ok(())

@@ -14,6 +14,7 @@ use crate::{disc::metadata::LEAST_UNIT, record};
 use std::ops::Range;
 use udfrs_core::{
     format::{
+        chain::ChainLayout,
         descriptor::{access, ANCHOR_DISTANCE, RECOGNITION_START},
         partition::VatHeader,
         U32,
@@ -95,13 +96,14 @@ pub struct Geometry {
     pub metadata_entries: [u64; 3],
     /// The data of that bitmap.
     pub metadata_bitmap: Range<u64>,
-    /// The blocks that hold the entries: on a metadata partition, all of its.
+    /// The blocks that hold file entries and directories, or the whole metadata partition if there
+    /// is one.
     pub home: Range<u64>,
-    /// The second copy of those, or the first again.
+    /// The mirror of `home`, or `home` itself if the metadata is not duplicated.
     pub mirror: Range<u64>,
     /// The data of files.
     pub data: Range<u64>,
-    /// The data of the VAT, which may not need them all. Its entry follows.
+    /// The blocks set aside for the data of the VAT. Its entry follows them.
     pub vat: Range<u64>,
     /// The same for its second copy, in another ECC block. That one's entry is the last sector.
     pub second_vat: Range<u64>,
@@ -121,7 +123,8 @@ impl Geometry {
             ..Self::default()
         };
         if layout.vat {
-            (at.reserve, at.partition) = (ANCHOR_DISTANCE - STRIDE, start..sectors);
+            at.reserve = ANCHOR_DISTANCE - STRIDE;
+            at.partition = start..sectors;
         } else {
             let end = End::new(sectors)?;
             let tables = [
@@ -132,7 +135,8 @@ impl Geometry {
             ];
             at.tables = tables[..layout.tables.into()].to_vec();
             at.anchors.extend(end.anchors);
-            (at.reserve, at.partition) = (end.reserve, start..end.partition);
+            at.reserve = end.reserve;
+            at.partition = start..end.partition;
         }
         let length = at.partition.end.checked_sub(start)?;
 
@@ -146,21 +150,15 @@ impl Geometry {
             Some(Space::Bitmap) => size.blocks(record::bitmap_bytes(length as u32)),
             // The entry, and the blocks that continue it if the free extents are many.
             Some(Space::Table) => {
-                1 + record::table_list(size)
-                    .chain_length((length / size.longest_extent()) as usize + 6)
-                    as u64
+                1 + ChainLayout::of_space_table(size)
+                    .ok()?
+                    .blocks(length / size.longest_extent() + 6)
             }
             None => 0,
         };
         at.unallocated = take(space, 1);
-        at.freed = take(
-            if layout.access == access::REWRITABLE {
-                space
-            } else {
-                0
-            },
-            1,
-        );
+        let is_rewritable = layout.access == access::REWRITABLE;
+        at.freed = take(if is_rewritable { space } else { 0 }, 1);
         let mut room = length;
         if let Some(mirror) = layout.metadata {
             let slack = match layout.space {
@@ -202,10 +200,11 @@ impl Geometry {
             at.recorded = (start + next + after)
                 .max(SHORTEST_TRACK)
                 .next_multiple_of(packet);
-            match layout.closed {
-                true => at.anchors.push(at.recorded - closing),
+            if layout.closed {
+                at.anchors.push(at.recorded - closing)
+            } else {
                 // An open disc has to keep the room that closing it takes.
-                false => room = length.checked_sub(closing)?,
+                room = length.checked_sub(closing)?
             }
             next = at.recorded - start;
         }

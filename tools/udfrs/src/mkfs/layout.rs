@@ -14,7 +14,7 @@ use udfrs_core::format::{
 const REVISIONS: [u16; 6] = [UDF_1_02, UDF_1_50, UDF_2_00, UDF_2_01, UDF_2_50, UDF_2_60];
 /// The blocks in the longest packet or ECC block of any medium.
 pub const LONGEST_PACKET: u32 = 32;
-/// The most entries in a sparing table, which then fills the longest packet of the least blocks.
+/// The most entries in a sparing table: so many fill 32 blocks of 512 bytes.
 const MOST_SPARES: u32 = 2041;
 const OPTICAL: BlockSize = BlockSize::ALL[2];
 /// The bytes to which a partition on a disk is aligned.
@@ -198,9 +198,10 @@ impl Layout {
         let size =
             choices
                 .blocksize
-                .unwrap_or(match packet.is_some() || choices.spartable.is_some() {
-                    true => OPTICAL,
-                    false => sector,
+                .unwrap_or(if packet.is_some() || choices.spartable.is_some() {
+                    OPTICAL
+                } else {
+                    sector
                 });
         let vat = choices.vat || access == access::WRITE_ONCE;
         let tables = choices.spartable.unwrap_or(if sparable { 2 } else { 0 });
@@ -309,9 +310,10 @@ impl Layout {
     /// that is rewritten in packets each starts its own, as a power cut can destroy a whole one.
     pub fn separation(&self) -> u64 {
         let in_packets = self.tables != 0 || self.media.preset().2.is_some();
-        match in_packets && self.space.is_some() {
-            true => self.packet.into(),
-            false => 1,
+        if in_packets && self.space.is_some() {
+            self.packet.into()
+        } else {
+            1
         }
     }
 

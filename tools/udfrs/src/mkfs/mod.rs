@@ -126,7 +126,8 @@ impl Plan {
         area: BootArea,
         progress: &dyn Fn(u64, u64),
     ) -> Result<()> {
-        // What was there ceases to be a volume first, and this becomes one last.
+        // Erase the old anchors first and write the new ones last, so that a half-written device is
+        // not taken for a volume.
         boot::wipe(store, self.bytes(), area).context("cannot write")?;
         let mut out = Output::new(store, self.layout.size);
         self.write_files(&mut out, &|done| {
@@ -152,9 +153,10 @@ impl Plan {
 
     /// The blocks that are left for files.
     pub fn free_blocks(&self) -> u64 {
-        match self.layout.vat {
-            true => self.at.sectors - self.at.recorded,
-            false => self.free().count(),
+        if self.layout.vat {
+            self.at.sectors - self.at.recorded
+        } else {
+            self.free().count()
         }
     }
 

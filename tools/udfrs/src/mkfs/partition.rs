@@ -58,23 +58,13 @@ impl Plan {
             _ if place.is_empty() => Ok(()),
             Some(Space::Table) => {
                 let chain: Vec<_> = place.clone().skip(1).map(physical).collect();
-                let blocks = record::table(
-                    free,
-                    physical(place.start),
-                    &chain,
-                    self.layout.size,
-                    self.sealer(),
-                )?;
+                let (size, sealer) = (self.layout.size, self.sealer());
+                let blocks = record::table(free, physical(place.start), &chain, size, sealer)?;
                 blocks
                     .iter()
                     .try_for_each(|(at, block)| self.put(out, at.block.into(), block))
             }
-            _ => self.write_bitmap(
-                out,
-                place.start,
-                0..self.at.partition.end - self.at.partition.start,
-                free,
-            ),
+            _ => self.write_bitmap(out, place.start, 0..self.length().into(), free),
         }
     }
 
@@ -88,11 +78,8 @@ impl Plan {
         let (size, sealer) = (self.layout.size, self.sealer());
         entry.set_size(extents.iter().map(|extent| u64::from(extent.bytes)).sum());
         record::set_extents(&mut entry, extents, &[], size, sealer)?;
-        self.put(
-            out,
-            block,
-            &record::entry_block(&entry, physical(block), size, sealer)?,
-        )
+        let bytes = record::entry_block(&entry, physical(block), size, sealer)?;
+        self.put(out, block, &bytes)
     }
 
     fn system_entry(&self, kind: u8) -> Entry {
@@ -104,12 +91,8 @@ impl Plan {
         let blocks = at.home.end - at.home.start;
         for (replica, first) in [at.home.start, at.mirror.start].into_iter().enumerate() {
             let extents = record::whole_units(physical(first), blocks, LEAST_UNIT, size);
-            self.write_entry(
-                out,
-                self.system_entry(REPLICA_TYPES[replica]),
-                at.metadata_entries[replica],
-                &extents,
-            )?;
+            let entry = self.system_entry(REPLICA_TYPES[replica]);
+            self.write_entry(out, entry, at.metadata_entries[replica], &extents)?;
         }
         if self.layout.space.is_none() {
             return Ok(());
@@ -120,12 +103,8 @@ impl Plan {
             .collect();
         self.write_bitmap(out, first, run_at(self.home(0), blocks), &free)?;
         let extents = record::recorded(physical(first), record::bitmap_bytes(blocks as u32), size);
-        self.write_entry(
-            out,
-            self.system_entry(file_type::METADATA_BITMAP),
-            at.metadata_entries[2],
-            &extents,
-        )
+        let entry = self.system_entry(file_type::METADATA_BITMAP);
+        self.write_entry(out, entry, at.metadata_entries[2], &extents)
     }
 
     fn write_vat(&self, out: &mut Output<'_>) -> Result<()> {

@@ -188,7 +188,8 @@ impl Tree {
 
     /// Lists the tree at `top`, which must not hold the file with the device and inode `image`.
     ///
-    /// With a `latest` time, nothing is later, and nothing depends on when the tree was read.
+    /// With `latest`, all three times of a file are its modification time, capped at `latest`. That
+    /// makes the image reproducible.
     pub fn scan(
         top: &Path,
         latest: Option<Time>,
@@ -198,7 +199,7 @@ impl Tree {
         let found = top.metadata().with_context(|| escape_path(top))?;
         ensure!(found.is_dir(), "{}: not a directory", escape_path(top));
         let mut tree = Self::with_root(Node::copy_of(top, &found, latest)?);
-        // The dot leads through a symbolic link.
+        // `top` may be a symbolic link. With the dot, the xattrs are those of its target.
         let xattrs = Xattrs::read(&top.join("."), 0).with_context(|| escape_path(top))?;
         tree.xattrs.extend(xattrs);
         let mut linked = HashMap::new();
@@ -223,9 +224,10 @@ impl Tree {
                         "the image cannot be part of its own contents"
                     );
                     let new = tree.nodes.len();
-                    let node = match found.nlink() > 1 && !found.is_dir() {
-                        true => *linked.entry(identity).or_insert(new),
-                        false => new,
+                    let node = if found.nlink() > 1 && !found.is_dir() {
+                        *linked.entry(identity).or_insert(new)
+                    } else {
+                        new
                     };
                     if node == new {
                         tree.nodes.push(Node::copy_of(&path, &found, latest)?);
@@ -267,7 +269,8 @@ impl Tree {
         self.next_id += u64::from(in_tree);
         let file = &mut self.nodes[node];
         if file.links == 0 {
-            (file.id, file.parent) = (id, parent);
+            file.id = id;
+            file.parent = parent;
         }
         file.links = file
             .links

@@ -147,7 +147,8 @@ impl Tree {
             });
         }
         let names = Content::Directory(children);
-        // No directory entry leads to it, so it has no links; its parent entry is one of the owner's.
+        // No FID names a stream directory, so its link count is 0. Its parent entry counts as a
+        // link to the owner.
         let names = like_owner(file_type::STREAM_DIRECTORY, names, owner);
         self.nodes.push(names);
         self.nodes.extend(nodes);

@@ -3,11 +3,7 @@
 //! The data of a directory.
 
 use udfrs_core::format::{
-    address::{BlockAddress, BlockSize},
-    error::Result,
-    extent::LongAd,
-    fid::Fid,
-    tag::Sealer,
+    address::BlockSize, error::Result, extent::LongAd, fid::Fid, tag::Sealer,
 };
 
 /// An entry of a directory.
@@ -19,14 +15,6 @@ pub struct Link {
     pub icb: LongAd,
     /// The name as it is recorded.
     pub name: Vec<u8>,
-}
-
-/// Leads to the file at `address`, which has this unique ID.
-pub fn icb(address: BlockAddress, id: u64, size: BlockSize) -> LongAd {
-    LongAd {
-        unique_id: (id as u32).into(),
-        ..LongAd::new(address, size.get())
-    }
 }
 
 impl Link {
@@ -49,7 +37,8 @@ pub fn slot_sizes(names: impl Iterator<Item = usize>, size: BlockSize) -> Vec<us
     let (mut next, mut room) = (0, size.length());
     while let Some(&wanted) = sizes.get(next) {
         if wanted <= room {
-            (next, room) = (next + 1, room - wanted);
+            next += 1;
+            room -= wanted;
             continue;
         }
         if (1..Fid::LEAST_PADDING).contains(&room) {

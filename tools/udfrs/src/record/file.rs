@@ -5,17 +5,28 @@
 use udfrs_core::{
     format::{
         address::{BlockAddress, BlockSize},
+        chain::ChainLayout,
         entry::{Entry, NO_OWNER},
-        error::{Error, Result},
-        extent::{Allocation, AllocationExtent, ExtentKind, Form},
+        error::Result,
+        extent::{Allocation, ExtentKind, Form},
         tag::Sealer,
         time::Timestamp,
     },
     host,
 };
 
-/// Describes `bytes` from `address` on, in extents of at most `longest` blocks.
+/// Describes `bytes` from `address` on, in as few extents as possible.
 pub fn extents(
+    kind: ExtentKind,
+    address: BlockAddress,
+    bytes: u64,
+    size: BlockSize,
+) -> impl Iterator<Item = Allocation> {
+    extents_up_to(kind, address, bytes, size.longest_extent(), size)
+}
+
+/// Like [`extents`], in extents of at most `longest` blocks.
+pub fn extents_up_to(
     kind: ExtentKind,
     address: BlockAddress,
     bytes: u64,
@@ -35,14 +46,7 @@ pub fn extents(
 
 /// Describes `bytes` of data that lie in order from `address` on.
 pub fn recorded(address: BlockAddress, bytes: u64, size: BlockSize) -> Vec<Allocation> {
-    extents(
-        ExtentKind::Recorded,
-        address,
-        bytes,
-        size.longest_extent(),
-        size,
-    )
-    .collect()
+    extents(ExtentKind::Recorded, address, bytes, size).collect()
 }
 
 /// Like [`recorded`], for `blocks` of a metadata file, whose extents are whole allocation units.
@@ -54,73 +58,16 @@ pub fn whole_units(
 ) -> Vec<Allocation> {
     let longest = size.longest_extent();
     let unit = u64::from(unit).clamp(1, longest);
-    extents(
-        ExtentKind::Recorded,
-        address,
-        size.bytes(blocks),
-        longest - longest % unit,
-        size,
-    )
-    .collect()
+    let (bytes, step) = (size.bytes(blocks), longest - longest % unit);
+    extents_up_to(ExtentKind::Recorded, address, bytes, step, size).collect()
 }
 
-/// A list of extents that starts in `room` bytes of an entry.
-#[derive(Clone, Copy)]
-pub struct List {
-    /// The form of its descriptors.
-    pub form: Form,
-    /// The bytes that the entry has for it.
-    pub room: usize,
-    /// The size of the blocks that continue it.
-    pub size: BlockSize,
-}
-
-impl List {
-    /// How many blocks it takes to continue a list of `count` extents.
-    pub fn chain_length(self, count: usize) -> usize {
-        let first = self.room / self.form.size();
-        let each = (self.size.length() - AllocationExtent::SIZE) / self.form.size();
-        // Each block gives one place to the descriptor that leads to it.
-        count.saturating_sub(first).div_ceil(each - 1)
-    }
-
-    /// Returns the part for the entry, and then one block for each address in `chain`.
-    pub fn encode(
-        self,
-        mut extents: &[Allocation],
-        chain: &[BlockAddress],
-        sealer: Sealer,
-    ) -> Result<(Vec<u8>, Vec<Vec<u8>>)> {
-        let mut fill = |list: &mut [u8], mut end: usize, next: Option<&BlockAddress>| {
-            let places =
-                ((list.len() - end) / self.form.size()).saturating_sub(next.is_some().into());
-            let own;
-            (own, extents) = extents.split_at(places.min(extents.len()));
-            let link = next.map(|&address| Allocation {
-                kind: ExtentKind::Continuation,
-                bytes: self.size.get(),
-                address,
-            });
-            for extent in own.iter().chain(&link) {
-                end = self.form.encode(list, end, extent)?;
-            }
-            Ok::<_, Error>(end)
-        };
-        let mut first = vec![0; self.room];
-        let end = fill(&mut first, 0, chain.first())?;
-        first.truncate(end);
-        let mut blocks = Vec::new();
-        for (index, address) in chain.iter().enumerate() {
-            let mut block = vec![0; self.size.length()];
-            let end = fill(&mut block, AllocationExtent::SIZE, chain.get(index + 1))?;
-            AllocationExtent::seal(&mut block, end, address.block, &sealer)?;
-            blocks.push(block);
-        }
-        match extents {
-            [] => Ok((first, blocks)),
-            _ => Err(Error::corrupt("no room for the list of extents")),
-        }
-    }
+/// How the extents of `entry` are spread over it and a chain.
+pub fn chain_layout(entry: &Entry, size: BlockSize) -> Result<ChainLayout> {
+    // An entry that is full of attributes can still hold an empty list. With a longer list,
+    // encoding the entry fails.
+    let room = entry.room(size.length()).max(entry.form().size());
+    ChainLayout::new(entry.form(), room, size)
 }
 
 /// The blocks of `extents` that hold data.
@@ -141,13 +88,12 @@ pub fn set_extents(
     size: BlockSize,
     sealer: Sealer,
 ) -> Result<Vec<Vec<u8>>> {
-    let list = List {
-        form: entry.form(),
-        room: entry.room(size.length()),
-        size,
-    };
-    let (first, blocks) = list.encode(extents, chain, sealer)?;
-    entry.content = host::Vec::copy_of(&first)?;
+    let mut blocks = Vec::new();
+    entry.content =
+        chain_layout(entry, size)?.encode(extents, chain, &sealer, &mut |_, block| {
+            blocks.push(block.to_vec());
+            Ok(())
+        })?;
     entry.fields.blocks_recorded = recorded_blocks(extents, size).into();
     Ok(blocks)
 }
@@ -164,7 +110,8 @@ pub fn embed(entry: &mut Entry, data: &[u8]) -> Result {
 /// The entry of a file that belongs to the volume, and has no name.
 pub fn system_entry(extended: bool, file_type: u8, now: Timestamp) -> Entry {
     let mut entry = Entry::new(extended, file_type, Form::Short, now);
-    (entry.fields.base.uid, entry.fields.base.gid) = (NO_OWNER.into(), NO_OWNER.into());
+    entry.fields.base.uid = NO_OWNER.into();
+    entry.fields.base.gid = NO_OWNER.into();
     entry
 }
 
@@ -183,30 +130,30 @@ pub fn entry_block(
 #[cfg(test)]
 mod tests {
     use super::*;
+    use udfrs_core::format::extent::AllocationExtent;
 
     #[test]
     fn a_chain_is_just_long_enough() {
         let size = BlockSize::ALL[0];
         for form in [Form::Short, Form::Long] {
-            let list = List {
-                form,
-                room: 296,
-                size,
-            };
+            let layout = ChainLayout::new(form, 296, size).unwrap();
             for count in 0..200 {
-                let all: Vec<_> = extents(
-                    ExtentKind::Recorded,
-                    BlockAddress::default(),
-                    size.bytes(count),
-                    1,
-                    size,
-                )
-                .collect();
-                let chain = vec![BlockAddress::default(); list.chain_length(all.len())];
-                assert!(list.encode(&all, &chain, Sealer::default()).is_ok());
-                assert!(
-                    chain.is_empty() || list.encode(&all, &chain[1..], Sealer::default()).is_err()
+                let (start, bytes) = (BlockAddress::default(), size.bytes(count));
+                let all =
+                    Vec::from_iter(extents_up_to(ExtentKind::Recorded, start, bytes, 1, size));
+                let chain = vec![BlockAddress::default(); layout.blocks(count) as usize];
+                let encode =
+                    |chain| layout.encode(&all, chain, &Sealer::default(), &mut |_, _| Ok(()));
+                let mut listed = 0;
+                let first = layout.encode(&all, &chain, &Sealer::default(), &mut |_, block| {
+                    listed += AllocationExtent::descriptors(&block)?.len();
+                    Ok(())
+                });
+                assert_eq!(
+                    (first.unwrap().len() + listed) / form.size(),
+                    all.len() + chain.len()
                 );
+                assert!(chain.is_empty() || encode(&chain[1..]).is_err());
             }
         }
     }

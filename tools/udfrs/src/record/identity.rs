@@ -37,9 +37,10 @@ pub fn shortened<const N: usize>(text: &str) -> Result<[u8; N]> {
 /// A dstring field with all of `text`.
 pub fn dstring<const N: usize>(text: &str) -> Result<[u8; N]> {
     let mut field = [0; N];
-    match Name::encode(text.as_bytes(), &Utf8)?.fill_dstring(&mut field) {
-        true => Ok(field),
-        false => Err(Error::new(ErrorKind::NameTooLong, "too long for its field")),
+    if Name::encode(text.as_bytes(), &Utf8)?.fill_dstring(&mut field) {
+        Ok(field)
+    } else {
+        Err(Error::new(ErrorKind::NameTooLong, "too long for its field"))
     }
 }
 

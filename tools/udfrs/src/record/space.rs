@@ -2,10 +2,11 @@
 
 //! Records of free space.
 
-use super::{extents, padded, sealed, List};
+use super::{extents, padded, sealed};
 use crate::runs::{address_of, Run, Runs};
 use udfrs_core::format::{
     address::{BlockAddress, BlockSize},
+    chain::ChainLayout,
     entry::{file_type, IcbTag},
     error::Result,
     extent::{Allocation, ExtentKind, Form},
@@ -62,26 +63,11 @@ pub fn bitmap(
     })
 }
 
-/// The list of extents in a space table.
-pub fn table_list(size: BlockSize) -> List {
-    List {
-        form: Form::Short,
-        room: size.length() - size_of::<SpaceEntry>(),
-        size,
-    }
-}
-
 /// The extents that a space table lists `free` as.
 pub fn table_extents(free: &Runs, size: BlockSize) -> Vec<Allocation> {
     let describe = |run: Run| {
         let bytes = size.bytes(run.end - run.start);
-        extents(
-            ExtentKind::Allocated,
-            address_of(run.start),
-            bytes,
-            size.longest_extent(),
-            size,
-        )
+        extents(ExtentKind::Allocated, address_of(run.start), bytes, size)
     };
     free.iter().flat_map(describe).collect()
 }
@@ -94,25 +80,22 @@ pub fn table(
     size: BlockSize,
     sealer: Sealer,
 ) -> Result<Vec<(BlockAddress, Vec<u8>)>> {
-    let (first, blocks) = table_list(size).encode(&table_extents(free, size), chain, sealer)?;
+    let mut blocks = Vec::new();
+    let extents = table_extents(free, size);
+    let first =
+        ChainLayout::of_space_table(size)?.encode(&extents, chain, &sealer, &mut |at, block| {
+            blocks.push((at, block.to_vec()));
+            Ok(())
+        })?;
     let head = SpaceEntry {
         tag: Tag::new_zeroed(),
         icb: IcbTag::new(file_type::SPACE_ENTRY, Form::Short),
         descriptors_length: (first.len() as u32).into(),
     };
-    let entry = sealed(
-        &[head.as_bytes(), &first].concat(),
-        id::SPACE_ENTRY,
-        address.block,
-        size,
-        sealer,
-    )?;
-    Ok(chain
-        .iter()
-        .copied()
-        .zip(blocks)
-        .chain([(address, entry)])
-        .collect())
+    let bytes = [head.as_bytes(), &first].concat();
+    let entry = sealed(&bytes, id::SPACE_ENTRY, address.block, size, sealer)?;
+    blocks.push((address, entry));
+    Ok(blocks)
 }
 
 #[cfg(test)]

@@ -5,18 +5,16 @@
 use crate::runs::Run;
 use udfrs_core::format::{
     address::{BlockSize, Sector},
-    descriptor::{Recognition, RECOGNITION_SIZE},
+    descriptor::{Anchor, Recognition, Terminator, RECOGNITION_SIZE},
     error::{Error, Result},
+    extent::ExtentAd,
     ident::known,
     integrity::{Integrity, IntegrityUse},
     revision::UDF_2_00,
-    tag::{id, Sealer, Tag},
+    tag::{Sealer, Tag},
     time::Timestamp,
-    view_mut, FromZeros, IntoBytes, U32,
+    view_mut, FromZeros, IntoBytes,
 };
-
-/// The bytes in a descriptor of fixed size.
-pub const DESCRIPTOR_SIZE: usize = 512;
 
 /// The version in the tags of a volume of this revision.
 pub fn tag_version(revision: u16) -> u16 {
@@ -25,9 +23,10 @@ pub fn tag_version(revision: u16) -> u16 {
 
 /// What a partition descriptor of this revision says that it holds.
 pub fn partition_contents(revision: u16) -> &'static str {
-    match revision >= UDF_2_00 {
-        true => known::NSR03,
-        false => known::NSR02,
+    if revision >= UDF_2_00 {
+        known::NSR03
+    } else {
+        known::NSR02
     }
 }
 
@@ -64,13 +63,21 @@ pub fn sealed(
 
 /// A terminating descriptor for `location`.
 pub fn terminator(location: u32, size: BlockSize, sealer: Sealer) -> Result<Vec<u8>> {
-    sealed(
-        &[0; DESCRIPTOR_SIZE],
-        id::TERMINATOR,
-        location,
-        size,
-        sealer,
-    )
+    let mut block = vec![0; size.length()];
+    Terminator::encode(&mut block, location, &sealer)?;
+    Ok(block)
+}
+
+/// An anchor for `location` that leads to the main and the reserve sequence.
+pub fn anchor(
+    sequences: [ExtentAd; 2],
+    location: u32,
+    size: BlockSize,
+    sealer: Sealer,
+) -> Result<Vec<u8>> {
+    let mut block = vec![0; size.length()];
+    Anchor::encode(&mut block, sequences, location, &sealer)?;
+    Ok(block)
 }
 
 /// The blocks of a copy of `descriptor` that goes to `sector`.
@@ -124,21 +131,19 @@ impl Figures {
             state: self.state.into(),
             next_unique_id: self.next_id.into(),
             partitions: (self.partitions.len() as u32).into(),
-            implementation_length: (size_of::<IntegrityUse>() as u32).into(),
+
             ..Integrity::new_zeroed()
         };
-        let pairs = self.partitions.iter();
-        let tables: Vec<U32> = pairs
-            .clone()
-            .map(|p| p.0.into())
-            .chain(pairs.map(|p| p.1.into()))
-            .collect();
-        let bytes = [head.as_bytes(), tables.as_bytes(), self.usage.as_bytes()].concat();
-        if bytes.len() > size.length() {
+        if head.use_offset() + size_of::<IntegrityUse>() > size.length() {
             return Err(Error::corrupt(
                 "too many partitions for an integrity descriptor",
             ));
         }
-        sealed(&bytes, id::INTEGRITY, location, size, sealer)
+        let mut block = vec![0; size.length()];
+        for (partition, &(free, length)) in (0..).zip(&self.partitions) {
+            head.put_space(&mut block, partition, free, Some(length))?;
+        }
+        head.encode(&mut block, &self.usage, None, location, &sealer)?;
+        Ok(block)
     }
 }

@@ -43,12 +43,8 @@ fn unique_name(wanted: &str, taken: &mut HashSet<String>) -> Vec<u8> {
     let is_extension = |&dot: &usize| {
         dot > 0 && wanted.len() - dot <= LONGEST_EXTENSION && wanted[dot..].is_ascii()
     };
-    let (stem, extension) = wanted.split_at(
-        wanted
-            .rfind('.')
-            .filter(is_extension)
-            .unwrap_or(wanted.len()),
-    );
+    let dot = wanted.rfind('.').filter(is_extension);
+    let (stem, extension) = wanted.split_at(dot.unwrap_or(wanted.len()));
     let mut name = fitted(stem.into(), extension);
     for number in 1u64.. {
         if shown(&name).is_some_and(|text| taken.insert(text)) {
@@ -97,9 +93,10 @@ impl Editor<'_> {
                 icb: slot.fid.icb,
                 name: slot.recorded_name().into(),
             };
-            match edits.contains(&Edit::Rename(slot.offset)) {
-                true => renamed.push(link),
-                false => links.push(link),
+            if edits.contains(&Edit::Rename(slot.offset)) {
+                renamed.push(link)
+            } else {
+                links.push(link)
             }
         }
         let mut taken = names_in(&links);
@@ -156,11 +153,8 @@ impl Editor<'_> {
         }
         file.entry.set_form(Form::Short);
         file.entry.set_size(length);
-        self.set_extents(
-            &mut file.entry,
-            partition,
-            &extents_of(&blocks, length, size),
-        )
+        let extents = extents_of(&blocks, length, size);
+        self.set_extents(&mut file.entry, partition, &extents)
     }
 
     /// Writes an empty directory that belongs to root.
@@ -171,24 +165,15 @@ impl Editor<'_> {
         mode: u16,
         parent: BlockAddress,
     ) -> Result<()> {
-        let mut entry = Entry::new(
-            self.disc.revision() >= UDF_2_00,
-            file_type::DIRECTORY,
-            Form::Embedded,
-            self.now,
-        );
+        let extended = self.disc.revision() >= UDF_2_00;
+        let mut entry = Entry::new(extended, file_type::DIRECTORY, Form::Embedded, self.now);
         entry.set_mode(mode);
-        (entry.fields.base.link_count, entry.fields.end.unique_id) = (1.into(), id.into());
+        entry.fields.base.link_count = 1.into();
+        entry.fields.end.unique_id = id.into();
         let links = [Link::parent(self.icb(parent, 0))];
-        record::embed(
-            &mut entry,
-            &record::directory(
-                &links,
-                |_| address.block,
-                self.disc.size,
-                self.disc.sealer(),
-            )?,
-        )?;
+        let (size, sealer) = (self.disc.size, self.disc.sealer());
+        let bytes = record::directory(&links, |_| address.block, size, sealer)?;
+        record::embed(&mut entry, &bytes)?;
         self.write_entry(address, &entry)
     }
 

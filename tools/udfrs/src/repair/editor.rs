@@ -4,7 +4,7 @@
 
 use super::guard::{Guard, Holding};
 use crate::{
-    check::{Census, Survey},
+    check::{Survey, Totals},
     disc::{
         file::File,
         partition::Partition,
@@ -12,7 +12,7 @@ use crate::{
         Disc,
     },
     finding::Problem,
-    record::{self, Figures, List},
+    record::{self, Figures},
     runs::{address_of, Run, Runs},
     store::{self, Store},
 };
@@ -23,7 +23,6 @@ use udfrs_core::format::{
     extent::{Allocation, LongAd},
     ident::{known, EntityId},
     integrity::{usable_unique_id, Integrity, IntegrityUse, Summary},
-    revision::UDF_2_00,
     time::Timestamp,
 };
 
@@ -47,7 +46,7 @@ pub struct Editor<'a> {
     unreadable: Runs,
     /// Whether any block has more than one owner.
     pub(super) has_cross_links: bool,
-    census: Census,
+    totals: Totals,
     next_id: u64,
     pub(super) now: Timestamp,
 }
@@ -67,7 +66,7 @@ impl<'a> Editor<'a> {
             .as_ref()
             .map(|integrity| integrity.head.next_unique_id.get());
         let recorded = recorded.filter(|&id| id <= i64::MAX as u64).unwrap_or(0);
-        let next_id = usable_unique_id(recorded.max(report.census.highest_id + 1));
+        let next_id = usable_unique_id(recorded.max(report.totals.highest_id + 1));
         Self {
             store,
             guard: Guard::new(&disc, &in_files),
@@ -76,7 +75,7 @@ impl<'a> Editor<'a> {
             disc,
             used,
             maps,
-            census: report.census,
+            totals: report.totals,
             next_id,
             now: Timestamp::new(store::now(), 0),
         }
@@ -118,7 +117,7 @@ impl<'a> Editor<'a> {
         0..=usize::from(self.disc.is_mirrored(address.partition))
     }
 
-    /// Fails if reading the volume takes any copy of the block at `address`.
+    /// Fails if any copy of the block at `address` is needed to read the volume.
     pub(super) fn require_unused(&self, address: BlockAddress) -> Result<()> {
         self.replicas(address).try_for_each(|replica| {
             let sector = self.disc.sector(address, replica)?.0;
@@ -161,7 +160,8 @@ impl<'a> Editor<'a> {
         gaps.flat_map(|gap| self.unreadable.gaps(gap)).collect()
     }
 
-    /// Tries the free `blocks`. What a repair moves to one that fails would be lost.
+    /// Tells whether the free `blocks` can be read. Data that a repair moved to a bad block would
+    /// be lost.
     fn are_readable(&mut self, blocks: impl IntoIterator<Item = u64>) -> bool {
         let fails = |&block: &u64| self.disc.read(address_of(block)).is_err();
         let failed = blocks.into_iter().find(fails);
@@ -189,17 +189,9 @@ impl<'a> Editor<'a> {
         std::mem::replace(&mut self.next_id, next)
     }
 
-    /// What a directory entry with this unique ID says of the file at `address`.
+    /// The ICB field of a FID with this unique ID that names the file at `address`.
     pub(super) fn icb(&self, address: BlockAddress, id: u64) -> LongAd {
-        record::icb(
-            address,
-            if self.disc.revision() >= UDF_2_00 {
-                id
-            } else {
-                0
-            },
-            self.disc.size,
-        )
+        LongAd::icb(address, id, self.disc.size)
     }
 
     /// Gives `entry`, which lies in `partition`, a new list of extents.
@@ -210,12 +202,8 @@ impl<'a> Editor<'a> {
         extents: &[Allocation],
     ) -> Result<()> {
         let size = self.disc.size;
-        let list = List {
-            form: entry.form(),
-            room: entry.room(size.length()),
-            size,
-        };
-        let chain = self.allocate(partition, list.chain_length(extents.len()) as u64)?;
+        let needed = record::chain_layout(entry, size)?.blocks(extents.len() as u64);
+        let chain = self.allocate(partition, needed)?;
         let blocks = record::set_extents(entry, extents, &chain, size, self.disc.sealer())?;
         chain
             .iter()
@@ -232,10 +220,8 @@ impl<'a> Editor<'a> {
 
     /// Writes an entry where there was none.
     pub(super) fn write_entry(&self, address: BlockAddress, entry: &Entry) -> Result<()> {
-        self.write(
-            address,
-            &record::entry_block(entry, address, self.disc.size, self.disc.sealer())?,
-        )
+        let bytes = record::entry_block(entry, address, self.disc.size, self.disc.sealer())?;
+        self.write(address, &bytes)
     }
 
     /// Marks the volume as being changed, unless there is nowhere to say so.
@@ -253,8 +239,8 @@ impl<'a> Editor<'a> {
     pub fn close(&self) -> Result<()> {
         let count = |count: u64| u32::try_from(count).unwrap_or(u32::MAX).into();
         let summary = Summary {
-            files: count(self.census.files),
-            directories: count(self.census.directories),
+            files: count(self.totals.files),
+            directories: count(self.totals.directories),
             ..self
                 .disc
                 .summary()
@@ -294,19 +280,15 @@ impl<'a> Editor<'a> {
                 let end = extent.end.min(first + 2);
                 self.guard.admit(first..end, Holding::Integrity)?;
                 if let Some(second) = extent.next() {
-                    self.write_sectors(
-                        Sector(second),
-                        &record::terminator(second as u32, disc.size, disc.sealer())?,
-                    )?;
+                    let bytes = record::terminator(second as u32, disc.size, disc.sealer())?;
+                    self.write_sectors(Sector(second), &bytes)?;
                 }
                 Sector(first)
             }
         };
         self.flush()?;
-        self.write_sectors(
-            sector,
-            &figures.encode(sector.0 as u32, disc.size, disc.sealer())?,
-        )?;
+        let bytes = figures.encode(sector.0 as u32, disc.size, disc.sealer())?;
+        self.write_sectors(sector, &bytes)?;
         self.flush()
     }
 }

@@ -57,15 +57,8 @@ impl Editor<'_> {
     /// Gives `file` a list of extents that is in order, in which those at `shared` are copies.
     fn rebuild_extents(&mut self, file: &mut File, shared: &[usize]) -> Result<()> {
         let size = self.disc.size;
-        let hole = |bytes: u64| {
-            record::extents(
-                ExtentKind::Hole,
-                BlockAddress::default(),
-                bytes,
-                size.longest_extent(),
-                size,
-            )
-        };
+        let hole =
+            |bytes: u64| record::extents(ExtentKind::Hole, BlockAddress::default(), bytes, size);
         let mut whole = Vec::new();
         for (index, extent) in file.extents.iter().enumerate() {
             let is_shared = shared.contains(&index);
@@ -83,28 +76,19 @@ impl Editor<'_> {
             whole.extend(hole(u64::from(extent.bytes) - bytes));
         }
 
-        // A size that no extent bears out, and that the medium could not hold, is itself wrong.
+        // If the size exceeds both the extents and the medium, the size is what is damaged.
         let rounded = |extent: &Allocation| size.bytes(size.blocks(extent.bytes.into()));
         let described: u64 = whole.iter().map(rounded).sum();
         if file.entry.size() > described.max(size.bytes(self.disc.sectors())) {
-            file.entry.set_size(
-                described
-                    - whole
-                        .last()
-                        .map_or(0, |last| rounded(last) - u64::from(last.bytes)),
-            );
+            let padding = |last: &Allocation| rounded(last) - u64::from(last.bytes);
+            let length = described - whole.last().map_or(0, padding);
+            file.entry.set_size(length);
         }
         let mut left = file.entry.size();
         let mut extents = Vec::new();
         for extent in whole {
             let bytes = rounded(&extent).min(left);
-            extents.extend(record::extents(
-                extent.kind,
-                extent.address,
-                bytes,
-                size.longest_extent(),
-                size,
-            ));
+            extents.extend(record::extents(extent.kind, extent.address, bytes, size));
             left -= bytes;
         }
         extents.extend(hole(left));
@@ -126,11 +110,8 @@ impl Editor<'_> {
                 _ => None,
             };
             if let Some(start) = start {
-                start.set(
-                    start
-                        .get()
-                        .min((size_of::<AttributeSpace>() + body.len()) as u32),
-                );
+                let end = (size_of::<AttributeSpace>() + body.len()) as u32;
+                start.set(start.get().min(end));
             }
             body.extend(bytes);
         }

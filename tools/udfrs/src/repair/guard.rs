@@ -2,8 +2,8 @@
 
 //! The sectors that a repair must not write over.
 //!
-//! A structure is restored at the place that some descriptor gives for it. That may be just what
-//! is damaged, and then the place is something else's.
+//! A structure is restored at the place that some descriptor gives for it. If that descriptor is
+//! damaged, the place may belong to something else.
 
 use crate::{
     disc::Disc,
@@ -28,7 +28,7 @@ pub(super) enum Holding {
 }
 
 impl Holding {
-    /// Tells from the start of a structure.
+    /// Classifies a structure by its first bytes.
     pub(super) fn of(bytes: &[u8]) -> Self {
         match Tag::intact(bytes).map(|tag| tag.id.get()) {
             Ok(id::ANCHOR) => Self::Anchor,
@@ -42,7 +42,7 @@ impl Holding {
 /// The sectors that reading the volume takes.
 pub(super) struct Guard {
     files: Runs,
-    /// Each of these may give way to another of its kind.
+    /// The sectors that may be overwritten only by a structure of the same kind.
     structures: Vec<(Holding, Sector)>,
 }
 

@@ -11,7 +11,8 @@ use crate::{
 use anyhow::{ensure, Context, Result};
 use udfrs_core::format::{address::BlockAddress, extent::ExtentKind, partition::MetadataMap};
 
-/// The pieces of the other file, and those of `replica` that only it has and that are `used`.
+/// The extents for rebuilding `replica`: those of the other file, and any that are `used` and that
+/// only `replica` has.
 fn merged(metadata: &Metadata, replica: usize, used: &Runs) -> Vec<Piece> {
     let mut pieces = metadata.pieces[1 - replica].clone();
     let covered: Runs = pieces.iter().map(Piece::blocks).collect();
@@ -54,7 +55,8 @@ impl Editor<'_> {
             self.require_unused(place)?;
         }
 
-        // No damaged file reserves its blocks, yet they may be the only copy.
+        // The check does not count the blocks of a damaged metadata file as used. They may hold the
+        // only good copy, so keep them from being allocated.
         for block in used.iter().flatten() {
             let address = at(partition, block);
             let good = self.disc.physical(address, self.disc.good_replica(address));
@@ -88,13 +90,7 @@ impl Editor<'_> {
         let (mut extents, mut next) = (Vec::new(), 0);
         let hole = |bytes| {
             let nowhere = BlockAddress::default();
-            record::extents(
-                ExtentKind::Hole,
-                nowhere,
-                bytes,
-                size.longest_extent(),
-                size,
-            )
+            record::extents(ExtentKind::Hole, nowhere, bytes, size)
         };
         for piece in &pieces {
             let (first, unit) = (at(host, piece.block.into()), map.allocation_unit.get());

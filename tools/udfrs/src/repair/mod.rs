@@ -29,16 +29,14 @@ use std::{
     rc::Rc,
 };
 use udfrs_core::{
+    engine::{open_volume, Policy},
     format::{address::BlockAddress, error::ErrorKind, revision::NEWEST_REVISION},
     media::Device,
-    volume::{
-        self,
-        write::{Ledger, Policy},
-        Volume,
-    },
+    mount::{Mount, NAMING},
+    volume,
 };
 
-/// Rounds take few fixes only when there are very many, so this is no limit in practice.
+/// A round leaves fixes of its phase undone only if there are tens of thousands, so this is ample.
 const MOST_ROUNDS: usize = 100;
 
 /// The order of fixes. Each phase relies on those before it having nothing left to do.
@@ -144,8 +142,8 @@ pub fn needs_replay(report: &Report) -> bool {
 /// Has the driver's own code finish what it was doing when the power failed. It writes nothing
 /// to a volume that it cannot make sense of, and the repair then does without it.
 pub fn replay(device: impl Device + 'static, options: &volume::Options) -> Result<()> {
-    match Volume::open(device, options).and_then(|volume| Ledger::open(&volume, Policy::default()))
-    {
+    let mount = open_volume(device, options).and_then(|volume| Mount::new(volume, NAMING));
+    match mount.and_then(|mount| mount.start_writing(Policy::default())) {
         Err(error) if error.kind == ErrorKind::NoMemory => Err(error.into()),
         _ => Ok(()),
     }
@@ -191,21 +189,18 @@ fn apply(editor: &mut Editor<'_>, fixes: &[&Fix]) -> Vec<anyhow::Error> {
     if let Some(&(replica, partition)) = replicas.first() {
         results.push(editor.rebuild_metadata_file(partition, replica));
     }
-    // Once the blocks of the orphans are marked, the next check finds them whatever happens.
-    results.extend(
-        spaces
-            .into_iter()
-            .map(|partition| editor.record_space(partition, &Runs::default())),
-    );
+    // Record free space first. Orphans are looked for in blocks that are marked as used, so an
+    // interrupted repair then finds them again.
+    for partition in spaces {
+        results.push(editor.record_space(partition, &Runs::default()));
+    }
     for (address, changes) in changes {
         let edits = edits.remove(&address);
         results.push(editor.change(address, &changes, edits));
     }
-    results.extend(
-        edits
-            .into_iter()
-            .map(|(address, edits)| editor.change(address, &[], Some(edits))),
-    );
+    for (address, edits) in edits {
+        results.push(editor.change(address, &[], Some(edits)));
+    }
     if !orphans.is_empty() {
         results.push(editor.reconnect(&orphans));
     }

@@ -15,6 +15,7 @@ use crate::{
 use anyhow::{ensure, Result};
 use udfrs_core::format::{
     address::BlockAddress,
+    chain::ChainLayout,
     descriptor::FileSet,
     entry::{file_type, Entry},
     extent::LongAd,
@@ -41,13 +42,8 @@ impl Editor<'_> {
             _ => self.write(place(index), block),
         };
         let mut header = Vec::new();
-        for piece in record::bitmap(
-            self.disc.blocks_of(partition),
-            free,
-            place(0).block,
-            size,
-            self.disc.sealer(),
-        ) {
+        let (all, sealer) = (self.disc.blocks_of(partition), self.disc.sealer());
+        for piece in record::bitmap(all, free, place(0).block, size, sealer) {
             let (first, bytes) = piece?;
             for (index, block) in (first..).zip(bytes.chunks(size.length())) {
                 match index {
@@ -66,11 +62,10 @@ impl Editor<'_> {
         free.extend(map.blocks.iter());
         free.remove(run_at(map.address, 1));
         let mut chain = Vec::new();
-        let needed = |free: &Runs| {
-            record::table_list(size).chain_length(record::table_extents(free, size).len())
-        };
-        while let missing @ 1.. = needed(&free).saturating_sub(chain.len()) {
-            chain.extend(self.allocate(map.partition, missing as u64)?);
+        let layout = ChainLayout::of_space_table(size)?;
+        let needed = |free: &Runs| layout.blocks(record::table_extents(free, size).len() as u64);
+        while let missing @ 1.. = needed(&free).saturating_sub(chain.len() as u64) {
+            chain.extend(self.allocate(map.partition, missing)?);
             chain
                 .iter()
                 .for_each(|&block| free.remove(run_at(block, 1)));
@@ -178,13 +173,9 @@ impl Editor<'_> {
 
     pub(super) fn rebuild_file_set(&mut self) -> Result<()> {
         let disc = &self.disc;
-        let identifier = record::shortened(&text::dstring(&disc.logical.label)).unwrap_or_default();
-        let new = record::file_set(
-            self.now,
-            disc.logical.label,
-            identifier,
-            disc.logical.domain,
-        );
+        let (label, domain) = (disc.logical.label, disc.logical.domain);
+        let identifier = record::shortened(&text::dstring(&label)).unwrap_or_default();
+        let new = record::file_set(self.now, label, identifier, domain);
         let (address, mut set) = disc
             .file_set
             .unwrap_or((disc.logical.file_set.address(), new));

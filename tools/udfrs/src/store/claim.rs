@@ -28,7 +28,7 @@ pub(super) fn in_use(how: &str) -> io::Error {
     io::Error::new(io::ErrorKind::ResourceBusy, format!("it is {how}"))
 }
 
-/// What holds the bytes in the end.
+/// The file or disk beneath all partitions and loop devices.
 #[derive(PartialEq)]
 enum Medium {
     File { device: u64, inode: u64 },

@@ -12,7 +12,7 @@ use udfrs_core::{
     media::{mmc, Device},
 };
 
-/// A store with what else the core asks of its host.
+/// A store, with the other services that the core needs from its platform.
 pub struct Hosted {
     store: Rc<dyn Store>,
     grown: Cell<u64>,

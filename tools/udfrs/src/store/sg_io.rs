@@ -169,7 +169,8 @@ impl Transport for SgIo {
         }
     }
 
-    /// Another program may get in at any time, so the tools read back all that they write.
+    /// Changes at every call. The tools cannot see the commands of other programs, so they assume
+    /// some, and read back all that they write.
     fn other_commands(&self) -> u32 {
         self.doubts.replace(self.doubts.get().wrapping_add(1))
     }

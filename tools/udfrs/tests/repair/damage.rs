@@ -127,8 +127,9 @@ fn fragment(volume: &Memory) -> [BlockAddress; 2] {
     chain.iter().for_each(|&block| mark(volume, block, false));
     volume.edit_extents("large", &chain, |extents| {
         let (whole, size) = (extents[0], volume.disc().size);
-        *extents = udfrs::record::extents(whole.kind, whole.address, whole.bytes.into(), 1, size)
-            .collect();
+        *extents =
+            udfrs::record::extents_up_to(whole.kind, whole.address, whole.bytes.into(), 1, size)
+                .collect();
     });
     chain
 }

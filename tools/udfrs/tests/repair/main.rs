@@ -279,8 +279,8 @@ fn a_full_volume_is_repaired_too() {
         *extents = udfrs::record::table_extents(&free, volume.disc().size)
     });
     volume.edit_name("many/000", |_, name| name[0] = 9);
-    let census = volume.check().census;
-    assert_eq!(census.used, census.blocks);
+    let totals = volume.check().totals;
+    assert_eq!(totals.used, totals.blocks);
     let report = repair(&volume, Options::default(), Scope::All)
         .unwrap()
         .report;

@@ -9,10 +9,7 @@ use udfrs::{
     repair::{replay_and_repair, Scope},
     store::Optical,
 };
-use udfrs_core::{
-    format::address::BlockAddress,
-    volume::{node::Kind as FileKind, Options},
-};
+use udfrs_core::{format::address::BlockAddress, inode::Kind as FileKind, volume::Options};
 use udfrs_fuzz::{
     case::Kind,
     medium::{Medium, State},

@@ -3,16 +3,14 @@
 //! Past each limit, the refusal comes after a bounded number of reads and names the limit. Any
 //! scan on the way there can be killed.
 
-use crate::{
-    draft::{Draft, SEALER},
-    tail::{Tail, WithTail},
-};
+use crate::draft::{Draft, SEALER};
 use std::{
     ops::{ControlFlow, Range},
     rc::Rc,
     time::Duration,
 };
 use udfrs_core::{
+    engine::{open_volume, platform::Platform},
     format::{
         address::{BlockAddress, FileBlock},
         descriptor::*,
@@ -29,15 +27,15 @@ use udfrs_core::{
     },
     host::Vec,
     media::mmc::{self, Data, FaultKind, Reply, Transport},
+    mount::{Mount, NAMING},
+    namei::Node,
     volume::{
         limit::{self, past},
-        node::Node,
-        write::{Ledger, Writer},
         Volume,
     },
 };
 use udfrs_fuzz::{
-    medium::{Medium, State},
+    medium::{Medium, State, Tail},
     seed::RECIPES,
     Case,
 };
@@ -64,24 +62,21 @@ fn trial(draft: &Draft, reads: u64) -> Trial<'_> {
 }
 
 impl Trial<'_> {
-    fn run(&self, pauses: u32, work: &dyn Fn(&Volume) -> Result) -> (Medium, Result) {
+    fn run(&self, pauses: u32, work: &dyn Fn(&Mount) -> Result) -> (Medium, Result) {
         let medium = Medium::from(State {
             unreadable: self.unreadable.iter().cloned().collect(),
+            tail: self.tail.clone(),
             pauses_left: Some(pauses).into(),
             unkillable: Some(0).into(),
             ..self.draft.device()
         });
-        let options = self.draft.options();
-        let result = match self.tail.clone() {
-            Some(tail) => Volume::open(WithTail(medium.clone(), tail), &options)
-                .and_then(|volume| work(&volume)),
-            None => Volume::open(medium.clone(), &options).and_then(|volume| work(&volume)),
-        };
-        (medium, result)
+        let volume = open_volume(medium.clone(), &self.draft.options());
+        let mount = volume.and_then(|volume| Mount::new(volume, NAMING));
+        (medium, mount.and_then(|mount| work(&mount)))
     }
 
     /// Expects `cause` from a mount or from `work`, as an error or in the log.
-    fn expect_in_time(&self, cause: Error, work: &dyn Fn(&Volume) -> Result) -> Medium {
+    fn expect_in_time(&self, cause: Error, work: &dyn Fn(&Mount) -> Result) -> Medium {
         let (medium, result) = self.run(u32::MAX, work);
         let mut said = medium.warnings.take();
         said.extend(result.err());
@@ -96,6 +91,7 @@ impl Trial<'_> {
 
     /// The same, and that a long scan stops when its caller is killed.
     fn expect(&self, cause: Error, work: impl Fn(&Volume) -> Result) {
+        let work = |mount: &Mount| work(mount.volume());
         let medium = self.expect_in_time(cause, &work);
         if self.reads > USUAL_READS {
             let reads = medium.reads.get();
@@ -261,7 +257,7 @@ fn generations_by_other_systems() {
             .set(sector - start - 1);
     });
     let tail = Some(Tail {
-        block_size: draft.block_size,
+        block_size: draft.block_size as u64,
         blocks,
         fill,
     });
@@ -356,7 +352,7 @@ fn allocation_descriptors() {
 }
 
 /// The streams share one chain, so that a small volume has room for them. Whoever deletes a file
-/// holds the ledger, and cannot be killed.
+/// holds the writer, and cannot be killed.
 #[test]
 fn extents_of_a_deleted_file_and_its_streams() {
     const STREAMS: u32 = 80;
@@ -389,19 +385,12 @@ fn extents_of_a_deleted_file_and_its_streams() {
     });
 
     let reads = (limit::FREED_EXTENTS / in_block(size)) as u64;
-    trial(&draft, reads).expect_in_time(past::FREED_EXTENTS, &|volume| {
-        let (ledger, naming) = (
-            &mut *Ledger::open(volume, Default::default())?,
-            Case::default().naming(),
-        );
-        let mut root = Node::load(volume, volume.root())?;
-        let mut file = Node::load(
-            volume,
-            root.lookup(volume, naming, b"link")?.unwrap().address,
-        )?;
-        let mut writer = Writer { volume, ledger };
-        writer.unlink(&mut root, naming, b"link", &mut file)?;
-        writer.delete(&mut file).unwrap();
+    trial(&draft, reads).expect_in_time(past::FREED_EXTENTS, &|mount| {
+        mount.start_writing(Default::default())?;
+        let root = mount.root()?;
+        root.unlink(b"link", &root.lookup(b"link")?.unwrap())?;
+        // Had freeing the file failed, the volume would be halted.
+        mount.engine().check_writable().unwrap();
         Ok(())
     });
 }
@@ -482,9 +471,7 @@ fn size_of_the_mapping_stream() {
             entry.file_type() == file_type::REGULAR
                 && entry.fields.base.icb.flags.get() & flag::STREAM != 0
         });
-        trial(&draft, 0).expect(cause, |volume| {
-            Ledger::open(volume, Default::default()).map(drop)
-        });
+        trial(&draft, 0).expect_in_time(cause, &|mount| mount.start_writing(Default::default()));
     }
 }
 
@@ -497,9 +484,7 @@ fn size_of_the_metadata_file() {
         entry.file_type() == file_type::METADATA
     });
     let cause = Error::corrupt("metadata file larger than its partition");
-    trial(&draft, 0).expect(cause, |volume| {
-        Ledger::open(volume, Default::default()).map(drop)
-    });
+    trial(&draft, 0).expect_in_time(cause, &|mount| mount.start_writing(Default::default()));
 }
 
 #[test]

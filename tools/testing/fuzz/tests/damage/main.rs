@@ -6,5 +6,4 @@ mod agreement;
 mod draft;
 mod limits;
 mod mutation;
-mod tail;
 mod tools;

@@ -4,12 +4,14 @@
 
 use crate::{
     disk::{Disk, Event},
-    host::{Host, NAMING},
+    host::Host,
     judge::{self, Reading},
     volumes::{layout, Layout},
 };
 use udfrs::finding::Problem;
 use udfrs_core::{
+    dir::Cursor,
+    engine::Policy,
     format::{
         address::{BlockAddress, FileBlock},
         error::ErrorKind,
@@ -20,7 +22,8 @@ use udfrs_core::{
         tag::{id, Tag},
         view, view_mut, U32,
     },
-    volume::{data::Location, directory::Cursor, node::Kind, write::Policy},
+    inode::{Kind, Location},
+    mount::NAMING,
 };
 
 pub fn mounted(layout: Layout, blocks: usize) -> (Disk, Host, BlockAddress) {
@@ -107,7 +110,7 @@ fn small_files_fill_the_volume_to_its_last_blocks() {
             host = Host::mount(&disk, Policy::default()).unwrap();
         }
         assert_eq!(host.usage().free, free);
-        assert!(host.with(&[root], |_, nodes| nodes[0].embedded().is_some()));
+        assert!(host.with_node(root, |_, node| node.embedded().is_some()));
     }
 }
 
@@ -141,9 +144,9 @@ fn a_listing_goes_on_rightly_while_the_directory_changes() {
     (0..300).for_each(|n| _ = file(&mut host, root, &name(n)));
     let (mut seen, mut offset) = (Vec::new(), 0);
     for round in 0.. {
-        let next = host.with(&[root], |w, nodes| {
+        let next = host.with_node(root, |volume, node| {
             let mut cursor = Cursor::new(offset);
-            let listed = cursor.next(nodes[0], w.volume, NAMING).unwrap();
+            let listed = cursor.next(node, volume, NAMING).unwrap();
             offset = cursor.offset().into();
             listed
         });
@@ -178,8 +181,8 @@ fn files_past_the_longest_extent_are_recorded() {
 
     let mut host = Host::mount(&disk, Policy::default()).unwrap();
     assert_eq!(host.attributes(big).size, far + 3);
-    let found = host.with(&[big], |w, n| {
-        [0, far / 512].map(|b| n[0].map(w.volume, FileBlock(b)).unwrap())
+    let found = host.with_node(big, |volume, node| {
+        [0, far / 512].map(|b| node.map(volume, FileBlock(b)).unwrap())
     });
     assert_eq!(
         (found[0].location, found[0].blocks),
@@ -295,12 +298,9 @@ fn a_commit_goes_on_after_a_write_error() {
 fn the_label_changes_everywhere() {
     let (disk, mut host, _) = mounted(layout(512, ""), 100);
     let label = "Архив 2026, a label longer than thirty bytes";
-    host.writer().set_label(label.as_bytes(), &Utf8).unwrap();
+    host.set_label(label.as_bytes()).unwrap();
     for refused in [String::new(), "x".repeat(127)] {
-        let error = host
-            .writer()
-            .set_label(refused.as_bytes(), &Utf8)
-            .unwrap_err();
+        let error = host.set_label(refused.as_bytes()).unwrap_err();
         assert_eq!(error.kind, ErrorKind::Invalid);
     }
     host.rest();
@@ -338,10 +338,9 @@ fn the_entry_of_a_file_that_recovery_freed_counts_as_free() {
         host.create_unnamed().unwrap(),
     );
     host.commit();
-    let mut host = Host::mount(&disk, Policy::default()).unwrap();
-    let writer = host.writer();
+    let host = Host::mount(&disk, Policy::default()).unwrap();
     assert_eq!(
-        [kept, orphan].map(|at| writer.ledger.is_free(writer.volume, at).unwrap()),
+        [kept, orphan].map(|at| host.engine().is_free(at)),
         [false, true]
     );
 }
@@ -352,8 +351,8 @@ fn only_reserved_blocks_expect_data() {
     let made = file(&mut host, root, "file");
     host.preallocate(made, 0..2048).unwrap();
     host.write(made, 512, b"data").unwrap();
-    let found = host.with(&[made], |w, n| {
-        [0, 1].map(|b| n[0].map(w.volume, FileBlock(b)).unwrap().location)
+    let found = host.with_node(made, |volume, node| {
+        [0, 1].map(|b| node.map(volume, FileBlock(b)).unwrap().location)
     });
     assert!(matches!(
         found,
@@ -371,6 +370,6 @@ fn an_emptied_directory_is_short_again_before_it_takes_a_name() {
         }
         (0..200).for_each(|n| host.unlink(root, &format!("{n}")).unwrap());
         file(&mut host, root, "a name that fits no gap");
-        assert!(host.with(&[root], |_, nodes| nodes[0].embedded().is_some()));
+        assert!(host.with_node(root, |_, node| node.embedded().is_some()));
     }
 }

@@ -24,7 +24,7 @@ use udfrs::{
 };
 use udfrs_core::{
     format::{address::Sector, error::ErrorKind},
-    volume::node::Kind,
+    inode::Kind,
 };
 
 type Verdict<T = ()> = Result<T, String>;
@@ -95,7 +95,9 @@ impl History {
         };
         let mut moments = vec![moment(&session, Operation::Remount)];
         for _ in 0..operations {
-            if let (operation, true) = session.step() {
+            let (operation, done) = session.step();
+            // A write may have been refused only in part.
+            if done || matches!(operation, Operation::Write(..)) {
                 moments.push(moment(&session, operation));
             }
         }

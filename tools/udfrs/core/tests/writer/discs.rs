@@ -26,8 +26,8 @@ use udfrs::{
 };
 use udfrs_core::{
     format::{address::BlockSize, error::ErrorKind},
+    inode::Kind,
     media::Device,
-    volume::node::Kind,
 };
 use udfrs_recorder::{Disc, Profile, Recipe, Tear};
 
@@ -103,7 +103,7 @@ fn assert_sound_after(disk: &Disk, tree: &Tree, gap: bool) {
 }
 
 pub fn close(disk: &Disk, finalise: bool) {
-    open(disk, None).end_session().unwrap();
+    udfrs_core::recording::end_session(&open(disk, None)).unwrap();
     disk.drive().unwrap().close_session(finalise).unwrap();
 }
 
@@ -137,7 +137,7 @@ fn a_full_disc_stays_whole_and_closable() {
         for (disk, index) in every_kind(2048).zip(0..) {
             let (tree, refused) = run(&disk, seed + index, 1200);
             assert!(refused > 0, "the disc never filled up");
-            if open(&disk, None).has_vat() {
+            if open(&disk, None).has_generations() {
                 close(&disk, true);
                 assert_sound(&disk, &tree);
             }
@@ -243,9 +243,6 @@ fn pseudo_overwrite_goes_on_in_other_tracks() {
         match host.create(root, &format!("{files}"), Kind::Regular, "") {
             Ok(_) => files += 1,
             Err(error) => break error,
-        }
-        if host.ledger.has_backlog() {
-            host.commit();
         }
     };
     assert_eq!(error.kind, ErrorKind::NoSpace);

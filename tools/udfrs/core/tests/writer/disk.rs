@@ -6,7 +6,7 @@
 
 use crate::recorder::Recorder;
 use std::{
-    cell::{Cell, RefCell, RefMut},
+    cell::{Cell, OnceCell, RefCell, RefMut},
     collections::{BTreeSet, HashMap},
     ops::Range,
     rc::Rc,
@@ -30,6 +30,16 @@ pub enum Event {
     Flush,
 }
 
+/// What the core asks of a disk.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Request {
+    Read,
+    /// A read that passes the cache of descriptors.
+    ReadData,
+    Write,
+    Flush,
+}
+
 #[derive(Default)]
 pub struct Inner {
     base: Rc<Vec<u8>>,
@@ -47,6 +57,7 @@ pub struct Inner {
     /// The pieces in which a long write is traced, if it can arrive in part.
     pub piece: Cell<Option<usize>>,
     pub recorder: Option<Recorder>,
+    hook: OnceCell<Box<dyn Fn(Request)>>,
     clock: Cell<i64>,
 }
 
@@ -90,6 +101,15 @@ impl Disk {
     pub fn meddle(&self, meddler: impl FnMut(&Recorder, &[u8]) + 'static) {
         let recorder = self.0.recorder.as_ref().unwrap();
         recorder.meddler.replace(Some(Box::new(meddler)));
+    }
+
+    /// Has `hook` run between each request and its effect, from now on.
+    pub fn on_request(&self, hook: impl Fn(Request) + 'static) {
+        assert!(self.0.hook.set(Box::new(hook)).is_ok());
+    }
+
+    fn announce(&self, request: Request) {
+        self.0.hook.get().inspect(|hook| hook(request));
     }
 
     pub fn wear_out(&self, sector: Sector, defect: Defect) {
@@ -210,7 +230,13 @@ impl Device for Disk {
         self.0.size.set(self.0.size.get().max(bytes));
     }
 
+    fn read_direct(&self, offset: u64, bytes: &mut [u8]) -> Result {
+        self.announce(Request::ReadData);
+        self.read(offset, bytes)
+    }
+
     fn read(&self, offset: u64, block: &mut [u8]) -> Result {
+        self.announce(Request::Read);
         if self.0.glitch.get() == Some(self.0.reads.replace(self.0.reads.get() + 1)) {
             return Err(Error::new(ErrorKind::Io, "read error"));
         }
@@ -220,6 +246,7 @@ impl Device for Disk {
     fn write(&self, blocks: &mut dyn Iterator<Item = (u64, &[u8])>) -> Result {
         assert!(self.drive().is_none(), "a disc is written past its drive");
         for (offset, block) in blocks {
+            self.announce(Request::Write);
             let bytes = offset..offset + block.len() as u64;
             let worn = self.0.worn.borrow().range(bytes).next().is_some();
             match self
@@ -242,6 +269,7 @@ impl Device for Disk {
     }
 
     fn flush(&self) -> Result {
+        self.announce(Request::Flush);
         self.0.trace.borrow_mut().push(Event::Flush);
         Ok(())
     }

@@ -8,7 +8,7 @@ use crate::{
     judge::{self, Reading},
     volumes::{layout, Layout},
 };
-use udfrs_core::volume::node::Kind;
+use udfrs_core::inode::Kind;
 
 /// The state of the disk after each write that records the move of a directory, or an exchange.
 fn cuts(layout: Layout, exchange: bool) -> Vec<Disk> {

@@ -10,12 +10,12 @@ use crate::{
     recorder::Recorder,
 };
 use udfrs_core::{
+    engine::Policy,
     format::{address::Sector, error::ErrorKind},
     media::{
         mmc::{FaultKind, Format},
         Device,
     },
-    volume::write::Policy,
 };
 use udfrs_recorder::{opcode, Defect, Disc, Habit, Profile, Recipe, Sense, Tear};
 

@@ -1,47 +1,29 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A host for the core that does what the kernel does, with a page cache and delayed writeback.
+//! A [`Mount`] as most tests like it: files go by address, and what should not fail panics.
 
 use crate::{disk::Disk, model::Xattrs};
-use std::{collections::BTreeMap, ops::Range};
+use std::{cell::Cell, collections::BTreeMap, ops::Range, rc::Rc, time::Duration};
 use udfrs_core::{
+    engine::{
+        admin, commit, open_volume, platform::Platform, resize::Fallocate, until_memory, Engine,
+        Policy, Usage,
+    },
     format::{
-        address::{BlockAddress, FileBlock},
-        error::{ErrorKind, Result},
+        address::{BlockAddress, Sector},
+        error::Result,
         name::Utf8,
     },
+    inode::{Attributes, Kind, Update},
     media::Device,
-    volume::{data::Location, directory::Naming, node::*, write::*, Options, Usage, Volume},
+    mount::{File, Mount, Target, NAMING},
+    namei::{NewFile, Node},
+    volume::{Options, Volume},
+    xattr::Xattr,
 };
 
-pub const NAMING: Naming<'static> = Naming {
-    charset: &Utf8,
-    unhide: false,
-    undelete: false,
-};
-
-/// Repeats what must not fail for want of memory.
-pub fn insist<T>(mut call: impl FnMut() -> Result<T>) -> Result<T> {
-    loop {
-        match call() {
-            Err(error) if error.kind == ErrorKind::NoMemory => (),
-            result => return result,
-        }
-    }
-}
-
-/// What the disc has of one block of a file.
-pub fn stored_block(volume: &Volume, node: &mut Node, block: u64) -> Result<Vec<u8>> {
-    let mut bytes = vec![0; volume.medium.block_size.length()];
-    match (
-        node.map(volume, FileBlock(block))?.location,
-        node.embedded(),
-    ) {
-        (_, Some(data)) if block == 0 => bytes[..data.len()].copy_from_slice(data),
-        (Location::Written(sector), _) => volume.medium.read(sector, &mut bytes)?,
-        _ => (),
-    }
-    Ok(bytes)
+pub fn read_only(disk: &Disk, options: &Options) -> Result<Rc<Mount>> {
+    until_memory(|| Mount::new(open_volume(disk.clone(), options)?, NAMING))
 }
 
 pub fn xattrs(volume: &Volume, node: &mut Node) -> Result<Xattrs> {
@@ -56,134 +38,100 @@ pub fn xattrs(volume: &Volume, node: &mut Node) -> Result<Xattrs> {
     Ok(xattrs)
 }
 
-struct Inode {
-    node: udfrs_core::host::Box<Node>,
-    size: u64,
-    dirty: BTreeMap<u64, Vec<u8>>,
-    open: bool,
+/// A mount that notes when the engine wants the next interval to end.
+struct Timed<'a>(&'a Mount, Cell<Option<Duration>>);
+
+impl Platform for Timed<'_> {
+    fn engine(&self) -> &Engine {
+        self.0.engine()
+    }
+
+    fn start_interval(&self, delay: Duration) {
+        self.1.set(self.1.get().or(Some(delay)));
+    }
+
+    fn write_back_all(&self) {
+        self.0.write_back_all();
+    }
 }
 
 pub struct Host {
     pub disk: Disk,
-    volume: Box<Volume>,
-    pub ledger: udfrs_core::host::Box<Ledger>,
-    inodes: BTreeMap<BlockAddress, Inode>,
-    /// A commit that has been made but not written, while changes go on.
-    in_flight: Option<(Commit, Vec<BlockAddress>)>,
+    pub mount: Rc<Mount>,
+    open: BTreeMap<BlockAddress, File>,
+}
+
+impl Drop for Host {
+    /// A power cut: not even the open files are let go of.
+    fn drop(&mut self) {
+        self.engine().kill();
+    }
 }
 
 impl Host {
+    /// Mounts as with `errors=continue`.
     pub fn mount(disk: &Disk, policy: Policy) -> Result<Self> {
-        let volume: Box<Volume> =
-            Box::new(insist(|| Volume::open(disk.clone(), &Options::default()))?);
+        let mount = read_only(disk, &Options::default())?;
+        mount.engine().set_continue_on_errors(true);
+        until_memory(|| mount.start_writing(policy))?;
         Ok(Self {
             disk: disk.clone(),
-            ledger: insist(|| Ledger::open(&volume, policy))?,
-            volume,
-            inodes: BTreeMap::new(),
-            in_flight: None,
+            mount,
+            open: BTreeMap::new(),
         })
     }
 
+    pub fn engine(&self) -> &Engine {
+        self.mount.engine()
+    }
+
     pub fn volume(&self) -> &Volume {
-        &self.volume
+        self.mount.volume()
     }
 
     pub fn usage(&self) -> Usage {
-        self.ledger.usage(&self.volume)
+        self.engine().usage().unwrap()
     }
 
-    pub fn writer(&mut self) -> Writer<'_> {
-        Writer {
-            volume: &self.volume,
-            ledger: &mut self.ledger,
-        }
+    pub fn file(&self, address: BlockAddress) -> File {
+        until_memory(|| self.mount.open(address)).unwrap()
     }
 
-    fn keep(&mut self, node: udfrs_core::host::Box<Node>) -> BlockAddress {
-        let (address, size) = (node.address(), node.attributes().size);
-        let inode = Inode {
-            node,
-            size,
-            dirty: BTreeMap::new(),
-            open: false,
-        };
-        assert!(
-            self.inodes.insert(address, inode).is_none(),
-            "{address:?} is in use"
-        );
-        address
-    }
-
-    fn inode(&mut self, address: BlockAddress) -> &mut Inode {
-        if !self.inodes.contains_key(&address) {
-            self.keep(insist(|| Node::load(&self.volume, address)).unwrap());
-        }
-        self.inodes.get_mut(&address).unwrap()
-    }
-
-    /// Runs `call` on several different nodes.
-    pub fn with<T>(
-        &mut self,
-        addresses: &[BlockAddress],
-        call: impl FnOnce(&mut Writer<'_>, &mut [&mut Node]) -> T,
+    pub fn with_node<T>(
+        &self,
+        file: BlockAddress,
+        read: impl FnOnce(&Volume, &mut Node) -> T,
     ) -> T {
-        let mut taken = Vec::new();
-        for &address in addresses {
-            self.inode(address);
-            taken.push(self.inodes.remove(&address).unwrap());
-        }
-        let mut nodes: Vec<_> = taken.iter_mut().map(|inode| &mut *inode.node).collect();
-        let result = call(&mut self.writer(), &mut nodes);
-        self.inodes.extend(addresses.iter().copied().zip(taken));
-        result
-    }
-
-    /// Like `with`, and commits first where the core asks for that or space may come free.
-    fn change<T>(
-        &mut self,
-        addresses: &[BlockAddress],
-        mut call: impl FnMut(&mut Writer<'_>, &mut [&mut Node]) -> Result<T>,
-    ) -> Result<T> {
-        let (mut committed, mut synced) = (false, false);
-        loop {
-            match self.with(addresses, &mut call) {
-                Err(error) if error.kind == ErrorKind::CommitFirst => {
-                    assert!(
-                        !std::mem::replace(&mut committed, true),
-                        "one commit must do"
-                    );
-                    self.commit();
-                }
-                Err(error) if error.kind == ErrorKind::NoSpace && !synced => {
-                    synced = true;
-                    self.sync();
-                    self.commit();
-                }
-                result => return result,
-            }
-        }
+        self.file(file).with_node(read)
     }
 
     pub fn find(&mut self, path: &[String]) -> BlockAddress {
-        path.iter().fold(self.volume.root(), |directory, name| {
+        path.iter().fold(self.volume().root(), |directory, name| {
             self.lookup(directory, name)
                 .unwrap_or_else(|| panic!("no {path:?}"))
         })
     }
 
     pub fn lookup(&mut self, directory: BlockAddress, name: &str) -> Option<BlockAddress> {
-        let found = self.with(&[directory], |w, n| {
-            insist(|| n[0].lookup(w.volume, NAMING, name.as_bytes()))
+        let found = self.with_node(directory, |volume, node| {
+            until_memory(|| node.lookup(volume, NAMING, name.as_bytes()))
         });
         found.unwrap().map(|target| target.address)
     }
 
-    pub fn attributes(&mut self, address: BlockAddress) -> Attributes {
-        self.inode(address).node.attributes()
+    fn child(&mut self, directory: BlockAddress, name: &str) -> Option<File> {
+        self.lookup(directory, name).map(|found| self.file(found))
     }
 
-    fn new_file<'a>(&self, kind: Kind, target: &'a str) -> NewFile<'a> {
+    pub fn attributes(&mut self, file: BlockAddress) -> Attributes {
+        self.with_node(file, |_, node| node.attributes())
+    }
+
+    pub fn update(&mut self, file: BlockAddress, update: &Update) -> Result {
+        self.file(file).update(update)
+    }
+
+    pub fn new_file<'a>(&self, kind: Kind, target: &'a str) -> NewFile<'a> {
         NewFile {
             kind,
             mode: 0o755,
@@ -217,64 +165,33 @@ impl Host {
             xattrs,
             ..self.new_file(kind, target)
         };
-        let node = self.change(&[directory], |w, n| {
-            w.create(n[0], NAMING, name.as_bytes(), &new)
-        })?;
-        Ok(self.keep(node))
+        Ok(self
+            .file(directory)
+            .create(name.as_bytes(), &new)?
+            .address())
     }
 
     pub fn create_unnamed(&mut self) -> Result<BlockAddress> {
-        let new = self.new_file(Kind::Regular, "");
-        let node = self.change(&[], |w, _| w.create_unnamed(&new))?;
-        let address = self.keep(node);
-        self.open(address);
-        Ok(address)
+        let file = (self.mount).create_unnamed(&self.new_file(Kind::Regular, ""))?;
+        self.open(file.address());
+        Ok(file.address())
     }
 
-    pub fn open(&mut self, address: BlockAddress) {
-        self.inode(address).open = true;
+    pub fn open(&mut self, file: BlockAddress) {
+        self.open.insert(file, self.file(file));
     }
 
-    pub fn close(&mut self, address: BlockAddress) {
-        self.inode(address).open = false;
-        self.evict_if_dead(address);
-    }
-
-    fn evict_if_dead(&mut self, address: BlockAddress) {
-        let inode = self.inode(address);
-        let attributes = inode.node.attributes();
-        if inode.open || attributes.links > u32::from(attributes.kind == Kind::Directory) {
-            return;
-        }
-        inode.dirty.clear();
-        self.with(&[address], |w, n| {
-            insist(|| w.abandon_all(n[0])).unwrap();
-            insist(|| w.delete(n[0])).unwrap();
-        });
-        if self.inodes[&address].node.is_settled() {
-            self.inodes.remove(&address);
-        }
+    pub fn close(&mut self, file: BlockAddress) {
+        self.open.remove(&file);
     }
 
     pub fn link(&mut self, directory: BlockAddress, name: &str, file: BlockAddress) -> Result {
-        self.change(&[directory, file], |w, nodes| {
-            let [directory, file] = nodes else {
-                unreachable!()
-            };
-            w.link(directory, NAMING, name.as_bytes(), file)
-        })
+        self.file(directory).link(name.as_bytes(), &self.file(file))
     }
 
     pub fn unlink(&mut self, directory: BlockAddress, name: &str) -> Result {
-        let file = self.lookup(directory, name).unwrap();
-        self.change(&[directory, file], |w, nodes| {
-            let [directory, file] = nodes else {
-                unreachable!()
-            };
-            w.unlink(directory, NAMING, name.as_bytes(), file)
-        })?;
-        self.evict_if_dead(file);
-        Ok(())
+        let file = self.child(directory, name).unwrap();
+        self.file(directory).unlink(name.as_bytes(), &file)
     }
 
     pub fn rename(
@@ -283,195 +200,51 @@ impl Host {
         to: (BlockAddress, &str),
         exchange: bool,
     ) -> Result {
-        let (file, other) = (
-            self.lookup(from.0, from.1).unwrap(),
-            self.lookup(to.0, to.1),
-        );
-        if let Some(other) = other {
-            self.write_back(file);
-            if exchange {
-                self.write_back(other);
-            }
-        }
-        let mut addresses = vec![from.0, file];
-        addresses.extend(other);
-        addresses.extend((to.0 != from.0).then_some(to.0));
-        self.change(&addresses, |w, nodes| {
-            let mut nodes = nodes.iter_mut().map(|node| &mut **node);
-            let (source, file) = (nodes.next().unwrap(), nodes.next().unwrap());
-            let other = other.and_then(|_| nodes.next());
-            let directories = Directories {
-                from: source,
-                to: nodes.next(),
-            };
-            let names = [from.1.as_bytes(), to.1.as_bytes()];
-            match exchange {
-                true => w.exchange(directories, NAMING, names, [file, other.unwrap()]),
-                false => w.rename(directories, NAMING, names, file, other),
-            }
-        })?;
-        other.inspect(|&other| self.evict_if_dead(other));
-        Ok(())
+        let (file, other) = (self.child(from.0, from.1).unwrap(), self.child(to.0, to.1));
+        let target = match &other {
+            Some(other) if exchange => Target::Exchange(other),
+            Some(other) => Target::Replace(other),
+            None => Target::Vacant,
+        };
+        file.rename(
+            (&self.file(from.0), from.1.as_bytes()),
+            (&self.file(to.0), to.1.as_bytes()),
+            target,
+        )
     }
 
     pub fn xattrs(&mut self, file: BlockAddress) -> Xattrs {
-        self.with(&[file], |w, n| insist(|| xattrs(w.volume, n[0])))
+        self.with_node(file, |volume, node| until_memory(|| xattrs(volume, node)))
             .unwrap()
     }
 
     pub fn set_xattr(&mut self, file: BlockAddress, name: &str, value: &[u8]) -> Result {
-        self.flush_embedded(file);
-        let name = name.as_bytes();
-        self.change(&[file], |w, n| {
-            w.set_xattr(n[0], &Utf8, Xattr { name, value }, Expect::Anything)
-        })
+        self.file(file).set_xattr(name.as_bytes(), Some(value))
     }
 
     pub fn remove_xattr(&mut self, file: BlockAddress, name: &str) -> Result {
-        let remove =
-            |w: &mut Writer<'_>, n: &mut [&mut Node]| w.remove_xattr(n[0], &Utf8, name.as_bytes());
-        match self.volume.medium.is_write_once() {
-            true => self.change(&[file], remove),
-            false => self.with(&[file], remove),
-        }
-    }
-
-    fn block_size(&self) -> u64 {
-        self.volume.medium.block_size.get().into()
-    }
-
-    fn block(&mut self, file: BlockAddress, block: u64) -> Vec<u8> {
-        match self.inode(file).dirty.get(&block) {
-            Some(bytes) => bytes.clone(),
-            None => self
-                .with(&[file], |w, n| {
-                    insist(|| stored_block(w.volume, n[0], block))
-                })
-                .unwrap(),
-        }
+        self.file(file).set_xattr(name.as_bytes(), None)
     }
 
     pub fn read(&mut self, file: BlockAddress) -> Vec<u8> {
-        let size = self.inode(file).size;
-        let blocks = 0..size.div_ceil(self.block_size());
-        let mut data: Vec<u8> = blocks.flat_map(|block| self.block(file, block)).collect();
-        data.truncate(size as usize);
-        data
+        self.file(file).read(0..u64::MAX).unwrap()
     }
 
-    /// Puts `data` into the page cache.
-    fn dirty(&mut self, file: BlockAddress, mut offset: u64, mut data: &[u8]) {
-        let size = self.block_size();
-        while !data.is_empty() {
-            let mut block = self.block(file, offset / size);
-            let part = &mut block[(offset % size) as usize..];
-            let (now, later) = data.split_at(part.len().min(data.len()));
-            part[..now.len()].copy_from_slice(now);
-            self.inode(file).dirty.insert(offset / size, block);
-            (offset, data) = (offset + now.len() as u64, later);
-        }
-    }
-
-    /// Has the entry take what only the page cache has, before the data may leave the entry.
-    fn flush_embedded(&mut self, file: BlockAddress) {
-        if self.inode(file).node.embedded().is_some() {
-            self.write_back(file);
-        }
-    }
-
-    /// Zeroes the part of one block that `bytes` are, if anything is stored there.
-    fn zero(&mut self, file: BlockAddress, bytes: Range<u64>) {
-        let block = bytes.start / self.block_size();
-        let within = (bytes.start % self.block_size()) as usize;
-        let length = (bytes.end - bytes.start) as usize;
-        if self.block(file, block)[within..][..length]
-            .iter()
-            .any(|&byte| byte != 0)
-        {
-            self.dirty(file, bytes.start, &vec![0; length]);
-        }
-    }
-
-    /// Zeroes what follows the end of the file in its last block, and waits for that.
-    fn zero_tail(&mut self, file: BlockAddress) {
-        let size = self.inode(file).size;
-        let before = self.inode(file).dirty.len();
-        self.zero(file, size..size.next_multiple_of(self.block_size()));
-        if self.inode(file).dirty.len() != before {
-            self.write_back(file);
-        }
-    }
-
-    fn reserve(&mut self, file: BlockAddress, bytes: &Range<u64>) -> Result {
-        loop {
-            let mut blocks = match self.with(&[file], |w, n| w.must_fill(n[0], bytes)) {
-                Some(blocks) => blocks,
-                None => match self.change(&[file], |w, n| w.reserve(n[0], bytes.clone())) {
-                    Err(full) if full.kind == ErrorKind::NoSpace => (self
-                        .with(&[file], |w, n| n[0].preallocated(w.volume, bytes)))
-                    .ok_or(full)?,
-                    result => return result,
-                },
-            };
-            while !blocks.is_empty() {
-                blocks = self.change(&[file], |w, n| w.fill_with_zeros(n[0], blocks.clone()))?;
-            }
-        }
-    }
-
+    /// Writes all of `data`. After a failure, the start of it may have been written.
     pub fn write(&mut self, file: BlockAddress, offset: u64, data: &[u8]) -> Result {
-        let bytes = offset..offset + data.len() as u64;
-        self.flush_embedded(file);
-        if offset > self.inode(file).size {
-            self.zero_tail(file);
-        }
-        self.reserve(file, &bytes)?;
-        self.dirty(file, offset, data);
-        let inode = self.inode(file);
-        inode.size = inode.size.max(bytes.end);
-        Ok(())
+        self.file(file).write_all(offset, data)
     }
 
     pub fn set_size(&mut self, file: BlockAddress, size: u64) -> Result {
-        self.flush_embedded(file);
-        if size > self.inode(file).size {
-            self.zero_tail(file);
-            self.change(&[file], |w, n| w.extend(n[0], size))?;
-        } else {
-            self.change(&[file], |w, n| w.truncate(n[0], size))?;
-        }
-        let blocks = size.div_ceil(self.block_size());
-        let inode = self.inode(file);
-        inode.size = size;
-        inode.dirty.retain(|&block, _| block < blocks);
-        self.zero(file, size..blocks * self.block_size());
-        Ok(())
+        self.file(file).truncate(size)
     }
 
-    pub fn preallocate(&mut self, file: BlockAddress, mut bytes: Range<u64>) -> Result {
-        self.write_back(file);
-        loop {
-            bytes.start = self.change(&[file], |w, n| w.preallocate(n[0], bytes.clone()))?;
-            if bytes.is_empty() {
-                return Ok(());
-            }
-            self.commit();
-        }
+    pub fn preallocate(&mut self, file: BlockAddress, bytes: Range<u64>) -> Result {
+        self.file(file).fallocate(Fallocate::Allocate, bytes, true)
     }
 
     pub fn punch(&mut self, file: BlockAddress, bytes: Range<u64>) -> Result {
-        self.write_back(file);
-        let size = self.block_size();
-        let first = bytes.start.next_multiple_of(size).min(bytes.end);
-        let last = (bytes.end / size * size).max(first);
-        let blocks = FileBlock(first.div_ceil(size))..FileBlock(last / size);
-        self.change(&[file], |w, n| w.punch(n[0], blocks.clone()))?;
-        self.zero(file, bytes.start..first);
-        self.zero(file, last..bytes.end);
-        if self.inode(file).node.embedded().is_some() && blocks.contains(&FileBlock(0)) {
-            self.zero(file, 0..size);
-        }
-        Ok(())
+        self.file(file).fallocate(Fallocate::Punch, bytes, true)
     }
 
     pub fn write_back(&mut self, file: BlockAddress) {
@@ -479,132 +252,58 @@ impl Host {
     }
 
     pub fn try_write_back(&mut self, file: BlockAddress) -> Result {
-        let block_size = self.block_size();
-        let inode = self.inode(file);
-        let (size, dirty) = (inode.size, std::mem::take(&mut inode.dirty));
-        let mut dirty = Vec::from_iter(dirty);
-        // Backwards, since nothing makes the device finish writes in order.
-        if !self.volume.medium.is_write_once() {
-            dirty.reverse();
-        }
-        for (block, bytes) in dirty {
-            let written = self.with(&[file], |w, nodes| {
-                let node = &mut *nodes[0];
-                if node.embedded().is_some() {
-                    return insist(|| w.write_embedded(node, &bytes[..size as usize]));
-                }
-                if w.volume.medium.is_write_once() {
-                    let mut read = |_, out: &mut [u8]| {
-                        out.copy_from_slice(&bytes);
-                        Ok(())
-                    };
-                    let data = w.volume.append_data(1, &mut read)?;
-                    return insist(|| w.appended(node, FileBlock(block), data, size));
-                }
-                // Runs are placed from their start, as the kernel places them.
-                let mut from = 0;
-                let sector = loop {
-                    let mapping = insist(|| node.map(w.volume, FileBlock(from)))?;
-                    match mapping.location {
-                        _ if from + mapping.blocks <= block => from += mapping.blocks,
-                        Location::Delayed => insist(|| w.place(node, FileBlock(from), u64::MAX))?,
-                        Location::Written(at) | Location::Unwritten(at) => {
-                            break at + (block - from)
-                        }
-                        Location::Hole | Location::Preallocated(_) => {
-                            panic!("dirty block {block} has no reservation")
-                        }
-                    }
-                };
-                w.volume.medium.write([(sector, &*bytes)].into_iter())?;
-                insist(|| w.arrived(node, block * block_size..size.min((block + 1) * block_size)))
-            });
-            written?;
-        }
-        Ok(())
+        self.file(file).write_back()
+    }
+
+    pub fn set_label(&mut self, text: &[u8]) -> Result {
+        Ok(admin::set_label(&*self.mount, text, &Utf8)?)
+    }
+
+    pub fn spare(&mut self, sector: Sector) -> Result<Sector> {
+        Ok(admin::spare(&*self.mount, sector)?)
     }
 
     /// Makes a commit, but leaves it to be written later.
     pub fn begin_commit(&mut self) {
-        self.end_commit();
-        if self.ledger.is_tight(&self.volume) {
-            self.write_back_all();
-        }
-        let mut commit = Commit::default();
-        let unsettled = self
-            .inodes
-            .iter()
-            .filter(|(_, inode)| !inode.node.is_settled());
-        let addresses: Vec<_> = unsettled.map(|(&address, _)| address).collect();
-        for &address in &addresses {
-            self.with(&[address], |w, n| insist(|| w.record(n[0], &mut commit)))
-                .unwrap();
-        }
-        insist(|| self.ledger.finish(&self.volume, &mut commit)).unwrap();
-        self.in_flight = Some((commit, addresses));
+        commit::begin(&*self.mount).unwrap();
     }
 
+    /// Writes the commit that has been begun, and any later changes.
     pub fn try_end_commit(&mut self) -> Result {
-        let Some((commit, addresses)) = &mut self.in_flight else {
-            return Ok(());
-        };
-        commit.write(&self.volume)?;
-        for address in addresses {
-            self.inodes.get_mut(address).unwrap().node.settle();
-        }
-        self.in_flight = None;
-        self.inodes.retain(|_, inode| {
-            let attributes = inode.node.attributes();
-            inode.open
-                || !inode.node.is_settled()
-                || attributes.links > u32::from(attributes.kind == Kind::Directory)
-        });
-        self.ledger.complete(&self.volume);
-        Ok(())
-    }
-
-    fn end_commit(&mut self) {
-        self.try_end_commit().unwrap();
+        Ok(commit::commit_changes(&*self.mount)?)
     }
 
     pub fn commit(&mut self) {
-        self.begin_commit();
-        self.end_commit();
+        commit::commit(&*self.mount).unwrap();
     }
 
-    fn write_back_all(&mut self) {
-        for address in self.inodes.keys().copied().collect::<Vec<_>>() {
-            self.write_back(address);
-        }
+    /// Runs `call`, and returns the interval that it starts.
+    pub fn interval_after(&self, call: fn(&dyn Platform)) -> Option<Duration> {
+        let timed = Timed(&self.mount, Cell::default());
+        call(&timed);
+        timed.1.get()
+    }
+
+    pub fn end_interval(&self) -> Option<Duration> {
+        self.interval_after(commit::end_interval)
     }
 
     pub fn sync(&mut self) {
-        self.write_back_all();
-        self.commit();
+        self.mount.sync().unwrap();
     }
 
-    /// Does what the kernel does for a volume that is idle.
+    /// Makes everything durable, and marks the volume as clean if it is.
     pub fn rest(&mut self) {
         self.sync();
-        while self.ledger.has_changes(&self.volume) {
-            self.commit();
-        }
-        insist(|| self.writer().close()).unwrap();
+        commit::commit_and_close(&*self.mount).unwrap();
     }
 
-    /// Drops all that memory pressure could.
     pub fn shrink(&mut self) {
-        self.inodes
-            .retain(|_, inode| inode.open || !inode.dirty.is_empty() || !inode.node.is_settled());
-        (self.inodes.values_mut()).for_each(|inode| inode.node.shed_caches());
+        self.mount.shrink();
     }
 
     pub fn unmount(mut self) {
-        let open = self.inodes.iter().filter(|(_, inode)| inode.open);
-        for address in open.map(|(&address, _)| address).collect::<Vec<_>>() {
-            self.close(address);
-        }
-        self.rest();
-        insist(|| self.ledger.record_second_vat(&self.volume)).unwrap();
+        self.open.clear();
+        self.mount.unmount().unwrap();
     }
 }

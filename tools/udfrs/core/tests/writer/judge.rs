@@ -4,12 +4,13 @@
 
 use crate::{
     disk::Disk,
-    host::{stored_block, xattrs, NAMING},
+    host::{read_only, xattrs},
     model::{File, Id, Tree},
 };
 use std::collections::BTreeMap;
 use udfrs::{check::Report, finding::Finding};
 use udfrs_core::{
+    dir::Cursor,
     format::{
         address::{BlockAddress, FileBlock, Sector},
         entry::Entry,
@@ -17,7 +18,10 @@ use udfrs_core::{
         extent::Form,
         name::Utf8,
     },
-    volume::{data::Location, directory::Cursor, node::*, Options, Volume},
+    inode::{Kind, Location},
+    mount::{self, Mount, NAMING},
+    namei::Node,
+    volume::{Options, Volume},
 };
 
 #[derive(Default)]
@@ -33,20 +37,14 @@ pub struct Reading {
     pub without_xattrs: Vec<Id>,
 }
 
-fn read_data(volume: &Volume, node: &mut Node) -> Result<Vec<u8>> {
-    let size = node.attributes().size;
-    let mut data = Vec::new();
-    match node.kind() {
-        Kind::Symlink => return Ok(node.link_target(volume, &Utf8)?.to_vec()),
-        Kind::Regular => {
-            for block in 0..volume.medium.block_size.blocks(size) {
-                data.extend(stored_block(volume, node, block)?);
-            }
+fn read_data(file: &mount::File) -> Result<Vec<u8>> {
+    match file.with_node(|_, node| node.kind()) {
+        Kind::Symlink => {
+            file.with_node(|volume, node| Ok(node.link_target(volume, &Utf8)?.to_vec()))
         }
-        _ => (),
+        Kind::Regular => file.read(0..u64::MAX),
+        _ => Ok(Vec::new()),
     }
-    data.truncate(size as usize);
-    Ok(data)
 }
 
 /// The sectors of the data of `node`.
@@ -87,21 +85,20 @@ fn stream_directory(volume: &Volume, owner: BlockAddress) -> Vec<Sector> {
 impl Reading {
     pub fn of(disk: &Disk) -> Self {
         let events = disk.events();
-        let volume = Volume::open(disk.clone(), &Options::default()).unwrap();
-        let reading = Self::of_volume(&volume);
+        let reading = Self::of_mount(&read_only(disk, &Options::default()).unwrap());
         assert_eq!(disk.events(), events, "reading wrote");
         reading
     }
 
-    pub fn of_volume(volume: &Volume) -> Self {
+    pub fn of_mount(mount: &Mount) -> Self {
         let mut reading = Self::default();
-        reading.visit(volume, volume.root(), &mut BTreeMap::new());
+        reading.visit(mount, mount.volume().root(), &mut BTreeMap::new());
         reading
     }
 
     fn visit(
         &mut self,
-        volume: &Volume,
+        mount: &Mount,
         address: BlockAddress,
         seen: &mut BTreeMap<BlockAddress, Id>,
     ) -> Option<Id> {
@@ -109,25 +106,27 @@ impl Reading {
             assert!(!self.tree.is_directory(id), "directory {id} has two names");
             return Some(id);
         }
+        let volume = mount.volume();
         let entry = volume.resolve(address).unwrap().0;
-        let Ok(mut node) = Node::load(volume, address) else {
+        let Ok(opened) = mount.open(address) else {
             self.damaged.push(vec![entry]);
             return None;
         };
-        let id = node.attributes().unique_id;
+        let (id, kind) = opened.with_node(|_, node| (node.attributes().unique_id, node.kind()));
         seen.insert(address, id);
         let first = &volume.partitions()[0];
         // A directory in a metadata partition lies in blocks that the metadata file owns.
-        let data = sectors(volume, &mut node)
+        let data = opened
+            .with_node(sectors)
             .into_iter()
             .filter(|&sector| sector >= first.start)
             .map(|sector| BlockAddress {
-                partition: first.host,
+                partition: first.physical,
                 block: (sector.0 - first.start.0) as u32,
             });
         self.blocks.extend(data.chain([address]));
-        let mut file = File::new(node.kind(), &read_data(volume, &mut node).unwrap());
-        match xattrs(volume, &mut node) {
+        let mut file = File::new(kind, &read_data(&opened).unwrap());
+        match opened.with_node(xattrs) {
             Ok(xattrs) => file.xattrs = xattrs,
             Err(_) => {
                 self.damaged.push(stream_directory(volume, address));
@@ -138,22 +137,22 @@ impl Reading {
             self.tree.files.insert(id, file).is_none(),
             "unique ID {id} is shared"
         );
-        if node.kind() != Kind::Directory {
+        if kind != Kind::Directory {
             return Some(id);
         }
 
         // Only a damaged directory cannot tell that a name is absent.
-        if node.lookup(volume, NAMING, b"absent").is_err() {
-            self.damaged.push(sectors(volume, &mut node));
+        if opened.lookup(b"absent").is_err() {
+            self.damaged.push(opened.with_node(sectors));
             self.incomplete.push(id);
         }
         let mut cursor = Cursor::new(0);
-        while let Ok(Some(listed)) = cursor.next(&mut node, volume, NAMING) {
+        while let Ok(Some(listed)) = opened.with_node(|_, node| cursor.next(node, volume, NAMING)) {
             let name = String::from_utf8(listed.name.to_vec()).unwrap();
             if name == ".." {
                 continue;
             }
-            match self.visit(volume, listed.target.address, seen) {
+            match self.visit(mount, listed.target.address, seen) {
                 Some(child) => {
                     let twice = self.tree.names(id).insert(name, child).is_some();
                     assert!(!twice, "directory {id} has a name twice");

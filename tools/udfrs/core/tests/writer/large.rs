@@ -7,10 +7,11 @@ use crate::{
     host::Host,
     judge::check,
 };
-use std::{os::unix::fs::FileExt, process::Command};
+use std::{os::unix::fs::FileExt, process::Command, time::Duration};
 use udfrs_core::{
+    engine::Policy,
     format::{address::BlockAddress, error::ErrorKind},
-    volume::{node::Kind, write::Policy},
+    inode::Kind,
 };
 
 const MIB: u64 = 1 << 20;
@@ -83,9 +84,9 @@ fn a_huge_file_comes_and_goes_in_small_commits() {
     let file = host.create(root, "next", Kind::Regular, "").unwrap();
     host.preallocate(file, 0..6 * GIB).unwrap();
     host.set_size(file, 6 * GIB).unwrap();
-    host.commit();
+    // The bitmap is still behind, so the next commit follows at once.
+    assert_eq!(host.end_interval(), Some(Duration::ZERO));
     let (cut, free) = (disk.fork(), host.usage().free);
-    assert!(host.ledger.is_behind());
     host.unmount();
     assert_clean(&disk);
 
@@ -110,12 +111,12 @@ fn a_fragmented_bitmap_does_not_stay_in_memory() {
     let free = free - (groups - 1) * GROUP / 2;
 
     let mut host = mount(&disk);
-    let mut reads_of = |group: u64, within: u64| {
+    let reads_of = |group: u64, within: u64| {
         let before = disk.0.reads.get();
         let block = (group * GROUP + within) as u32;
         let address = BlockAddress { block, ..root };
-        let is_free = host.with(&[], |w, _| w.ledger.is_free(w.volume, address));
-        assert_eq!(is_free, Ok(within % 2 == 0), "block {block}");
+        let is_free = host.engine().is_free(address);
+        assert_eq!(is_free, within % 2 == 0, "block {block}");
         disk.0.reads.get() - before
     };
     (1..groups).for_each(|group| _ = reads_of(group, 0));
@@ -134,8 +135,7 @@ fn a_fragmented_bitmap_does_not_stay_in_memory() {
         block: (groups * GROUP) as u32,
         ..root
     };
-    host.with(&[], |w, _| w.ledger.is_free(w.volume, end))
-        .unwrap();
+    assert!(host.engine().is_free(end));
     assert_eq!(host.usage().free, free - 1);
     host.write(file, 0, &[7; 100_000]).unwrap();
     host.sync();

@@ -5,7 +5,7 @@
 use crate::{
     behaviour::{assert_spotless, file, mounted},
     disk::Disk,
-    host::{Host, NAMING},
+    host::Host,
     judge::{self, Reading},
     volumes::layout,
 };
@@ -15,6 +15,7 @@ use udfrs::{
     runs::Runs,
 };
 use udfrs_core::{
+    engine::Policy,
     format::{
         address::BlockAddress,
         descriptor::{access, LogicalVolume, PartitionDescriptor},
@@ -29,7 +30,8 @@ use udfrs_core::{
         view_mut, FromZeros,
     },
     media::Device,
-    volume::{node::Node, write::Policy},
+    mount::NAMING,
+    namei::Node,
 };
 
 /// The freed set and the unallocated one.

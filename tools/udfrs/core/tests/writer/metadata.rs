@@ -12,10 +12,7 @@ use crate::{
     volumes::layout,
 };
 use fastrand::Rng;
-use udfrs_core::{
-    format::error::ErrorKind,
-    volume::{node::Kind, write::Policy},
-};
+use udfrs_core::{engine::Policy, format::error::ErrorKind, inode::Kind};
 use udfrs_recorder::Profile;
 
 /// The blocks that one file gets, if it asks for all.

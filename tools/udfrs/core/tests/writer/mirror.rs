@@ -14,7 +14,7 @@ use udfrs::{
     disc::{Disc, Locator},
     mkfs::layout::Mirror,
 };
-use udfrs_core::volume::node::Kind;
+use udfrs_core::inode::Kind;
 use udfrs_recorder::Profile;
 
 /// Makes `files` files in three mounts. Returns the least distance between the copies of an entry.

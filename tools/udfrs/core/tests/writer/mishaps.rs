@@ -15,8 +15,9 @@ use fastrand::Rng;
 use std::{cell::Cell, ops::Range, rc::Rc};
 use udfrs::mkfs::layout::Mirror;
 use udfrs_core::{
+    engine::Policy,
     format::error::{ErrorKind, Result},
-    volume::{node::Kind, write::Policy},
+    inode::Kind,
 };
 use udfrs_recorder::{opcode, Defect, Fault, Habits, Profile, Sense};
 

@@ -3,7 +3,7 @@
 //! What a tree of files should be.
 
 use std::{collections::BTreeMap, rc::Rc};
-use udfrs_core::volume::node::Kind;
+use udfrs_core::inode::Kind;
 
 /// Files go by their unique ID. The root's is 0.
 pub type Id = u64;

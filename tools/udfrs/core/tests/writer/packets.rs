@@ -5,7 +5,7 @@
 use crate::{
     behaviour::{assert_spotless, file},
     disk::Disk,
-    host::{stored_block, Host, NAMING},
+    host::{read_only, Host},
     judge::{self, assert_holds},
     seeds,
     session::{Operation, Session},
@@ -18,8 +18,10 @@ use udfrs_core::{
         address::{BlockAddress, Sector},
         error::{ErrorKind, Result},
     },
+    inode::Kind,
     media::{Medium, Route},
-    volume::{node::Kind, node::Node, Options, Volume},
+    mount::Mount,
+    volume::Options,
 };
 use udfrs_recorder::{Defect, Disc, Profile, Recipe, Tear};
 
@@ -60,7 +62,7 @@ pub fn put_file(host: &mut Host, directory: BlockAddress, name: &str, data: &[u8
 }
 
 pub fn sectors_of(host: &mut Host, file: BlockAddress) -> Vec<Sector> {
-    host.with(&[file], |w, n| judge::sectors(w.volume, n[0]))
+    host.with_node(file, judge::sectors)
 }
 
 /// Writes as the kernel does for a bio.
@@ -277,21 +279,17 @@ fn a_volume_whose_packets_are_not_the_discs_is_refused() {
 }
 
 /// Reads the file at `path`, and adds the packets that lead to it to `needed`.
-fn read_file(volume: &Volume, path: [&str; 2], needed: &mut Vec<Sector>) -> Result<Vec<u8>> {
-    let mut address = volume.root();
-    for name in path {
-        let mut directory = Node::load(volume, address)?;
-        needed.push(volume.resolve(address)?.0);
-        needed.extend(judge::sectors(volume, &mut directory));
-        let found = directory.lookup(volume, NAMING, name.as_bytes())?;
-        address = found.expect("a name is lost").address;
+fn read_file(mount: &Mount, path: [&str; 2], needed: &mut Vec<Sector>) -> Result<Vec<u8>> {
+    let mut files = vec![mount.root()?];
+    for (depth, name) in path.into_iter().enumerate() {
+        let found = files[depth].lookup(name.as_bytes())?;
+        files.push(found.expect("a name is lost"));
     }
-    let mut node = Node::load(volume, address)?;
-    needed.push(volume.resolve(address)?.0);
-    needed.extend(judge::sectors(volume, &mut node));
-    let size = node.attributes().size as usize;
-    let blocks = (0..size.div_ceil(BLOCK) as u64).map(|b| stored_block(volume, &mut node, b));
-    Ok(blocks.collect::<Result<Vec<_>>>()?.concat()[..size].to_vec())
+    for file in &files {
+        needed.push(mount.volume().resolve(file.address())?.0);
+        needed.extend(file.with_node(judge::sectors));
+    }
+    files[path.len()].read(0..u64::MAX)
 }
 
 /// The packet that was being written is torn, and one that wears out is lost until it has moved.
@@ -310,7 +308,7 @@ fn a_cut_inside_a_packet_loses_nothing_else() {
     host.rest();
     let needs = |index| {
         let mut needed = Vec::new();
-        read_file(host.volume(), path(index), &mut needed).unwrap();
+        read_file(&host.mount, path(index), &mut needed).unwrap();
         needed
     };
     let needs: Vec<_> = (0..names.len()).map(needs).collect();
@@ -328,8 +326,8 @@ fn a_cut_inside_a_packet_loses_nothing_else() {
     let (mut kept, mut lost) = (0, 0);
     for point in 0..=history.now() {
         let disk = Disk::in_drive(history.disc_at(point, Tear::Packet).unwrap());
-        let volume = Volume::open(disk, &Options::default()).unwrap();
-        let volume: &Volume = &volume;
+        let after = read_only(&disk, &Options::default()).unwrap();
+        let volume = after.volume();
         let packet = |sector: &Sector| sector.0 / 16;
         let unreadable = |sector: &&Sector| volume.medium.read(**sector, &mut [0; BLOCK]).is_err();
         let gone: BTreeSet<_> = needs
@@ -344,7 +342,7 @@ fn a_cut_inside_a_packet_loses_nothing_else() {
                 lost += 1;
                 continue;
             }
-            let data = read_file(volume, path(index), &mut Vec::new());
+            let data = read_file(&after, path(index), &mut Vec::new());
             assert!(data == Ok(noise(index as u64, 5000)), "cut {point}");
             kept += 1;
         }

@@ -8,12 +8,12 @@ use crate::{
     judge::check,
     volumes::{layout, Layout},
 };
-use udfrs_core::{format::address::BlockAddress, volume::node::Kind};
+use udfrs_core::{format::address::BlockAddress, inode::Kind};
 
 const GRANTED: usize = 600 << 10;
 
 /// Takes every block that a file can have.
-fn fill(host: &mut Host) {
+pub fn fill(host: &mut Host) {
     let root = host.volume().root();
     let filler = host.create(root, "filler", Kind::Regular, "").unwrap();
     let mut end = 0;

@@ -2,7 +2,6 @@
 
 //! The emulated recorder, as the core's transport, and the other programs that use it.
 
-use crate::scsi;
 use std::{
     cell::{Cell, RefCell},
     time::Duration,
@@ -59,10 +58,10 @@ impl Transport for Recorder {
         if let Some(meddler) = self.meddler.borrow_mut().as_mut() {
             meddler(self, cdb);
         }
-        let (sent, reply) = scsi::buffers(data);
+        let (sent, reply) = udfrs_adapter::buffers(data);
         let mut drive = self.drive.borrow_mut();
         let refused = drive.refused.len();
-        let outcome = scsi::execute(&mut drive, cdb, sent, reply);
+        let outcome = udfrs_adapter::execute(&mut drive, cdb, sent, reply);
         drive.refused[refused..]
             .iter()
             .for_each(|refusal| println!("{refusal:?}"));

@@ -4,7 +4,7 @@
 
 use crate::{
     disk::{Disk, Event},
-    host::Host,
+    host::{read_only, Host},
     judge::{self, assert_holds, entry_at, Reading},
     model::Tree,
     seeds,
@@ -15,12 +15,14 @@ use fastrand::Rng;
 use std::ops::ControlFlow;
 use udfrs::finding::Problem;
 use udfrs_core::{
+    engine::{open_volume, Policy},
     format::{
         address::{BlockAddress, Sector},
         error::ErrorKind,
         name::Utf8,
     },
-    volume::{node::Kind, write::*, Generation, Options, Volume},
+    inode::{Kind, Update},
+    volume::{Generation, Options, Volume},
 };
 
 pub fn open(disk: &Disk, generation: Option<u32>) -> Box<Volume> {
@@ -28,7 +30,7 @@ pub fn open(disk: &Disk, generation: Option<u32>) -> Box<Volume> {
         generation,
         ..Options::default()
     };
-    Box::new(Volume::open(disk.clone(), &options).unwrap())
+    Box::new(open_volume(disk.clone(), &options).unwrap())
 }
 
 /// The newest first.
@@ -60,7 +62,7 @@ fn run(layout: Layout, blank: &Disk, seed: u64) -> usize {
     let refused = session.run(400, &disk, &first);
     session.apply(&Operation::Remount).unwrap();
     if layout.mirror().is_none() {
-        open(&disk, None).end_session().unwrap();
+        udfrs_core::recording::end_session(&open(&disk, None)).unwrap();
     }
     assert_holds(&disk, &first, &session.tree);
     assert_eq!(*disk.0.warnings.borrow(), [""; 0]);
@@ -123,15 +125,19 @@ fn each_generation_keeps_its_own_contents() {
         let (disk, trees) = history(layout, &blank, 1, 50);
         assert_only_appended(&disk, generations(&open(&blank, None))[0].sector, layout);
         // The entry that ends a session is no generation of its own.
-        open(&disk, None).end_session().unwrap();
+        udfrs_core::recording::end_session(&open(&disk, None)).unwrap();
         let all = generations(&open(&disk, None));
         assert!(all.iter().map(|g| g.number).eq((1..=51).rev()));
         for (tree, generation) in trees.iter().zip(all.iter().rev().skip(1)) {
-            let volume = open(&disk, Some(generation.number));
-            assert_eq!(Reading::of_volume(&volume).tree.differs(tree), None);
+            let options = Options {
+                generation: Some(generation.number),
+                ..Options::default()
+            };
+            let mount = read_only(&disk, &options).unwrap();
+            assert_eq!(Reading::of_mount(&mount).tree.differs(tree), None);
             let names = generation.summary.unwrap().names();
             assert_eq!(names as usize, tree.paths().len());
-            let refusal = Ledger::open(&volume, layout.policy).err().unwrap();
+            let refusal = mount.start_writing(layout.policy).unwrap_err();
             assert_eq!(refusal.kind, ErrorKind::ReadOnly);
         }
         for generation in [Some(0), Some(52)] {
@@ -139,7 +145,7 @@ fn each_generation_keeps_its_own_contents() {
                 generation,
                 ..Options::default()
             };
-            let error = Volume::open(disk.clone(), &options).err().unwrap();
+            let error = open_volume(disk.clone(), &options).err().unwrap();
             assert_eq!(error.cause, "no such generation");
         }
     }
@@ -223,15 +229,11 @@ fn nothing_is_written_unasked() {
 
     let mut host = Host::mount(&disk, layout.policy).unwrap();
     let root = host.volume().root();
-    host.with(&[root], |w, nodes| {
-        w.admit(nodes[0]).unwrap();
-        let accessed = Some(w.volume.medium.device.now());
-        let update = Update {
-            accessed,
-            ..Update::default()
-        };
-        nodes[0].update(w.volume, &update);
-    });
+    let update = Update {
+        accessed: Some(host.volume().medium.device.now()),
+        ..Update::default()
+    };
+    host.update(root, &update).unwrap();
     host.unmount();
     assert_eq!(disk.events(), events);
 }
@@ -301,8 +303,8 @@ fn a_chosen_last_block_cannot_fork_history() {
             last_block: Some(generation.sector.0 as u32),
             ..Options::default()
         };
-        let volume = Volume::open(disk.clone(), &options).unwrap();
-        assert_eq!(Ledger::open(&volume, layout.policy).is_ok(), writable);
+        let mount = read_only(&disk, &options).unwrap();
+        assert_eq!(mount.start_writing(layout.policy).is_ok(), writable);
     }
 }
 
@@ -312,7 +314,7 @@ fn the_label_goes_into_the_vat() {
         let disk = layout.make(600);
         let before = open(&disk, None).label(&Utf8, 99).unwrap().to_vec();
         let mut host = Host::mount(&disk, layout.policy).unwrap();
-        host.writer().set_label(b"later", &Utf8).unwrap();
+        host.set_label(b"later").unwrap();
         host.unmount();
         assert_eq!(*open(&disk, None).label(&Utf8, 99).unwrap(), *b"later");
         assert_eq!(*open(&disk, Some(1)).label(&Utf8, 99).unwrap(), *before);

@@ -9,7 +9,7 @@ use crate::{
 };
 use serde_json::{json, Map, Value};
 use std::{fs, path::Path, process::Command};
-use udfrs_core::volume::{node::Kind, write::Policy};
+use udfrs_core::{engine::Policy, inode::Kind};
 
 const RELEASED: &str = "../../testing/selftests/filesystems/udfrs/released";
 

@@ -21,8 +21,9 @@ use udfrs_core::{
         tag::Tag,
         view, view_mut,
     },
+    inode::Kind,
     media::Device,
-    volume::{node::Kind, write::Xattr},
+    xattr::Xattr,
 };
 
 /// A name in a directory.
@@ -106,9 +107,7 @@ impl Session {
         self.host.rest();
         let (root, disk) = (self.addresses[&0], self.host.disk.clone());
         let size = self.host.attributes(root).size as usize;
-        let sectors = self
-            .host
-            .with(&[root], |w, n| judge::sectors(w.volume, n[0]));
+        let sectors = self.host.with_node(root, judge::sectors);
         if sectors.is_empty() {
             return;
         }
@@ -384,11 +383,16 @@ impl Session {
                 let odd = self.rng.u8(1..);
                 let byte = |at: usize| if at % 2 == 0 { mark(id) } else { odd };
                 let bytes: Vec<u8> = (offset..offset + length).map(byte).collect();
-                self.host.write(at(&id), offset as u64, &bytes)?;
-                let data = self.tree.data(id);
-                data.resize(data.len().max(offset + length), 0);
-                data[offset..][..length].copy_from_slice(&bytes);
-                self.unwritten.insert(id);
+                let (file, mut end) = (self.host.file(at(&id)), offset);
+                // What a short write has taken stays, even if the rest is refused.
+                while end < offset + length {
+                    let (start, left) = (end, &bytes[end - offset..]);
+                    end += file.write(start as u64, left)?;
+                    let data = self.tree.data(id);
+                    data.resize(data.len().max(end), 0);
+                    data[start..end].copy_from_slice(&left[..end - start]);
+                    self.unwritten.insert(id);
+                }
             }
             &SetSize(id, size) => {
                 self.host.set_size(at(&id), size as u64)?;

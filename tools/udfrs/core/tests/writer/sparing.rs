@@ -19,7 +19,7 @@ use udfrs_core::{
         put,
         tag::Tag,
     },
-    volume::node::Kind,
+    inode::Kind,
 };
 use udfrs_recorder::{Defect, Profile};
 
@@ -259,22 +259,22 @@ fn a_packet_is_moved_on_request_with_its_contents() {
     let (mut host, _) = mount(&disk, layout);
     let (sectors, first) = (sectors_of(&mut host, file), spare(&disk, 0));
     let moved = first + sectors[40].0 % 32;
-    assert_eq!(host.writer().spare(sectors[40]), Ok(moved));
-    assert_eq!(host.writer().spare(sectors[40]), Ok(moved));
+    assert_eq!(host.spare(sectors[40]), Ok(moved));
+    assert_eq!(host.spare(sectors[40]), Ok(moved));
     let home = sectors[40].0 as u32 / 32 * 32;
     disk.scratch(home..home + 32);
     assert!(contents(&disk) == [noise(0, 200_000)]);
 
-    let mut refusal = |sector| host.writer().spare(sector).unwrap_err().kind;
+    let mut refusal = |sector| host.spare(sector).unwrap_err().kind;
     assert_eq!(refusal(Sector(256)), ErrorKind::Invalid);
     assert_eq!(refusal(Sector(1 << 31)), ErrorKind::Invalid);
     disk.scratch(home + 32..home + 64);
     assert_eq!(refusal(Sector(u64::from(home) + 32)), ErrorKind::Io);
     disk.scratch(3008..3040);
     for packet in 0..15 {
-        host.writer().spare(Sector(3008 + 32 * packet)).unwrap();
+        host.spare(Sector(3008 + 32 * packet)).unwrap();
     }
-    let full = host.writer().spare(Sector(2816)).unwrap_err();
+    let full = host.spare(Sector(2816)).unwrap_err();
     assert_eq!(full.kind, ErrorKind::NoSpace);
     assert!(!host.volume().medium.has_pending_writes());
 }
@@ -284,7 +284,7 @@ fn the_spare_is_durable_before_each_copy_of_the_table_in_turn() {
     let (disk, mut host, _) = mounted(layout(512, SMALL), 400);
     let (tables, first) = (table(&disk).0, spare(&disk, 0));
     let sector = host.volume().partitions()[0].start + 200;
-    host.writer().spare(sector).unwrap();
+    host.spare(sector).unwrap();
     let trace = disk.0.trace.borrow();
     let starts = trace
         .split(|event| matches!(event, Event::Flush))

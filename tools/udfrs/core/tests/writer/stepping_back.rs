@@ -5,7 +5,7 @@
 use crate::{
     discs::{self, check, close, recording, WITH_VAT},
     disk::Disk,
-    host::Host,
+    host::{read_only, Host},
     judge::{self, Reading},
     packets::{burn, mount, noise, put_file, BLOCK},
     recording::{generations, open},
@@ -19,7 +19,7 @@ use udfrs::{
 use udfrs_core::{
     format::{address::Sector, error::ErrorKind},
     media::Device,
-    volume::{node::Node, write::Ledger},
+    namei::Node,
 };
 use udfrs_recorder::Profile;
 
@@ -145,12 +145,12 @@ fn old_data_on_a_used_device_is_no_gap() {
 fn assert_only_readable(disk: &Disk, layout: Layout, warning: &str) {
     disk.recorder().counters = Default::default();
     disk.0.warnings.take();
-    let volume = open(disk, None);
-    Node::load(&volume, volume.root()).unwrap();
+    let mount = read_only(disk, &Default::default()).unwrap();
+    mount.root().unwrap();
     let warnings = disk.0.warnings.take().join("\n");
     assert!(warnings.contains(warning), "{warnings}");
-    assert!(volume.may_be_outdated());
-    let refusal = Ledger::open(&volume, layout.policy).err().unwrap();
+    assert!(mount.volume().may_be_outdated());
+    let refusal = mount.start_writing(layout.policy).unwrap_err();
     assert_eq!(refusal.kind, ErrorKind::ReadOnly);
     assert!(refusal.cause.contains("newer descriptor"), "{refusal}");
     // Each volume descriptor is in both sequences, so the tools compare what they have of them.

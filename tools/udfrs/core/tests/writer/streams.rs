@@ -11,6 +11,7 @@ use crate::{
 };
 use udfrs::finding::Severity;
 use udfrs_core::{
+    engine::Policy,
     format::{
         address::BlockAddress,
         attribute::{device_space, AttributeSpace},
@@ -22,8 +23,8 @@ use udfrs_core::{
         time::{Time, Timestamp},
         view, IntoBytes,
     },
+    inode::Kind,
     media::Device,
-    volume::{node::Kind, write::*},
 };
 
 /// Changes the entry at `address` behind the back of `host`, which has to mount again.
@@ -223,7 +224,9 @@ fn user_names_cannot_reach_private_streams() {
             refusals.map(|r| r.unwrap_err().kind),
             [ErrorKind::NotPermitted; 2]
         );
-        let found = host.with(&[root], |w, n| n[0].xattr(w.volume, &Utf8, name.as_bytes()));
+        let found = host.with_node(root, |volume, node| {
+            node.xattr(volume, &Utf8, name.as_bytes())
+        });
         assert!(found.unwrap().is_none());
     }
     assert_eq!(Vec::from_iter(host.xattrs(root).into_keys()), ["trusted.a"]);
@@ -265,8 +268,8 @@ fn a_file_without_streams_costs_no_read() {
     let (disk, mut host, root) = mounted(layout(512, "-r 2.01"), 100);
     host.attributes(root);
     let reads = disk.0.reads.get();
-    let found = host.with(&[root], |w, n| {
-        n[0].xattr(w.volume, &Utf8, b"security.capability")
+    let found = host.with_node(root, |volume, node| {
+        node.xattr(volume, &Utf8, b"security.capability")
     });
     assert!(found.unwrap().is_none() && host.xattrs(root).is_empty());
     assert_eq!(disk.0.reads.get(), reads);

@@ -5,11 +5,12 @@
 use crate::{behaviour::assert_spotless, disk::Disk, host::Host, packets::*, volumes::Layout};
 use udfrs::disc::{Disc, Locator};
 use udfrs_core::{
+    engine::platform::File as _,
     format::{
         address::{BlockAddress, Sector},
         error::ErrorKind,
     },
-    volume::{node::Kind, write::Update},
+    inode::{Kind, Update},
 };
 use udfrs_recorder::Profile;
 
@@ -68,7 +69,9 @@ fn the_disc_fills_up_around_it() {
                 };
                 let data = noise(made.len() as u64, size);
                 if let Err(error) = host.write(address, 0, &data) {
-                    made.push((name, Vec::new()));
+                    let taken = host.file(address).size() as usize;
+                    assert!(taken < size);
+                    made.push((name, data[..taken].to_vec()));
                     break error;
                 }
                 made.push((name, data));
@@ -135,7 +138,7 @@ fn a_change_to_an_entry_in_it_fails_that_file_alone() {
         modified: Some(Default::default()),
         ..Update::default()
     };
-    host.with(&[stuck], |w, nodes| nodes[0].update(w.volume, &update));
+    assert_eq!(host.update(stuck, &update).unwrap_err().kind, ErrorKind::Io);
     assert_eq!(host.attributes(stuck), before);
     host.unmount();
 

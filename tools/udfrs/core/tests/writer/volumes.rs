@@ -2,7 +2,7 @@
 
 //! Empty volumes, made by mkudffs where it can.
 
-use crate::disk::Disk;
+use crate::{disk::Disk, host::Host};
 use std::process::Command;
 use udfrs::mkfs::{
     self,
@@ -12,11 +12,11 @@ use udfrs::mkfs::{
     tree::Tree,
 };
 use udfrs_core::{
+    engine::{admin, Policy},
     format::{
         address::{BlockSize, Sector},
         descriptor::access,
     },
-    volume::{write::*, *},
 };
 
 /// What free blocks hold at first. No file ever does.
@@ -178,15 +178,13 @@ impl Layout {
             }
         };
 
-        let volume = Volume::open(Disk::new(bytes.clone()), &Options::default()).unwrap();
-        let mut ledger = Ledger::open(&volume, self.policy).unwrap();
-        let (mut from, end) = (Default::default(), Sector(u64::MAX));
-        while let Some(loan) = ledger.lend(&volume, from..end, 1).unwrap() {
-            from = loan.start + loan.sectors;
-            bytes[loan.start.0 as usize * self.block_size..from.0 as usize * self.block_size]
-                .fill(JUNK);
-            ledger.repay(&volume, loan);
-        }
+        let host = Host::mount(&Disk::new(bytes.clone()), self.policy).unwrap();
+        let byte = |sector: Sector| sector.0 as usize * self.block_size;
+        admin::trim(&*host.mount, Sector(0)..Sector(u64::MAX), 1, &mut |free| {
+            bytes[byte(free.start)..byte(free.end)].fill(JUNK);
+            Ok(())
+        })
+        .unwrap();
         Disk::new(bytes)
     }
 }

@@ -3,14 +3,25 @@
 //! The findings of a test. Each is printed at once, in case the drive hangs at the next.
 
 use anyhow::Result;
-use serde_json::{json, Value};
+use serde::Serialize;
 use std::{fmt::Display, io::Write};
 
-/// The findings so far.
-pub struct Report<'a> {
-    out: &'a mut dyn Write,
+#[derive(Serialize)]
+struct Finding {
     section: &'static str,
-    findings: Vec<Value>,
+    name: String,
+    text: String,
+    failed: bool,
+}
+
+/// The findings so far.
+#[derive(Serialize)]
+pub struct Report<'a> {
+    #[serde(skip)]
+    out: &'a mut dyn Write,
+    #[serde(skip)]
+    section: &'static str,
+    findings: Vec<Finding>,
     passed: bool,
 }
 
@@ -30,11 +41,6 @@ impl<'a> Report<'a> {
         self.passed
     }
 
-    /// The report for programs.
-    pub fn json(&self) -> Value {
-        json!({"passed": self.passed, "findings": self.findings})
-    }
-
     fn print(&mut self, line: impl Display) {
         // A reader that has gone must not stop the test with a disc half written.
         let _ = writeln!(self.out, "{line}").and_then(|()| self.out.flush());
@@ -50,9 +56,12 @@ impl<'a> Report<'a> {
         let mark = if failed { "FAILED: " } else { "" };
         self.print(format_args!("  {:29} {mark}{text}", format!("{name}:")));
         self.passed &= !failed;
-        let section = self.section;
-        (self.findings)
-            .push(json!({"section": section, "name": name, "text": text, "failed": failed}));
+        self.findings.push(Finding {
+            section: self.section,
+            name: name.into(),
+            text,
+            failed,
+        });
     }
 
     pub(super) fn fact(&mut self, name: &str, text: impl Display) {

@@ -2,7 +2,7 @@
 
 //! The part of the test that only asks and reads.
 
-use super::{mounted::open_volume, open, questions, usual_layout, Report, Trace};
+use super::{mounted::mount, open, questions, usual_layout, Report, Trace};
 use crate::{
     ctl::medium,
     mkfs::disc::Preparation,
@@ -52,7 +52,9 @@ pub fn run(trace: &Trace, report: &mut Report<'_>) -> Option<Rc<Optical>> {
     let optical = optical?;
     match medium::gather(&optical) {
         Ok(found) => {
-            (medium::lines(&found).iter()).for_each(|(name, text)| report.fact(name, text))
+            for (name, text) in found.lines() {
+                report.fact(&name, text);
+            }
         }
         Err(error) => drop(report.step("tracks", || Err(error))),
     }
@@ -105,9 +107,11 @@ fn would_make(optical: &Optical) -> Result<String> {
 }
 
 fn would_mount(optical: &Rc<Optical>) -> Result<String> {
-    let volume = open_volume(optical)?;
-    let mut writable = (optical.disc().check_writable()).and_then(|()| volume.check_writable());
-    if volume.has_vat() {
+    let mount = mount(optical)?;
+    let volume = mount.volume();
+    let mut writable = (optical.disc().check_writable())
+        .and_then(|()| udfrs_core::recording::check_writable(volume));
+    if volume.has_generations() {
         writable = writable.and_then(|()| optical.drive().last_track(optical.disc()).map(drop));
     }
     let how = match writable {

@@ -3,7 +3,7 @@
 //! The part of the test that writes: the life of a disc, in short.
 
 use super::{
-    mounted::{open_volume, read_file, Mounted},
+    mounted::{add_file, mount, mount_to_write, read_file},
     open, usual_layout, Report, Trace,
 };
 use crate::{
@@ -25,7 +25,7 @@ use std::{
 };
 use udfrs_core::{
     media::mmc::{WriteMode, SECTOR_SIZE},
-    volume::Volume,
+    mount::Mount,
 };
 
 /// The blocks in the files of each mount. The last is more than a drive's buffer holds, and none
@@ -49,8 +49,8 @@ impl Trial<'_> {
         (0..blocks).map(block).collect::<Vec<_>>().concat()
     }
 
-    fn compare(&self, volume: &Volume, (name, blocks): &(String, usize)) -> Result<()> {
-        let read = read_file(volume, name).with_context(|| format!("cannot read {name}"))?;
+    fn compare(&self, mount: &Mount, (name, blocks): &(String, usize)) -> Result<()> {
+        let read = read_file(mount, name).with_context(|| format!("cannot read {name}"))?;
         ensure!(
             read == self.content(name, *blocks),
             "{name} differs from what was written"
@@ -80,23 +80,23 @@ impl Trial<'_> {
 
     /// Adds files with a commit each, and reads an older one in the middle of each.
     fn write(&mut self) -> Result<String> {
-        let mut mounted = Mounted::new(open(self.trace)?)?;
+        let mount = mount_to_write(&open(self.trace)?)?;
         for blocks in LENGTHS {
             let name = format!("test-{}", self.files.len() + 1);
             let oldest = self.files.first();
-            let read = |volume: &Volume| oldest.map_or(Ok(()), |file| self.compare(volume, file));
-            (mounted.add(&name, &self.content(&name, blocks), &read))
+            let read = || oldest.map_or(Ok(()), |file| self.compare(&mount, file));
+            add_file(&mount, &name, &self.content(&name, blocks), &read)
                 .with_context(|| format!("cannot write {name}"))?;
             self.files.push((name, blocks));
         }
-        mounted.unmount()?;
+        mount.unmount()?;
         Ok(format!("{} files", LENGTHS.len()))
     }
 
     fn reread(&mut self) -> Result<String> {
         let optical = open(self.trace)?;
-        let volume = open_volume(&optical)?;
-        (self.files.iter()).try_for_each(|file| self.compare(&volume, file))?;
+        let mount = mount(&optical)?;
+        (self.files.iter()).try_for_each(|file| self.compare(&mount, file))?;
         if let Some(finding) = check(&*optical, Default::default())?.findings.first() {
             bail!("the checker finds a fault: {finding}");
         }

@@ -319,7 +319,7 @@ fn a_path_may_be_longer_than_1023_bytes() {
     let choices = specimens::choose(Media::Hd, 0x200, 512);
     let (disk, _) = specimens::make(&choices);
     let (mut host, path) = (specimens::mount(&disk, &choices), vec!["d".repeat(250); 5]);
-    let kind = udfrs_core::volume::node::Kind::Directory;
+    let kind = udfrs_core::inode::Kind::Directory;
     let deepest = (path.iter()).fold(host.volume().root(), |parent, name| {
         host.create(parent, name, kind, "").unwrap()
     });

@@ -23,8 +23,10 @@ use udfrs::{
     mkfs::layout::{Choices, Media},
 };
 use udfrs_core::{
-    format::{name::Utf8, time::Time},
-    volume::{node::Kind, write::Update, Options, Volume},
+    engine::open_volume,
+    format::time::Time,
+    inode::{Kind, Update},
+    volume::Options,
 };
 
 /// A volume with the specimens' files, to be changed behind the driver's back.
@@ -170,7 +172,7 @@ fn what_is_written_gets_our_identifier_and_the_serial_number_of_the_anchors() {
     assert!(patient.image.files[0].entry.entity(168).contains("UDFFS"));
     specimens::change(patient.mount());
     let mut host = patient.mount();
-    host.writer().set_label(b"new", &Utf8).unwrap();
+    host.set_label(b"new").unwrap();
     host.unmount();
 
     let mut image = patient.now();
@@ -305,7 +307,7 @@ fn other_times_may_be_earlier_than_the_creation() {
         changed: early,
         ..Update::default()
     };
-    host.with(&[root], |w, nodes| nodes[0].update(w.volume, &update));
+    host.update(root, &update).unwrap();
     host.unmount();
     let found = patient.mount().attributes(root);
     assert_eq!(
@@ -542,7 +544,7 @@ fn a_last_session_without_udf_hides_the_earlier_ones() {
             drive_session: start,
             ..Options::default()
         };
-        assert_eq!(Volume::open(patient.disk.clone(), &options).is_ok(), is_udf);
+        assert_eq!(open_volume(patient.disk.clone(), &options).is_ok(), is_udf);
     }
 }
 
@@ -552,7 +554,7 @@ fn fixed_packets_need_not_start_at_a_multiple_of_their_length() {
     let image = &patient.image;
     let mut host = patient.mount();
     let root = host.volume().resolve(host.volume().root()).unwrap().0;
-    host.writer().spare(root).unwrap();
+    host.spare(root).unwrap();
     patient.disk.put(root.0 * 2048, &[0; 2048]);
 
     let length = image.length - 32;

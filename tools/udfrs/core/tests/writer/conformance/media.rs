@@ -15,9 +15,7 @@ use crate::{
 };
 use udfrs::mkfs::layout::{Media, Mirror};
 use udfrs_core::{
-    format::error::ErrorKind,
-    media::Device,
-    volume::{node::Kind, Options, Volume},
+    engine::open_volume, format::error::ErrorKind, inode::Kind, media::Device, volume::Options,
 };
 use udfrs_recorder::{Disc, Profile, Recipe};
 
@@ -114,7 +112,7 @@ fn pseudo_overwrite_is_written_only_on_a_disc_formatted_for_it() {
     disc.load(&image.bytes(0, image.size() as usize), &[])
         .unwrap();
     let disk = Disk::in_drive(disc);
-    assert!(Volume::open(disk.clone(), &Options::default()).is_ok());
+    assert!(open_volume(disk.clone(), &Options::default()).is_ok());
     let refusal = Host::mount(&disk, layout(2048, "pow").policy)
         .err()
         .unwrap();

@@ -183,7 +183,7 @@ fn each_relocation_is_sorted_into_every_table_under_a_higher_number() {
     let (mut host, mut number) = (specimens::mount(&disk, &choices), 0);
     for block in [700, 5, 37, 350] {
         let start = host.volume().partitions()[0].start;
-        let spare = host.writer().spare(start + block).unwrap();
+        let spare = host.spare(start + block).unwrap();
         let image = Image::of(&disk, 2048);
         assert_eq!(image.sector(physical(block)), spare.0);
         assert_eq!(image.block(physical(block)), before.block(physical(block)));

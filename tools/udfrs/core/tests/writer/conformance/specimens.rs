@@ -17,8 +17,9 @@ use udfrs::mkfs::{
     tree::Tree,
 };
 use udfrs_core::{
+    engine::Policy,
     format::{address::BlockSize, descriptor::access},
-    volume::{node::Kind, write::Policy},
+    inode::Kind,
 };
 
 pub const SECTORS: u64 = 4096;
@@ -227,7 +228,7 @@ static SPECIMENS: LazyLock<Vec<Specimen>> = LazyLock::new(|| {
         change(mount(&disk, &choices));
         keep(State::Changed);
         if layout.vat {
-            open(&disk, None).end_session().unwrap();
+            udfrs_core::recording::end_session(&open(&disk, None)).unwrap();
             keep(State::Closed);
         } else if layout.metadata.is_some() && layout.media == Media::Hd {
             shrink(mount(&disk, &choices));
