@@ -31,7 +31,7 @@ const DEAD: Error = Error::new(ErrorKind::Io, "writing has failed");
 #[derive(Default)]
 struct Commits {
     pending: Option<Sealed>,
-    /// The number of the last commit that was written.
+    /// The number of the last sequence that made a commit.
     durable: usize,
     frozen: bool,
 }
@@ -39,7 +39,7 @@ struct Commits {
 /// Lets one commit happen at a time.
 pub(super) struct Committer {
     commits: Mutex<Commits>,
-    /// The number of the last commit that was begun.
+    /// The number of the last sequence that was begun.
     begun: AtomicUsize,
     /// Whether a program has changed anything in this interval.
     busy: AtomicBool,
@@ -87,24 +87,28 @@ impl<'a> Turn<'a> {
     /// Runs `steps`, with the writer if the caller holds it, and acts on their failure.
     fn run(&mut self, writer: Option<&mut Writer>, steps: Steps<'_>) -> Outcome {
         let engine = self.engine;
-        let result = steps(&mut Sequence {
+        let number = engine.committer.begun.fetch_add(1, SeqCst) + 1;
+        let mut sequence = Sequence {
             engine,
             dirty: &engine.dirty,
             pending: &mut self.commits.pending,
             writer,
-        });
+            waits_for_memory: true,
+            has_committed: false,
+        };
+        let result = steps(&mut sequence);
+        // Any commit serves the tasks that were already waiting for one.
+        if sequence.has_committed {
+            self.commits.durable = number;
+        }
         result.map_err(|setback| match setback {
             Setback::Copying(error) => engine.fail_for_good(error),
             Setback::Writing(error) => engine.fail_to_write(error),
         })
     }
 
-    /// Commits, for this task and for all that are waiting to.
     fn commit(&mut self) -> Outcome {
-        let number = self.engine.committer.begun.fetch_add(1, SeqCst) + 1;
-        self.run(None, &|sequence| sequence.commit())?;
-        self.commits.durable = number;
-        Ok(())
+        self.run(None, &|sequence| sequence.commit())
     }
 
     fn commit_changes(&mut self) -> Outcome {

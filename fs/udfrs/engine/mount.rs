@@ -38,6 +38,8 @@ impl Recovery<'_> {
             dirty: &self.dirty,
             pending: &mut None,
             writer: Some(writer),
+            waits_for_memory: false,
+            has_committed: false,
         });
         device.ignore_signals(false);
         result.map_err(|(Setback::Copying(error) | Setback::Writing(error))| error)

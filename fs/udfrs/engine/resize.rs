@@ -7,7 +7,7 @@
 
 use super::{
     change::{change_node, Cause},
-    io,
+    commit, io,
     platform::{File, LockedFile, QuietFile},
     space, Engine, Failure, Outcome,
 };
@@ -50,7 +50,8 @@ fn rest_of_block(file: &impl File, offset: u64) -> Range<u64> {
 fn location(file: &impl File, offset: u64) -> Outcome<Location> {
     let (engine, block) = (engine(file), block_size(file).block_of(offset));
     let mapping = file.handle().lock().node.map(&engine.volume, block);
-    Ok(engine.check(mapping)?.location)
+    let checked = engine.check(mapping);
+    Ok((checked.inspect_err(|_| commit::record_damage_soon(file.platform())))?.location)
 }
 
 /// On a write-once medium, makes sure that the block that `edge` cuts through can be appended anew.

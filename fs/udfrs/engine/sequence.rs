@@ -43,6 +43,19 @@ pub(super) struct Sequence<'a> {
     pub(super) pending: &'a mut Option<Sealed>,
     /// The writer, if the caller holds it throughout. Otherwise each step locks the engine's.
     pub(super) writer: Option<&'a mut Writer>,
+    /// A mounted volume has to wait for memory, or lose its changes. Recovery can fail instead.
+    pub(super) waits_for_memory: bool,
+    /// Set once a whole commit has been made.
+    pub(super) has_committed: bool,
+}
+
+/// Runs `step`, and with `wait` repeats it for as long as it runs out of memory.
+fn with_memory<T>(wait: bool, mut step: impl FnMut() -> Result<T>) -> Result<T> {
+    if wait {
+        until_memory(step)
+    } else {
+        step()
+    }
 }
 
 impl Sequence<'_> {
@@ -59,15 +72,17 @@ impl Sequence<'_> {
 
     /// Step 1.
     pub(super) fn copy(&mut self) -> Step {
-        let (volume, dirty) = (&self.engine.volume, self.dirty);
+        let (volume, dirty, wait) = (&self.engine.volume, self.dirty, self.waits_for_memory);
         let mut commit = Commit::default();
         let copied = self.with_writer(|writer| {
             for shared in dirty.iter() {
                 let mut state = shared.lock(0);
-                until_memory(|| state.node.copy_to(&mut writer.txn(volume), &mut commit))?;
+                with_memory(wait, || {
+                    state.node.copy_to(&mut writer.txn(volume), &mut commit)
+                })?;
                 state.in_commit = true;
             }
-            until_memory(|| writer.seal(volume, &mut commit))
+            with_memory(wait, || writer.seal(volume, &mut commit))
         });
         *self.pending = Some(copied.map_err(Setback::Copying)?);
         Ok(())
@@ -103,7 +118,9 @@ impl Sequence<'_> {
     /// All four steps. With nothing to write, that still flushes the device's cache.
     pub(super) fn commit(&mut self) -> Step {
         self.copy()?;
-        self.finish()
+        self.finish()?;
+        self.has_committed = true;
+        Ok(())
     }
 
     /// Commits, unless that would only flush the device's cache.
@@ -126,7 +143,7 @@ impl Sequence<'_> {
 
     /// Marks the volume as clean, unless it has changed again or has open files without a name.
     pub(super) fn close(&mut self) -> Step {
-        let (volume, dirty) = (&self.engine.volume, self.dirty);
+        let (volume, dirty, wait) = (&self.engine.volume, self.dirty, self.waits_for_memory);
         while dirty.count() == 0 && self.is_behind() {
             self.commit()?;
         }
@@ -139,7 +156,7 @@ impl Sequence<'_> {
             if dirty.count() != 0 {
                 return Ok(None);
             }
-            until_memory(|| writer.close(volume))
+            with_memory(wait, || writer.close(volume))
         });
         *self.pending = closing.map_err(Setback::Copying)?;
         self.write()

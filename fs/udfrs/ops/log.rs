@@ -47,6 +47,9 @@ pub(super) fn failure(cause: Error) -> Failure {
     use ErrorKind::*;
     let known = [
         Corrupt,
+        Invalid,
+        Unsupported,
+        Stale,
         NoMemory,
         Interrupted,
         ReadOnly,

@@ -75,7 +75,6 @@ pub(crate) fn open_writer(
     commits: &mut dyn Commits,
 ) -> Result<Box<Writer>> {
     check_writable(volume)?;
-    policy.check(volume)?;
     let opened = volume.without_fallback(|| {
         let mut writer = Writer::load(volume, policy)?;
         Recovery {

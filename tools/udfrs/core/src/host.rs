@@ -2,8 +2,8 @@
 
 //! What the core needs from its host: collections whose growth can fail, locks, and a CRC.
 //!
-//! The kernel's `host` module has the same interface. Here a failure happens only where a test
-//! asks for one, through [`fail_allocation`].
+//! The kernel's `host` module has the same interface. Here a test can also ask for a failure,
+//! through [`fail_allocation`].
 
 extern crate std;
 
@@ -20,8 +20,11 @@ use std::collections::BTreeMap;
 /// The bytes that a store through a mapping dirties at least.
 pub const PAGE_SIZE: u64 = 4096;
 
-/// Does nothing, since only one allocation fails at a time.
-pub fn wait_for_memory() {}
+/// Returns at once in a test, where only one allocation fails at a time. A program that has really
+/// run out of memory gains nothing by waiting.
+pub fn wait_for_memory() {
+    assert!(IS_TESTED.get(), "out of memory");
+}
 
 /// An allocation failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,12 +32,14 @@ pub struct OutOfMemory;
 
 std::thread_local! {
     static UNTIL_FAILURE: Cell<Option<usize>> = const { Cell::new(None) };
+    static IS_TESTED: Cell<bool> = const { Cell::new(false) };
 }
 
 /// Makes one allocation of this thread fail, once `after` others have succeeded.
 ///
 /// Returns the previous setting, which is `None` if that failure has happened.
 pub fn fail_allocation(after: Option<usize>) -> Option<usize> {
+    IS_TESTED.set(true);
     UNTIL_FAILURE.replace(after)
 }
 
