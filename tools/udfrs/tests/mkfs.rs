@@ -29,7 +29,7 @@ fn workplace() -> (TempDir, PathBuf, PathBuf) {
 fn make(options: &str, tree: &Path, image: &Path) -> Value {
     let _ = fs::remove_file(image);
     // Other readers look for a VAT only at the end, so it gets no room after it.
-    let is_vat = |word| ["cdr", "dvdr", "dvd+r", "bdr", "--vat"].contains(&word);
+    let is_vat = |word| ["cdr", "dvdr", "dvd+r", "hddvdr", "bdr", "--vat"].contains(&word);
     let has_open_vat = options.split(' ').any(is_vat) && !options.contains("--closed");
     let output = run(mkfs(options)
         .args(["--json", "-l", "Label", "--from"])

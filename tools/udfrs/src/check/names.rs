@@ -59,6 +59,10 @@ pub(super) fn may_be_named(kind: u8) -> bool {
     )
 }
 
+fn is_stream(file: &File) -> bool {
+    file.entry.fields.base.icb.flags.get() & flag::STREAM != 0
+}
+
 impl Walk<'_> {
     /// Checks the entries of a directory, and visits the files that they name.
     pub(super) fn list(&mut self, file: &File, data: &Directory, own: &Pending) {
@@ -204,7 +208,6 @@ impl Walk<'_> {
     /// The type alone does not show that, as it may be the type that is damaged.
     fn is_misled(&self, holder: Holder<'_>, slot: &Slot<'_>, file: &File) -> bool {
         let in_tree = !matches!(holder.role, Role::Stream(_));
-        let is_stream = file.entry.fields.base.icb.flags.get() & flag::STREAM != 0;
         match file.entry.file_type() {
             _ if self.disc.is_system_file(file.address) => true,
             _ if !in_tree && file.is_directory() => true,
@@ -217,16 +220,13 @@ impl Walk<'_> {
                 let tag = space.and_then(|space| Tag::intact(&space).copied());
                 tag.is_ok_and(|tag| tag.id.get() == id::ATTRIBUTE_HEADER)
             }
-            _ if in_tree && is_stream && self.disc.revision() >= UDF_2_00 => {
-                // The FIDs of a stream directory, in the place of this one's, have the right IDs.
-                // But their parent is the file whose ID the streams share.
-                let parent = holder.data.parent().map(|at| self.disc.read_file(at));
-                let owns_it = |parent: File| parent.unique_id() == file.unique_id();
-                file.link_count() == 1
-                    && (slot.fid.icb.unique_id.get() != file.unique_id() as u32
-                        || parent.is_some_and(|parent| parent.is_ok_and(owns_it)))
+            _ => {
+                in_tree
+                    && is_stream(file)
+                    && self.disc.revision() >= UDF_2_00
+                    && file.link_count() == 1
+                    && slot.fid.icb.unique_id.get() != file.unique_id() as u32
             }
-            _ => false,
         }
     }
 
@@ -285,8 +285,12 @@ impl Walk<'_> {
             self.visit(&file, path, role);
             if role == Role::Stream(0) {
                 self.note_system_stream(&file, path.name, remove());
+            } else if role == Role::Named && is_stream(&file) {
+                self.stray_streams.insert(address, (path.keep(), remove()));
             }
-        } else if role == Role::Named {
+        } else if role == Role::Named
+            && (!is_stream(&file) || self.stray_streams.contains_key(&address))
+        {
             let first = || Links {
                 recorded: file.link_count(),
                 found: 1,
@@ -294,8 +298,12 @@ impl Walk<'_> {
             };
             self.links.entry(address).or_insert_with(first).found += 1;
         } else {
-            let finding = Finding::new(Problem::DirectoryLinked, address, "").fix(remove());
-            self.report(path, finding);
+            // A stream keeps the name in its own stream directory, whichever came first.
+            let is_own = role == Role::Stream(file.unique_id());
+            let stray = is_own.then(|| self.stray_streams.remove(&address));
+            let (path, fix) = stray.flatten().unwrap_or((path.keep(), remove()));
+            let finding = Finding::new(Problem::DirectoryLinked, address, "").fix(fix);
+            self.report(path.get(), finding);
         }
         self.totals.files += u64::from(role == Role::Named);
         if self.totals.files % NAMES_PER_PROGRESS == 0 {

@@ -102,6 +102,8 @@ pub(super) struct Walk<'a> {
     /// The blocks that reading the files takes: their descriptors, and what is recorded.
     pub(super) in_files: Runs,
     pub(super) links: BTreeMap<BlockAddress, Links>,
+    /// The streams that a name in the tree has led to, with that name and the fix that removes it.
+    pub(super) stray_streams: BTreeMap<BlockAddress, (KeptPath, Fix)>,
     pub(super) ids: Vec<u64>,
     pub(super) name_ids: Vec<u32>,
     /// The shared unique IDs whose first owner has been seen. That file keeps the ID.
@@ -135,6 +137,7 @@ impl<'a> Walk<'a> {
             contested: Runs::default(),
             in_files: Runs::default(),
             links: BTreeMap::new(),
+            stray_streams: BTreeMap::new(),
             ids: Vec::new(),
             name_ids: Vec::new(),
             kept_ids: BTreeSet::new(),

@@ -60,13 +60,16 @@ fn loss(sound: &Readable, before: &Readable, after: &Readable) -> Option<String>
         }
     }
 
-    // Damage may give a second name to what can have only one. That name goes, and not the first.
+    // Damage may give a second name to what can have only one. That name goes, and not the first,
+    // even if only the repair has made the first readable again.
     let mut counts = BTreeMap::<BlockAddress, u32>::new();
     for target in before.names.values().chain([&before.root]) {
         *counts.entry(*target).or_default() += 1;
     }
     let lost = before.names.iter().find(|&(name, target)| {
-        let may_go = counts[target] > 1 && sound.names.get(name) != Some(target);
+        let is_back = |(first, file)| file == target && after.names.get(first) == Some(target);
+        let may_go = sound.names.get(name) != Some(target)
+            && (counts[target] > 1 || sound.names.iter().any(is_back));
         !may_go && after.names.get(name) != Some(target)
     });
     lost.map(|((parent, name), _)| {
