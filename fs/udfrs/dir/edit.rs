@@ -215,6 +215,17 @@ impl Directory {
         name: &[u8],
     ) -> Result<Option<Found>> {
         self.prepare(volume, naming)?;
+        self.find_in_index(volume, naming, name)
+    }
+
+    /// Not inlined, so that its stack frame does not add to that of building the index.
+    #[inline(never)]
+    fn find_in_index(
+        &mut self,
+        volume: &Volume,
+        naming: Naming<'_>,
+        name: &[u8],
+    ) -> Result<Option<Found>> {
         let names = &self.built_index()?.names;
         let hash = names.hash(name);
         let rank = |found: &Found| (found.removed, found.start);

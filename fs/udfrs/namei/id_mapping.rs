@@ -187,43 +187,24 @@ impl IdMapping {
 impl Namespace<'_> {
     /// Has the stream of a volume that was left open list `names`, which are all that there are.
     ///
-    /// If it cannot, it is deleted, as UDF allows on such a volume. Then the nodes that have to be
-    /// committed for that are returned.
+    /// If it cannot, it is deleted, as UDF allows on such a volume. Then `changed` gets the nodes
+    /// that have to be committed for that, and it returns true.
     #[inline(never)]
     pub(crate) fn rebuild_id_mapping(
         &mut self,
         names: &mut Vec<MappingEntry>,
-    ) -> Result<Option<[Node; 2]>> {
+        changed: &mut dyn FnMut(Node) -> Result,
+    ) -> Result<bool> {
         let volume = self.txn.volume;
         let Some(SystemStream {
             mut directory,
             stream,
         }) = find_system_stream(volume, NAME)?
         else {
-            return Ok(None);
+            return Ok(false);
         };
-        names.sort_unstable_by_key(|row| row.unique_id.get());
-        let size = offset_of(names.len());
-        let is_possible = self.txn.counts.next_unique_id() <= u32::MAX.into()
-            && size as u64 <= limit::ID_MAPPING_BYTES
-            && names.is_sorted_by(|a, b| a.unique_id.get() < b.unique_id.get());
-        let address = stream.address();
-        stream.check_mutable()?;
-        let mut stream = match InCoreFile::load(volume, stream.into_inode()?, LIMIT).or_damage()? {
-            Ok(mut file) => {
-                if is_possible && file.resize(&mut self.txn, size).or_damage()?.is_ok() {
-                    file.store(offset_of(0), names.as_bytes());
-                    let table = Box::new(Table {
-                        file,
-                        count: 0,
-                        invalid: 0,
-                    })?;
-                    self.id_mapping.0.insert(table).set_count(names.len());
-                    return Ok(None);
-                }
-                Node::new(false, || Ok(file.into_inode()))?
-            }
-            Err(_) => Node::load(volume, address)?,
+        let Some(mut stream) = self.refill_id_mapping(stream, names)? else {
+            return Ok(false);
         };
         // A stream is not among the files that the LVID counts.
         let summary = self.txn.counts.summary();
@@ -235,6 +216,43 @@ impl Namespace<'_> {
         )?;
         self.txn.counts.set_summary(summary);
         stream.delete(&mut self.txn)?;
-        Ok(Some([directory, stream]))
+        changed(directory)?;
+        changed(stream)?;
+        Ok(true)
+    }
+
+    /// Has `stream` list `names`, or else gives it back.
+    #[inline(never)]
+    fn refill_id_mapping(
+        &mut self,
+        stream: Node,
+        names: &mut Vec<MappingEntry>,
+    ) -> Result<Option<Node>> {
+        let volume = self.txn.volume;
+        names.sort_unstable_by_key(|row| row.unique_id.get());
+        let size = offset_of(names.len());
+        let is_possible = self.txn.counts.next_unique_id() <= u32::MAX.into()
+            && size as u64 <= limit::ID_MAPPING_BYTES
+            && names.is_sorted_by(|a, b| a.unique_id.get() < b.unique_id.get());
+        let address = stream.address();
+        stream.check_mutable()?;
+        Ok(Some(
+            match InCoreFile::load(volume, stream.into_inode()?, LIMIT).or_damage()? {
+                Ok(mut file) => {
+                    if is_possible && file.resize(&mut self.txn, size).or_damage()?.is_ok() {
+                        file.store(offset_of(0), names.as_bytes());
+                        let table = Box::new(Table {
+                            file,
+                            count: 0,
+                            invalid: 0,
+                        })?;
+                        self.id_mapping.0.insert(table).set_count(names.len());
+                        return Ok(None);
+                    }
+                    Node::new(false, || Ok(file.into_inode()))?
+                }
+                Err(_) => Node::load(volume, address)?,
+            },
+        ))
     }
 }

@@ -269,6 +269,11 @@ impl Namespace<'_> {
         self.txn.names.check_no_intent()?;
         let found = self.find_name(directory, naming, name, node)?;
         self.check_empty(node, naming)?;
+        self.remove_name(directory, found, node)
+    }
+
+    #[inline(never)]
+    fn remove_name(&mut self, directory: &mut Directory, found: Found, node: &mut Node) -> Result {
         directory.admit_change(&mut self.txn)?;
         node.admit(&mut self.txn)?;
         let fid = directory.plan_change(self.txn.volume, found)?;

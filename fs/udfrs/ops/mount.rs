@@ -157,6 +157,41 @@ fn start_writing(sb: &SuperBlock, policy: Policy, context: &Context) -> Result {
     engine::mount::start_writing(sb, policy, &mut reload).map_err(refuse)
 }
 
+/// Not inlined, so that its large stack frame does not add to that of the search for the volume.
+#[inline(never)]
+fn set_up(
+    sb: &mut super_block::New<'_>,
+    volume: Volume<Disk>,
+    options: &mut Options,
+    context: &Context,
+) -> Result<Pin<KBox<Mount>>> {
+    let block_size = volume.medium.block_size;
+    sb.set_block_size(block_size.get())?;
+    sb.set_magic(MAGIC);
+    if (&volume as &Volume).has_streams() {
+        sb.enable_xattrs();
+    }
+    sb.set_limits(u64::MAX, u16::MAX.into());
+    sb.set_time_limits(Time::MIN_SECONDS..=Time::MAX_SECONDS, Time::GRANULARITY);
+
+    let queue = iomap::Queue::new(sb)?;
+    let engine = Engine::new(volume).map_err(|error| refuse(context, error))?;
+    (&engine as &Engine).set_continue_on_errors(options.settings.continue_on_errors);
+    let evictions = Deferred::new()?;
+    let mount = pin_init!(Mount {
+        engine,
+        charset: options.charset.take(),
+        search: options.search,
+        settings <- new_spinlock!(options.settings),
+        queue,
+        streak: Streak::new(),
+        reclaimable <- Reclaimable::new(),
+        evictions <- evictions,
+        usage: SetOnce::new(),
+    });
+    KBox::pin_init(mount, GFP_KERNEL)
+}
+
 impl context::Operations for Udfrs {
     type Options = Options;
 
@@ -178,32 +213,7 @@ impl context::Operations for Udfrs {
         let mut search = options.search.volume;
         disk.ask_drive(&mut search);
         let volume = open_volume(disk, &search).map_err(|error| refuse(context, error))?;
-
-        let block_size = volume.medium.block_size;
-        sb.set_block_size(block_size.get())?;
-        sb.set_magic(MAGIC);
-        if (&volume as &Volume).has_streams() {
-            sb.enable_xattrs();
-        }
-        sb.set_limits(u64::MAX, u16::MAX.into());
-        sb.set_time_limits(Time::MIN_SECONDS..=Time::MAX_SECONDS, Time::GRANULARITY);
-
-        let queue = iomap::Queue::new(sb)?;
-        let engine = Engine::new(volume).map_err(|error| refuse(context, error))?;
-        (&engine as &Engine).set_continue_on_errors(options.settings.continue_on_errors);
-        let evictions = Deferred::new()?;
-        let mount = pin_init!(Mount {
-            engine,
-            charset: options.charset.take(),
-            search: options.search,
-            settings <- new_spinlock!(options.settings),
-            queue,
-            streak: Streak::new(),
-            reclaimable <- Reclaimable::new(),
-            evictions <- evictions,
-            usage: SetOnce::new(),
-        });
-        KBox::pin_init(mount, GFP_KERNEL)
+        set_up(sb, volume, options, context)
     }
 
     fn init_root<'a>(sb: &'a SuperBlock, context: &Context) -> Result<InodeRef<'a>> {

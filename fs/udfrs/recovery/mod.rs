@@ -94,6 +94,7 @@ struct Recovery<'a> {
     commits: &'a mut dyn Commits,
 }
 
+// Its steps are not inlined, so that their stack frames do not add up.
 impl<'a> Recovery<'a> {
     fn start(&mut self) -> Result {
         let volume = self.volume;
@@ -165,7 +166,10 @@ impl<'a> Recovery<'a> {
         self.reseal_fids(&mut scan)?;
         let links_are_exact = self.correct_link_counts(&scan, inherited)?;
         if let Some(names) = &mut scan.names {
-            self.rebuild_id_mapping(names)?;
+            let changed = &mut |node| self.commits.add(node);
+            if (self.writer.namespace(volume)).rebuild_id_mapping(names, changed)? {
+                self.commits.commit(self.writer)?;
+            }
         }
         let txn = self.writer.txn(volume);
         txn.counts
@@ -182,6 +186,7 @@ impl<'a> Recovery<'a> {
     }
 
     /// Returns the scan that fits the healed tree, and whether the free space is exact.
+    #[inline(never)]
     fn scan_and_heal(&mut self, inherited: bool) -> Result<(Box<Scan<'a>>, bool)> {
         loop {
             let mut scan = self.scan()?;
@@ -260,6 +265,7 @@ impl<'a> Recovery<'a> {
         Ok(is_exact)
     }
 
+    #[inline(never)]
     fn replay_intent(&mut self) -> Result {
         let (volume, steps) = (self.volume, self.volume.replay().due());
         // The intent stays on the disc until it has been carried out.
@@ -281,6 +287,7 @@ impl<'a> Recovery<'a> {
     }
 
     /// Gives each flawed FID a new tag. A live one gets a unique ID that is right for it.
+    #[inline(never)]
     fn reseal_fids(&mut self, scan: &mut Scan<'_>) -> Result {
         let volume = self.volume;
         for &(directory, offset) in scan.flawed.iter() {
@@ -315,6 +322,7 @@ impl<'a> Recovery<'a> {
     }
 
     /// Returns whether all are then exact.
+    #[inline(never)]
     fn correct_link_counts(&mut self, scan: &Scan<'_>, inherited: bool) -> Result<bool> {
         let mut are_exact = true;
         for (&address, &surplus) in scan.surplus.iter() {
@@ -332,20 +340,6 @@ impl<'a> Recovery<'a> {
             })?;
         }
         Ok(are_exact)
-    }
-
-    fn rebuild_id_mapping(&mut self, names: &mut Vec<MappingEntry>) -> Result {
-        let Some(changed) = self
-            .writer
-            .namespace(self.volume)
-            .rebuild_id_mapping(names)?
-        else {
-            return Ok(());
-        };
-        changed
-            .into_iter()
-            .try_for_each(|node| self.commits.add(node))?;
-        self.commits.commit(self.writer)
     }
 
     /// Has the FID at `offset` in `directory` say what `link` makes of it.
