@@ -44,7 +44,7 @@ OTHERS = (
     "--read-only -b 2048",
 )
 
-OPEN_SESSIONS = ("-m cdr -r 1.50", "-m dvdr", "-m bdr")
+OPEN_SESSIONS = ("-m cdr -r 1.50", "-m dvdr", "-m dvd+r", "-m hddvdr", "-m bdr")
 
 
 @cases(WRITABLE + OTHERS)

@@ -98,6 +98,8 @@ def the_reason_for_read_only(t):
 @test
 def lines_of_fstab(t):
     first, second = (t.mkfs(f"--uid {uid}") for uid in (1, 2))
+    # The guest's root has no set-user-ID programs.
+    run("chmod", "u+s", "/usr/bin/mount", "/usr/bin/umount")
     with mount_point(t) as target:
         with fstab(target, (first.path, "user,exec")):
             for _ in "once", "and only once":

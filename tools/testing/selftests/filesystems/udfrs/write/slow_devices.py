@@ -107,8 +107,9 @@ def reclaim_in_earnest(t):
         groups = t.directory()
         run("mount", "-t", "cgroup2", "none", groups)
         try:
-            with fails(errno.EAGAIN):
-                (groups / "memory.reclaim").write_text("100G swappiness=0")
+            # It may never give up: a DAX entry of the guest's root counts as progress each time.
+            with contextlib.suppress(BlockingIOError):
+                (groups / "memory.reclaim").write_text("256M swappiness=0")
         finally:
             run("umount", groups)
     shrink_caches()
