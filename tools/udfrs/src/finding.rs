@@ -13,7 +13,7 @@ use udfrs_core::format::error::{Error, Place};
 pub enum Severity {
     /// A deviation from the specification that harms nothing.
     Warning,
-    /// What a power cut leaves on an open volume. It can be derived again from the tree.
+    /// What a power cut leaves. It can be derived again from the rest of the volume.
     Leftover,
     /// Damage.
     Error,
@@ -24,6 +24,8 @@ pub enum Severity {
 enum Class {
     /// Always an error.
     Damage,
+    /// Always a leftover, as it can happen before the volume has been marked as open.
+    Leftover,
     /// A leftover on an open volume, and otherwise an error.
     Stale,
     /// A leftover while a move is recorded as unfinished, and otherwise an error.
@@ -71,7 +73,7 @@ problems! {
     PartitionUnusable: Damage, "UDF 2.2.4.7", "unusable partition map";
     PartitionForm: Deviation, "UDF 2.2.14", "irregular partition";
     SparingTableDamaged: Damage, "UDF 2.2.12", "damaged sparing table";
-    SparingTableStale: Stale, "UDF 2.2.12", "a copy of the sparing table is out of date";
+    SparingTableStale: Leftover, "UDF 2.2.12", "a copy of the sparing table is out of date";
     VatDamaged: Damage, "UDF 2.2.11", "damaged virtual allocation table";
     VatNotLast: Stale, "UDF 6.11.2.1", "the last recorded sector is not a VAT";
     VatGap: Deviation, "UDF 6.11.2.1", "recording went on past data that had no readable VAT; files may be missing";
@@ -324,6 +326,7 @@ impl Findings {
         for finding in &mut self.kept {
             let ours = finding.ours.unwrap_or(state.ours);
             finding.severity = match finding.problem.row().0 {
+                Class::Leftover => Severity::Leftover,
                 Class::Stale | Class::Tally if state.is_interrupted() => Severity::Leftover,
                 Class::Unfinished if state.is_interrupted() && state.ours => Severity::Leftover,
                 Class::Moving if state.moving => Severity::Leftover,

@@ -164,8 +164,12 @@ impl Disc<'_> {
                     }),
                     _,
                 ) => Finding::from_error(Problem::SparingTableDamaged, *error),
-                (Ok(own), Some(best)) if own.bytes[Tag::SIZE..] != best.bytes[Tag::SIZE..] => {
+                (Ok(own), Some(best)) if own.number < best.number => {
                     Finding::new(Problem::SparingTableStale, *place, "")
+                }
+                (Ok(own), Some(best)) if own.bytes[Tag::SIZE..] != best.bytes[Tag::SIZE..] => {
+                    let detail = "it differs from another of the same sequence number";
+                    Finding::new(Problem::SparingTableDamaged, *place, detail)
                 }
                 _ => continue,
             };

@@ -291,6 +291,7 @@ fn a_full_volume_is_repaired_too() {
 #[test]
 fn preening_does_only_what_is_safe() {
     for (name, options, status) in [
+        ("sparing_table_stale", "-p", 1),
         ("left_open", "-p", 1),
         ("first_anchor_bad_crc", "-a", 1),
         ("link_count_high", "-p", 0),
