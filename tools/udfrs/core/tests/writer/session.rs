@@ -60,6 +60,8 @@ pub struct Session {
     pub unwritten: BTreeSet<Id>,
     layout: Layout,
     addresses: BTreeMap<Id, BlockAddress>,
+    /// The highest ID of a file that has ever had a name.
+    last_named: Id,
     /// The open files, and whether each may get a name although it has none.
     open: BTreeMap<Id, bool>,
     pub rng: Rng,
@@ -80,6 +82,7 @@ impl Session {
             tree: Tree {
                 files: [(0, File::new(Kind::Directory, &[]))].into(),
             },
+            last_named: 0,
             unwritten: BTreeSet::new(),
             open: BTreeMap::new(),
             calm: [3, 8, 30][rng.usize(..3)],
@@ -456,9 +459,14 @@ impl Session {
                     events,
                     "the volume needed recovery"
                 );
+                // A full disc spends no VAT on files that never had a name, so their IDs are unused.
+                if self.layout.policy.record {
+                    self.addresses.retain(|&id, _| id <= self.last_named);
+                }
             }
         }
         let named = self.tree.named();
+        self.last_named = (named.files.keys().copied()).fold(self.last_named, Id::max);
         self.tree
             .files
             .retain(|id, _| named.files.contains_key(id) || self.open.contains_key(id));
