@@ -10,7 +10,7 @@ import os
 from craft.fields import Extent, Form
 from craft.nodes import Hole, Unrecorded, directory, file
 from harness import syscalls
-from harness.checks import equal, fails
+from harness.checks import Skip, equal, fails
 from harness.programs import run
 from harness.runner import cases, test
 from harness.samples import FORMS
@@ -249,6 +249,8 @@ def sendfile_and_copy_file_range(t):
 )
 def swap_files_need_data_that_stays_in_place(t, case):
     t.beyond_udf()
+    if not os.path.exists("/proc/swaps"):
+        raise Skip("the kernel has no swap")
     options, refusal = case
     disk = t.mkfs(f"-b 2048 {options}")
     disk.image.resize(8192)
