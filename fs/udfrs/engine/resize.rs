@@ -140,10 +140,6 @@ fn truncate_node(file: &impl QuietFile, size: u64, cause: Cause) -> Outcome {
 
 /// Empties a file, without writing back what is about to go.
 fn empty(file: &impl QuietFile) -> Outcome {
-    if engine(file).rules().commits_use_up_room {
-        // A full disc has to refuse while the data is still there.
-        change_node(file, Cause::Request, |txn, node| node.admit(txn))?;
-    }
     // The page cache goes first, so that no write is on its way to a block that is freed.
     file.set_size(0);
     let result = match truncate_node(file, 0, Cause::Request) {

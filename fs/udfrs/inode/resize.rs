@@ -136,6 +136,12 @@ impl Inode {
 
     /// Sets the size, and frees everything past it. The caller zeroes the rest of the last block.
     pub(crate) fn truncate(&mut self, txn: &mut Txn<'_>, size: u64) -> Result {
+        if size == 0 && (self.expects_data() || self.reservation.embedded_data) {
+            // The page cache has been dropped, so it is too late for a full disc to refuse. The
+            // reservation for that data includes the entry.
+            self.admit_reserved(txn);
+            self.mark_dirty();
+        }
         self.prepare_change(txn, size)?;
         if self.embedded().is_some() {
             return self.set_size(size);

@@ -390,7 +390,12 @@ fn run(layout: Layout, blocks: usize, seed: u64, tally: Arc<Mutex<Tally>>) {
     world.host.mount.unmount().unwrap();
     assert_eq!(*disk.0.warnings.borrow(), [""; 0]);
     judge::none(&judge::check(&disk), |finding| !first.has(finding.problem)).unwrap();
-    assert!(contents(&Reading::of(&disk).tree) == models);
+    let found = contents(&Reading::of(&disk).tree);
+    assert!(found.keys().eq(models.keys()), "the names are wrong");
+    for (name, model) in &models {
+        let wrong = model.iter().zip(&found[name]).position(|(a, b)| a != b);
+        assert_eq!((wrong, found[name].len()), (None, model.len()), "{name}");
+    }
     world.cut_power(&blank, &first, &mut rng);
 }
 
