@@ -237,9 +237,10 @@ impl<'a> Recovery<'a> {
     #[inline(never)]
     fn rebuild_space(&mut self, unowned: &mut [BlockSet], inherited: bool) -> Result<bool> {
         let (volume, structures) = (self.volume, self.writer.structures(self.volume)?);
+        let physical = &mut unowned[usize::from(volume.data_partition())];
+        self.writer.check_structures(volume, physical)?;
         if let Some(metadata) = self.writer.metadata() {
-            metadata
-                .check_lost_place(&unowned[usize::from(volume.data_partition())], &structures)?;
+            metadata.check_lost_place(physical, &structures)?;
         }
         for &run in structures.iter() {
             assign(unowned, run, false)?;
@@ -273,10 +274,16 @@ impl<'a> Recovery<'a> {
             .txn(volume)
             .recording
             .keep_lvid(!steps.is_empty());
-        for step in steps {
-            self.repair_fid(step.directory(), step.offset.get(), |_| {
+        for (index, step) in steps.iter().enumerate() {
+            // The guard only gets a sound tag, and otherwise stays as readers have seen it.
+            let is_guard = index == 0 && volume.replay().guard().is_some();
+            self.repair_fid(step.directory(), step.offset.get(), |fid| {
                 Ok(Link {
-                    characteristics: step.characteristics,
+                    characteristics: if is_guard {
+                        fid.characteristics
+                    } else {
+                        step.characteristics
+                    },
                     icb: step.icb,
                 })
             })?;

@@ -4,10 +4,11 @@
 
 use super::Writer;
 use crate::{
+    alloc::BlockSet,
     format::{
         address::{BlockAddress, Sector},
         descriptor::{RECOGNITION_SIZE, RECOGNITION_START},
-        error::Result,
+        error::{Error, Result},
     },
     host::Vec,
     media::UNREADABLE,
@@ -59,6 +60,30 @@ impl Writer {
             }
         }
         Ok(runs)
+    }
+
+    /// Fails if a file owns a block of those structures, which recovery would write over.
+    ///
+    /// `unowned` has the blocks of the physical partition that the tree does not own.
+    pub(crate) fn check_structures(&mut self, volume: &Volume, unowned: &mut BlockSet) -> Result {
+        let partition = volume.data_partition();
+        // The Non-Allocatable Space is meant to cover spares and sparing tables.
+        let assign_bad_blocks = |unowned: &mut BlockSet, member| {
+            non_allocatable_blocks(volume, &mut |run| {
+                if run.address.partition == partition {
+                    unowned.assign(run.blocks(), member)?;
+                }
+                Ok(())
+            })
+        };
+        assign_bad_blocks(unowned, true)?;
+        for run in self.structures(volume)?.iter() {
+            if run.address.partition == partition && unowned.first(run.blocks(), false).is_some() {
+                let cause = "a file owns the place of one of the volume's structures";
+                return Err(Error::corrupt(cause).at(run.address));
+            }
+        }
+        assign_bad_blocks(unowned, false)
     }
 
     /// Makes sure that a wrong record of free space cannot give away the volume's structures,
