@@ -51,6 +51,8 @@ impl Stamps {
 #[derive(PartialEq)]
 pub struct File {
     pub kind: Kind,
+    /// Whether its entry says that it is a stream, or a structure such as a file of attributes.
+    pub is_special: bool,
     /// Where a symbolic link leads.
     pub target: Vec<u8>,
     /// The sectors by their offset. Those are left out that hold no data of any file: zeros, and
@@ -146,7 +148,16 @@ impl Readable {
                 Kind::Symlink => target = node.link_target(volume, &Utf8).ok()?.to_vec(),
                 _ => (),
             }
-            all.files.insert(address, File { kind, target, data });
+            let is_special = !node.can_have_a_name();
+            all.files.insert(
+                address,
+                File {
+                    kind,
+                    is_special,
+                    target,
+                    data,
+                },
+            );
 
             if let Ok(Some(streams)) = node
                 .stream_directory(volume)

@@ -15,7 +15,7 @@ use crate::{
 use udfrs_core::{
     format::{
         address::BlockAddress,
-        entry::{file_type, flag, STRATEGY_DIRECT},
+        entry::{file_type, STRATEGY_DIRECT},
         error::Error,
         integrity::usable_unique_id,
         name::Utf8,
@@ -181,10 +181,7 @@ impl Walk<'_> {
             || fields.attribute_file.target().is_some()
             || !entry.attributes.is_empty();
         let rules = [
-            (
-                (base.icb.flags.get() & flag::STREAM != 0) != is_stream,
-                "the stream flag is wrong",
-            ),
+            (file.is_stream() != is_stream, "the stream flag is wrong"),
             (
                 matches!(role, Role::Stream(_)) && has_extras,
                 "it has streams or attributes of its own",
@@ -215,7 +212,8 @@ impl Walk<'_> {
         };
         let rules = [(!regular, detail)];
         self.flag(path, Problem::UniqueIdReserved, file.location, rules);
-        if role == Role::Named && regular {
+        // A stream that a name in the tree leads to has its owner's ID.
+        if role == Role::Named && regular && !file.is_stream() {
             self.totals.highest_id = self.totals.highest_id.max(id);
             self.ids.push(id);
             if self.known.ids.contains(&id) && !self.kept_ids.insert(id) {

@@ -16,7 +16,7 @@ use std::collections::HashSet;
 use udfrs_core::format::{
     address::BlockAddress,
     descriptor::access,
-    entry::{file_type, flag},
+    entry::file_type,
     error::{Error, Place},
     fid::Fid,
     integrity::FIRST_UNIQUE_ID,
@@ -57,10 +57,6 @@ pub(super) fn may_be_named(kind: u8) -> bool {
             | SYMLINK
             | REAL_TIME
     )
-}
-
-fn is_stream(file: &File) -> bool {
-    file.entry.fields.base.icb.flags.get() & flag::STREAM != 0
 }
 
 impl Walk<'_> {
@@ -202,11 +198,11 @@ impl Walk<'_> {
         self.flag(path, Problem::NameForm, place, rules);
     }
 
-    /// Tells whether `slot` points at the wrong block, where a `file` lies that it cannot have
-    /// named.
+    /// Tells whether a name in `holder` points at the wrong block, where a `file` lies that it
+    /// cannot have named.
     ///
     /// The type alone does not show that, as it may be the type that is damaged.
-    fn is_misled(&self, holder: Holder<'_>, slot: &Slot<'_>, file: &File) -> bool {
+    fn is_misled(&self, holder: Holder<'_>, file: &File) -> bool {
         let in_tree = !matches!(holder.role, Role::Stream(_));
         match file.entry.file_type() {
             _ if self.disc.is_system_file(file.address) => true,
@@ -220,13 +216,7 @@ impl Walk<'_> {
                 let tag = space.and_then(|space| Tag::intact(&space).copied());
                 tag.is_ok_and(|tag| tag.id.get() == id::ATTRIBUTE_HEADER)
             }
-            _ => {
-                in_tree
-                    && is_stream(file)
-                    && self.disc.revision() >= UDF_2_00
-                    && file.link_count() == 1
-                    && slot.fid.icb.unique_id.get() != file.unique_id() as u32
-            }
+            _ => false,
         }
     }
 
@@ -239,7 +229,7 @@ impl Walk<'_> {
         };
         let remove = || holder.edit(Edit::Remove(slot.offset));
         let read = self.disc.read_file(address).and_then(|file| {
-            if self.is_misled(holder, slot, &file) {
+            if self.is_misled(holder, &file) {
                 Err(Error::corrupt("a file of another kind is there").at(address))
             } else {
                 Ok(file)
@@ -285,11 +275,12 @@ impl Walk<'_> {
             self.visit(&file, path, role);
             if role == Role::Stream(0) {
                 self.note_system_stream(&file, path.name, remove());
-            } else if role == Role::Named && is_stream(&file) {
+            }
+            if file.is_stream() && role != Role::Stream(file.unique_id()) {
                 self.stray_streams.insert(address, (path.keep(), remove()));
             }
         } else if role == Role::Named
-            && (!is_stream(&file) || self.stray_streams.contains_key(&address))
+            && (!file.is_stream() || self.stray_streams.contains_key(&address))
         {
             let first = || Links {
                 recorded: file.link_count(),

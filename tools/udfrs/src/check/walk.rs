@@ -102,7 +102,7 @@ pub(super) struct Walk<'a> {
     /// The blocks that reading the files takes: their descriptors, and what is recorded.
     pub(super) in_files: Runs,
     pub(super) links: BTreeMap<BlockAddress, Links>,
-    /// The streams that a name in the tree has led to, with that name and the fix that removes it.
+    /// The streams that a name outside their own directory has led to, and how to remove that.
     pub(super) stray_streams: BTreeMap<BlockAddress, (KeptPath, Fix)>,
     pub(super) ids: Vec<u64>,
     pub(super) name_ids: Vec<u32>,

@@ -10,8 +10,8 @@ use udfrs_core::{
         address::BlockAddress,
         attribute,
         entry::{
-            file_type, Entry, EntryBase, EntryEnd, ExtendedFileEntry, FileEntry, IndirectEntry,
-            STRATEGY_CHAINED, STRATEGY_DIRECT,
+            file_type, flag, Entry, EntryBase, EntryEnd, ExtendedFileEntry, FileEntry,
+            IndirectEntry, STRATEGY_CHAINED, STRATEGY_DIRECT,
         },
         error::{Error, Result, ResultExt},
         extent::{Allocation, AllocationExtent, ExtentKind, Form},
@@ -44,6 +44,11 @@ pub struct File {
 }
 
 impl File {
+    /// Tells whether its entry is marked as that of a stream.
+    pub fn is_stream(&self) -> bool {
+        self.entry.fields.base.icb.flags.get() & flag::STREAM != 0
+    }
+
     /// Tells whether the data is a list of directory entries.
     pub fn is_directory(&self) -> bool {
         matches!(

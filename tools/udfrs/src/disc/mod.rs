@@ -116,15 +116,26 @@ impl<'a> Disc<'a> {
     fn open_last_known(source: &'a dyn Source, locator: Locator) -> Result<(Self, Findings)> {
         let starts = source.optical().filter(|_| locator.session.is_none());
         let starts = starts.map_or(Vec::new(), |optical| optical.later_sessions());
-        for session in starts.iter().rev().map(|start| Some(start.0 as u32)) {
-            if let Ok(found) = Self::open_session(source, Locator { session, ..locator }) {
-                return Ok(found);
-            }
-        }
         if source.optical().is_some() && source.size() == 0 {
             return Err(Error::new(ErrorKind::Invalid, "the disc is blank"));
         }
-        Self::open_session(source, locator)
+        let open = |session| Self::open_session(source, Locator { session, ..locator });
+        let later = starts.iter().rev().map(|start| Some(start.0 as u32));
+        let mut sessions = later.chain([locator.session]);
+        let Some((last, findings)) = sessions.find_map(|session| open(session).ok()) else {
+            return open(locator.session);
+        };
+        if last.file_set.is_none() {
+            // The descriptors of the session before lead to the same VAT.
+            let before = sessions.next().and_then(|session| open(session).ok());
+            let has_files = |disc: &Self| disc.vat.is_some() && disc.file_set.is_some();
+            if let Some((disc, mut findings)) = before.filter(|(disc, _)| has_files(disc)) {
+                let detail = "its descriptors lead to no file set";
+                findings.add(Finding::new(Problem::SessionDamaged, last.session, detail));
+                return Ok((disc, findings));
+            }
+        }
+        Ok((last, findings))
     }
 
     /// Tries each block size. A volume that lacks its recognition sequence, its first anchor or its

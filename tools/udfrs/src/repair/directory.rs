@@ -239,7 +239,7 @@ impl Editor<'_> {
         let mut taken = names_in(&links);
         for &(address, old) in orphans {
             let mut file = self.disc.read_file(address)?;
-            if file.entry.fields.base.icb.flags.get() & flag::STREAM != 0 {
+            if file.is_stream() {
                 file.entry.change_flags(flag::STREAM, 0);
                 file.entry.fields.end.unique_id = self.take_id().into();
                 self.rewrite_entry(&file)?;

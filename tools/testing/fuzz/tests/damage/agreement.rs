@@ -11,12 +11,28 @@ use udfrs::{
 };
 use udfrs_core::{format::address::BlockAddress, inode::Kind as FileKind, volume::Options};
 use udfrs_fuzz::{
-    case::Kind,
+    case::{Fault, Kind},
     medium::{Medium, State},
-    readable::{Readable, Stamps},
+    readable::{File, Readable, Stamps},
     seed::{Ending, RECIPES},
     Case,
 };
+
+/// Rare faults that a short run would not draw: the recipe, kind, width, place, offset and value.
+const RARE: [(usize, Kind, u8, u16, u16, u64); 6] = [
+    // The space table has the root's place.
+    (3, Kind::Set, 0, 5, 60, 259),
+    // A file's entry has become that of a stream.
+    (6, Kind::Replace, 2, 44, 8, 524347),
+    // The first step of an intent would delete the new name.
+    (12, Kind::Set, 0, 9, 158, 131071),
+    // A sparing table has the place of a file's data.
+    (12, Kind::Set, 2, 67, 488, 625),
+    // So has the mirror of the metadata file.
+    (14, Kind::Set, 2, 119, 220, 0),
+    // The last session leads to no file set.
+    (25, Kind::Set, 2, 121, 256, 190),
+];
 
 /// The damaged volumes of a recipe, without the faults that are not the volume's.
 fn cases(recipe: usize, usual: u64) -> impl Iterator<Item = Case> {
@@ -35,12 +51,34 @@ fn cases(recipe: usize, usual: u64) -> impl Iterator<Item = Case> {
             ..Case::sound(recipe)
         }
     });
-    cases.filter(|case| !case.faults.is_empty())
+    let rare = RARE.into_iter().filter(move |rare| rare.0 == recipe);
+    let rare = rare.map(|(recipe, kind, width, place, offset, value)| Case {
+        faults: vec![Fault {
+            kind,
+            width,
+            place,
+            offset,
+            value,
+        }],
+        ..Case::sound(recipe)
+    });
+    cases.filter(|case| !case.faults.is_empty()).chain(rare)
 }
 
 /// What `after` lacks of `before`.
 fn loss(sound: &Readable, before: &Readable, after: &Readable) -> Option<String> {
-    for (address, old) in &before.files {
+    // Damage may put a file of attributes or a stream directory where a name leads. That is no file.
+    let is_structure = |address: &BlockAddress| {
+        let file = &before.files[address];
+        let was_special = sound.files.get(address).is_some_and(|own| own.is_special);
+        let has_data = |own: &File| !own.data.is_empty() && own.data == file.data;
+        file.is_special && !was_special && !sound.files.values().any(has_data)
+    };
+    for (address, old) in before
+        .files
+        .iter()
+        .filter(|(address, _)| !is_structure(address))
+    {
         let Some(new) = after.files.get(address) else {
             return Some(format!("the file at {address:?} is gone"));
         };
@@ -70,6 +108,19 @@ fn loss(sound: &Readable, before: &Readable, after: &Readable) -> Option<String>
         let is_back = |(first, file)| file == target && after.names.get(first) == Some(target);
         let may_go = sound.names.get(name) != Some(target)
             && (counts[target] > 1 || sound.names.iter().any(is_back));
+        // Nothing tells which name is the first, if they are in one stream directory, or if a file
+        // with several has become a directory.
+        let is_rival = |(other, file): (&(BlockAddress, _), _)| {
+            file == target
+                && before.names.get(other) == Some(target)
+                && (before.files[target].is_special && other.0 == name.0
+                    || before.files[target].kind == FileKind::Directory
+                        && sound.names.get(other) == Some(target))
+        };
+        let may_go = may_go
+            || is_structure(target)
+            || is_structure(&name.0)
+            || after.names.iter().any(is_rival);
         !may_go && after.names.get(name) != Some(target)
     });
     lost.map(|((parent, name), _)| {
