@@ -113,7 +113,8 @@ def lines_of_fstab(t):
                 run("mount", "-r", name, **NOBODY)
                 equal(target.stat().st_uid, owner)
                 assert {"ro", "nosuid", "nodev", "noexec"} <= options_of(target)
-                run("umount", name, **NOBODY)
+                # For a user, umount(8) knows an image only on the first line of its mount point.
+                run("umount", name)
 
         with fstab(target, (first.path, "user,loop")):
             run("mount", target, **NOBODY)
