@@ -141,8 +141,9 @@ impl Inode {
             // reservation for that data includes the entry.
             self.admit_reserved(txn);
             self.mark_dirty();
+        } else {
+            self.prepare_change(txn, size)?;
         }
-        self.prepare_change(txn, size)?;
         if self.embedded().is_some() {
             return self.set_size(size);
         }
