@@ -24,6 +24,8 @@ use udfrs_core::{format::time::Time, media::mmc::SECTOR_SIZE};
 
 /// The major number of optical drives.
 const OPTICAL_MAJOR: u32 = 11;
+/// The size that Linux makes up for such a drive, in sectors of 512 bytes, until it has seen a disc.
+const SIZE_WITHOUT_DISC: u64 = 0x1f_ffff * 512;
 
 /// A medium that can be read.
 pub trait Source {
@@ -179,8 +181,11 @@ impl Drive {
         if !kind.is_file() && !kind.is_block_device() {
             return Err(io::Error::other("neither a file nor a block device"));
         }
-        let mut optical = None;
-        if is_optical(&found) && rustix::fs::ioctl_blksszget(&file)? as usize == SECTOR_SIZE {
+        let (mut optical, size) = (None, file.seek(SeekFrom::End(0))?);
+        if is_optical(&found)
+            && (size == SIZE_WITHOUT_DISC
+                || rustix::fs::ioctl_blksszget(&file)? as usize == SECTOR_SIZE)
+        {
             let transport = SgIo::new(&file)?;
             if rustix::fs::fcntl_getfl(&file)?.contains(rustix::fs::OFlags::RDWR) {
                 sg_io::hold_off_udev(&file);
@@ -188,13 +193,9 @@ impl Drive {
             crate::cli::remember_drive(&transport);
             optical = Some(Optical::new(Box::new(transport))?);
         }
-        let size = match &optical {
-            Some(optical) => optical.size(),
-            None => file.seek(SeekFrom::End(0))?,
-        };
         Ok(Self {
             file,
-            size,
+            size: optical.as_ref().map_or(size, Optical::size),
             optical,
             _claims: Vec::new(),
         })

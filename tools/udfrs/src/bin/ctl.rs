@@ -375,7 +375,7 @@ fn tell_of_closing(
     if closed.is_final && !finalise {
         let _ = writeln!(
             io::stderr(),
-            "udfrsctl: warning: the drive has finalised the disc, as it does if no other session fits"
+            "udfrsctl: warning: the drive has finalised the disc unasked, so it takes no more sessions"
         );
     }
     let last = closed.last.0;

@@ -9,7 +9,7 @@ import subprocess
 
 from harness.checks import equal, eventually
 from harness.programs import locate, run
-from harness.recorder import WRITE
+from harness.recorder import WRITE, Drive
 from harness.runner import cases, test
 from harness.syscalls import call, opened
 from harness.trees import noise, read
@@ -39,6 +39,15 @@ def on_terminal(*command, typed=b""):
         except OSError:
             pass
     return program.wait(), shown.decode()
+
+
+@test
+def a_drive_that_has_never_had_a_disc(t):
+    t.beyond_udf()
+    Drive.idle.insert(0, Drive("writer"))
+    node = t.drive().node
+    for command, status in ("udfrsctl info", 1), ("mkfs.udfrs -n", 1), ("fsck.udfrs -n", 8):
+        assert "no disc" in run(*command.split(), node, status=(status,))
 
 
 @test
