@@ -418,7 +418,8 @@ fn write(arguments: &Arguments, plan: &Plan, drive: Option<Drive>) -> Result<()>
         // Nothing of an old image shows through, so the same input gives the same bytes.
         drive.resize(area.kept())?;
         // Zeros after a VAT are the room for recording more.
-        let has_room = plan.layout.vat && !plan.layout.closed && arguments.blocks.is_some();
+        let is_for_burning = arguments.from.is_some() && arguments.blocks.is_none();
+        let has_room = plan.layout.vat && !plan.layout.closed && !is_for_burning;
         drive.resize(if has_room {
             plan.layout.size.bytes(plan.at.sectors)
         } else {

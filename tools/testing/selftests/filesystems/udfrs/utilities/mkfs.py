@@ -65,11 +65,12 @@ def layout(t, options):
             t.fsck(disk)
 
 
-@test
-def an_image_with_a_vat_has_the_room_that_is_reported(t):
+@cases({"given": (0, [4096]), "of the file": (4096 * 2048, [])})
+def an_image_with_a_vat_has_the_room_that_is_reported(t, case):
     t.beyond_udf()
-    disk = t.disk(lambda path: path.touch())
-    free = json.loads(run("mkfs.udfrs", "--json", "-m", "bdr", disk.path, 4096))["free_blocks"]
+    size, blocks = case
+    disk = t.disk(lambda path: path.write_bytes(bytes(size)))
+    free = json.loads(run("mkfs.udfrs", "--json", "-m", "bdr", disk.path, *blocks))["free_blocks"]
     # The rest is kept for commits, and for closing the session.
     data = noise((free - 700) * 2048)
     with t.mount(disk, "record") as mount:
