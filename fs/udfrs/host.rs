@@ -11,7 +11,10 @@ use core::{
     ops::{Deref, DerefMut},
 };
 use kernel::{
-    alloc::{flags::__GFP_NOWARN, AllocError, Flags},
+    alloc::{
+        flags::{GFP_KERNEL_ACCOUNT, GFP_NOWAIT, __GFP_NOWARN},
+        AllocError, Flags,
+    },
     new_mutex,
     prelude::{CStr, InPlaceInit, KBox, KVVec, KVec, Pin, GFP_KERNEL},
     rbtree::{RBTree, RBTreeNode, RBTreeNodeReservation},
@@ -61,6 +64,14 @@ impl<T> Box<T> {
     /// Moves `value` to the heap.
     pub fn new(value: T) -> Result<Self, OutOfMemory> {
         Ok(Self(KBox::new(value, flags())?))
+    }
+
+    /// The same, at the cost of the caller's cgroup if that has room. Under our locks it could not
+    /// reclaim inodes, and would kill a program instead.
+    pub fn charged(value: T) -> Result<Self, OutOfMemory> {
+        let charged = GFP_NOWAIT | (GFP_KERNEL_ACCOUNT & !GFP_KERNEL);
+        let room = KBox::new_uninit(charged).or_else(|_| KBox::new_uninit(flags()))?;
+        Ok(Self(KBox::write(room, value)))
     }
 }
 
@@ -194,9 +205,9 @@ impl<T> Shared<T> {
 pub struct Unfilled<T>(UniqueArc<MaybeUninit<NestedMutex<T>>>);
 
 impl<T> Unfilled<T> {
-    /// Allocates it.
+    /// Allocates it, at the cost of the caller's cgroup.
     pub fn new() -> Result<Self, OutOfMemory> {
-        Ok(Self(UniqueArc::new_uninit(flags())?))
+        Ok(Self(UniqueArc::new_uninit(flags() | GFP_KERNEL_ACCOUNT)?))
     }
 
     /// Moves `value` there.

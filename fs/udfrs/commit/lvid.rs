@@ -141,19 +141,19 @@ impl Counts {
             summary: self.summary_to_record(volume),
         };
 
-        let (steps, guarded) = match state {
-            LvidState::Logging(intent) => (intent.steps(), intent.guarded),
-            LvidState::Open | LvidState::Closed => (&[][..], false),
+        let (steps, intent_flags) = match state {
+            LvidState::Logging(intent) => (intent.steps(), intent.flags()),
+            LvidState::Open | LvidState::Closed => (&[][..], 0),
         };
         let at_rest = matches!(state, LvidState::Closed);
         let damaged = volume.is_damaged();
         let flag = |set: bool, flag: u16| if set { flag } else { 0 };
         let flags = flag(self.inherited, Note::INHERITED)
-            | flag(guarded, Note::GUARDED)
+            | intent_flags
             | flag(damaged, Note::DAMAGED)
             | flag(at_rest, Note::AT_REST);
         let note = Note {
-            version: Note::VERSION.into(),
+            version: Note::version_for(flags).into(),
             flags: flags.into(),
             steps: (steps.len() as u16).into(),
             recorded: head.recorded,

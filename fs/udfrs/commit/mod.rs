@@ -4,7 +4,7 @@
 //!
 //! UDF has no journal, so order does the job. The other subsystems copy their changes to a
 //! [`Commit`], each block with its [`Stage`], and the stages are written with a cache flush between
-//! them. `engine` decides when; `recording` adds what ends a commit on its kind of medium.
+//! them (`write.rs`). `engine` decides when; `recording` adds what ends a commit on its kind of medium.
 //!
 //! # Invariants
 //!
@@ -14,6 +14,8 @@
 
 mod lvid;
 mod names;
+mod stage;
+mod write;
 
 use crate::{
     format::{
@@ -26,57 +28,9 @@ use crate::{
     volume::{Replica, Volume},
 };
 pub(crate) use lvid::{Counts, LvidState, PartitionRow};
-pub(crate) use names::{Intent, NameChanges, COMMIT_FIRST};
-
-/// The stages of a commit, in their order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Stage {
-    /// With pseudo-overwrite, those of the [`Fresh`](Self::Fresh) blocks that can be appended. Any
-    /// overwrite would take that chance away.
-    Append,
-    /// The LVID says that the volume is open, and bad copies are healed.
-    Open,
-    /// Blocks that nothing leads to yet, the allocations, and any intent.
-    Fresh,
-    /// The entry of the metadata bitmap gets its new length.
-    BitmapLength,
-    /// The entry of the metadata file takes in new allocation units, or lets go of old ones.
-    Map,
-    /// The entry of its mirror follows.
-    Mirror,
-    /// The entries of files take in new data, and link counts rise.
-    Describe,
-    /// Names appear, or change their file, in the blocks of directories.
-    Name,
-    /// The entries of directories take in the names that were appended or are embedded.
-    Extend,
-    /// Moved directories learn of their new parent.
-    Reparent,
-    /// Names disappear.
-    Unname,
-    /// Link counts fall.
-    Release,
-    /// The LVID drops the intent, or says that the volume is closed.
-    Seal,
-}
-
-/// A set of stages.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Stages(u16);
-
-impl Stages {
-    pub(crate) fn add(&mut self, stage: Stage) {
-        self.0 |= 1 << stage as u16;
-    }
-
-    pub(crate) fn has(self, stage: Stage) -> bool {
-        self.0 & (1 << stage as u16) != 0
-    }
-
-    pub(crate) fn is_empty(self) -> bool {
-        self.0 == 0
-    }
-}
+pub(crate) use names::{Intent, NameChanges, Route, COMMIT_FIRST};
+pub(crate) use stage::{Stage, Stages};
+pub(crate) use write::Until;
 
 struct Write {
     stage: Stage,
@@ -96,10 +50,18 @@ pub(crate) struct Commit {
     writes: Vec<Write>,
     /// Blocks of a virtual partition have no sector yet, and need no stage: the VAT comes last.
     virtual_writes: Vec<VirtualWrite>,
-    /// Whether entries describe file data that may still be in the device's cache.
-    follows_data: bool,
-    /// How many of the writes are durable.
+    /// Whether it depends on writes that may still be in the device's cache, such as file data.
+    follows_writes: bool,
+    /// Whether those include the removals of a paused commit.
+    follows_pause: bool,
+    may_not_pause: bool,
+    is_paused: bool,
+    /// How many of the writes have been made, and how many of those are durable.
     done: usize,
+    durable: usize,
+    /// The removals of the paused commit, until a flush has made them durable.
+    unflushed: Vec<Write>,
+    has_failed: bool,
 }
 
 impl Commit {
@@ -113,9 +75,9 @@ impl Commit {
         (self.writes.len() + self.virtual_writes.len()) as u64
     }
 
-    /// Tells whether this commit marks the LVID as open.
-    pub(crate) fn opens(&self) -> bool {
-        self.writes.iter().any(|write| write.stage == Stage::Open)
+    /// Tells whether it writes anything in `stage`.
+    pub(crate) fn has(&self, stage: Stage) -> bool {
+        self.writes.iter().any(|write| write.stage == stage)
     }
 
     pub(crate) fn put_sector(&mut self, stage: Stage, sector: Sector, block: Vec<u8>) -> Result {
@@ -194,40 +156,5 @@ impl Commit {
 
     pub(crate) fn virtual_writes(&self) -> &[VirtualWrite] {
         &self.virtual_writes
-    }
-
-    /// Has the device's cache flushed before any entry is written, since one describes new data.
-    pub(crate) fn follow_data(&mut self) {
-        self.follows_data = true;
-    }
-
-    /// Writes the stages, or those that are left after a failure.
-    ///
-    /// On success, they and all the file data that had been written are durable.
-    pub(crate) fn write_stages(&mut self, volume: &Volume) -> Result {
-        let medium = &volume.medium;
-        if medium.is_write_once() && self.done == 0 {
-            for write in self.writes.iter_mut() {
-                if write.stage == Stage::Fresh && medium.is_waiting(write.sector) {
-                    write.stage = Stage::Append;
-                }
-            }
-        }
-        self.writes
-            .sort_unstable_by_key(|write| (write.stage, write.sector));
-        let left = &self.writes[self.done..];
-        // If the first stage records no reference to the data, that stage's flush covers the data.
-        if left
-            .first()
-            .is_none_or(|first| self.follows_data && first.stage > Stage::Fresh)
-        {
-            medium.flush()?;
-        }
-        for stage in left.chunk_by(|a, b| a.stage == b.stage) {
-            medium.write(stage.iter().map(|write| (write.sector, &*write.block)))?;
-            medium.flush()?;
-            self.done += stage.len();
-        }
-        Ok(())
     }
 }

@@ -2,6 +2,7 @@
 
 //! What has happened to names since the last commit, as far as it limits what may share that commit.
 
+use super::Stage;
 use crate::{
     format::{
         address::BlockAddress,
@@ -15,17 +16,53 @@ use crate::{
 pub(crate) const COMMIT_FIRST: Error =
     Error::new(ErrorKind::CommitFirst, "the change has to follow a commit");
 
-/// The FIDs that an exchange or a directory move changes. The LVID logs them for recovery.
+/// The directories that a name moves between. They may be the same.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Route {
+    pub(crate) from: BlockAddress,
+    pub(crate) to: BlockAddress,
+}
+
+#[derive(Clone, Copy)]
+enum Kind {
+    Exchange,
+    /// One directory moves.
+    Move,
+    /// So many move along one route. No part of those moves can make a loop, since none changes
+    /// what lies above their target.
+    Moves(usize),
+}
+
+/// An exchange, or moves of directories. The LVID logs it for recovery.
 pub(crate) struct Intent {
+    kind: Kind,
     steps: [Step; Note::MOST_STEPS],
     count: usize,
-    /// Whether the first step adds a name, and the others are due only once it has.
-    pub(super) guarded: bool,
+    /// There is one if more directories may move along it.
+    route: Option<Route>,
 }
 
 impl Intent {
     pub(super) fn steps(&self) -> &[Step] {
         &self.steps[..self.count]
+    }
+
+    /// The flags of a note that has those steps.
+    pub(super) fn flags(&self) -> u16 {
+        match self.kind {
+            Kind::Exchange => 0,
+            Kind::Move => Note::GUARDED,
+            Kind::Moves(_) => Note::ROUTE,
+        }
+    }
+
+    /// The stage that logs it. A move is due only once its new name is there, but an exchange at
+    /// once, and so has to follow the data of its files.
+    pub(crate) fn stage(&self) -> Stage {
+        match self.kind {
+            Kind::Exchange => Stage::Intend,
+            Kind::Move | Kind::Moves(_) => Stage::Fresh,
+        }
     }
 }
 
@@ -83,17 +120,51 @@ impl NameChanges {
     }
 
     #[inline(never)]
-    pub(crate) fn begin_intent(&mut self, guarded: bool) {
+    fn begin_intent(&mut self, kind: Kind, route: Option<Route>) {
         self.intent = Some(Intent {
+            kind,
             steps: FromZeros::new_zeroed(),
             count: 0,
-            guarded,
+            route,
         });
     }
 
-    /// Adds `step` to the intent, if one has been begun.
+    pub(crate) fn begin_exchange(&mut self) {
+        self.begin_intent(Kind::Exchange, None);
+    }
+
+    /// Begins the intent of a directory's move. Others can join it if it has a `route`.
+    pub(crate) fn begin_move(&mut self, route: Option<Route>) {
+        self.begin_intent(Kind::Move, route);
+    }
+
+    /// Tells whether `directory` can move along `route` to a vacant name, within the intent so far.
+    pub(crate) fn can_join(&self, route: Route, directory: BlockAddress) -> bool {
+        self.intent.as_ref().is_some_and(|intent| {
+            intent.route == Some(route)
+                && !matches!(intent.kind, Kind::Moves(Note::MOST_MOVES))
+                && !self.has_moved(directory)
+        })
+    }
+
+    /// Adds such a move. The intent then logs only the route.
+    pub(crate) fn join(&mut self) {
+        let Some(intent) = &mut self.intent else {
+            return;
+        };
+        intent.kind = match intent.kind {
+            Kind::Moves(count) => Kind::Moves(count + 1),
+            Kind::Move | Kind::Exchange => Kind::Moves(2),
+        };
+        if let Some(Route { from, to }) = intent.route {
+            (intent.steps[0], intent.count) = (Step::route(from, to), 1);
+        }
+    }
+
+    /// Adds `step` to the intent, if one has been begun that logs steps.
     pub(crate) fn log(&mut self, step: Step) {
-        if let Some(intent) = &mut self.intent {
+        let logs_steps = |intent: &&mut Intent| !matches!(intent.kind, Kind::Moves(_));
+        if let Some(intent) = self.intent.as_mut().filter(logs_steps) {
             intent.steps[intent.count] = step;
             intent.count += 1;
         }

@@ -3,8 +3,9 @@
 //! Copying the changes of a directory to a commit, each in the stage that keeps the disc sound.
 //!
 //! This is what orders a rename. New names are written in [`Stage::Name`] and [`Stage::Extend`], a
-//! moved directory's parent FID in [`Stage::Reparent`], and old names go in [`Stage::Unname`]. A
-//! block that changes in several stages is written in each, as it is by then.
+//! moved directory's parent FID in [`Stage::Reparent`], and old names go in [`Stage::Unname`], or
+//! pass to a new file then. A block that changes in several stages is written in each, as it is by
+//! then.
 
 use super::Directory;
 use crate::{
@@ -24,6 +25,7 @@ use crate::{
     txn::Txn,
     volume::{Replica, Volume},
 };
+use core::cmp::Ordering;
 
 /// The stages in which a block of a directory can change.
 const STAGES: [Stage; 5] = [
@@ -133,23 +135,56 @@ impl Directory {
             self.same_extents()?
         };
 
-        let mut last = if size < old_size {
-            Stage::Unname
-        } else {
-            Stage::Extend
+        if (was_in_blocks && size < old_size) || !self.only_drops_old_names(txn) {
+            commit.forbid_pause();
+        }
+        let mut last = match size.cmp(&old_size) {
+            Ordering::Less => Stage::Unname,
+            Ordering::Equal if self.entry_leads_to_nothing_new(size) => self.update_stage(),
+            Ordering::Equal | Ordering::Greater => Stage::Name,
         };
         if txn.rules().atomic_commits {
             // No state in between can show, so the last version is all.
         } else if embeds && !was_in_blocks {
             last = self.put_embedded_stages(volume, commit, size.max(old_size), last)?;
         } else {
-            self.put_blocks(volume, commit, end)?;
-            if was_in_blocks && self.has_gained_links() {
+            let appends_late = self.put_blocks(volume, commit, end)?;
+            if appends_late && last == Stage::Name {
+                last = Stage::Extend;
+            }
+            if was_in_blocks && self.has_gained_links() && last >= Stage::Name {
                 self.put_raised_count(volume, commit, old_size)?;
             }
         }
         self.put_final_entry(txn, commit, last, &mut version.entry)?;
         Ok(version)
+    }
+
+    /// Tells whether its entry keeps the names or the allocation descriptors that it has on the disc.
+    fn entry_leads_to_nothing_new(&self, size: u64) -> bool {
+        let names_change = self.embedded().is_some() && !self.stages_of(FileBlock(0)).is_empty();
+        size == self.size() && !self.has_dirty_extents() && !names_change
+    }
+
+    /// Tells whether the next commit removes any of its names.
+    pub(crate) fn is_losing_names(&self) -> bool {
+        (self.contents.edits.iter()).any(|(_, edit)| edit.is_removal())
+    }
+
+    /// Tells whether all that [`Stage::Unname`] does to it is to remove, each with one write, the
+    /// old names of moved files.
+    fn only_drops_old_names(&self, txn: &Txn<'_>) -> bool {
+        let size = txn.volume.medium.block_size;
+        self.contents.edits.iter().all(|(&end, edit)| {
+            let Some(old) = (edit.replaces.as_ref()).filter(|old| old.until == Stage::Unname)
+            else {
+                return true;
+            };
+            edit.is_removal()
+                && size.block_of(edit.start.into()) == size.block_of((end - 1).into())
+                && view::<Fid>(&old.bytes, 0)
+                    .is_ok_and(|fid| txn.names.has_moved(fid.icb.address()))
+        })
     }
 
     /// For a directory that stays in its entry, adds a version with both the new names and the old,
@@ -171,9 +206,9 @@ impl Directory {
         } else if stages.has(Stage::Reparent) {
             last = last.max(Stage::Reparent);
         }
-        if (stages.has(Stage::Fresh) || stages.has(Stage::Name)) && last > Stage::Extend {
-            let mut entry = self.embedded_entry(volume, Stage::Extend, size)?;
-            self.put_entry(volume, commit, Stage::Extend, &mut entry)?;
+        if (stages.has(Stage::Fresh) || stages.has(Stage::Name)) && last > Stage::Name {
+            let mut entry = self.embedded_entry(volume, Stage::Name, size)?;
+            self.put_entry(volume, commit, Stage::Name, &mut entry)?;
         }
         Ok(last)
     }
@@ -188,13 +223,14 @@ impl Directory {
         if entry.content.len() > self.room_in_entry() {
             entry.set_extended(false);
         }
-        self.put_entry(volume, commit, Stage::Describe, &mut entry)
+        self.put_entry(volume, commit, self.update_stage(), &mut entry)
     }
 
-    /// Adds the changed blocks before `end`, in each stage that changes them.
+    /// Adds the changed blocks before `end`, in each stage that changes them. Returns whether any
+    /// appended name is written only in [`Stage::Name`].
     #[inline(never)]
-    fn put_blocks(&mut self, volume: &Volume, commit: &mut Commit, end: FileBlock) -> Result {
-        let mut from = FileBlock(0);
+    fn put_blocks(&mut self, volume: &Volume, commit: &mut Commit, end: FileBlock) -> Result<bool> {
+        let (mut from, mut appends_late) = (FileBlock(0), false);
         while let Some(block) = self.next_dirty_block(from).filter(|&block| block < end) {
             from = block + 1;
             let stages = self.stages_of(block);
@@ -205,10 +241,12 @@ impl Directory {
                 if stage != Stage::Fresh || !stages.has(Stage::Name) {
                     let bytes = self.block_after(volume, block, stage.max(Stage::Name), address)?;
                     commit.put(volume, stage, address, bytes)?;
+                } else {
+                    appends_late = true;
                 }
             }
         }
-        Ok(())
+        Ok(appends_late)
     }
 
     #[inline(never)]

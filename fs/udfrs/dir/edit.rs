@@ -24,6 +24,7 @@ use crate::{
         view, view_mut, FromZeros,
     },
     host::Vec,
+    inode::Inode,
     txn::Txn,
     volume::{Replica, Volume},
 };
@@ -36,6 +37,8 @@ pub(super) struct Replaced {
     pub(super) bytes: Vec<u8>,
     /// The stages before this one write the old bytes.
     pub(super) until: Stage,
+    /// Whether the FID is deleted from then on.
+    is_deleted: bool,
 }
 
 /// A change to a FID that no commit has taken yet.
@@ -49,7 +52,7 @@ pub(super) struct Edit {
 
 impl Edit {
     pub(super) fn is_removal(&self) -> bool {
-        (self.replaces.as_ref()).is_some_and(|old| old.until == Stage::Unname)
+        (self.replaces.as_ref()).is_some_and(|old| old.until == Stage::Unname && old.is_deleted)
     }
 }
 
@@ -88,21 +91,40 @@ impl Found {
         }
     }
 
-    /// Checks that it can be made to name another file, in the stage that adds names.
-    pub(crate) fn check_replaceable(&self, txn: &Txn<'_>) -> Result {
+    /// The stage in which it can be made to name another file, which may be a new one.
+    fn stage_to_replace(&self, txn: &Txn<'_>, newcomer: Newcomer) -> Result<Stage> {
         if txn.rules().atomic_commits {
-            return Ok(());
+            return Ok(Stage::Name);
         }
         // If the file that the disc has there, or anything in it, lives on under a new name,
         // that name has to get to the disc first.
-        let lives_on = |old: Fid| {
+        let lives_on = self.recorded.is_some_and(|old| {
             txn.names.has_moved(old.icb.address())
                 || (old.is(Fid::DIRECTORY) && txn.names.has_any_moved())
-        };
-        if self.recorded.is_some_and(lives_on) || (self.removed && self.crosses_block(txn.volume)) {
-            return Err(COMMIT_FIRST);
+        });
+        match (lives_on, newcomer, self.crosses_block(txn.volume)) {
+            (false, _, crosses) if !(crosses && self.removed) => Ok(Stage::Name),
+            (true, Newcomer::CanWait, false) => Ok(Stage::Unname),
+            _ => Err(COMMIT_FIRST),
         }
-        Ok(())
+    }
+}
+
+/// What the file that gets a name means for the order of a commit.
+#[derive(Clone, Copy)]
+pub(crate) enum Newcomer {
+    /// The disc lacks it, and it leads to no other file. So no removal waits for its name.
+    CanWait,
+    /// Its name has to appear before any is removed.
+    Urgent,
+}
+
+impl Newcomer {
+    pub(crate) fn of(file: &Inode) -> Self {
+        if file.recorded().is_none() && !file.is_directory() {
+            return Self::CanWait;
+        }
+        Self::Urgent
     }
 }
 
@@ -127,8 +149,8 @@ pub(crate) struct FreeSlot {
 /// Where a name will go.
 pub(crate) enum Destination {
     Free(FreeSlot),
-    /// The FID that has the name, or had it until after the last commit.
-    Taken(Planned),
+    /// The FID that has the name, or had it until after the last commit, and when it changes.
+    Taken(Planned, Stage),
 }
 
 /// The compression ID of a deleted name. Revisions before 2.00 know no special one.
@@ -253,6 +275,20 @@ impl Directory {
         Ok(Planned(found))
     }
 
+    /// Plans to have `found` name another file.
+    pub(crate) fn plan_replacement(
+        &mut self,
+        txn: &Txn<'_>,
+        found: Found,
+        newcomer: Newcomer,
+    ) -> Result<Destination> {
+        let stage = found.stage_to_replace(txn, newcomer)?;
+        Ok(Destination::Taken(
+            self.plan_change(txn.volume, found)?,
+            stage,
+        ))
+    }
+
     /// Plans where `name` goes, which is recorded as `recorded`. `found` is the FID that has or had it.
     pub(crate) fn plan_name(
         &mut self,
@@ -260,11 +296,11 @@ impl Directory {
         found: Option<Found>,
         name: &[u8],
         recorded: Vec<u8>,
+        newcomer: Newcomer,
     ) -> Result<Destination> {
         // Taking the old FID's place keeps the disc from ever having the name twice.
         if let Some(found) = found {
-            found.check_replaceable(txn)?;
-            return self.plan_change(txn.volume, found).map(Destination::Taken);
+            return self.plan_replacement(txn, found, newcomer);
         }
         let need = Fid::size_for(recorded.len()) as u32;
         let run = loop {
@@ -295,11 +331,11 @@ impl Directory {
                 let (start, added) = (slot.run.start, self.insert(volume, slot, link));
                 self.step(start, link, added)
             }
-            Destination::Taken(fid) => {
+            Destination::Taken(fid, stage) => {
                 let revived = u32::from(fid.removed);
                 let counted = self.built_index().map(|index| index.live += revived);
                 self.expect_success(counted);
-                self.change(volume, fid, link, Stage::Name)
+                self.change(volume, fid, link, stage)
             }
         }
     }
@@ -332,14 +368,7 @@ impl Directory {
 
     fn step(&mut self, offset: u32, link: Link, applied: Result) -> Step {
         self.expect_success(applied);
-        Step {
-            directory_block: self.address().block.into(),
-            directory_partition: self.address().partition.into(),
-            characteristics: link.characteristics,
-            reserved: 0,
-            offset: offset.into(),
-            icb: link.icb,
-        }
+        Step::new(self.address(), offset, link.characteristics, link.icb)
     }
 
     fn insert(&mut self, volume: &Volume, slot: FreeSlot, link: Link) -> Result {
@@ -393,11 +422,12 @@ impl Directory {
         if crosses && in_effect == Stage::Unname {
             self.store(volume, range.start, &new, Stage::Release)?;
         }
+        let is_deleted = fid.is(Fid::DELETED);
         match self.contents.edits.get_mut(&range.end) {
             Some(Edit {
                 replaces: Some(old),
                 ..
-            }) => old.until = stage,
+            }) => (old.until, old.is_deleted) = (stage, is_deleted),
             None if found.recorded.is_some() => {
                 let edit = Edit {
                     start: range.start,
@@ -405,6 +435,7 @@ impl Directory {
                     replaces: Some(Replaced {
                         bytes: found.bytes,
                         until: stage,
+                        is_deleted,
                     }),
                 };
                 self.contents.edits.insert(range.end, edit)?;

@@ -36,7 +36,7 @@ use core::ops::{Deref, DerefMut};
 pub(crate) use cursor::Slot;
 pub use cursor::{Cursor, Listed, Naming, Target};
 use edit::Edit;
-pub(crate) use edit::{Destination, Found, Planned};
+pub(crate) use edit::{Destination, Found, Newcomer, Planned};
 use index::Index;
 
 /// What a FID says of its file.

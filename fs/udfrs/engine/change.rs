@@ -10,7 +10,7 @@ use super::{
     space, Engine, Failure, Mode, Outcome,
 };
 use crate::{
-    format::error::{Error, ErrorKind, Result},
+    format::error::{Error, ErrorKind, Place, Result, NO_MEMORY},
     host::{self, Box, Guard},
     namei::Node,
     txn::Txn,
@@ -23,6 +23,9 @@ use core::{
 
 /// The dirty nodes at which writers wait for a commit.
 const BACKLOG: usize = 8192;
+/// The reads for which one change lets go of the writer. It makes any more with the writer locked,
+/// so that it ends even if the cache keeps nothing.
+const UNLOCKED_READS: u32 = 32;
 
 /// On whose behalf a change is made.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -73,6 +76,17 @@ impl Engine {
     }
 }
 
+/// The memory for one new node. It is taken before any lock, so that a cgroup can make room for it.
+pub(super) struct Room(Option<host::Unfilled<NodeState>>);
+
+impl Room {
+    pub(super) fn new() -> Outcome<Self> {
+        Ok(Self(Some(
+            host::Unfilled::new().or(Err(Failure(NO_MEMORY)))?,
+        )))
+    }
+}
+
 /// Locks the nodes of one change.
 pub(super) struct Nodes<'a> {
     platform: &'a dyn Platform,
@@ -95,11 +109,16 @@ impl Nodes<'_> {
         })
     }
 
-    /// Shares the node that `make` creates, with the memory for that taken first.
-    pub(super) fn create(&self, make: impl FnOnce() -> Result<Node>) -> Result<Shared> {
+    /// Shares the node that `make` creates, in the `room` for it.
+    pub(super) fn create(
+        &self,
+        room: &mut Room,
+        make: impl FnOnce() -> Result<Node>,
+    ) -> Result<Shared> {
         let (dirty, depth) = (&self.platform.engine().dirty, self.locked.get());
         dirty.reserve(depth as usize + 1)?;
-        let shared = host::Unfilled::new()?.fill(NodeState::new(make()?));
+        let node = make()?;
+        let shared = room.0.take().ok_or(NO_MEMORY)?.fill(NodeState::new(node));
         let mut state = shared.lock(depth);
         state.zeros_past_end = true;
         dirty.add(&shared, &mut state);
@@ -176,6 +195,31 @@ pub(super) fn change_node<T>(
 
 type Apply<'a> = &'a mut dyn FnMut(&mut Writer, &Nodes<'_>) -> Result;
 
+type Attempt<'a> = &'a mut dyn FnMut(&mut WriterGuard<'_>) -> Result;
+
+/// Makes an `attempt` with the writer locked, and reads the blocks that it lacks without that lock.
+fn with_unlocked_reads(engine: &Engine, attempt: Attempt<'_>) -> Result {
+    let device = &engine.volume.medium.device;
+    for _ in 0..UNLOCKED_READS {
+        let mut guard = WriterGuard::lock(engine);
+        device.set_impatient(true);
+        let result = attempt(&mut guard);
+        device.set_impatient(false);
+        drop(guard);
+        let Some(error) = result
+            .err()
+            .filter(|error| error.kind == ErrorKind::ReadFirst)
+        else {
+            return result;
+        };
+        // If it cannot be read, the change has to say what that means.
+        if !matches!(error.place, Place::Sector(sector) if engine.volume.fetch(sector).is_ok()) {
+            break;
+        }
+    }
+    attempt(&mut WriterGuard::lock(engine))
+}
+
 fn run(platform: &dyn Platform, cause: Cause, apply: Apply<'_>) -> Outcome {
     let engine = platform.engine();
     let mut backlog = false;
@@ -200,7 +244,7 @@ fn run(platform: &dyn Platform, cause: Cause, apply: Apply<'_>) -> Outcome {
     }
 
     let is = |result: &Result, kind| result.is_err_and(|error| error.kind == kind);
-    let mut result = attempt(&mut WriterGuard::lock(engine));
+    let mut result = with_unlocked_reads(engine, &mut attempt);
     // A write-once medium may have room for only one more commit. That one has to follow
     // writeback, which a fault cannot wait for.
     let commits_use_up_room = engine.rules().commits_use_up_room;
@@ -208,14 +252,14 @@ fn run(platform: &dyn Platform, cause: Cause, apply: Apply<'_>) -> Outcome {
     if is(&result, ErrorKind::CommitFirst) || (is(&result, ErrorKind::NoSpace) && may_commit) {
         // Blocks that have been freed can be used only after a commit.
         commit::commit_changes(platform)?;
-        result = attempt(&mut WriterGuard::lock(engine));
+        result = with_unlocked_reads(engine, &mut attempt);
     }
     for _ in 0..space::ATTEMPTS {
         if cause != Cause::Request || !is(&result, ErrorKind::NoSpace) {
             break;
         }
         let gained = space::make_room(platform)?;
-        result = attempt(&mut WriterGuard::lock(engine));
+        result = with_unlocked_reads(engine, &mut attempt);
         if !gained {
             break;
         }

@@ -5,7 +5,7 @@
 use super::{
     change::{until_memory, WriterGuard},
     health::READ_ONLY,
-    platform::Platform,
+    platform::{File, Platform},
     sequence::{Sequence, Setback},
     Engine, Failure, Mode, Outcome,
 };
@@ -67,8 +67,8 @@ struct Turn<'a> {
 }
 
 impl<'a> Turn<'a> {
-    /// Waits for it, and finishes any commit that is left. Returns `None` if the volume is read-only
-    /// or frozen.
+    /// Waits for it, and finishes any commit that is left and not paused. Returns `None` if the
+    /// volume is read-only or frozen.
     fn take(engine: &'a Engine) -> Outcome<Option<Self>> {
         let commits = engine.committer.commits.lock();
         if engine.mode() == Mode::Dead {
@@ -78,7 +78,7 @@ impl<'a> Turn<'a> {
             return Ok(None);
         }
         let mut turn = Self { engine, commits };
-        if turn.commits.pending.is_some() {
+        if (turn.commits.pending.as_ref()).is_some_and(|commit| !commit.is_paused()) {
             turn.run(None, &|sequence| sequence.finish())?;
         }
         Ok(Some(turn))
@@ -152,6 +152,22 @@ pub fn commit(platform: &dyn Platform) -> Outcome {
 pub fn commit_changes(platform: &dyn Platform) -> Outcome {
     write_back_if_nearly_full(platform);
     in_turn(platform.engine(), |turn| turn.commit_changes())
+}
+
+/// Makes the entry and the names of `directory` durable, and promises nothing of file data.
+pub fn commit_directory(directory: &dyn File) -> Outcome {
+    let platform = directory.platform();
+    write_back_if_nearly_full(platform);
+    let begun = platform.engine().committer.begun.fetch_add(0, SeqCst);
+    in_turn(platform.engine(), |turn| {
+        if turn.commits.durable > begun {
+            return Ok(());
+        }
+        if directory.handle().lock().node.is_losing_names() {
+            return turn.commit_changes();
+        }
+        turn.run(None, &|sequence| sequence.commit_new_names())
+    })
 }
 
 /// Copies the changes so far to a commit, and leaves the writing of it to the next one.

@@ -4,7 +4,7 @@
 //! move makes no loop.
 
 use super::{
-    change::{change, Cause},
+    change::{change, Cause, Room},
     node::Shared,
     platform::{File, Platform},
     Outcome,
@@ -59,11 +59,13 @@ pub fn create(
     new: &NewFile<'_>,
     notify: Notify<'_>,
 ) -> Outcome<Shared> {
-    let platform = at.directory.platform();
+    let (platform, mut room) = (at.directory.platform(), Room::new()?);
     change(platform, Cause::Request, |writer, nodes| {
         let mut parent = nodes.lock(at.directory.handle())?;
         let mut namespace = writer.namespace(&platform.engine().volume);
-        let made = nodes.create(|| namespace.create(parent.directory()?, naming, at.name, new))?;
+        let made = nodes.create(&mut room, || {
+            namespace.create(parent.directory()?, naming, at.name, new)
+        })?;
         notify(Role::Directory, &mut parent);
         Ok(made)
     })
@@ -71,8 +73,9 @@ pub fn create(
 
 /// Makes a regular file without a name.
 pub fn create_unnamed(platform: &dyn Platform, new: &NewFile<'_>) -> Outcome<Shared> {
+    let mut room = Room::new()?;
     change(platform, Cause::Request, |writer, nodes| {
-        nodes.create(|| {
+        nodes.create(&mut room, || {
             writer
                 .namespace(&platform.engine().volume)
                 .create_unnamed(new)

@@ -8,6 +8,9 @@
 //!    to be written before any other.
 //! 3. The nodes that have not changed again leave the dirty list.
 //! 4. With the writer locked, the blocks that the commit has freed become available.
+//!
+//! A commit may pause near the end of step 2. The next one then carries the rest, and its steps 3
+//! and 4 serve for both.
 
 use super::{
     change::{until_memory, WriterGuard},
@@ -15,7 +18,7 @@ use super::{
     Engine,
 };
 use crate::{
-    commit::Commit,
+    commit::{Commit, Until},
     format::error::{Error, Result},
     recording::Sealed,
     writer::Writer,
@@ -74,6 +77,7 @@ impl Sequence<'_> {
     pub(super) fn copy(&mut self) -> Step {
         let (volume, dirty, wait) = (&self.engine.volume, self.dirty, self.waits_for_memory);
         let mut commit = Commit::default();
+        let mut paused = self.pending.take();
         let copied = self.with_writer(|writer| {
             for shared in dirty.iter() {
                 let mut state = shared.lock(0);
@@ -82,24 +86,33 @@ impl Sequence<'_> {
                 })?;
                 state.in_commit = true;
             }
-            with_memory(wait, || writer.seal(volume, &mut commit))
+            let mut sealed = with_memory(wait, || writer.seal(volume, &mut commit))?;
+            if let Some(paused) = &mut paused {
+                with_memory(wait, || sealed.carry(paused))?;
+            }
+            Ok(sealed)
         });
         *self.pending = Some(copied.map_err(Setback::Copying)?);
         Ok(())
     }
 
     /// Step 2.
-    fn write(&mut self) -> Step {
+    fn write(&mut self, until: Until) -> Step {
         if let Some(commit) = self.pending {
-            (commit.write(&self.engine.volume)).map_err(Setback::Writing)?;
+            (commit.write(&self.engine.volume, until)).map_err(Setback::Writing)?;
         }
-        *self.pending = None;
+        self.pending.take_if(|commit| !commit.is_paused());
         Ok(())
     }
 
     /// Steps 2 to 4.
     pub(super) fn finish(&mut self) -> Step {
-        self.write()?;
+        self.write(Until::End)?;
+        self.end()
+    }
+
+    /// Steps 3 and 4.
+    fn end(&mut self) -> Step {
         for shared in self.dirty.iter() {
             let mut state = shared.lock(0);
             if core::mem::take(&mut state.in_commit) {
@@ -123,15 +136,33 @@ impl Sequence<'_> {
         Ok(())
     }
 
-    /// Commits, unless that would only flush the device's cache.
-    pub(super) fn commit_changes(&mut self) -> Step {
+    /// Tells whether a commit would do more than flush the device's cache.
+    fn has_changes(&mut self) -> bool {
         let volume = &self.engine.volume;
         // Data that was overwritten in place may wait in packets, and have changed nothing else.
-        if volume.medium.has_pending_writes()
+        volume.medium.has_pending_writes()
             || self.dirty.count() != 0
             || self.with_writer(|writer| Ok(writer.has_changes(volume))) == Ok(true)
-        {
+    }
+
+    /// Commits, unless that would only flush the device's cache.
+    pub(super) fn commit_changes(&mut self) -> Step {
+        if self.has_changes() {
             return self.commit();
+        }
+        Ok(())
+    }
+
+    /// The same, but the commit may pause once its new names are durable.
+    pub(super) fn commit_new_names(&mut self) -> Step {
+        if !self.has_changes() {
+            return Ok(());
+        }
+        self.copy()?;
+        self.write(Until::NewNames)?;
+        if self.pending.is_none() {
+            self.end()?;
+            self.has_committed = true;
         }
         Ok(())
     }
@@ -159,6 +190,6 @@ impl Sequence<'_> {
             with_memory(wait, || writer.close(volume))
         });
         *self.pending = closing.map_err(Setback::Copying)?;
-        self.write()
+        self.write(Until::End)
     }
 }

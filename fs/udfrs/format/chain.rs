@@ -46,18 +46,81 @@ impl ChainLayout {
         self.in_entry
     }
 
+    /// The descriptors in one AED.
+    pub fn in_block(&self) -> u64 {
+        self.in_block
+    }
+
     /// The AEDs that `count` descriptors need. Each AED takes one more descriptor to point at it.
     pub fn blocks(&self, count: u64) -> u64 {
         count
             .saturating_sub(self.in_entry)
-            .div_ceil(self.in_block - 1)
+            .div_ceil(self.in_block.max(2) - 1)
+    }
+
+    /// Cuts `list` into the shares of the entry and of so many AEDs, and fills each in turn.
+    pub fn shares<'a>(
+        &self,
+        mut list: &'a [Allocation],
+        aeds: usize,
+    ) -> impl Iterator<Item = &'a [Allocation]> {
+        let (in_entry, in_block) = (self.in_entry as usize, self.in_block as usize);
+        (0..=aeds).map(move |index| {
+            let room = if index == 0 { in_entry } else { in_block };
+            let share;
+            (share, list) = list.split_at((room - usize::from(index < aeds)).min(list.len()));
+            share
+        })
+    }
+
+    /// Returns a block with `list` and a link to any `next` AED from `start` on, and where they end.
+    fn fill(
+        &self,
+        start: usize,
+        list: &[Allocation],
+        next: Option<BlockAddress>,
+    ) -> Result<(Vec<u8>, usize)> {
+        let (mut block, mut end) = (Vec::filled(self.size.length(), 0)?, start);
+        let link = next.map(|address| Allocation {
+            kind: ExtentKind::Continuation,
+            bytes: self.size.get(),
+            address,
+        });
+        for allocation in list.iter().chain(&link) {
+            end = self.form.encode(&mut block, end, allocation)?;
+        }
+        Ok((block, end))
+    }
+
+    /// Makes the entry's part of a list, which may go on in `next`.
+    pub fn encode_in_entry(
+        &self,
+        list: &[Allocation],
+        next: Option<BlockAddress>,
+    ) -> Result<Vec<u8>> {
+        let (mut bytes, end) = self.fill(0, list, next)?;
+        bytes.truncate(end);
+        Ok(bytes)
+    }
+
+    /// Makes the sealed AED at `address`.
+    pub fn encode_aed(
+        &self,
+        address: BlockAddress,
+        list: &[Allocation],
+        next: Option<BlockAddress>,
+        sealer: &Sealer,
+    ) -> Result<Vec<u8>> {
+        let (mut block, end) = self.fill(AllocationExtent::SIZE, list, next)?;
+        AllocationExtent::seal(&mut block, end, address.block, sealer)?;
+        Ok(block)
     }
 
     /// Spreads `list` over the entry and an AED at each address in `chain`. Hands each sealed AED
     /// to `put`, and returns the entry's part. Fails if `chain` is too short.
     pub fn encode(
         &self,
-        mut list: &[Allocation],
+        list: &[Allocation],
         chain: &[BlockAddress],
         sealer: &Sealer,
         put: &mut dyn FnMut(BlockAddress, Vec<u8>) -> Result,
@@ -65,27 +128,11 @@ impl ChainLayout {
         if self.blocks(list.len() as u64) > chain.len() as u64 {
             return Err(Error::corrupt("no room for the list of extents"));
         }
-        let mut fill = |mut end: usize, room: u64, next: Option<&BlockAddress>| {
-            let mut block = Vec::filled(self.size.length(), 0)?;
-            let count = (room as usize - usize::from(next.is_some())).min(list.len());
-            let link = next.map(|&address| Allocation {
-                kind: ExtentKind::Continuation,
-                bytes: self.size.get(),
-                address,
-            });
-            for allocation in list[..count].iter().chain(&link) {
-                end = self.form.encode(&mut block, end, allocation)?;
-            }
-            list = &list[count..];
-            Result::Ok((block, end))
-        };
-        let (mut first, end) = fill(0, self.in_entry, chain.first())?;
-        first.truncate(end);
-        for (index, &address) in chain.iter().enumerate() {
-            let next = chain.get(index + 1);
-            let (mut block, end) = fill(AllocationExtent::SIZE, self.in_block, next)?;
-            AllocationExtent::seal(&mut block, end, address.block, sealer)?;
-            put(address, block)?;
+        let mut shares = self.shares(list, chain.len());
+        let first = self.encode_in_entry(shares.next().unwrap_or(&[]), chain.first().copied())?;
+        for (index, (&address, share)) in chain.iter().zip(shares).enumerate() {
+            let next = chain.get(index + 1).copied();
+            put(address, self.encode_aed(address, share, next, sealer)?)?;
         }
         Ok(first)
     }

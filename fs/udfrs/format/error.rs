@@ -49,6 +49,8 @@ pub enum ErrorKind {
     TooManyLinks,
     /// Nothing was done, as the change has to follow a commit. Commit, and ask again.
     CommitFirst,
+    /// Nothing was done, as that would have held up other changes. Read the sector, and ask again.
+    ReadFirst,
 }
 
 /// What an error refers to.
@@ -111,7 +113,8 @@ impl Error {
 
     /// Tells whether the error comes from the host, and so says nothing about the volume.
     pub fn is_transient(&self) -> bool {
-        matches!(self.kind, ErrorKind::NoMemory | ErrorKind::Interrupted)
+        use ErrorKind::{Interrupted, NoMemory, ReadFirst};
+        matches!(self.kind, NoMemory | Interrupted | ReadFirst)
     }
 
     /// Tells whether the fault is the volume's or the device's, and not the caller's.

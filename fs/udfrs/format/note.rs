@@ -4,7 +4,7 @@
 //! that UDF defines. A closed descriptor never has one.
 
 use super::{
-    address::BlockAddress,
+    address::{BlockAddress, BlockSize},
     extent::LongAd,
     ident::EntityId,
     integrity::{Integrity, IntegrityUse},
@@ -36,8 +36,8 @@ on_disc! {
 }
 
 impl Note {
-    /// The only version so far. A volume with a later one is not written.
-    pub const VERSION: u16 = 1;
+    /// The latest version. A volume with a later one is not written.
+    pub const VERSION: u16 = 2;
     /// Another system left the volume open before udfrs did, so recovery must free no blocks.
     pub const INHERITED: u16 = 1;
     /// The steps count only if the first one has happened.
@@ -47,8 +47,25 @@ impl Note {
     /// The volume was unmounted cleanly, and is open only because of `DAMAGED`. It needs no
     /// recovery.
     pub const AT_REST: u16 = 8;
+    /// The only step is a [`Step::route`], along which directories are moving. It needs version 2.
+    pub const ROUTE: u16 = 16;
+    /// The most directories that move along a route.
+    pub const MOST_MOVES: usize = 1024;
     /// The most steps: two names, and the parent entries of two directories.
     pub const MOST_STEPS: usize = 4;
+
+    /// The earliest version that knows `flags`.
+    pub fn version_for(flags: u16) -> u16 {
+        if flags & Self::ROUTE == 0 {
+            return 1;
+        }
+        Self::VERSION
+    }
+
+    /// Tells whether this release knows its version.
+    pub fn is_understood(&self) -> bool {
+        (1..=Self::VERSION).contains(&self.version.get())
+    }
 
     /// The note in the integrity descriptor `block`, which starts with `head`.
     pub fn find<'a>(head: &Integrity, block: &'a [u8]) -> Option<&'a Self> {
@@ -71,6 +88,23 @@ impl Note {
 }
 
 impl Step {
+    /// Has the FID at `offset` in `directory` hold `characteristics` and `icb`.
+    pub fn new(directory: BlockAddress, offset: u32, characteristics: u8, icb: LongAd) -> Self {
+        Self {
+            directory_block: directory.block.into(),
+            directory_partition: directory.partition.into(),
+            characteristics,
+            reserved: 0,
+            offset: offset.into(),
+            icb,
+        }
+    }
+
+    /// Says that a directory which both `from` and `to` name has moved.
+    pub fn route(from: BlockAddress, to: BlockAddress) -> Self {
+        Self::new(from, 0, 0, LongAd::icb(to, 0, BlockSize::ALL[0]))
+    }
+
     /// The directory that holds the entry.
     pub fn directory(&self) -> BlockAddress {
         BlockAddress {

@@ -15,17 +15,34 @@ use crate::{
     host::{Box, Vec},
     txn::Txn,
     volume::{
-        extents::{ExtentMap, ExtentState},
+        extents::{ExtentMap, ExtentState, Part},
         Run, Volume,
     },
 };
-use core::ops::DerefMut;
+use core::ops::{DerefMut, Range};
+
+/// The AEDs of a version, and which blocks each of them and the entry describe.
+#[derive(Default)]
+pub(super) struct Chain {
+    pub(super) aeds: Vec<BlockAddress>,
+    pub(super) parts: Vec<Part>,
+    /// Whether the AEDs of the version before are among them.
+    pub(super) keeps_old: bool,
+}
+
+impl Chain {
+    /// Adds the entry or an `aed`, which describes the blocks from `start` on.
+    pub(super) fn add(&mut self, aed: Option<BlockAddress>, start: FileBlock) -> Result {
+        self.aeds.extend_from_slice(aed.as_slice())?;
+        Ok(self.parts.push(Part::new(start))?)
+    }
+}
 
 /// What an inode will be, once a commit has copied it.
 pub(crate) struct Version {
     pub(crate) entry: Entry,
-    /// The new AEDs, if the allocation descriptors have been made anew or are gone.
-    chain: Option<Vec<BlockAddress>>,
+    /// There is one if the allocation descriptors have changed or are gone.
+    chain: Option<Chain>,
     /// The first block that it no longer has.
     end: FileBlock,
 }
@@ -36,7 +53,7 @@ impl Version {
     pub(crate) fn embedded(entry: Entry) -> Result<Box<Self>> {
         Ok(Box::new(Self {
             entry,
-            chain: Some(Vec::new()),
+            chain: Some(Chain::default()),
             end: FileBlock(0),
         })?)
     }
@@ -44,6 +61,15 @@ impl Version {
 
 /// The blocks that have been taken for new AEDs. They are put back if the copy fails.
 pub(crate) struct NewChain(Vec<BlockAddress>);
+
+impl NewChain {
+    pub(super) fn take(&mut self, txn: &mut Txn<'_>, partition: u16) -> Result<BlockAddress> {
+        self.0.reserve(1)?;
+        let block = txn.take_descriptor(partition)?;
+        self.0.push(block)?;
+        Ok(block)
+    }
+}
 
 /// Adds the blocks of a file to a commit, and returns the version that they describe.
 type Plan<F> = fn(&mut F, &mut Txn<'_>, &mut Commit, &mut NewChain) -> Result<Box<Version>>;
@@ -99,29 +125,44 @@ impl Inode {
             let bytes = Vec::copy_of(bytes)?;
             self.copy_block_to(txn, commit, first, &bytes)?;
         }
-        let mut version = if self.has_dirty_extents() {
-            self.describe(txn, commit, chain, self.entry.size(), ExtentMap::BEYOND)?
-        } else {
+        let mut version = if !self.has_dirty_extents() {
             self.same_extents()?
+        } else if let Some(patched) = self.patch(txn, commit, chain)? {
+            patched
+        } else {
+            self.describe(txn, commit, chain, self.entry.size(), ExtentMap::BEYOND)?
         };
         if self.has_dirty_extents() && self.kind == Kind::Regular {
-            commit.follow_data();
+            commit.follow_earlier_writes();
         }
         let stage = match self.entry.file_type() {
             file_type::METADATA_BITMAP => Stage::BitmapLength,
             file_type::METADATA => Stage::Map,
             file_type::METADATA_MIRROR => Stage::Mirror,
-            _ => Stage::Describe,
+            _ if self.has_dirty_extents() => Stage::Describe,
+            _ => self.update_stage(),
         };
         self.put_final_entry(txn, commit, stage, &mut version.entry)?;
         Ok(version)
     }
 
+    /// The first stage that can have its entry, if that has the allocation descriptors it had.
+    pub(crate) fn update_stage(&self) -> Stage {
+        // The stream directory may be a new one.
+        if self.has_streams() {
+            return Stage::Describe;
+        }
+        Stage::Update
+    }
+
     fn prepare_to_adopt(&mut self, txn: &mut Txn<'_>, version: &Version) -> Result<Frees> {
         let mut runs = 0;
-        if let (Some(extents), Some(_)) = (&mut self.extents, &version.chain) {
+        if let (Some(extents), Some(chain)) = (&mut self.extents, &version.chain) {
             extents.map.reserve(1)?;
-            runs = extents.chain.len() + extents.map.within(version.end..ExtentMap::BEYOND).count();
+            runs = extents.map.within(version.end..ExtentMap::BEYOND).count();
+            if !chain.keeps_old {
+                runs += extents.chain.len();
+            }
         }
         txn.allocator.reserve_frees(runs)
     }
@@ -132,10 +173,12 @@ impl Inode {
         if let (Some(extents), Some(chain)) = (&mut self.extents, version.chain.take()) {
             let cut = version.end..ExtentMap::BEYOND;
             super::resize::free_within(txn, &mut frees, &extents.map, cut.clone());
-            for &block in core::mem::replace(&mut extents.chain, chain).iter() {
+            let old = core::mem::replace(&mut extents.chain, chain.aeds);
+            for &block in old.iter().filter(|_| !chain.keeps_old) {
                 txn.allocator.free(&mut frees, Run::block(block));
             }
             let cleared = extents.map.clear(cut.start, cut.end);
+            extents.map.set_parts(chain.parts);
             self.expect_success(cleared);
         }
         self.entry = version.entry.take();
@@ -162,7 +205,7 @@ impl Inode {
         entry: &mut Entry,
     ) -> Result {
         let count = entry.fields.base.link_count;
-        if (Stage::Describe..Stage::Release).contains(&stage) && self.stale_links() != 0 {
+        if (Stage::Update..Stage::Release).contains(&stage) && self.stale_links() != 0 {
             let names = self.names().saturating_add(self.stale_links());
             entry.fields.base.link_count = self.link_count(names).into();
         }
@@ -206,7 +249,12 @@ impl Inode {
     pub(crate) fn chain_length_at(&mut self, txn: &Txn<'_>, size: u64) -> Result<u64> {
         let (block_size, layout) = (self.block_size, self.chain_layout(txn)?);
         let map = &self.extents(txn.volume)?.map;
-        let list = descriptors(block_size, map, size, block_size.block_from(size))?;
+        let list = descriptors(
+            block_size,
+            map,
+            size,
+            FileBlock(0)..block_size.block_from(size),
+        )?;
         Ok(layout.blocks(list.len() as u64))
     }
 
@@ -215,42 +263,66 @@ impl Inode {
         &mut self,
         txn: &mut Txn<'_>,
         commit: &mut Commit,
-        NewChain(chain): &mut NewChain,
+        taken: &mut NewChain,
         size: u64,
         end: FileBlock,
     ) -> Result<Box<Version>> {
         let (block_size, layout) = (self.block_size, self.chain_layout(txn)?);
-        let list = descriptors(block_size, &self.extents(txn.volume)?.map, size, end)?;
-        let blocks = layout.blocks(list.len() as u64);
-        chain.reserve(blocks as usize)?;
-        for _ in 0..blocks {
-            chain.push(txn.take_descriptor(self.location.partition)?)?;
+        let list = descriptors(
+            block_size,
+            &self.extents(txn.volume)?.map,
+            size,
+            FileBlock(0)..end,
+        )?;
+        let (mut chain, mut start) = (Chain::default(), FileBlock(0));
+        let aeds = layout.blocks(list.len() as u64) as usize;
+        if aeds != 0 {
+            for (index, share) in layout.shares(&list, aeds).enumerate() {
+                let aed = (index != 0).then(|| taken.take(txn, self.location.partition));
+                chain.add(aed.transpose()?, start)?;
+                start = Part::end(block_size, start, share);
+            }
         }
-        let first = commit.put_chain(txn.volume, &layout, &list, chain)?;
-        let mut entry = self.entry.with_content(&first)?;
+        let first = commit.put_chain(txn.volume, &layout, &list, &chain.aeds)?;
         let recorded = list
             .iter()
             .filter(|allocation| allocation.kind == ExtentKind::Recorded);
-        let blocks: u64 = recorded
+        let blocks = recorded
             .map(|allocation| block_size.blocks(allocation.bytes.into()))
             .sum();
+        self.version_with(txn, &first, blocks, size, chain, end)
+    }
+
+    /// The version whose entry has the descriptors `first`, and counts so many recorded `blocks`.
+    #[inline(never)]
+    pub(super) fn version_with(
+        &self,
+        txn: &Txn<'_>,
+        first: &[u8],
+        blocks: u64,
+        size: u64,
+        chain: Chain,
+        end: FileBlock,
+    ) -> Result<Box<Version>> {
+        let mut entry = self.entry.with_content(first)?;
         entry.fields.blocks_recorded = blocks.into();
         entry.set_form(self.next_form(txn));
         entry.set_size(size);
         entry.change_flags(flag::CONTIGUOUS | flag::NON_RELOCATABLE, 0);
-        let chain = Some(Vec::copy_of(chain)?);
+        let chain = Some(chain);
         Ok(Box::new(Version { entry, chain, end })?)
     }
 }
 
-/// The allocation descriptors of a file of `size` bytes whose blocks before `end` are in `map`.
+/// The allocation descriptors for `blocks` of a file of `size` bytes whose extents are in `map`.
 ///
-/// They add up to the size exactly, and only what is allocated past it follows (UDF 2.3.6.4).
-fn descriptors(
+/// All together add up to the size exactly, and only what is allocated past it follows
+/// (UDF 2.3.6.4).
+pub(super) fn descriptors(
     block_size: BlockSize,
     map: &ExtentMap,
     size: u64,
-    end: FileBlock,
+    blocks: Range<FileBlock>,
 ) -> Result<Vec<Allocation>> {
     let body = block_size.block_from(size);
     let mut list = Vec::new();
@@ -281,8 +353,8 @@ fn descriptors(
             }
             Result::Ok(())
         };
-    let mut next = FileBlock(0);
-    for extent in map.iter().take_while(|extent| extent.start < end) {
+    let mut next = blocks.start;
+    for extent in map.within(blocks.clone()) {
         let kind = match extent.state {
             ExtentState::Written | ExtentState::Outdated => ExtentKind::Recorded,
             ExtentState::Preallocated | ExtentState::Claimed => ExtentKind::Allocated,
@@ -294,9 +366,14 @@ fn descriptors(
             extent.start,
             BlockAddress::default(),
         )?;
-        next = extent.end().min(end);
+        next = extent.end();
         add(kind, extent.start, next, extent.address)?;
     }
-    add(ExtentKind::Hole, next, body, BlockAddress::default())?;
+    add(
+        ExtentKind::Hole,
+        next,
+        body.min(blocks.end),
+        BlockAddress::default(),
+    )?;
     Ok(list)
 }

@@ -69,7 +69,7 @@ impl Inode {
     ) -> Result<Box<Self>> {
         let volume = txn.volume;
         let mut inode = Self::of_entry(volume, address, address, new_entry(volume, address, new)?)?;
-        inode.extents = Some(Extents::default());
+        inode.extents = Some(Box::charged(Extents::default())?);
         let size = content.len() as u64;
         inode.entry_mut().set_size(size);
         inode.entry.content = content;

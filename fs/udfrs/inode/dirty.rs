@@ -13,7 +13,6 @@ use crate::{
     },
     host::{Map, Vec},
     txn::Txn,
-    volume::Extents,
 };
 
 /// What the last commit recorded of an inode's size and form.
@@ -104,8 +103,8 @@ impl Inode {
     /// If it has all the same, the change has stopped halfway. The next commit then fails, and the
     /// disc stays as it is.
     pub(crate) fn expect_success<T>(&mut self, result: Result<T>) -> Option<T> {
-        let lacked_memory = matches!(&result, Err(error) if error.kind == ErrorKind::NoMemory);
-        debug_assert!(!lacked_memory, "a change has not taken its memory first");
+        let was_unprepared = result.as_ref().is_err_and(Error::is_transient);
+        debug_assert!(!was_unprepared, "a change has not taken its memory first");
         if result.is_err() {
             self.dirty.broken = true;
             self.dirty.entry = true;
@@ -193,7 +192,7 @@ impl Inode {
 
     /// Empties an orphan whose blocks have been freed.
     pub(crate) fn mark_deleted(&mut self, txn: &mut Txn<'_>) {
-        self.extents = Some(Extents::default());
+        self.extents = None;
         self.entry.content = Vec::new();
         self.entry.set_form(Form::Embedded);
         self.entry.set_size(0);

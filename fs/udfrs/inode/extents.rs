@@ -10,7 +10,7 @@ use crate::{
         error::{Error, ErrorKind, Result, ResultExt},
         extent::Form,
     },
-    host::Vec,
+    host::{Box, Vec},
     volume::{
         extents::{Extent, ExtentMap, ExtentState},
         Extents, Run, Visit, Volume,
@@ -45,14 +45,20 @@ pub struct Mapping {
 impl Inode {
     /// The extents, which are loaded on first use.
     pub(super) fn extents(&mut self, volume: &Volume) -> Result<&mut Extents> {
-        if self.extents.is_none() {
-            let extents = self.extents.get_or_insert_default();
-            (extents.load(volume, &self.entry, self.location))
-                .inspect_err(|_| self.extents = None)?;
-            let damage = self.extents.as_ref().and_then(|extents| extents.damage);
-            self.skipped_damage |= damage.is_some_and(|(_, why)| why.kind == ErrorKind::Corrupt);
-        }
-        Ok(self.extents.get_or_insert_default())
+        let extents = match self.extents.take() {
+            Some(extents) => extents,
+            None => self.load_extents(volume)?,
+        };
+        Ok(self.extents.insert(extents))
+    }
+
+    #[inline(never)]
+    fn load_extents(&mut self, volume: &Volume) -> Result<Box<Extents>> {
+        let mut extents = Box::charged(Extents::default())?;
+        extents.load(volume, &self.entry, self.location)?;
+        self.skipped_damage |=
+            (extents.damage).is_some_and(|(_, why)| why.kind == ErrorKind::Corrupt);
+        Ok(extents)
     }
 
     /// The extents, loaded anew if a failed read hid `block` last time, since that may have passed.

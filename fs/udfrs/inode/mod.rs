@@ -19,6 +19,7 @@ mod data;
 mod dirty;
 mod extents;
 mod in_core;
+mod patch;
 mod preallocation;
 mod reservation;
 mod resize;
@@ -94,7 +95,8 @@ pub struct Inode {
     block_size: BlockSize,
     kind: Kind,
     entry: Entry,
-    extents: Option<Extents>,
+    /// They lie apart, since most cached files are never opened.
+    extents: Option<Box<Extents>>,
     /// Whether it has blocks that must be neither written nor freed.
     read_only: bool,
     skipped_damage: bool,
@@ -121,7 +123,7 @@ impl Inode {
         location: BlockAddress,
         mut entry: Box<Entry>,
     ) -> Result<Box<Self>> {
-        Ok(Box::new(Self {
+        Ok(Box::charged(Self {
             address,
             location,
             block_size: volume.medium.block_size,

@@ -457,6 +457,16 @@ void fs_helper_memalloc_nofs_restore(unsigned int flags)
 	memalloc_nofs_restore(flags);
 }
 
+struct buffer_head *fs_helper_bdev_getblk_uncharged(struct block_device *bdev, sector_t block,
+						    unsigned int size, gfp_t gfp)
+{
+	struct mem_cgroup *old = set_active_memcg(root_mem_cgroup);
+	struct buffer_head *bh = bdev_getblk(bdev, block, size, gfp);
+
+	set_active_memcg(old);
+	return bh;
+}
+
 bool fs_helper_virt_addr_valid(const void *address)
 {
 	return virt_addr_valid(address);

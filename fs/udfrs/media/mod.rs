@@ -42,6 +42,7 @@ use sparing::Run;
 const MOST_READ_AHEAD: u64 = 4 << 20;
 
 const PAST_THE_END: Error = Error::new(ErrorKind::Io, "block past the end of the device");
+const NOT_CACHED: Error = Error::new(ErrorKind::ReadFirst, "the block has to be read first");
 
 /// The device under a volume, and the few other things that the core asks of its host.
 ///
@@ -86,6 +87,11 @@ pub trait Device {
     /// Reads one block, which may come from a cache.
     fn read(&self, offset: u64, block: &mut [u8]) -> Result;
 
+    /// Where the hole in an image starts that reaches up to `end`; `end` if there is none.
+    fn hole_before(&self, end: u64) -> u64 {
+        end
+    }
+
     /// Tells whether the block at `offset` is known to be in the cache.
     fn is_cached(&self, _offset: u64) -> bool {
         false
@@ -93,6 +99,9 @@ pub trait Device {
 
     /// Hints that these bytes will soon be read.
     fn read_ahead(&self, _offset: u64, _length: u64) {}
+
+    /// The same for a medium that [is plain](Medium::is_plain), where they are mostly file entries.
+    fn read_entries(&self, _offset: u64, _length: u64) {}
 
     /// Writes `blocks` in any order, and waits for them. Later reads see them.
     fn write(&self, blocks: &mut dyn Iterator<Item = (u64, &[u8])>) -> Result;
@@ -123,6 +132,15 @@ pub trait Device {
 
     /// Starts or stops keeping [`Self::pause`] from failing in the current task.
     fn ignore_signals(&self, _ignore: bool) {}
+
+    /// Says whether the task that ignores signals is impatient: it holds a lock that all writers
+    /// need, and can let go of it to read a block.
+    fn set_impatient(&self, _impatient: bool) {}
+
+    /// Tells whether the current task is impatient.
+    fn is_impatient(&self) -> bool {
+        false
+    }
 
     /// Lets others run during a long scan, and fails if the caller has been killed.
     fn pause(&self) -> Result {
@@ -163,6 +181,20 @@ impl Medium {
         Ok(())
     }
 
+    /// Tells whether reads and writes go straight to the device, with neither packets nor tracks.
+    pub fn is_plain(&self) -> bool {
+        self.packets.is_none() && self.appender.is_none()
+    }
+
+    /// Tells whether a power cut may leave only a part of a block written.
+    pub fn can_tear(&self) -> bool {
+        self.block_size.get() > self.device.sector_size()
+    }
+
+    fn may_wait(&self) -> bool {
+        !self.is_plain() || !self.device.is_impatient()
+    }
+
     /// The sectors on the device.
     pub fn sectors(&self) -> u64 {
         self.device.size() / u64::from(self.block_size.get())
@@ -179,6 +211,9 @@ impl Medium {
 
     /// Reads `sector` into `block`.
     pub fn read(&self, sector: Sector, block: &mut [u8]) -> Result {
+        if !self.may_wait() && !self.is_cached(sector) {
+            return Err(NOT_CACHED.at(sector));
+        }
         if self.read_waiting(self.block_size.bytes(sector.0), block) {
             return Ok(());
         }
@@ -197,6 +232,15 @@ impl Medium {
         self.device.read(offset, block)
     }
 
+    /// How many of the sectors just before `end` are known to be blank, without reading them.
+    pub fn blank_before(&self, end: Sector) -> u64 {
+        if !self.is_plain() {
+            return 0;
+        }
+        let size = self.block_size;
+        end.0 - size.blocks(self.device.hole_before(size.bytes(end.0)))
+    }
+
     /// Tells whether `sector` is known to be in the block cache.
     pub fn is_cached(&self, sector: Sector) -> bool {
         self.device.is_cached(self.offset(sector))
@@ -211,14 +255,25 @@ impl Medium {
             .unwrap_or_else(|| self.read_ahead_physical(self.locate(first), count));
     }
 
+    /// The same, for sectors that are mostly file entries.
+    pub fn read_entries(&self, first: Sector, count: u64) {
+        if !self.is_plain() {
+            return self.read_ahead(first, count);
+        }
+        self.hint(self.locate(first), count, Device::read_entries);
+    }
+
     fn read_ahead_physical(&self, run: Run, count: u64) {
+        self.hint(run, count, Device::read_ahead);
+    }
+
+    fn hint(&self, run: Run, count: u64, give: fn(&(dyn Device + 'static), u64, u64)) {
         let count = count
             .min(run.length)
             .min(self.sectors().saturating_sub(run.start.0));
-        if count > 1 {
+        if count > 1 && self.may_wait() {
             let size = self.block_size;
-            self.device
-                .read_ahead(size.bytes(run.start.0), size.bytes(count));
+            give(&self.device, size.bytes(run.start.0), size.bytes(count));
         }
     }
 

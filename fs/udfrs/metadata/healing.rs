@@ -7,7 +7,7 @@
 use super::{first_block, map_of, MetadataPartition};
 use crate::{
     alloc::{Allocator, BlockSet, Search, FULL},
-    commit::{Commit, Stage},
+    commit::{Commit, Stage, Until},
     format::{
         address::{BlockAddress, FileBlock, Sector},
         error::{Error, Result, ResultExt},
@@ -168,7 +168,7 @@ fn erase_entry(txn: &mut Txn<'_>, entry: BlockAddress) -> Result {
     }
     let mut writes = Commit::default();
     writes.put(volume, Stage::Fresh, entry, volume.medium.new_block()?)?;
-    writes.write_stages(volume)
+    writes.write_stages(&volume.medium, Until::End)
 }
 
 impl MetadataPartition {
@@ -257,7 +257,7 @@ impl MetadataPartition {
         for index in (0..self.slices(volume)).rev() {
             let mut writes = differences(volume, &self.owned_runs(volume, index, unowned)?)?;
             if !writes.is_empty() {
-                writes.write_stages(volume)?;
+                writes.write_stages(&volume.medium, Until::End)?;
             }
         }
         Ok(())
@@ -328,7 +328,7 @@ impl MetadataPartition {
                 writes.put(volume, Stage::Fresh, target.address, block)?;
             }
             if !writes.is_empty() {
-                writes.write_stages(volume)?;
+                writes.write_stages(&volume.medium, Until::End)?;
             }
         }
         Ok(())

@@ -17,7 +17,7 @@ mod system;
 
 use crate::{
     commit::COMMIT_FIRST,
-    dir::{first_content, Destination, Directory, Found, Link, Naming},
+    dir::{first_content, Destination, Directory, Found, Link, Naming, Newcomer},
     format::{
         error::{Error, ErrorKind, Result},
         fid::Fid,
@@ -80,6 +80,7 @@ impl Namespace<'_> {
         directory: &mut Directory,
         naming: Naming<'_>,
         name: &[u8],
+        newcomer: Newcomer,
     ) -> Result<Destination> {
         if directory.names() == 0 {
             return Err(Error::new(
@@ -103,7 +104,7 @@ impl Namespace<'_> {
         if found.as_ref().is_some_and(|found| !found.removed) {
             return Err(Error::new(ErrorKind::Exists, "the name is taken"));
         }
-        directory.plan_name(&mut self.txn, found, name, recorded)
+        directory.plan_name(&mut self.txn, found, name, recorded, newcomer)
     }
 
     /// Finds the FID in `directory` that gives `name` to `file`.
@@ -189,7 +190,11 @@ impl Namespace<'_> {
                 "the target is longer than a block",
             ));
         }
-        let destination = self.plan_name(directory, naming, name)?;
+        let newcomer = match new.kind {
+            Kind::Directory => Newcomer::Urgent,
+            _ => Newcomer::CanWait,
+        };
+        let destination = self.plan_name(directory, naming, name, newcomer)?;
         self.id_mapping.plan_name(&mut self.txn)?;
         let mut node = self.create_node(new, content)?;
 
@@ -241,7 +246,7 @@ impl Namespace<'_> {
                 "a directory has only one name",
             ));
         }
-        let destination = self.plan_name(directory, naming, name)?;
+        let destination = self.plan_name(directory, naming, name, Newcomer::of(file))?;
         self.id_mapping.plan_name(&mut self.txn)?;
         self.plan_move(file)?;
         file.admit(&mut self.txn)?;

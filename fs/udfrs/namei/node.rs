@@ -238,6 +238,11 @@ impl Node {
         self.xattrs.all_blocks(volume, self.body.inode(), visit)
     }
 
+    /// Tells whether it is a directory from which the next commit removes names.
+    pub(crate) fn is_losing_names(&self) -> bool {
+        matches!(&self.body, Body::Directory(directory) if directory.is_losing_names())
+    }
+
     /// About how many bytes its extents and its index take in memory.
     pub fn cached_bytes(&self) -> u64 {
         match &self.body {
@@ -270,7 +275,7 @@ impl Node {
         });
         match listed {
             Ok(()) => (),
-            Err(error) if error.kind == ErrorKind::NoMemory => return Err(error),
+            Err(error) if error.is_transient() => return Err(error),
             Err(damage) => {
                 volume.medium.device.warn(&damage);
                 if damage.kind == ErrorKind::Corrupt {

@@ -4,13 +4,13 @@
 //!
 //! A file that is moved gets its new name in an earlier stage of the commit than it loses the old
 //! one (`dir/copy.rs`), so a power cut leaves it with one or both. A directory must never have two
-//! names, and an exchange has no safe order at all. Those get a commit to themselves, which logs
-//! their FIDs as an intent in the LVID first, for recovery to carry out.
+//! names, and an exchange has no safe order at all. Those share their commit with no other change
+//! to names, and it logs them as an intent in the LVID first, for recovery to carry out.
 
 use super::{Namespace, Node};
 use crate::{
-    commit::Stage,
-    dir::{Destination, Directory, Link, Naming, Planned},
+    commit::{Route, Stage},
+    dir::{Destination, Directory, Link, Naming, Newcomer, Planned},
     format::{error::Result, note::Step},
 };
 
@@ -71,15 +71,13 @@ impl Namespace<'_> {
         naming: Naming<'_>,
         name: &[u8],
         victim: &mut Node,
+        newcomer: Newcomer,
     ) -> Result<Destination> {
         let found = self.find_name(directory, naming, name, victim)?;
         self.check_empty(victim, naming)?;
-        found.check_replaceable(&self.txn)?;
         victim.admit(&mut self.txn)?;
         directory.admit_change(&mut self.txn)?;
-        directory
-            .plan_change(self.txn.volume, found)
-            .map(Destination::Taken)
+        directory.plan_replacement(&self.txn, found, newcomer)
     }
 
     /// Gives `node` the `new` name instead of the `old`. `victim` is the file that has the new name
@@ -95,31 +93,42 @@ impl Namespace<'_> {
         node: &mut Node,
         mut victim: Option<&mut Node>,
     ) -> Result {
-        self.txn.names.check_no_intent()?;
         let (volume, moves) = (self.txn.volume, directories.to.is_some());
+        let route = Route {
+            from: directories.from.address(),
+            to: directories.target().address(),
+        };
+        let is_recorded_directory = node.is_directory() && node.recorded().is_some();
+        let joins = is_recorded_directory
+            && victim.is_none()
+            && self.txn.names.can_join(route, node.address());
+        if !joins {
+            self.txn.names.check_no_intent()?;
+        }
         let source = self.find_name(directories.from, naming, old, node)?;
-        let needs_intent =
-            node.is_directory() && node.recorded().is_some() && self.plan_intent()?;
-        let target = directories.target();
+        let needs_intent = is_recorded_directory && !joins && self.plan_intent()?;
+        let (target, newcomer) = (directories.target(), Newcomer::of(node));
         let destination = if let Some(victim) = victim.as_deref_mut() {
-            self.plan_replacement(target, naming, new, victim)?
+            self.plan_replacement(target, naming, new, victim, newcomer)?
         } else {
             if moves && node.is_directory() {
                 target.check_room_for_link()?;
             }
-            self.plan_name(target, naming, new)?
+            self.plan_name(target, naming, new, newcomer)?
         };
         directories.from.admit_change(&mut self.txn)?;
         let source = directories.from.plan_change(volume, source)?;
         let parent_fid = self.plan_reparent(node, moves)?;
         self.plan_move(node)?;
 
-        if needs_intent {
-            self.txn.names.begin_intent(true);
+        if joins {
+            self.txn.names.join();
+        } else if needs_intent {
+            self.txn.names.begin_move(victim.is_none().then_some(route));
         }
         let (link, was_on_disc) = (source.link(), source.is_on_disc());
         let target = directories.target();
-        if let (Destination::Taken(fid), Some(victim)) = (&destination, victim) {
+        if let (Destination::Taken(fid, _), Some(victim)) = (&destination, victim) {
             self.id_mapping.remove(&fid.fid.icb);
             self.drop_name(target, victim, fid.is_on_disc());
         }
@@ -169,7 +178,7 @@ impl Namespace<'_> {
         let second_parent = self.plan_reparent(second, moves)?;
 
         if needs_intent {
-            self.txn.names.begin_intent(false);
+            self.txn.names.begin_exchange();
         }
         let (first_link, second_link) = (first_fid.link(), second_fid.link());
         (self.id_mapping).set_parent(&first_link.icb, directories.target().address());

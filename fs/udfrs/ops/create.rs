@@ -13,7 +13,7 @@ use crate::{
     namei::NewFile,
     xattr::Xattr,
 };
-use kernel::prelude::*;
+use kernel::{alloc::flags::GFP_KERNEL_ACCOUNT, prelude::*};
 use kernel_fs::inode::{LinkTarget, Type, Unhashed};
 
 /// The largest major or minor number that `udf` can record, and so the largest in use.
@@ -98,7 +98,7 @@ pub(super) fn create<'a>(
         target,
         xattrs: &xattrs,
     };
-    let room = KBox::new_uninit(GFP_KERNEL)?;
+    let room = KBox::new_uninit(GFP_KERNEL_ACCOUNT)?;
     let shared = match place {
         Place::Unnamed(_) => names::create_unnamed(dir.super_block(), &new)?,
         Place::Named(dir, dentry) => {

@@ -2,9 +2,10 @@
 
 //! Open directories.
 
-use super::{file, inode, ioctl, log, mount::Mount, File, Udfrs};
+use super::{inode, ioctl, log, mount::Mount, setattr, File, Udfrs};
 use crate::{
     dir::{Cursor, Target},
+    engine::commit,
     format::error::ErrorKind,
 };
 use core::ops::Range;
@@ -95,8 +96,10 @@ impl Operations for DirectoryFile {
         file.generic_llseek(offset, whence)
     }
 
-    fn fsync(file: &File, range: Range<u64>) -> Result {
-        file::fsync(file, range)
+    fn fsync(file: &File, _range: Range<u64>) -> Result {
+        // With `lazytime`, the VFS holds times back.
+        setattr::record_times(file.inode());
+        Ok(commit::commit_directory(file.inode())?)
     }
 
     fn ioctl(file: &File, command: u32, argument: UserPtr) -> Result {

@@ -2,18 +2,20 @@
 
 //! The block device, as the core sees it.
 
-use super::{drive::Recorder, log::Log};
+use super::{drive::Recorder, entries::Entries, log::Log};
 use crate::{
     format::{
         error::{Error, ErrorKind, Result},
         time::Time,
     },
+    host::Vec,
     media::{
         mmc::{Disc, Drive, WriteMode},
         Device,
     },
     volume,
 };
+use core::ops::Range;
 use kernel::{
     current,
     prelude::{CStr, KBox, Pin},
@@ -47,6 +49,8 @@ impl From<Time> for Timespec {
 pub(super) struct Disk {
     pub(super) block: block::Device,
     pub(super) log: Pin<KBox<Log>>,
+    /// There is one if descriptors are written in no other way than [`Device::write`].
+    pub(super) entries: Option<Pin<KBox<Entries>>>,
     /// The optical drive, if it holds a disc that some drive could write.
     drive: Option<Recorder>,
     /// The disc, as it was when it was mounted.
@@ -55,6 +59,8 @@ pub(super) struct Disk {
     recorded: Atomic<u64>,
     /// The ID of the task that a fatal signal must not interrupt, or 0.
     shielded: Atomic<Pid>,
+    /// Whether that task is impatient.
+    impatient: Atomic<bool>,
     /// Where the last read-ahead that failed began and ended.
     failed_hint: [Atomic<u64>; 2],
     /// Whether the device may have dropped writes that it had accepted.
@@ -71,10 +77,12 @@ impl Disk {
         Ok(Self {
             block,
             log: Log::new(name)?,
+            entries: None,
             drive: drive.filter(|_| disc.is_some_and(|disc| disc.write_mode != WriteMode::None)),
             disc,
             recorded: Atomic::new(0),
             shielded: Atomic::new(0),
+            impatient: Atomic::new(false),
             failed_hint: [Atomic::new(0), Atomic::new(0)],
             flush_failed: Atomic::new(false),
         })
@@ -107,6 +115,66 @@ impl Disk {
             )),
             None => Ok(()),
         }
+    }
+
+    /// Follows a hint with `fetch`.
+    ///
+    /// A bad sector can take a drive many seconds, so no hint is followed into the range of one
+    /// that failed. A block that matters is read again, by itself.
+    fn follow_hint(&self, bytes: Range<u64>, fetch: impl FnOnce() -> kernel::error::Result) {
+        let [from, to] = &self.failed_hint;
+        let overlaps = bytes.start < to.load(Relaxed) && from.load(Relaxed) < bytes.end;
+        if !overlaps && fetch().is_err() {
+            from.store(bytes.start, Relaxed);
+            to.store(bytes.end, Relaxed);
+        }
+    }
+
+    /// Reads `bytes` into the cache of entries, and what that does not take into the device's.
+    ///
+    /// Returns whether that has worked, which it does not during a write.
+    #[inline(never)]
+    fn fetch_entries(&self, bytes: Range<u64>) -> kernel::error::Result<bool> {
+        let Some((entries, since)) = (self.entries.as_ref()).and_then(|to| Some((to, to.quiet()?)))
+        else {
+            return Ok(false);
+        };
+        let Ok(mut all) = Vec::filled((bytes.end - bytes.start) as usize, 0) else {
+            return Ok(false);
+        };
+        self.block.read_direct(bytes.start, &mut all)?;
+        let size = self.block.buffer_size() as usize;
+        for (offset, block) in bytes.step_by(size).zip(all.chunks(size)) {
+            if !entries.add(since, offset, block) {
+                self.block
+                    .offer(offset, block, || entries.is_still_quiet(since))?;
+            }
+        }
+        Ok(entries.is_still_quiet(since))
+    }
+
+    /// Writes through the device's cache, so that programs which read the device see the blocks.
+    /// Those that `entries` keeps then leave that cache.
+    fn write_and_keep(
+        &self,
+        entries: &Entries,
+        runs: &mut dyn Iterator<Item = (u64, &[u8])>,
+    ) -> kernel::error::Result {
+        let (size, mut kept) = (self.block.buffer_size() as usize, Vec::<Range<u64>>::new());
+        let blocks =
+            runs.flat_map(|(start, bytes)| (start..).step_by(size).zip(bytes.chunks(size)));
+        let blocks = blocks.inspect(|&(offset, block)| {
+            if entries.replace(offset, block) {
+                match kept.last_mut().filter(|last| last.end == offset) {
+                    Some(last) => last.end += size as u64,
+                    // Without memory for that, reclaim finds them.
+                    None => _ = kept.push(offset..offset + size as u64),
+                }
+            }
+        });
+        entries.while_writing(|| self.block.write(blocks))?;
+        kept.iter().for_each(|run| self.block.forget(run.clone()));
+        Ok(())
     }
 
     /// Ends all commands to a drive that is being removed.
@@ -189,28 +257,40 @@ impl Device for Disk {
     }
 
     fn read(&self, offset: u64, block: &mut [u8]) -> Result {
+        let is_one = block.len() == self.block.buffer_size() as usize;
+        if is_one && (self.entries.as_ref()).is_some_and(|entries| entries.read(offset, block)) {
+            return Ok(());
+        }
         let result = self.block.read(offset, block);
         result.map_err(|_| Error::new(ErrorKind::Io, "read error"))
     }
 
     fn is_cached(&self, offset: u64) -> bool {
-        self.block.is_cached(offset)
+        (self.entries.as_ref()).is_some_and(|entries| entries.has(offset))
+            || self.block.is_cached(offset)
     }
 
     fn read_ahead(&self, offset: u64, length: u64) {
-        // A bad sector can take a drive many seconds, so no hint is followed into the range of one
-        // that failed. A block that matters is read again, by itself.
-        let ([from, to], end) = (&self.failed_hint, offset.saturating_add(length));
-        let overlaps = offset < to.load(Relaxed) && from.load(Relaxed) < end;
-        if !overlaps && self.block.prefetch(offset..end).is_err() {
-            from.store(offset, Relaxed);
-            to.store(end, Relaxed);
-        }
+        let bytes = offset..offset.saturating_add(length);
+        self.follow_hint(bytes.clone(), || self.block.prefetch(bytes));
+    }
+
+    fn read_entries(&self, offset: u64, length: u64) {
+        let bytes = offset..offset.saturating_add(length);
+        self.follow_hint(bytes.clone(), || {
+            if self.fetch_entries(bytes.clone())? {
+                return Ok(());
+            }
+            self.block.prefetch(bytes)
+        });
     }
 
     fn write(&self, blocks: &mut dyn Iterator<Item = (u64, &[u8])>) -> Result {
         self.keep_capacity();
-        let result = self.block.write(blocks);
+        let result = match &self.entries {
+            Some(entries) => self.write_and_keep(entries, blocks),
+            None => self.block.write(blocks),
+        };
         result.map_err(|_| Error::new(ErrorKind::Io, "write error"))
     }
 
@@ -249,6 +329,14 @@ impl Device for Disk {
     fn ignore_signals(&self, ignore: bool) {
         let task = if ignore { current!().pid() } else { 0 };
         self.shielded.store(task, Relaxed);
+    }
+
+    fn set_impatient(&self, impatient: bool) {
+        self.impatient.store(impatient, Relaxed);
+    }
+
+    fn is_impatient(&self) -> bool {
+        self.impatient.load(Relaxed) && self.shielded.load(Relaxed) == current!().pid()
     }
 
     fn pause(&self) -> Result {

@@ -21,12 +21,6 @@ pub(super) fn sync_inode(inode: &Inode) -> Result {
     Ok(commit::commit(inode.super_block())?)
 }
 
-pub(super) fn fsync(file: &File, range: Range<u64>) -> Result {
-    // What did arrive is worth committing, even if some of it did not.
-    let written = file.write_and_wait(range);
-    written.and(sync_inode(file.inode()))
-}
-
 /// The file operations of a regular file.
 pub(super) struct RegularFile;
 
@@ -39,7 +33,9 @@ impl Operations for RegularFile {
     }
 
     fn fsync(file: &File, range: Range<u64>) -> Result {
-        fsync(file, range)
+        // What did arrive is worth committing, even if some of it did not.
+        let written = file.write_and_wait(range);
+        written.and(sync_inode(file.inode()))
     }
 
     fn ioctl(file: &File, command: u32, argument: UserPtr) -> Result {

@@ -16,7 +16,7 @@ use crate::{
     namei::Node,
 };
 use core::ops::Deref;
-use kernel::{prelude::*, sync::atomic::Atomic};
+use kernel::{alloc::flags::GFP_KERNEL_ACCOUNT, prelude::*, sync::atomic::Atomic};
 use kernel_fs::{
     cred,
     inode::{
@@ -195,7 +195,8 @@ pub(super) fn get_if<'a>(
         .map(|target| LinkTarget::new(&target))
         .transpose()
         .or(Err(error::NO_MEMORY))?;
-    let data = KBox::new(InodeData::new(shared, origin), GFP_KERNEL).or(Err(error::NO_MEMORY))?;
+    let data =
+        KBox::new(InodeData::new(shared, origin), GFP_KERNEL_ACCOUNT).or(Err(error::NO_MEMORY))?;
     Ok(init(new, data, target, |recorded| {
         shown(recorded, &mount.settings())
     }))

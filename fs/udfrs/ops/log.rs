@@ -18,7 +18,7 @@ use kernel_fs::ratelimit::RateLimit;
 pub(super) fn errno(error: &error::Error) -> Error {
     match error.kind {
         ErrorKind::Corrupt => EFSCORRUPTED,
-        ErrorKind::Io | ErrorKind::CommitFirst => EIO,
+        ErrorKind::Io | ErrorKind::CommitFirst | ErrorKind::ReadFirst => EIO,
         ErrorKind::Invalid => EINVAL,
         ErrorKind::Unsupported => EOPNOTSUPP,
         ErrorKind::Stale => ESTALE,

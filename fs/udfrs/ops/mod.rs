@@ -11,6 +11,7 @@ mod create;
 mod dir;
 mod disk;
 mod drive;
+mod entries;
 mod evict;
 mod export;
 mod file;

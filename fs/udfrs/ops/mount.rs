@@ -4,6 +4,7 @@
 
 use super::{
     disk::Disk,
+    entries::Entries,
     evict::Deferred,
     inode::{self, Origin},
     log,
@@ -161,7 +162,7 @@ fn start_writing(sb: &SuperBlock, policy: Policy, context: &Context) -> Result {
 #[inline(never)]
 fn set_up(
     sb: &mut super_block::New<'_>,
-    volume: Volume<Disk>,
+    mut volume: Volume<Disk>,
     options: &mut Options,
     context: &Context,
 ) -> Result<Pin<KBox<Mount>>> {
@@ -174,6 +175,9 @@ fn set_up(
     sb.set_limits(u64::MAX, u16::MAX.into());
     sb.set_time_limits(Time::MIN_SECONDS..=Time::MAX_SECONDS, Time::GRANULARITY);
 
+    if (&volume as &Volume).medium.is_plain() {
+        volume.medium.device.entries = Some(Entries::new()?);
+    }
     let queue = iomap::Queue::new(sb)?;
     let engine = Engine::new(volume).map_err(|error| refuse(context, error))?;
     (&engine as &Engine).set_continue_on_errors(options.settings.continue_on_errors);

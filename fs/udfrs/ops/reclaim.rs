@@ -20,7 +20,7 @@ use kernel::{
 };
 
 /// The bytes that count as one object. The shrinker weighs an object like an inode, of about this size.
-const OBJECT_BYTES: u64 = 1024;
+pub(super) const OBJECT_BYTES: u64 = 1024;
 /// Less than this stays until the inode goes.
 const LEAST_OBJECTS: u64 = 8;
 

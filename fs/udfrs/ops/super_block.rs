@@ -2,7 +2,7 @@
 
 //! Superblock operations.
 
-use super::{evict, options, setattr, sysfs, Inode, SuperBlock, Udfrs};
+use super::{evict, options, reclaim::OBJECT_BYTES, setattr, sysfs, Inode, SuperBlock, Udfrs};
 use crate::engine::commit;
 use kernel::{prelude::*, seq_file::SeqFile};
 use kernel_fs::{
@@ -30,11 +30,16 @@ impl Operations for Udfrs {
     }
 
     fn count_cached_objects(sb: &SuperBlock) -> u64 {
-        sb.data().reclaimable.count()
+        let entries = sb.data().disk().entries.as_ref();
+        sb.data().reclaimable.count() + entries.map_or(0, |all| all.bytes().div_ceil(OBJECT_BYTES))
     }
 
     fn free_cached_objects(sb: &SuperBlock, wanted: u64) -> u64 {
-        sb.data().reclaimable.scan(wanted)
+        let (nodes, all) = (&sb.data().reclaimable, Self::count_cached_objects(sb));
+        let share = (wanted.saturating_mul(nodes.count()) / all.max(1)).min(wanted);
+        let entries = sb.data().disk().entries.as_ref();
+        let bytes = entries.map_or(0, |all| all.shrink((wanted - share) * OBJECT_BYTES));
+        nodes.scan(share) + bytes / OBJECT_BYTES
     }
 
     fn put_super(sb: &SuperBlock) {

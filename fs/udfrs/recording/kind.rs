@@ -26,6 +26,8 @@ pub struct Rules {
     /// Whether a commit is whole or absent after a power cut. It then needs no order among its
     /// blocks and no intent, and the volume needs no recovery.
     pub atomic_commits: bool,
+    /// Whether writing an AED again costs no more than a new one does.
+    pub(crate) overwrites_aeds: bool,
     /// Whether every commit uses up room for good, so that there should be few.
     pub commits_use_up_room: bool,
     /// The time between commits, and for which a volume has to be idle to be closed.
@@ -38,6 +40,7 @@ const IN_PLACE: Rules = Rules {
     appends_data: false,
     appends_directories: false,
     atomic_commits: false,
+    overwrites_aeds: true,
     commits_use_up_room: false,
     commit_interval: Duration::from_secs(3),
     reuse: Reuse::All,
@@ -47,6 +50,7 @@ const PSEUDO_OVERWRITE: Rules = Rules {
     appends_data: true,
     appends_directories: false,
     atomic_commits: false,
+    overwrites_aeds: false,
     commits_use_up_room: true,
     commit_interval: Duration::from_secs(30),
     reuse: Reuse::Nothing,
@@ -55,6 +59,7 @@ const PSEUDO_OVERWRITE: Rules = Rules {
 const VAT: Rules = Rules {
     appends_directories: true,
     atomic_commits: true,
+    overwrites_aeds: true,
     reuse: Reuse::Entries,
     ..PSEUDO_OVERWRITE
 };

@@ -25,7 +25,7 @@ mod writable;
 
 use crate::{
     alloc::{Allocator, BlockSet, Search, Units},
-    commit::{Commit, Counts, Intent},
+    commit::{Commit, Counts, Intent, Until},
     format::{address::BlockAddress, error::Result},
     host::Box,
     volume::{Replica, Run, Volume},
@@ -58,15 +58,28 @@ pub(crate) struct Sealed {
 }
 
 impl Sealed {
-    /// Writes it, or what is left of it after a failure.
+    /// Writes it, or what is left of it after a pause or a failure.
     ///
-    /// On success, it and all the file data that had been written are durable.
-    pub(crate) fn write(&mut self, volume: &Volume) -> Result {
+    /// On success, it is durable as far as `until` says, and so is all the file data that had been
+    /// written.
+    pub(crate) fn write(&mut self, volume: &Volume, until: Until) -> Result {
         match (Kind::of(volume), &mut self.vat) {
-            (Kind::InPlace | Kind::PseudoOverwrite, _) => self.commit.write_stages(volume),
+            (Kind::InPlace | Kind::PseudoOverwrite, _) => {
+                self.commit.write_stages(&volume.medium, until)
+            }
             (Kind::Vat, Some(vat)) => vat.write(volume, self.commit.virtual_writes()),
             (Kind::Vat, None) => Ok(()),
         }
+    }
+
+    /// Tells whether its writing has stopped early, as [`Until::NewNames`] allows.
+    pub(crate) fn is_paused(&self) -> bool {
+        self.commit.is_paused()
+    }
+
+    /// Takes over what is left of `paused`. A failure changes nothing.
+    pub(crate) fn carry(&mut self, paused: &mut Self) -> Result {
+        self.commit.carry(&mut paused.commit)
     }
 }
 
@@ -79,6 +92,8 @@ pub(crate) struct Recording {
     forced: bool,
     /// Whether a commit has marked the LVID as open, and none has closed it since.
     lvid_is_open: bool,
+    /// Whether link counts have fallen since then, which no flush need have followed.
+    has_released: bool,
     /// Volume descriptors that go into the next commit.
     descriptors: Commit,
     /// The number of the last generation, behind a VAT.
@@ -92,6 +107,7 @@ impl Recording {
             credits: None,
             forced: false,
             lvid_is_open: false,
+            has_released: false,
             descriptors: Commit::default(),
             generation: 0,
         }

@@ -72,8 +72,10 @@ impl Recording {
                 books.copy_lvid(volume, commit, Stage::Open, LvidState::Open)?;
             }
             if let Some(intent) = books.intent {
-                books.copy_lvid(volume, commit, Stage::Fresh, LvidState::Logging(intent))?;
+                books.copy_lvid(volume, commit, intent.stage(), LvidState::Logging(intent))?;
                 books.copy_lvid(volume, commit, Stage::Seal, LvidState::Open)?;
+                commit.follow_earlier_writes();
+                commit.forbid_pause();
             }
             books.copy_free_space(volume, commit, false)?;
             commit.absorb(&mut self.descriptors)
@@ -84,6 +86,8 @@ impl Recording {
         }
         books.allocator.begin_commit(room);
         self.lvid_is_open = true;
+        self.has_released =
+            (self.has_released || commit.has(Stage::Release)) && !commit.has(Stage::Seal);
         Ok(())
     }
 
@@ -118,6 +122,9 @@ impl Recording {
         books.copy_lvid(volume, &mut commit, Stage::Seal, state)?;
         retire_worn_tables(volume, &mut commit)?;
         (books.allocator.space(books.allocator.data_partition())).begin_commit();
+        if core::mem::take(&mut self.has_released) {
+            commit.follow_earlier_writes();
+        }
         self.lvid_is_open = false;
         Ok(Some(Sealed { commit, vat: None }))
     }

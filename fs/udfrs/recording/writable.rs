@@ -150,7 +150,7 @@ fn check_integrity(volume: &Volume) -> Result {
     check(
         integrity
             .note()
-            .is_none_or(|(note, _)| note.version.get() == Note::VERSION),
+            .is_none_or(|(note, _)| note.is_understood()),
         "a later version of udfrs left the volume open",
     )
 }

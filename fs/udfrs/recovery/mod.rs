@@ -25,6 +25,7 @@ use crate::{
         extent::LongAd,
         fid::Fid,
         id_mapping::MappingEntry,
+        note::Step,
         FromZeros,
     },
     host::{Box, Vec},
@@ -46,7 +47,7 @@ pub fn open_volume<D: Device + 'static>(device: D, options: &Options) -> Result<
 
 fn find(volume: &mut Volume, options: &Options) -> Result {
     volume.find(options)?;
-    intent::read_guard(volume)?;
+    intent::read(volume)?;
     let bad_blocks = find_non_allocatable_file(volume)?;
     volume.set_non_allocatable_file(bad_blocks);
     Ok(())
@@ -159,11 +160,14 @@ impl<'a> Recovery<'a> {
             metadata.publish(volume)?;
         }
         let (mut scan, space_is_exact) = self.scan_and_heal(inherited)?;
-        intent::confirm_guard(volume)?;
+        intent::confirm_guards(volume)?;
         scan.correct(self.writer.txn(volume).counts);
 
         self.replay_intent()?;
         self.reseal_fids(&mut scan)?;
+        for &address in scan.miscounted.iter() {
+            self.repair(address, |node| node.correct_block_count(volume))?;
+        }
         let links_are_exact = self.correct_link_counts(&scan, inherited)?;
         if let Some(names) = &mut scan.names {
             let changed = &mut |node| self.commits.add(node);
@@ -266,31 +270,50 @@ impl<'a> Recovery<'a> {
         Ok(is_exact)
     }
 
+    /// Writes the steps in the order of a commit, so that this can be cut off too.
     #[inline(never)]
     fn replay_intent(&mut self) -> Result {
-        let (volume, steps) = (self.volume, self.volume.replay().due());
+        let volume = self.volume;
+        let Some(due) = volume.replay().due() else {
+            return Ok(());
+        };
         // The intent stays on the disc until it has been carried out.
-        self.writer
-            .txn(volume)
-            .recording
-            .keep_lvid(!steps.is_empty());
-        for (index, step) in steps.iter().enumerate() {
-            // The guard only gets a sound tag, and otherwise stays as readers have seen it.
-            let is_guard = index == 0 && volume.replay().guard().is_some();
-            self.repair_fid(step.directory(), step.offset.get(), |fid| {
-                Ok(Link {
-                    characteristics: if is_guard {
-                        fid.characteristics
-                    } else {
-                        step.characteristics
-                    },
-                    icb: step.icb,
-                })
-            })?;
-        }
+        self.writer.txn(volume).recording.keep_lvid(true);
+        // A guard only gets a sound tag, and otherwise stays as readers have seen it.
+        let guards = due.guards.iter().filter(|guard| guard.happened);
+        self.write_steps(&mut guards.map(|guard| &guard.step), true)?;
+        let is_parent = |step: &&Step| step.characteristics & Fid::PARENT != 0;
+        self.write_steps(&mut due.steps().filter(is_parent), false)?;
+        self.write_steps(&mut due.steps().filter(|step| !is_parent(step)), false)?;
         volume.replay().set_replayed();
         self.writer.txn(volume).recording.keep_lvid(false);
         Ok(())
+    }
+
+    /// Makes one commit of `steps`, among which those of each directory follow each other.
+    #[inline(never)]
+    fn write_steps(&mut self, steps: &mut dyn Iterator<Item = &Step>, are_guards: bool) -> Result {
+        let (volume, mut steps) = (self.volume, steps.peekable());
+        if steps.peek().is_none() {
+            return Ok(());
+        }
+        while let Some(address) = steps.peek().map(|step| step.directory()) {
+            let mut node = Node::load_unnamed(volume, address)?;
+            while let Some(step) = steps.next_if(|step| step.directory() == address) {
+                change_fid(volume, &mut node, step.offset.get(), |fid| {
+                    Ok(Link {
+                        characteristics: if are_guards {
+                            fid.characteristics
+                        } else {
+                            step.characteristics
+                        },
+                        icb: step.icb,
+                    })
+                })?;
+            }
+            self.commits.add(node)?;
+        }
+        self.commits.commit(self.writer)
     }
 
     /// Gives each flawed FID a new tag. A live one gets a unique ID that is right for it.
@@ -357,16 +380,7 @@ impl<'a> Recovery<'a> {
         link: impl FnOnce(Fid) -> Result<Link>,
     ) -> Result {
         let volume = self.volume;
-        self.repair(directory, |node| {
-            let directory = node.directory()?;
-            // A deleted FID may have been cut off already.
-            if let Some(found) = directory.find_at(volume, offset)? {
-                let planned = directory.plan_change(volume, found)?;
-                let link = link(planned.fid)?;
-                directory.change(volume, planned, link, Stage::Name);
-            }
-            Ok(())
-        })
+        self.repair(directory, |node| change_fid(volume, node, offset, link))
     }
 
     /// Changes the file at `address`, in a commit of its own.
@@ -380,4 +394,21 @@ impl<'a> Recovery<'a> {
         self.commits.add(node)?;
         self.commits.commit(self.writer)
     }
+}
+
+/// Has the FID at `offset` in the directory `node` say what `link` makes of it.
+fn change_fid(
+    volume: &Volume,
+    node: &mut Node,
+    offset: u32,
+    link: impl FnOnce(Fid) -> Result<Link>,
+) -> Result {
+    let directory = node.directory()?;
+    // A deleted FID may have been cut off already.
+    if let Some(found) = directory.find_at(volume, offset)? {
+        let planned = directory.plan_change(volume, found)?;
+        let link = link(planned.fid)?;
+        directory.change(volume, planned, link, Stage::Name);
+    }
+    Ok(())
 }

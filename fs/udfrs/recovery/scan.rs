@@ -35,6 +35,8 @@ pub(super) struct Scan<'a> {
     /// The FIDs that a power cut has left with a bad CRC, or with the unique ID of
     /// the name that was being moved.
     pub(super) flawed: Vec<(BlockAddress, u32)>,
+    /// The files whose AEDs are newer or older than their count of recorded blocks.
+    pub(super) miscounted: Vec<BlockAddress>,
     /// The names that are not flawed, if they were asked for.
     pub(super) names: Option<Vec<MappingEntry>>,
     /// The directories that have yet to be read.
@@ -77,6 +79,7 @@ impl<'a> Scan<'a> {
             surplus: Map::new(),
             link_ids: Map::new(),
             flawed: Vec::new(),
+            miscounted: Vec::new(),
             names: list_names.then(Vec::new),
             waiting: Vec::new(),
             files: 0,
@@ -122,6 +125,9 @@ impl<'a> Scan<'a> {
             node.all_blocks(self.volume, &mut |run| {
                 claim(self.volume, &mut self.unowned, run)
             })?;
+            if self.volume.may_be_torn() && node.has_wrong_block_count() {
+                self.miscounted.push(address)?;
+            }
             let id = node.unique_id();
             self.highest_unique_id = self.highest_unique_id.max(id);
             if let Some(streams) = node.entry().fields.stream_directory.target() {

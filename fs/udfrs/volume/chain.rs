@@ -4,7 +4,7 @@
 //! (AEDs) that continues them (4/12).
 
 use super::{
-    extents::{Extent, ExtentMap, ExtentState},
+    extents::{Extent, ExtentMap, ExtentState, Part},
     limit,
     partition::Partition,
     Replica, Volume,
@@ -105,11 +105,21 @@ impl Extents {
         }
         let size = volume.medium.block_size;
         let body = size.block_from(entry.size());
-        let mut start = FileBlock(0);
+        let (mut start, mut parts) = (FileBlock(0), Vec::new());
         let mut add = |allocation: Allocation| {
             let (length, address) = (size.blocks(allocation.bytes.into()), allocation.address);
             let state = match allocation.kind {
-                ExtentKind::Continuation => return Ok(self.chain.push(address)?),
+                ExtentKind::Continuation => {
+                    if parts.is_empty() {
+                        parts.push(Part::new(FileBlock(0)))?;
+                    }
+                    // An AED could outgrow a link that does not lead to all of its block. A part
+                    // too few keeps the chain from being patched.
+                    if allocation.bytes == size.get() {
+                        parts.push(Part::new(start))?;
+                    }
+                    return Ok(self.chain.push(address)?);
+                }
                 ExtentKind::Hole => None,
                 ExtentKind::Recorded => Some(ExtentState::Written),
                 ExtentKind::Allocated => Some(ExtentState::Preallocated),
@@ -141,6 +151,7 @@ impl Extents {
             }
             self.damage = Some((start, damage));
         }
+        self.map.set_parts(parts);
         Ok(())
     }
 

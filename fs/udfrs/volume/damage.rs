@@ -46,7 +46,7 @@ impl Volume {
         // A new descriptor would replace the intent that recovery is still carrying out.
         self.is_damaged()
             && !self.layout.damage.recorded.load(Relaxed)
-            && self.layout.replay.due().is_empty()
+            && self.layout.replay.due().is_none()
     }
 
     pub(crate) fn set_damage_recorded(&self) {

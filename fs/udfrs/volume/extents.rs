@@ -5,10 +5,11 @@
 use super::Run;
 use crate::{
     format::{
-        address::{BlockAddress, FileBlock},
+        address::{BlockAddress, BlockSize, FileBlock},
         error::Result,
+        extent::Allocation,
     },
-    host::Map,
+    host::{Map, Vec},
 };
 use core::ops::Range;
 
@@ -42,6 +43,11 @@ impl ExtentState {
     /// Tells whether the data of such a block is in the page cache.
     pub(crate) fn expects_data(self) -> bool {
         !matches!(self, Self::Written | Self::Preallocated)
+    }
+
+    /// Tells whether a commit describes such a block, and not a hole.
+    pub(crate) fn is_recorded(self) -> bool {
+        !matches!(self, Self::Placed | Self::Delayed)
     }
 }
 
@@ -92,6 +98,27 @@ impl Extent {
     }
 }
 
+/// The blocks that the entry or one AED describes on the disc. They end where the next part starts.
+#[derive(Clone, Copy)]
+pub(crate) struct Part {
+    pub(crate) start: FileBlock,
+    pub(crate) has_changed: bool,
+}
+
+impl Part {
+    pub(crate) fn new(start: FileBlock) -> Self {
+        Self {
+            start,
+            has_changed: false,
+        }
+    }
+
+    /// The block after those that `list` describes from `start` on.
+    pub(crate) fn end(size: BlockSize, start: FileBlock, list: &[Allocation]) -> FileBlock {
+        (list.iter()).fold(start, |at, next| at + size.blocks(next.bytes.into()))
+    }
+}
+
 #[derive(Clone, Copy, Default)]
 struct Total {
     extents: u64,
@@ -107,6 +134,8 @@ pub(crate) struct ExtentMap {
     totals: [Total; ExtentState::ALL.len()],
     /// No extent ends after this.
     reach: FileBlock,
+    /// There are none unless the file has AEDs.
+    parts: Vec<Part>,
 }
 
 impl ExtentMap {
@@ -136,6 +165,15 @@ impl ExtentMap {
 
     pub(crate) fn reach(&self) -> FileBlock {
         self.reach
+    }
+
+    pub(crate) fn parts(&self) -> &[Part] {
+        &self.parts
+    }
+
+    /// Takes note of how the disc divides the extents, from now on.
+    pub(crate) fn set_parts(&mut self, parts: Vec<Part>) {
+        self.parts = parts;
     }
 
     /// How many of `blocks` are in no extent.
@@ -182,6 +220,10 @@ impl ExtentMap {
     /// Makes the blocks from `start` to `end` a hole. A failure changes nothing.
     pub(crate) fn clear(&mut self, start: FileBlock, end: FileBlock) -> Result {
         self.reserve(1)?;
+        let first = (self.parts.partition_point(|part| part.start <= start)).saturating_sub(1);
+        (self.parts[first..].iter_mut())
+            .take_while(|part| part.start < end)
+            .for_each(|part| part.has_changed = true);
         while let Some(old) = self
             .whole_from(start)
             .filter(|old| old.start.max(start) < end)

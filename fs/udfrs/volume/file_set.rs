@@ -36,7 +36,7 @@ impl Volume {
             let cause = "an unreadable block may hide a newer file set descriptor";
             self.fall_back(Error::new(ErrorKind::Io, cause).at(address))?;
         }
-        self.load_replay()?;
+        self.load_replay();
         self.load_damage();
         Ok(())
     }

@@ -55,6 +55,7 @@ pub(crate) use metadata::MetadataFiles;
 use partition::Partition;
 pub(crate) use partition::{Replica, Run, Visit};
 use replay::Replay;
+pub(crate) use replay::{Due, Guard};
 pub(crate) use vat_table::Stamp;
 
 /// An open volume. A `&Volume<D>` coerces to the `&Volume` that everything else takes.

@@ -3,7 +3,10 @@
 //! Fetching descriptors in large requests, when one of them is missing from the cache.
 
 use super::{Run, Volume};
-use crate::format::address::BlockAddress;
+use crate::format::{
+    address::{BlockAddress, Sector},
+    error::Result,
+};
 
 /// The bytes that are fetched at once. A drive reads them in a fraction of a seek.
 const WINDOW_BYTES: u64 = 256 << 10;
@@ -44,6 +47,12 @@ impl Volume {
             Ok((start, run)) if run > within => (start, run.min(self.window())),
             _ => (sector, together.min(self.window() - within)),
         };
-        self.medium.read_ahead(start, count);
+        self.medium.read_entries(start, count);
+    }
+
+    /// Brings `sector` into the cache, with those that follow.
+    pub(crate) fn fetch(&self, sector: Sector) -> Result {
+        self.medium.read_entries(sector, self.window());
+        self.medium.read(sector, &mut self.medium.new_block()?)
     }
 }

@@ -14,16 +14,35 @@ use crate::{
         note::{Note, Step},
         view,
     },
-    host::Vec,
+    host::{Map, Vec},
 };
 use core::sync::atomic::{AtomicBool, Ordering};
 
-/// The first step of a directory move, which adds the new name. The others are due only if that
-/// reached the disc.
+/// The step of a directory move that adds the new name. The others are due only if that reached
+/// the disc. Readers see it as it is recorded.
 #[derive(Clone, Copy)]
 pub(crate) struct Guard {
     pub(crate) step: Step,
     pub(crate) happened: bool,
+}
+
+/// What is left to do of an intent.
+#[derive(Default)]
+pub(crate) struct Due {
+    pub(crate) guards: Vec<Guard>,
+    /// By directory and offset.
+    steps: Map<(BlockAddress, u32), Step>,
+}
+
+impl Due {
+    pub(crate) fn add(&mut self, step: Step) -> Result {
+        Ok((self.steps).insert((step.directory(), step.offset.get()), step)?)
+    }
+
+    /// The steps other than guards, in the order of their directories.
+    pub(crate) fn steps(&self) -> impl Iterator<Item = &Step> {
+        self.steps.iter().map(|(_, step)| step)
+    }
 }
 
 /// What the note in the open LVID says.
@@ -31,32 +50,20 @@ pub(crate) struct Guard {
 pub(crate) struct Replay {
     /// Whether a power cut may have torn blocks, so that every CRC has to be checked.
     pub(super) may_be_torn: bool,
-    steps: Vec<Step>,
-    guard: Option<Guard>,
+    due: Due,
     /// Whether the steps have been written since, so that the directories may change again.
     replayed: AtomicBool,
 }
 
 impl Replay {
-    /// The steps that have yet to be written.
-    pub(crate) fn due(&self) -> &[Step] {
-        let is_cancelled = self.guard.is_some_and(|guard| !guard.happened);
-        if self.steps.is_empty() || is_cancelled || self.replayed.load(Ordering::Acquire) {
-            return &[];
-        }
-        &self.steps
+    pub(crate) fn due(&self) -> Option<&Due> {
+        let is_empty = self.due.guards.is_empty() && self.due.steps.is_empty();
+        (!is_empty && !self.replayed.load(Ordering::Acquire)).then_some(&self.due)
     }
 
     /// The step that readers have to apply to the FID at `offset` in `directory`.
     pub(crate) fn step_at(&self, directory: BlockAddress, offset: u32) -> Option<&Step> {
-        let here = |step: &&Step| step.directory() == directory && step.offset.get() == offset;
-        // The guard is shown as it is recorded.
-        let guards = usize::from(self.guard.is_some());
-        self.due().iter().skip(guards).find(here)
-    }
-
-    pub(crate) fn guard(&self) -> Option<Guard> {
-        self.guard
+        self.due()?.steps.get(&(directory, offset))
     }
 
     pub(crate) fn set_replayed(&self) {
@@ -65,36 +72,35 @@ impl Replay {
 }
 
 impl Volume {
-    pub(super) fn load_replay(&mut self) -> Result {
+    fn open_note(&self) -> Option<(&Note, &[u8])> {
         let open = self.layout.integrity.as_ref().filter(|lvid| lvid.is_open());
-        let note = open.and_then(|lvid| lvid.note());
-        let Some((note, rest)) = note.filter(|(note, _)| note.version.get() == Note::VERSION)
-        else {
-            return Ok(());
+        open?.note().filter(|(note, _)| note.is_understood())
+    }
+
+    pub(super) fn load_replay(&mut self) {
+        self.layout.replay.may_be_torn = self.open_note().is_some();
+    }
+
+    /// The note that udfrs was cut off with, and the steps of its intent.
+    pub(crate) fn logged_intent(&self) -> Result<Option<(Note, Vec<Step>)>> {
+        let Some((note, rest)) = self.open_note() else {
+            return Ok(None);
         };
-        let replay = &mut self.layout.replay;
         let count = usize::from(note.steps.get()).min(Note::MOST_STEPS);
+        let mut steps = Vec::new();
         for bytes in rest.chunks_exact(size_of::<Step>()).take(count) {
-            replay.steps.push(*view::<Step>(bytes, 0)?)?;
+            steps.push(*view::<Step>(bytes, 0)?)?;
         }
-        replay.may_be_torn = true;
-        let guard = replay.steps.first().filter(|_| note.has(Note::GUARDED));
-        replay.guard = guard.map(|&step| Guard {
-            step,
-            happened: false,
-        });
-        Ok(())
+        Ok(Some((*note, steps)))
     }
 
     pub(crate) fn replay(&self) -> &Replay {
         &self.layout.replay
     }
 
-    /// Makes the steps of a directory move due, since its new name has been found.
-    pub(crate) fn set_guard_happened(&mut self) {
-        if let Some(guard) = &mut self.layout.replay.guard {
-            guard.happened = true;
-        }
+    /// Has readers see the steps that are `due` as done.
+    pub(crate) fn set_due(&mut self, due: Due) {
+        self.layout.replay.due = due;
     }
 
     /// Tells whether a power cut may have torn blocks, so that every CRC has to be checked.

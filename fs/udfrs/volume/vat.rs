@@ -213,6 +213,8 @@ impl Volume {
     ) -> Result<Option<BlockAddress>> {
         let mut buffer = self.medium.new_block()?;
         let (mut unreadable, mut readable) = (0, 0);
+        let end = self.partition(partition)?.start + blocks.end.into();
+        blocks.end -= self.medium.blank_before(end).min(blocks.len() as u64) as u32;
         while let Some(block) = blocks.next_back() {
             self.medium.device.pause()?;
             let address = BlockAddress { partition, block };

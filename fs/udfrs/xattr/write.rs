@@ -6,7 +6,7 @@ use super::{naming, NewStream, Streams, Xattrs, TOO_BIG};
 use crate::{
     alloc::Frees,
     commit::Commit,
-    dir::{first_content, Directory, Found, Link},
+    dir::{first_content, Directory, Found, Link, Newcomer},
     format::{
         address::{BlockAddress, FileBlock},
         entry::{file_type, flag},
@@ -214,8 +214,9 @@ impl Streams {
             .as_ref()
             .map_or(0, |found| found.fid.characteristics & Fid::HIDDEN);
         self.directory.admit_change(txn)?;
+        let (name, recorded) = (&stream.name, xattr.recorded_name);
         let destination =
-            (self.directory).plan_name(txn, found, &stream.name, xattr.recorded_name)?;
+            (self.directory).plan_name(txn, found, name, recorded, Newcomer::CanWait)?;
         let frees = (txn.allocator).reserve_frees(old.as_ref().map_or(0, |old| old.runs.len()))?;
         self.new.reserve(1)?;
         let value = Vec::copy_of(xattr.value)?;

@@ -36,6 +36,8 @@ enum Class {
     Tally,
     /// An error if udfrs wrote the structure, and otherwise a warning.
     Strict,
+    /// Like `Strict`, but a leftover if udfrs left the volume open.
+    Lagging,
     /// Always a warning.
     Deviation,
 }
@@ -102,7 +104,7 @@ problems! {
     FileType: Damage, "UDF 2.3.5.2", "wrong file type";
     TagForm: Deviation, "UDF 2.3.1", "irregular descriptor tag";
     TimeForm: Deviation, "UDF 2.1.4", "invalid timestamp";
-    BlocksRecorded: Strict, "UDF 2.3.6.5", "wrong count of recorded blocks";
+    BlocksRecorded: Lagging, "UDF 2.3.6.5", "wrong count of recorded blocks";
     ObjectSize: Strict, "ECMA-167 4/14.17.11", "wrong object size";
     ExtentOutside: Damage, "UDF 2.3.10", "an extent lies outside its partition";
     ExtentChain: Damage, "UDF 2.3.11", "the list of extents breaks off";
@@ -328,9 +330,11 @@ impl Findings {
             finding.severity = match finding.problem.row().0 {
                 Class::Leftover => Severity::Leftover,
                 Class::Stale | Class::Tally if state.is_interrupted() => Severity::Leftover,
-                Class::Unfinished if state.is_interrupted() && state.ours => Severity::Leftover,
+                Class::Unfinished | Class::Lagging if state.is_interrupted() && state.ours => {
+                    Severity::Leftover
+                }
                 Class::Moving if state.moving => Severity::Leftover,
-                Class::Tally | Class::Strict if !ours => Severity::Warning,
+                Class::Tally | Class::Strict | Class::Lagging if !ours => Severity::Warning,
                 Class::Deviation => Severity::Warning,
                 _ => Severity::Error,
             };

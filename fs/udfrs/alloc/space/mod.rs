@@ -4,6 +4,7 @@
 
 mod bitmap;
 mod divided;
+mod gaps;
 mod group;
 mod packets;
 pub(super) mod set;
@@ -37,8 +38,6 @@ const GROUPS_AT_MOUNT: usize = 1024;
 const ENTRY_WINDOW: u64 = 256;
 /// One file's headroom is at most this fraction of the free space.
 const HEADROOM_SHARE: u64 = 16;
-/// The free runs that are compared, when none is as long as a file wants.
-const RUNS_COMPARED: usize = 64;
 /// The free blocks that stay in memory besides the reserved ones, for the change that is under way.
 const WORKING_BLOCKS: u64 = 1 << 16;
 /// The most blocks that one change takes, so that its part of the bitmap fits a commit.
@@ -345,6 +344,13 @@ impl Space {
             Some(block) => block,
             None => {
                 let whole = packets.and_then(|packets| self.choose_packets(packets, 1));
+                if let Some(gap) = whole
+                    .is_none()
+                    .then(|| self.choose_gap(volume, 1))
+                    .flatten()
+                {
+                    return Ok(gap);
+                }
                 let block = whole.map_or_else(|| self.choose(1), Ok)?;
                 self.entry_window = block.start..block.start + ENTRY_WINDOW;
                 self.cursor = self.entry_window.end;
@@ -390,6 +396,13 @@ impl Space {
                     (self.go_on_in_packet(packets, wanted))
                         .or_else(|| self.choose_packets(packets, wanted))
                 });
+                let may_fill_gap = whole.is_none() && headroom == 0;
+                if let Some(gap) = may_fill_gap
+                    .then(|| self.choose_gap(volume, wanted))
+                    .flatten()
+                {
+                    return Ok(gap);
+                }
                 let blocks = whole.map_or_else(|| self.choose(wanted), Ok)?;
                 self.cursor = blocks.end + headroom;
                 blocks
@@ -398,24 +411,11 @@ impl Space {
         Ok(blocks)
     }
 
-    /// The first run from the cursor on that has `wanted` blocks, or else the longest of a few.
-    fn choose(&self, wanted: u64) -> Result<Range<u64>> {
-        let (mut from, mut wrapped) = (self.cursor, false);
-        let mut best = 0..0;
-        for _ in 0..RUNS_COMPARED {
-            match self.free.run(from..self.free.length(), wanted) {
-                Some(run) if run.end - run.start == wanted => return Ok(run),
-                Some(run) => {
-                    from = run.end;
-                    if run.end - run.start > best.end - best.start {
-                        best = run;
-                    }
-                }
-                None if wrapped => break,
-                None => (from, wrapped) = (0, true),
-            }
-        }
-        (!best.is_empty()).then_some(best).ok_or(FULL)
+    /// The first run from the cursor on that has `wanted` blocks, or else the longest.
+    fn choose(&mut self, wanted: u64) -> Result<Range<u64>> {
+        (self.free.first_fit(self.cursor, wanted))
+            .or_else(|| self.free.first_or_longest(wanted))
+            .ok_or(FULL)
     }
 
     fn take(&mut self, blocks: Range<u64>) -> Result<Run> {

@@ -5,7 +5,7 @@
 //! Writing a block means writing its packet, which first has to be read, and which a power cut may
 //! then destroy. So new blocks come from packets that are wholly free, for as long as there are any.
 
-use super::{Run, Space, RUNS_COMPARED};
+use super::{Run, Space};
 use crate::{
     format::{address::BlockAddress, error::Result},
     volume::{Replica, Volume},
@@ -14,6 +14,8 @@ use core::{num::NonZeroU64, ops::Range};
 
 /// The packets that a run has to fill, to be worth the gap that starts it on a boundary.
 const ALIGNED_FROM: u64 = 8;
+/// The free runs that are compared, when none is as long as a file wants.
+const RUNS_COMPARED: usize = 64;
 /// The packets with free blocks that are looked at, before the gaps in used ones will do.
 const PACKETS_TRIED: usize = 4096;
 

@@ -16,6 +16,8 @@ pub(super) const BIAS: u64 = 8 * size_of::<SpaceBitmap>() as u64;
 /// A bitmap in which a long run of either value takes next to no memory.
 pub(crate) struct BlockSet {
     groups: Vec<Group>,
+    /// For each group, no run that starts there is longer, unless it has [`GROUP_BITS`] blocks too.
+    longest: Vec<u16>,
     length: u64,
     members: u64,
 }
@@ -31,6 +33,7 @@ impl BlockSet {
         }
         Ok(Self {
             groups,
+            longest: Vec::filled(count, 0)?,
             length: length.into(),
             members: 0,
         })
@@ -92,6 +95,12 @@ impl BlockSet {
     fn replace(&mut self, index: usize, group: Group) {
         self.members = self.members - self.groups[index].members() + group.members();
         self.groups[index] = group;
+        self.note_growth(index);
+    }
+
+    /// Takes note that runs may have grown in `group`, and those that reach it from the one before.
+    fn note_growth(&mut self, group: usize) {
+        self.longest[group.saturating_sub(1)..=group].fill(GROUP_BITS as u16);
     }
 
     /// Keeps only the members that are set in the space bitmap `bitmap`.
@@ -138,6 +147,9 @@ impl BlockSet {
         for group in self.groups_of(&blocks) {
             let bits = self.bits_of(group, &blocks);
             total += self.groups[group].assign(bits, member)?;
+            if member {
+                self.note_growth(group);
+            }
         }
         if member {
             self.members += total;
@@ -161,6 +173,42 @@ impl BlockSet {
         let start = self.first(blocks, true)?;
         let limit = start.saturating_add(longest).min(self.length);
         Some(start..self.first(start..limit, false).unwrap_or(limit))
+    }
+
+    /// The first run from the block `from` on that has `wanted` blocks or a group's worth, cut to
+    /// `wanted`.
+    pub(super) fn first_fit(&mut self, from: u64, wanted: u64) -> Option<Range<u64>> {
+        let enough = wanted.min(GROUP_BITS);
+        for group in self.groups_of(&(from..self.length)) {
+            if u64::from(self.longest[group]) < enough {
+                continue;
+            }
+            let span = self.span(group);
+            let (mut start, mut longest) = (span.start.max(from), 0);
+            while let Some(run) = self.run(start.min(span.end)..span.end, wanted) {
+                if run.end - run.start >= enough {
+                    return Some(run);
+                }
+                (start, longest) = (run.end, longest.max(run.end - run.start));
+            }
+            if from <= span.start {
+                self.longest[group] = longest as u16;
+            }
+        }
+        None
+    }
+
+    /// The first run that has `wanted` blocks, or else the longest.
+    pub(super) fn first_or_longest(&mut self, mut wanted: u64) -> Option<Range<u64>> {
+        loop {
+            if let Some(run) = self.first_fit(0, wanted) {
+                return Some(run);
+            }
+            // That search has brought every bound below what it wanted.
+            wanted = (self.longest.iter().copied().max())
+                .filter(|&most| most != 0)?
+                .into();
+        }
     }
 
     /// Goes through the runs of members, each cut into pieces of at most `longest` blocks.

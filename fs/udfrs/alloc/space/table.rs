@@ -133,7 +133,7 @@ pub(super) fn copy_to(
     let OnDisc::Table(table) = &space.on_disc else {
         return Ok(());
     };
-    if !closing && !table.changed && !commit.opens() {
+    if !closing && !table.changed && !commit.has(Stage::Open) {
         return Ok(());
     }
 

@@ -24,14 +24,18 @@ pub(super) struct Buffer(NonNull<bindings::buffer_head>);
 
 impl Buffer {
     /// Finds or creates the buffer of a block, without reading it.
+    ///
+    /// No cgroup pays for it. One that is full of inodes cannot reclaim them here, and would kill a
+    /// program instead.
     pub(super) fn get(device: &Device, block: u64) -> Result<Self> {
         let size = device.buffer_size();
         if block >= device.size() / u64::from(size) {
             return Err(EIO);
         }
         // SAFETY: The device is valid, and `size` is its block size.
-        let bh =
-            unsafe { bindings::bdev_getblk(device.as_raw(), block, size, bindings::GFP_BUFFER) };
+        let bh = unsafe {
+            bindings::bdev_getblk_uncharged(device.as_raw(), block, size, bindings::GFP_BUFFER)
+        };
         // INVARIANT: A non-null result carries a reference.
         NonNull::new(bh).map(Self).ok_or(EIO)
     }

@@ -17,7 +17,7 @@ use kernel::prelude::*;
 impl Device {
     /// Returns the size of the device's buffers, which is the superblock's block size.
     #[inline]
-    pub(super) fn buffer_size(&self) -> u32 {
+    pub fn buffer_size(&self) -> u32 {
         // SAFETY: The device is valid, and so is the inode behind its mapping.
         unsafe { 1 << (*(*(*self.as_raw()).bd_mapping).host).i_blkbits }
     }
@@ -104,6 +104,18 @@ impl Device {
         Ok(())
     }
 
+    /// Puts a block that was read from `address` into the cache, unless it is there already.
+    ///
+    /// `is_current` says whether it still holds. No write of the block can happen meanwhile.
+    pub fn offer(&self, address: u64, bytes: &[u8], is_current: impl FnOnce() -> bool) -> Result {
+        let mut buffer = Buffer::get(self, address / u64::from(self.buffer_size()))?.lock();
+        if !buffer.is_trusted() && is_current() {
+            buffer.write(bytes)?;
+            buffer.set_trusted(true);
+        }
+        Ok(())
+    }
+
     /// Updates those of the whole blocks at `address` that are cached. It allocates nothing.
     pub fn refresh(&self, address: u64, bytes: &[u8]) -> Result {
         let size = u64::from(self.buffer_size());
@@ -113,6 +125,14 @@ impl Device {
             }
         }
         Ok(())
+    }
+
+    /// Drops the pages that `range` touches from the cache, unless they are in use.
+    pub fn forget(&self, range: Range<u64>) {
+        let page = |byte: u64| (byte >> bindings::PAGE_SHIFT) as c_ulong;
+        let (first, last) = (page(range.start), page(range.end.saturating_sub(1)));
+        // SAFETY: The device is valid, and so is its mapping.
+        unsafe { bindings::invalidate_mapping_pages((*self.as_raw()).bd_mapping, first, last) };
     }
 
     /// Writes runs of whole blocks, each to its address, and waits for all of them.

@@ -44,7 +44,7 @@ pub trait Operations: FileSystem {
 
     /// Returns how many objects, besides inodes and dentries, reclaim could get back.
     ///
-    /// Any allocation may lead here, so it takes no lock.
+    /// Any allocation that may sleep can lead here, so it takes no lock that one is made under.
     fn count_cached_objects(sb: &SuperBlock<Self>) -> u64;
 
     /// Looks at `wanted` of those objects, and returns how many it has freed.

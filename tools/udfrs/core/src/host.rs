@@ -68,6 +68,11 @@ impl<T> Box<T> {
         allocate()?;
         Ok(Self(std::boxed::Box::new(value)))
     }
+
+    /// The same. In the kernel, the caller's cgroup pays for it.
+    pub fn charged(value: T) -> Result<Self, OutOfMemory> {
+        Self::new(value)
+    }
 }
 
 impl<T> Deref for Box<T> {

@@ -399,6 +399,11 @@ impl File {
         Ok(commit::commit(&*self.mount)?)
     }
 
+    /// Makes the names in this directory durable.
+    pub fn sync_directory(&self) -> Result {
+        Ok(commit::commit_directory(self)?)
+    }
+
     /// Sets the size.
     pub fn truncate(&self, size: u64) -> Result {
         let lock = self.inode.lock.lock();

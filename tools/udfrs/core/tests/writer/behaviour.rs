@@ -260,7 +260,7 @@ fn nothing_is_freed_for_another_system() {
 fn a_note_of_a_later_version_forbids_writing() {
     let (disk, _) = crash_with_an_orphan();
     patch_integrity(&disk, |block| {
-        block[view::<Integrity>(block, 0).unwrap().use_offset() + 46] = 2
+        block[view::<Integrity>(block, 0).unwrap().use_offset() + 46] = 3
     });
     let error = Host::mount(&disk, Policy::default()).err().unwrap();
     assert!(error.kind == ErrorKind::ReadOnly && error.cause.contains("later version"));

@@ -40,9 +40,8 @@ struct Moment {
     events: usize,
 }
 
-struct History {
+pub struct History {
     layout: Layout,
-
     start: Disk,
     first: Report,
     events: Vec<Event>,
@@ -81,36 +80,58 @@ impl History {
             .iter()
             .map(|sector| sector.0 * layout.block_size as u64);
         disk.0.worn.borrow_mut().extend(offsets);
+        Self::record(layout, blank, session, |session, note| {
+            for _ in 0..operations {
+                let (operation, done) = session.step();
+                // A write may have been refused only in part.
+                if done || matches!(operation, Operation::Write(..)) {
+                    note(session, operation);
+                }
+            }
+        })
+    }
+
+    /// Records what `work` does to `session`, which is at rest. It notes each operation when done.
+    pub fn record(
+        layout: Layout,
+        blank: &Disk,
+        mut session: Session,
+        work: impl FnOnce(&mut Session, &mut dyn FnMut(&Session, Operation)),
+    ) -> Self {
+        let disk = session.host.disk.clone();
         let start = disk.fork();
         disk.0.trace.borrow_mut().clear();
 
-        let moment = |session: &Session, operation| Moment {
-            operation,
-            tree: session.tree.named(),
-            unwritten: session.unwritten.clone(),
-            xattrs: (session.tree.files.iter())
-                .map(|(&id, file)| (id, file.xattrs.clone()))
-                .collect(),
-            events: disk.events(),
+        let mut moments = Vec::new();
+        let mut note = |session: &Session, operation| {
+            moments.push(Moment {
+                operation,
+                tree: session.tree.named(),
+                unwritten: session.unwritten.clone(),
+                xattrs: (session.tree.files.iter())
+                    .map(|(&id, file)| (id, file.xattrs.clone()))
+                    .collect(),
+                events: disk.events(),
+            });
         };
-        let mut moments = vec![moment(&session, Operation::Remount)];
-        for _ in 0..operations {
-            let (operation, done) = session.step();
-            // A write may have been refused only in part.
-            if done || matches!(operation, Operation::Write(..)) {
-                moments.push(moment(&session, operation));
-            }
-        }
+        note(&session, Operation::Remount);
+        work(&mut session, &mut note);
         session.apply(&Operation::Remount).unwrap();
-        moments.push(moment(&session, Operation::Remount));
+        note(&session, Operation::Remount);
         Self {
             layout,
-
             first: judge::check(blank),
             start,
             events: disk.0.trace.take(),
             moments,
         }
+    }
+
+    /// How many flushes it has, and how many blocks it writes.
+    pub fn cost(&self) -> (usize, usize) {
+        let flushes = self.events.iter().filter(|e| matches!(e, Event::Flush));
+        let flushes = flushes.count();
+        (flushes, self.events.len() - flushes)
     }
 
     /// The moments whose states a cut before the event `cut` may show: from the last commit
@@ -128,7 +149,12 @@ impl History {
     }
 
     /// Checks every crash state, and returns their number. `is_flush` picks the flushes that work.
-    fn examine(&self, seed: u64, torn: bool, is_flush: impl Fn(usize) -> bool) -> Verdict<usize> {
+    pub fn examine(
+        &self,
+        seed: u64,
+        torn: bool,
+        is_flush: impl Fn(usize) -> bool,
+    ) -> Verdict<usize> {
         let mut rng = Rng::with_seed(seed);
         let durable = self.start.fork();
         let mut cached: Vec<(u64, Rc<[u8]>)> = Vec::new();
@@ -231,7 +257,7 @@ impl History {
 }
 
 fn keeps_promises(reading: &Reading, window: &[Moment]) -> Verdict {
-    let (found, base) = (&reading.tree, &window[0]);
+    let found = &reading.tree;
     let always = |holds: &dyn Fn(&Tree) -> bool| window.iter().all(|moment| holds(&moment.tree));
     let same_data = |since: &[Moment], id: Id| {
         let data = |moment: &Moment| moment.tree.files.get(&id).map(|file| file.data.clone());
@@ -270,22 +296,39 @@ fn keeps_promises(reading: &Reading, window: &[Moment]) -> Verdict {
 
     // A file that has replaced another one is whole.
     for (index, moment) in window.iter().enumerate().skip(1) {
-        let Operation::Rename(_, (directory, name)) = &moment.operation else {
-            continue;
+        let places = match &moment.operation {
+            Operation::Rename(_, to) => vec![to],
+            Operation::Exchange(from, to) => vec![from, to],
+            _ => continue,
         };
-        let id = moment.tree.child(*directory, name).unwrap();
-        let only_then = window[..index]
-            .iter()
-            .all(|m| m.tree.child(*directory, name) != Some(id));
-        let replaced = window[index - 1].tree.child(*directory, name).is_some();
-        if only_then && replaced && found.child(*directory, name) == Some(id) {
-            let whole =
-                same_data(&window[index..], id).is_none_or(|data| data == found.files[&id].data);
-            require(whole, || format!("{name} was replaced by a partial file"))?;
+        for (directory, name) in places {
+            let id = moment.tree.child(*directory, name).unwrap();
+            let only_then = window[..index]
+                .iter()
+                .all(|m| m.tree.child(*directory, name) != Some(id));
+            let replaced = window[index - 1].tree.child(*directory, name).is_some();
+            if only_then && replaced && found.child(*directory, name) == Some(id) {
+                let whole = same_data(&window[index..], id)
+                    .is_none_or(|data| data == found.files[&id].data);
+                require(whole, || format!("{name} was replaced by a partial file"))?;
+            }
         }
     }
 
-    for (path, id) in base.tree.paths() {
+    // The last operation is still under way.
+    let mut synced = 0;
+    for (index, moment) in window[..window.len() - 1].iter().enumerate() {
+        if let Operation::SyncDirectory(id) = moment.operation {
+            synced = index;
+            for (name, &child) in found.files.get(&id).iter().flat_map(|file| &file.names) {
+                let known = (window[index..].iter()).any(|m| m.tree.child(id, name) == Some(child));
+                require(known, || format!("{name} is back in directory {id}"))?;
+            }
+        }
+    }
+
+    let always = |holds: &dyn Fn(&Tree) -> bool| window[synced..].iter().all(|m| holds(&m.tree));
+    for (path, id) in window[synced].tree.paths() {
         let harmed = |depth: usize| {
             found
                 .at(&path[..depth])

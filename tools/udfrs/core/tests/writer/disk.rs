@@ -7,7 +7,7 @@
 use crate::recorder::Recorder;
 use std::{
     cell::{Cell, OnceCell, RefCell, RefMut},
-    collections::{BTreeSet, HashMap},
+    collections::{BTreeSet, HashMap, HashSet},
     ops::Range,
     rc::Rc,
     time::Duration,
@@ -52,6 +52,8 @@ pub struct Inner {
     pub glitch: Cell<Option<u64>>,
     /// How many more writes succeed, if there is a limit.
     pub writes_left: Cell<Option<u32>>,
+    /// Whether the next flush fails, and drops the writes since the last one from the trace.
+    pub fails_a_flush: Cell<bool>,
     /// The offsets at which every write fails, and leaves what is there.
     pub worn: RefCell<BTreeSet<u64>>,
     /// The pieces in which a long write is traced, if it can arrive in part.
@@ -59,6 +61,11 @@ pub struct Inner {
     pub recorder: Option<Recorder>,
     hook: OnceCell<Box<dyn Fn(Request)>>,
     clock: Cell<i64>,
+    /// Tells the tasks of a test apart, if it has several.
+    pub current_task: Cell<Option<fn() -> usize>>,
+    impatient: Cell<Option<usize>>,
+    /// The blocks that have been read since the last flush.
+    cached: RefCell<HashSet<u64>>,
 }
 
 #[derive(Clone)]
@@ -106,6 +113,10 @@ impl Disk {
     /// Has `hook` run between each request and its effect, from now on.
     pub fn on_request(&self, hook: impl Fn(Request) + 'static) {
         assert!(self.0.hook.set(Box::new(hook)).is_ok());
+    }
+
+    fn task(&self) -> usize {
+        self.0.current_task.get().map_or(0, |current| current())
     }
 
     fn announce(&self, request: Request) {
@@ -240,7 +251,25 @@ impl Device for Disk {
         if self.0.glitch.get() == Some(self.0.reads.replace(self.0.reads.get() + 1)) {
             return Err(Error::new(ErrorKind::Io, "read error"));
         }
-        self.get(offset, block)
+        self.get(offset, block)?;
+        self.0.cached.borrow_mut().insert(offset);
+        Ok(())
+    }
+
+    /// Only an impatient task is told of a cache, so that no other leaves out a read.
+    fn is_cached(&self, offset: u64) -> bool {
+        self.is_impatient() && self.0.cached.borrow().contains(&offset)
+    }
+
+    fn set_impatient(&self, impatient: bool) {
+        self.0.impatient.set(impatient.then(|| self.task()));
+    }
+
+    fn is_impatient(&self) -> bool {
+        self.0
+            .impatient
+            .get()
+            .is_some_and(|task| task == self.task())
     }
 
     fn write(&self, blocks: &mut dyn Iterator<Item = (u64, &[u8])>) -> Result {
@@ -270,7 +299,14 @@ impl Device for Disk {
 
     fn flush(&self) -> Result {
         self.announce(Request::Flush);
+        if self.0.fails_a_flush.take() {
+            let mut trace = self.0.trace.borrow_mut();
+            let durable = trace.iter().rposition(|e| matches!(e, Event::Flush));
+            trace.truncate(durable.map_or(0, |last| last + 1));
+            return Err(Error::new(ErrorKind::Io, "cache flush error"));
+        }
         self.0.trace.borrow_mut().push(Event::Flush);
+        self.0.cached.borrow_mut().clear();
         Ok(())
     }
 

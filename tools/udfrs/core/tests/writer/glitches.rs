@@ -10,21 +10,26 @@ use crate::{
 };
 use udfrs_core::inode::Kind;
 
-/// The state of the disk after each write that records the move of a directory, or an exchange.
-fn cuts(layout: Layout, exchange: bool) -> Vec<Disk> {
+/// The state of the disk after each write that records so many `moves` of directories, or an exchange.
+fn cuts(layout: Layout, exchange: bool, moves: usize) -> Vec<Disk> {
     let disk = layout.make(400);
     let mut host = Host::mount(&disk, layout.policy).unwrap();
     let root = host.volume().root();
     let from = host.create(root, "from", Kind::Directory, "").unwrap();
     let to = host.create(root, "to", Kind::Directory, "").unwrap();
-    host.create(from, "old", Kind::Directory, "").unwrap();
+    let names = &["one", "two", "three"][..moves];
+    for name in names {
+        host.create(from, name, Kind::Directory, "").unwrap();
+    }
     if exchange {
-        host.create(to, "new", Kind::Regular, "").unwrap();
+        host.create(to, "one", Kind::Regular, "").unwrap();
     }
     host.rest();
     let state = disk.fork();
     disk.0.trace.take();
-    host.rename((from, "old"), (to, "new"), exchange).unwrap();
+    for name in names {
+        host.rename((from, name), (to, name), exchange).unwrap();
+    }
     host.commit();
     let apply = |event| match event {
         Event::Write(offset, block) => {
@@ -53,17 +58,22 @@ fn recover(cut: &Disk, layout: Layout, read: u64) -> Option<Disk> {
 #[test]
 fn a_passing_read_error_leaves_a_rename_whole() {
     let mut recoveries = 0;
-    for (flags, exchange) in [
-        ("", false),
-        ("", true),
-        ("duplicate", false),
-        ("duplicate", true),
+    for (flags, exchange, moves) in [
+        ("", false, 1),
+        ("", false, 3),
+        ("", true, 1),
+        ("duplicate", false, 1),
+        ("duplicate", false, 3),
+        ("duplicate", true, 1),
     ] {
         let layout = layout(2048, flags);
-        let (first, cuts) = (judge::check(&layout.make(400)), cuts(layout, exchange));
+        let (first, cuts) = (
+            judge::check(&layout.make(400)),
+            cuts(layout, exchange, moves),
+        );
         let before = Reading::of(&cuts[0]).tree;
         for (index, cut) in cuts.iter().enumerate() {
-            println!("{layout:?}, exchange {exchange}, cut {index}");
+            println!("{layout:?}, exchange {exchange}, {moves} moves, cut {index}");
             let expected = Reading::of(cut).tree;
             for disk in (0..).map_while(|read| recover(cut, layout, read)) {
                 // Until the commit is over, a mirror may lag behind.

@@ -2,6 +2,7 @@
 
 //! Tests of the writer, on volumes in memory. `UDFRS_SOAK=1` runs many more seeds.
 
+mod aging;
 mod behaviour;
 mod conformance;
 mod crash;
@@ -18,6 +19,7 @@ mod metadata;
 mod mirror;
 mod mishaps;
 mod model;
+mod orders;
 mod packets;
 mod preallocation;
 mod random;

@@ -67,6 +67,7 @@ fn failed_allocations_leave_a_sound_volume() {
                 let start = match operation {
                     Operation::Commit
                     | Operation::BeginCommit
+                    | Operation::SyncDirectory(_)
                     | Operation::Rest
                     | Operation::Remount => session.rng.usize(..40),
                     _ => 0,

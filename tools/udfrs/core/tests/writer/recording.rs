@@ -105,7 +105,7 @@ pub fn add_generations(layout: Layout, disk: &Disk, seed: u64, count: usize) -> 
     while trees.len() < count {
         for _ in 0..6 {
             match session.choose() {
-                Operation::Commit | Operation::BeginCommit => (),
+                Operation::Commit | Operation::BeginCommit | Operation::SyncDirectory(_) => (),
                 Operation::Rest | Operation::Remount => (),
                 operation => session.apply(&operation).unwrap(),
             }

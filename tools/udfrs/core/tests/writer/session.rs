@@ -48,6 +48,7 @@ pub enum Operation {
     WriteBack(Id),
     BeginCommit,
     Commit,
+    SyncDirectory(Id),
     Rest,
     Shrink,
     Remount,
@@ -253,6 +254,8 @@ impl Session {
                 BeginCommit,
                 BeginCommit,
                 BeginCommit,
+                SyncDirectory(new.0),
+                SyncDirectory(new.0),
                 Rest,
                 Shrink,
                 Remount,
@@ -378,6 +381,7 @@ impl Session {
                 if let Some(other) = self.tree.names(to.0).insert(to.1.clone(), id) {
                     self.unwritten.remove(&id);
                     if exchange {
+                        self.unwritten.remove(&other);
                         self.tree.names(from.0).insert(from.1.clone(), other);
                     }
                 }
@@ -442,6 +446,7 @@ impl Session {
             }
             BeginCommit => self.host.begin_commit(),
             Commit => self.host.commit(),
+            SyncDirectory(id) => self.host.file(at(id)).sync_directory().unwrap(),
             Shrink => self.host.shrink(),
             Rest => {
                 self.host.rest();

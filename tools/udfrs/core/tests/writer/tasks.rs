@@ -338,6 +338,9 @@ fn contents(tree: &Tree) -> BTreeMap<String, Vec<u8>> {
 /// freed, committed and written by another file.
 fn slow_down(disk: &Disk, rng: Rng, readers: Rc<RefCell<Vec<thread::ThreadId>>>) {
     let rng = RefCell::new(rng);
+    disk.0
+        .current_task
+        .set(Some(|| thread::current().id().into()));
     disk.on_request(move |request| {
         let is_reader = readers.borrow().contains(&thread::current().id());
         let longest = if request == Request::ReadData && is_reader {
