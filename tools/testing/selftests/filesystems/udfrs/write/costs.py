@@ -6,7 +6,8 @@ import os
 import pathlib
 
 from harness import syscalls
-from harness.checks import equal, fails
+from harness.checks import Skip, equal, fails
+from harness.programs import run
 from harness.runner import cases, test
 from harness.syscalls import opened
 from harness.trees import noise, read
@@ -134,3 +135,70 @@ def files_that_grow_together_stay_in_few_extents(t):
                 os.fsync(fd)
     extents = [len(syscalls.fiemap(path)) for path in paths]
     assert max(extents) <= 4, f"{extents} extents"
+
+
+def deliver(mount, name):
+    with opened(mount / "tmp" / name, os.O_WRONLY | os.O_CREAT) as fd:
+        os.write(fd, noise(5000))
+        os.fsync(fd)
+    os.rename(mount / "tmp" / name, mount / "to" / name)
+    syscalls.fsync(mount / "to")
+
+
+def move_directory(mount, name):
+    os.rename(mount / "from" / f"{name}.d", mount / "to" / f"{name}.d")
+
+
+def save_with_backup(mount, name):
+    os.rename(mount / name, mount / f"{name}~")
+    (mount / name).write_bytes(noise(5000))
+
+
+@cases({"maildir": (deliver, 4), "move": (move_directory, 0), "backup": (save_with_backup, 0)})
+def flushes_for_each_step(t, case):
+    """A timed commit may come in between, and opening and closing the volume take a few too."""
+    t.beyond_udf()
+    step, most = case
+    disk, mount = t.fresh()
+    names = [str(number) for number in range(40)]
+    (mount / "tmp").mkdir()
+    (mount / "to").mkdir()
+    for name in names:
+        (mount / "from" / f"{name}.d").mkdir(parents=True)
+        (mount / name).write_bytes(b"old")
+    syscalls.syncfs(mount)
+    before = disk.statistics()[15]
+    for name in names:
+        step(mount, name)
+    syscalls.syncfs(mount)
+    flushes = disk.statistics()[15] - before
+    assert 0 < flushes <= (most + 0.75) * len(names), f"{flushes} flushes"
+    t.persists(disk, mount)
+
+
+@test
+def a_small_cgroup_pays_for_its_files_and_can_reclaim_them(t):
+    t.beyond_udf()
+    _, mount = t.fresh("-b 2048", 20_000)
+    top = pathlib.Path("/sys/fs/cgroup")
+    if top.exists() and not os.path.ismount(top):
+        syscalls.call("mount", "none", str(top), "cgroup2", 0, None)
+    if not (top / "memory.stat").exists():
+        raise Skip("the kernel has no memory cgroups")
+    (top / "cgroup.subtree_control").write_text("+memory")
+    group = top / "udfrs"
+    group.mkdir()
+
+    def in_group(script):
+        run("sh", "-ec", f"echo $$ > {group}/cgroup.procs; cd {mount.path}; {script}")
+
+    try:
+        in_group("seq 1000 | xargs touch; sync -f .")
+        facts = dict(map(str.split, (group / "memory.stat").read_text().splitlines()))
+        # The VFS's own inodes and dentries are of the other kind.
+        assert int(facts["slab_unreclaimable"]) >= 1000 * 700, facts["slab_unreclaimable"]
+        (group / "memory.max").write_text("20M")
+        in_group("seq 1001 14000 | xargs touch; find . -size +1")
+    finally:
+        group.rmdir()
+    equal(len(os.listdir(mount)), 14_000, "files")

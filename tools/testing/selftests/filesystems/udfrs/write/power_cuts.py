@@ -115,6 +115,15 @@ class Workload:
         os.rename(*(self.root / end for end in (ends if ends[0] in self.state else ends[::-1])))
         self.sync_directories()
 
+    def deliver(self):
+        """Synchronises only the new name. The old one may go with the next commit."""
+        old, new = self.file(), self.new_name()
+        os.rename(self.root / old, self.root / new)
+        fsync((self.root / new).parent)
+        self.churn()
+        self.sync_directories()
+        return {"between": self.state | {new: self.state[old]}}
+
     def mkdir(self):
         os.mkdir(self.root / self.new_name())
         self.sync_directories()
@@ -131,6 +140,7 @@ class Workload:
     def run(self, mark, rounds):
         changes = [self.write, self.truncate, self.punch, self.unlink, self.move, self.replace]
         changes += [self.exchange, self.move_directory, self.mkdir, self.create, self.create]
+        changes += [self.deliver]
         plan = [self.create] * 4
         for _ in range(rounds):
             plan += self.chance.sample(changes, len(changes))

@@ -31,8 +31,8 @@ def delay_reads(device, milliseconds):
 
 
 def reads_in_flight(device):
-    name = os.path.basename(device.node)
-    return int(pathlib.Path(f"/sys/block/{name}/inflight").read_text().split()[0])
+    """Those that dm-delay is holding back. The block layer does not count them yet."""
+    return int(device.dmsetup("status").split()[3])
 
 
 @cases(
@@ -59,7 +59,7 @@ def a_read_in_flight_keeps_its_blocks(t, case):
         (mount / "filler").write_bytes(bytes((os.statvfs(mount).f_bavail - 16) * 2048))
         syscalls.syncfs(mount)
         os.posix_fadvise(old, 0, 0, os.POSIX_FADV_DONTNEED)
-        delay_reads(device, 1500)
+        delay_reads(device, 2500)
 
         def reader():
             if how == "direct":
@@ -69,7 +69,7 @@ def a_read_in_flight_keeps_its_blocks(t, case):
 
         with concurrent.futures.ThreadPoolExecutor() as tasks:
             seen = tasks.submit(reader)
-            eventually(lambda: reads_in_flight(device) or seen.done(), "the read starting")
+            eventually(lambda: reads_in_flight(device), "the read starting")
             freed = tasks.submit(free, old)
             while not seen.done():
                 with contextlib.suppress(OSError):
@@ -117,18 +117,19 @@ def reclaim_in_earnest(t):
 
 @test
 def reclaim_does_not_wait_for_a_stalled_change(t):
-    """The change holds the ledger and a large directory, and waits for a block of that."""
+    """The change waits for a block of a large directory."""
     t.beyond_udf()
     device = t.mapped(t.mkfs("-b 2048"))
+    with t.mount(device, "rw") as mount:
+        os.mkdir(mount / "large")
+        for number in range(700):
+            os.mknod(mount / "large" / f"{number:0200}")
     mount = t.mount(device, "rw,noatime")
-    os.mkdir(mount / "large")
-    for number in range(700):
-        os.mknod(mount / "large" / f"{number:0200}")
     (mount / "changed").write_bytes(b"its inode is about to be evicted")
     syscalls.syncfs(mount)
-    with opened(mount / "large" / f"{5:0200}"):
+    with opened(mount / "large" / f"{650:0200}"):
         run("blockdev", "--flushbufs", device.node)
-        change = threading.Thread(target=os.unlink, args=[mount / "large" / f"{5:0200}"])
+        change = threading.Thread(target=os.unlink, args=[mount / "large" / f"{650:0200}"])
         reclaim = threading.Thread(target=shrink_caches)
         with stalled(device):
             change.start()
@@ -262,3 +263,32 @@ def a_card_comes_back_while_its_old_mount_lingers(t):
     finally:
         card.rmdir()
         other.rmdir()
+
+
+@test
+def a_change_that_has_to_read_holds_up_no_other(t):
+    t.beyond_udf()
+    device = t.mapped(t.mkfs("-b 2048", 8000))
+    with (
+        t.mount(device, "rw") as mount,
+        opened(mount / "sparse", os.O_RDWR | os.O_CREAT) as sparse,
+    ):
+        for number in range(600):
+            os.pwrite(sparse, b"x", number * 8192)
+    mount = t.mount(device, "rw,noatime")
+    with (
+        opened(mount / "sparse", os.O_RDWR) as sparse,
+        opened(mount / "other", os.O_RDWR | os.O_CREAT) as other,
+        concurrent.futures.ThreadPoolExecutor() as tasks,
+    ):
+        syscalls.syncfs(mount)
+        shrink_caches()
+        run("blockdev", "--flushbufs", device.node)
+        delay_reads(device, 3000)
+        slow = tasks.submit(os.pwrite, sparse, bytes(4096), 4096)
+        eventually(lambda: reads_in_flight(device), "the read starting")
+        os.statvfs(mount)
+        os.write(other, bytes(8192))
+        assert reads_in_flight(device) and not slow.done(), "they waited for the read"
+        device.heal()
+        equal(slow.result(), 4096, "bytes written")
