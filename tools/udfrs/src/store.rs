@@ -14,7 +14,7 @@ pub use sg_io::SgIo;
 
 use std::{
     fs::{self, File, Metadata, OpenOptions},
-    io::{self, Seek, SeekFrom},
+    io::{self, Read, Seek, SeekFrom},
     ops::Range,
     os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
@@ -35,6 +35,16 @@ pub trait Source {
     /// Fills `buffer` from `offset` on. Both are whole sectors of 512 bytes.
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
 
+    /// Where the hole in an image starts that reaches up to `end`; `end` if there is none.
+    fn hole_before(&self, end: u64) -> u64 {
+        end
+    }
+
+    /// The file, if the medium is read and written just as that is.
+    fn plain_file(&self) -> Option<&File> {
+        None
+    }
+
     /// The drive and its disc, if the medium is that.
     fn optical(&self) -> Option<&Optical> {
         None
@@ -47,7 +57,7 @@ impl Source for &[u8] {
     }
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        io::Read::read_exact(&mut self.get(offset as usize..).unwrap_or(&[]), buffer)
+        (self.get(offset as usize..).unwrap_or(&[])).read_exact(buffer)
     }
 }
 
@@ -92,6 +102,33 @@ pub fn next_data(file: &File, offset: u64) -> io::Result<Option<Range<u64>>> {
         Err(rustix::io::Errno::NXIO) => Ok(None),
         Err(error) => Err(error.into()),
     }
+}
+
+/// Copies `bytes` of one file to `offset` in another, within the kernel.
+pub fn copy_range(
+    mut from: &File,
+    bytes: Range<u64>,
+    mut to: &File,
+    offset: u64,
+) -> io::Result<()> {
+    let length = bytes.end - bytes.start;
+    from.seek(SeekFrom::Start(bytes.start))?;
+    to.seek(SeekFrom::Start(offset))?;
+    if io::copy(&mut from.take(length), &mut to)? < length {
+        return Err(io::ErrorKind::UnexpectedEof.into());
+    }
+    Ok(())
+}
+
+/// Starts the writeback of `length` bytes at `offset`, so that the disk works while more are made.
+pub fn start_writeback(file: &File, offset: u64, length: u64) {
+    // It is only a hint. The pages stay for as long as they are being written.
+    let _ = rustix::fs::fadvise(
+        file,
+        offset,
+        length.try_into().ok(),
+        rustix::fs::Advice::DontNeed,
+    );
 }
 
 /// An image file or a block device.
@@ -212,6 +249,27 @@ impl Source for Drive {
             Some(optical) => optical.read_at(offset, buffer),
             None => self.file.read_exact_at(buffer, offset),
         }
+    }
+
+    fn hole_before(&self, end: u64) -> u64 {
+        if self.optical.is_some() || end > self.size {
+            return end;
+        }
+        // Holes can only be sought forwards. A device has none, or cannot tell.
+        let (mut low, mut high) = (0, end);
+        while low < high {
+            let middle = low + (high - low) / 2;
+            match next_data(&self.file, middle) {
+                Ok(Some(data)) if data.start < end => low = data.end.clamp(middle + 1, high),
+                Ok(_) => high = middle,
+                Err(_) => return end,
+            }
+        }
+        high
+    }
+
+    fn plain_file(&self) -> Option<&File> {
+        self.optical.is_none().then_some(&self.file)
     }
 
     fn optical(&self) -> Option<&Optical> {

@@ -395,3 +395,22 @@ fn growing_can_be_cut_off_anywhere() {
         }
     }
 }
+
+#[test]
+fn the_search_for_a_vat_skips_the_holes_of_an_image() {
+    let place = Place::new();
+    run(mkfs("-m bdr --from")
+        .arg(&place.tree)
+        .arg(&place.image)
+        .arg("500000000"));
+    // Reading that terabyte would take hours.
+    let within_a_minute = |command: &mut Command| {
+        run(Command::new("timeout")
+            .arg("60")
+            .arg(command.get_program())
+            .args(command.get_args()))
+    };
+    within_a_minute(&mut fsck("-n", &place.image));
+    within_a_minute(ctl("extract", &place.image).arg(&place.out));
+    assert!(contents(&place.out) == contents(&place.tree));
+}

@@ -5,14 +5,17 @@
 use crate::{
     disc::{Disc, Locator},
     finding::Findings,
-    store::{Drive, Hosted, Source},
+    store::{self, Drive, Hosted, Source},
     text::{escape, or_absent},
 };
 use anyhow::{ensure, Context, Result};
 use serde::Serialize;
 use std::{
     collections::BTreeSet,
+    fs::File,
     io::{self, Write},
+    ops::Range,
+    os::unix::fs::FileExt,
     path::Path,
     rc::Rc,
 };
@@ -218,6 +221,40 @@ impl Browser {
         Ok(node.link_target(&self.volume, &Utf8)?.to_vec())
     }
 
+    /// Shows `visit` where the data of a file is on the device: in pieces, each with its offset.
+    fn locate(
+        &self,
+        node: &mut Node,
+        mut visit: impl FnMut(u64, Range<u64>) -> Result<()>,
+    ) -> Result<()> {
+        let (medium, length) = (&self.volume.medium, node.attributes().size);
+        let (size, mut block) = (medium.block_size, FileBlock(0));
+        while block < size.block_from(length) {
+            let mapping = node.map(&self.volume, block)?;
+            let mut blocks = mapping.blocks.min(size.block_from(length) - block);
+            if let Location::Written(sector) = mapping.location {
+                let (sector, run) = medium.relocate(sector);
+                blocks = blocks.min(run).min(size.blocks(PIECE));
+                let (offset, start) = (size.bytes(block.0), size.bytes(sector.0));
+                visit(
+                    offset,
+                    start..start + size.bytes(blocks).min(length - offset),
+                )?;
+            }
+            block = block + blocks;
+        }
+        Ok(())
+    }
+
+    fn read_piece(&self, bytes: Range<u64>) -> Result<Vec<u8>> {
+        let (size, length) = (self.volume.medium.block_size, bytes.end - bytes.start);
+        let mut piece = vec![0; size.bytes(size.blocks(length)) as usize];
+        (self.drive.read_at(bytes.start, &mut piece))
+            .with_context(|| format!("cannot read block {}", size.block_of(bytes.start).0))?;
+        piece.truncate(length as usize);
+        Ok(piece)
+    }
+
     /// Hands `take` the data of a file in pieces, each with its offset. Holes are left out.
     pub fn read(
         &self,
@@ -227,25 +264,38 @@ impl Browser {
         if let Some(data) = node.embedded() {
             return Ok(take(0, data)?);
         }
-        let (medium, length) = (&self.volume.medium, node.attributes().size);
-        let (size, mut block) = (medium.block_size, FileBlock(0));
-        while block < size.block_from(length) {
-            let mapping = node.map(&self.volume, block)?;
-            let mut blocks = mapping.blocks.min(size.block_from(length) - block);
-            if let Location::Written(sector) = mapping.location {
-                let (sector, run) = medium.relocate(sector);
-                blocks = blocks.min(run).min(size.blocks(PIECE));
-                let mut piece = vec![0; size.bytes(blocks) as usize];
-                self.drive
-                    .read_at(size.bytes(sector.0), &mut piece)
-                    .with_context(|| format!("cannot read block {}", sector.0))?;
-                let offset = size.bytes(block.0);
-                take(
-                    offset,
-                    &piece[..size.bytes(blocks).min(length - offset) as usize],
-                )?;
+        self.locate(node, |offset, bytes| {
+            Ok(take(offset, &self.read_piece(bytes)?)?)
+        })
+    }
+
+    /// Copies the data of a file to the empty `target`. `progress` is told the bytes of each piece.
+    pub fn copy(
+        &self,
+        node: &mut Node,
+        target: &File,
+        mut progress: impl FnMut(u64),
+    ) -> Result<()> {
+        if let Some(data) = node.embedded() {
+            progress(data.len() as u64);
+            return Ok(target.write_all_at(data, 0)?);
+        }
+        let mut end = 0;
+        self.locate(node, |offset, bytes| {
+            let length = bytes.end - bytes.start;
+            end = offset + length;
+            progress(length);
+            let source = self.drive.plain_file().filter(|_| length == PIECE);
+            // The kernel does not say which side has failed, so a read and a write find that out.
+            if source
+                .is_none_or(|from| store::copy_range(from, bytes.clone(), target, offset).is_err())
+            {
+                target.write_all_at(&self.read_piece(bytes)?, offset)?;
             }
-            block = block + blocks;
+            Ok(())
+        })?;
+        if end < node.size() {
+            target.set_len(node.size())?;
         }
         Ok(())
     }

@@ -20,10 +20,7 @@ use std::{
     collections::BTreeMap,
     fs::File,
     io::{self, Write},
-    os::{
-        fd::{AsFd, OwnedFd},
-        unix::fs::FileExt,
-    },
+    os::fd::{AsFd, OwnedFd},
     path::Path,
 };
 use udfrs_core::{
@@ -97,12 +94,10 @@ impl<'a> Extractor<'a> {
     fn copy(&mut self, directory: &OwnedFd, name: &[u8], node: &mut Node) -> Result<File> {
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL;
         let file = File::from(fs::openat(directory, name, flags, Mode::RUSR | Mode::WUSR)?);
-        self.browser.read(node, |offset, piece| {
-            self.bytes += piece.len() as u64;
+        self.browser.copy(node, &file, |bytes| {
+            self.bytes += bytes;
             (self.progress)(self.bytes);
-            file.write_all_at(piece, offset)
         })?;
-        file.set_len(node.attributes().size)?;
         Ok(file)
     }
 

@@ -39,6 +39,12 @@ pub struct Vat {
 }
 
 impl Disc<'_> {
+    /// The sector after the last one before `end` that may be other than blank.
+    fn end_of_data(&self, end: u64) -> u64 {
+        self.size
+            .blocks(self.source.hole_before(self.size.bytes(end)))
+    }
+
     fn read_vat(&self, address: BlockAddress) -> Result<(Vat, Vec<u32>)> {
         let file = self.read_file(address)?;
         let bytes = self.read_data(&file, limit::VAT_ENTRIES * size_of::<U32>() as u64)?;
@@ -81,7 +87,7 @@ impl Disc<'_> {
         let vat = Vat {
             file,
             sector,
-            is_last: (1..=self.last.0.saturating_sub(sector.0)).all(is_empty),
+            is_last: (1..self.end_of_data(self.last.0 + 1).saturating_sub(sector.0)).all(is_empty),
             label,
             summary,
             previous: Some(previous.get()).filter(|&block| block != NO_BLOCK),
@@ -93,8 +99,8 @@ impl Disc<'_> {
     pub(super) fn load_vat(&mut self, index: usize, findings: &mut Findings) -> Result {
         let partition = self.partitions[index].host;
         let sectors = self.partitions[index].sectors();
-        let recorded = (self.last.0 + 1)
-            .min(sectors.end)
+        let recorded = self
+            .end_of_data((self.last.0 + 1).min(sectors.end))
             .saturating_sub(sectors.start) as u32;
         let backwards = readable(recorded.into(), |index| {
             let block = recorded - 1 - index as u32;

@@ -17,7 +17,8 @@ use crate::{
     runs::{Run, Runs},
     text::escape_path,
 };
-use anyhow::{bail, ensure, Result};
+use anyhow::{bail, ensure, Context, Result};
+use std::os::unix::fs::FileExt;
 use udfrs_core::format::{
     address::{BlockAddress, BlockSize},
     attribute,
@@ -369,9 +370,9 @@ impl Plan {
             match (&node.content, first) {
                 (Content::Copy(original), Some(first)) => {
                     let mut next = u64::from(first.block);
-                    original.copy(original.data(size).iter(), size, |piece| {
-                        self.put(out, next, piece)?;
-                        let blocks = size.blocks(piece.len() as u64);
+                    original.copy(original.data(size).iter(), size, |file, piece| {
+                        let blocks = size.blocks(piece.end - piece.start);
+                        out.copy(self.at.partition.start + next, file, &original.path, piece)?;
                         next += blocks;
                         copied += blocks;
                         progress(place.entry + copied);
@@ -379,10 +380,13 @@ impl Plan {
                     })?;
                 }
                 // What fits into an entry lies in the first block.
-                (Content::Copy(original), None) => original.copy(Some(0..1), size, |piece| {
-                    data.extend(piece);
-                    Ok(())
-                })?,
+                (Content::Copy(original), None) => {
+                    original.copy(Some(0..1), size, |file, piece| {
+                        data.resize(piece.end as usize, 0);
+                        (file.read_exact_at(&mut data, 0))
+                            .with_context(|| escape_path(&original.path))
+                    })?
+                }
                 _ => (),
             }
 

@@ -2,7 +2,6 @@
 
 //! A file of the host whose data goes onto a new volume.
 
-use super::output::REQUEST;
 use crate::{
     runs::{Run, Runs},
     store,
@@ -12,7 +11,8 @@ use anyhow::{ensure, Context, Result};
 use std::{
     fs::{File, Metadata},
     io,
-    os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
+    ops::Range,
+    os::unix::fs::{MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
     time::SystemTime,
 };
@@ -20,6 +20,8 @@ use udfrs_core::format::address::BlockSize;
 
 /// The unit of `st_blocks`.
 const STAT_BLOCK: u64 = 512;
+/// The bytes that are copied at once.
+const PIECE: u64 = 4 << 20;
 
 /// A regular file, as it was when the tree was listed.
 pub struct Original {
@@ -66,22 +68,19 @@ impl Original {
             .collect()
     }
 
-    /// Hands `take` the bytes of these runs of `blocks`, in pieces of whole blocks but for the last.
+    /// Hands `take` the open file and these runs of `blocks`, as pieces of whole blocks but for the last.
     pub(super) fn copy(
         &self,
         blocks: impl IntoIterator<Item = Run>,
         size: BlockSize,
-        mut take: impl FnMut(&[u8]) -> Result<()>,
+        mut take: impl FnMut(&File, Range<u64>) -> Result<()>,
     ) -> Result<()> {
         let name = || escape_path(&self.path);
         let file = open(&self.path).with_context(name)?;
-        let mut buffer = vec![0; self.length.min(REQUEST as u64) as usize];
         for run in blocks {
             let end = size.bytes(run.end).min(self.length);
-            for offset in (size.bytes(run.start)..end).step_by(REQUEST) {
-                let piece = &mut buffer[..(end - offset).min(REQUEST as u64) as usize];
-                file.read_exact_at(piece, offset).with_context(name)?;
-                take(piece)?;
+            for offset in (size.bytes(run.start)..end).step_by(PIECE as usize) {
+                take(&file, offset..end.min(offset + PIECE))?;
             }
         }
         let found = file.metadata()?;

@@ -2,8 +2,12 @@
 
 //! Writes that are gathered into large requests.
 
-use crate::store::Store;
+use crate::{
+    store::{self, Store},
+    text::escape_path,
+};
 use anyhow::{Context, Result};
+use std::{fs::File, ops::Range, os::unix::fs::FileExt, path::Path};
 use udfrs_core::format::address::BlockSize;
 
 /// The bytes in a request.
@@ -29,19 +33,24 @@ impl<'a> Output<'a> {
     }
 
     fn send(&self, (offset, bytes): (u64, Vec<u8>)) -> Result<()> {
-        self.store.write_at(offset, &bytes).context("cannot write")
+        self.store
+            .write_at(offset, &bytes)
+            .context("cannot write")?;
+        if let Some(file) = self.store.plain_file().filter(|_| bytes.len() >= REQUEST) {
+            store::start_writeback(file, offset, bytes.len() as u64);
+        }
+        Ok(())
     }
 
-    /// Writes `bytes` from `sector` on, filling the last block with zeros. Between two flushes,
-    /// no sector may be written twice.
-    pub fn put(&mut self, sector: u64, bytes: &[u8]) -> Result<()> {
+    /// Writes what `add` appends to a buffer, from `sector` on.
+    fn append(&mut self, sector: u64, add: impl FnOnce(&mut Vec<u8>) -> Result<()>) -> Result<()> {
         let offset = self.size.bytes(sector);
         let continued = self
             .streams
             .iter()
             .position(|(start, held)| start + held.len() as u64 == offset);
         let mut stream = continued.map_or((offset, Vec::new()), |index| self.streams.remove(index));
-        stream.1.extend(bytes);
+        add(&mut stream.1)?;
         stream
             .1
             .resize(stream.1.len().next_multiple_of(self.size.length()), 0);
@@ -54,6 +63,33 @@ impl<'a> Output<'a> {
             self.send(oldest)?;
         }
         Ok(())
+    }
+
+    /// Writes `bytes` from `sector` on, filling the last block with zeros. Between two flushes,
+    /// no sector may be written twice.
+    pub fn put(&mut self, sector: u64, bytes: &[u8]) -> Result<()> {
+        self.append(sector, |held| {
+            held.extend(bytes);
+            Ok(())
+        })
+    }
+
+    /// The same, for `bytes` of `file`, which was opened at `path`.
+    pub fn copy(&mut self, sector: u64, file: &File, path: &Path, bytes: Range<u64>) -> Result<()> {
+        let (offset, length) = (self.size.bytes(sector), bytes.end - bytes.start);
+        let is_worth_a_request = length >= REQUEST as u64 && self.size.within(length) == 0;
+        if let Some(target) = self.store.plain_file().filter(|_| is_worth_a_request) {
+            // The kernel does not say which side has failed, so a read and a write find that out.
+            if store::copy_range(file, bytes.clone(), target, offset).is_ok() {
+                store::start_writeback(target, offset, length);
+                return Ok(());
+            }
+        }
+        self.append(sector, |held| {
+            let start = held.len();
+            held.resize(start + length as usize, 0);
+            (file.read_exact_at(&mut held[start..], bytes.start)).with_context(|| escape_path(path))
+        })
     }
 
     /// Makes everything so far durable.

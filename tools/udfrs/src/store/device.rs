@@ -53,6 +53,10 @@ impl Device for Hosted {
         result.map_err(|_| Error::new(ErrorKind::Io, "read error"))
     }
 
+    fn hole_before(&self, end: u64) -> u64 {
+        self.store.hole_before(end)
+    }
+
     fn write(&self, blocks: &mut dyn Iterator<Item = (u64, &[u8])>) -> Result {
         for (offset, block) in blocks {
             let result = self.store.write_at(offset, block);
