@@ -28,6 +28,10 @@ class Guest(NamedTuple):
 
 # Each is a script of that name.
 PARTS = {
+    "slow": Guest(cpus=2),
+    "latency": Guest(cpus=2),
+    "footprint": Guest(disk_gib=2),
+    "aging": Guest(),
     "optical": Guest(cpus=2),
     "growth": Guest(),
     "mounting": Guest(disk_gib=2048),
@@ -52,7 +56,7 @@ def run_in(guest: Guest, scratch: Path, script: str, runs: int, *arguments: str)
 
 
 def main() -> None:
-    known = [*WORKLOADS, *PARTS, "fsck"]
+    known = [*WORKLOADS, *PARTS, "fsck", "mastering"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("names", nargs="*", default=known, metavar="WORKLOAD")
@@ -70,6 +74,9 @@ def main() -> None:
                 run_in(guest, Path(scratch), name, options.runs)
         if "fsck" in options.names:
             fsck_scale.show(CHECKOUT, Path(scratch), options.runs)
+        if "mastering" in options.names:
+            script = ["python3", str(BENCH_DIR / "mastering.py"), str(options.runs)]
+            subprocess.check_call([CHECKOUT / "tools/testing/vm/toolchain", *script], cwd=scratch)
 
 
 if __name__ == "__main__":

@@ -54,8 +54,25 @@ def mounted(filesystem: str, options: str = "rw", device: str = DEVICE) -> Itera
     subprocess.check_call(["umount", MOUNT])
 
 
-def device_statistics() -> list[int]:
-    return list(map(int, Path("/sys/block", Path(DEVICE).name, "stat").read_text().split()))
+@contextlib.contextmanager
+def slow_device() -> Iterator[str]:
+    """The disk as a stick: 1 ms for a request, few of them at once, and 20 ms for a flush."""
+    sectors = Path("/sys/block", Path(DEVICE).name, "size").read_text().strip()
+    delays = " ".join(f"{DEVICE} 0 {milliseconds}" for milliseconds in (1, 1, 20))
+    table = f"0 {sectors} delay {delays}"
+    subprocess.check_call(["dmsetup", "create", "--noudevsync", "slow", "--table", table])
+    (mapped,) = Path("/sys/block", Path(DEVICE).name, "holders").iterdir()
+    # A stick has no forced unit access, which dm-delay would let through as any other write. The
+    # loop device makes a flush of it.
+    losetup = ["losetup", "--direct-io", "--find", "--show", f"/dev/{mapped.name}"]
+    loop = subprocess.check_output(losetup, text=True).strip()
+    Path("/sys/block", Path(loop).name, "queue/nr_requests").write_text("4")
+    yield loop
+    subprocess.check_call(["losetup", "--detach", loop])
+
+
+def device_statistics(device: str = DEVICE) -> list[int]:
+    return list(map(int, Path("/sys/block", Path(device).name, "stat").read_text().split()))
 
 
 def device_requests() -> int:

@@ -10,7 +10,15 @@ from statistics import geometric_mean, median
 
 from guest import format_for, in_turn, measure
 from report import heading, spread, verdict
-from workloads import FILESYSTEMS, MEAN_SPEED_GOAL, SERIES, WORKLOADS, Sample
+from workloads import (
+    FILESYSTEMS,
+    LEAST_BESIDE_EXT4,
+    MEAN_BESIDE_EXT4,
+    MEAN_SPEED_GOAL,
+    SERIES,
+    WORKLOADS,
+    Sample,
+)
 
 ROW = "{:<14} {:<6} {:>8} {:>6} {:>8} {:>9} {:>9}  {}"
 
@@ -29,9 +37,10 @@ def collect(runs: int, chosen: list[str]) -> list[Sample]:
     return samples
 
 
-def goals(name: str, speed: float, requests: float) -> str:
+def goals(name: str, speed: float, beside_ext4: float, requests: float) -> str:
     *_, least_speed, most_requests = WORKLOADS[name]
     text = verdict(f"speed {least_speed}", speed >= least_speed)
+    text += "; " + verdict(f"{LEAST_BESIDE_EXT4} of ext4", beside_ext4 >= LEAST_BESIDE_EXT4)
     if most_requests:
         text += "; " + verdict(f"{most_requests} requests", requests <= most_requests)
     return text
@@ -50,12 +59,16 @@ def show(samples: list[Sample], names: list[str]) -> None:
             speeds[filesystem].append(speed)
             requests, held = median(s.requests for s in own), median(s.held_kib for s in own)
             figures = (f"{median(times):.3f}", spread(times), f"{speed:.2f}", round(requests))
-            note = goals(name, speed, requests) if filesystem == "udfrs" else ""
+            note = ""
+            if filesystem == "udfrs":
+                note = goals(name, speed, speed / speeds["ext4"][-1], requests)
             print(ROW.format(name, filesystem, *figures, round(held), note).rstrip())
     for filesystem in ("ext4", "udfrs"):
         mean, note = geometric_mean(speeds[filesystem]), ""
         if filesystem == "udfrs" and len(names) == len(WORKLOADS):
             note = verdict(f"speed {MEAN_SPEED_GOAL}", mean >= MEAN_SPEED_GOAL)
+            least = MEAN_BESIDE_EXT4 * geometric_mean(speeds["ext4"])
+            note += "; " + verdict(f"{MEAN_BESIDE_EXT4} of ext4", mean >= least)
         print(
             ROW.format("geometric mean", filesystem, "", "", f"{mean:.2f}", "", "", note).rstrip()
         )

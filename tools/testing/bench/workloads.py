@@ -31,6 +31,8 @@ SERIES = (
 )
 WORKLOADS = {workload.name: workload for series in SERIES for workload in series}
 MEAN_SPEED_GOAL = 6
+# As multiples of ext4's speed: in each workload, and in the geometric mean.
+LEAST_BESIDE_EXT4, MEAN_BESIDE_EXT4 = 0.8, 1.25
 FILESYSTEMS = ("udf", "ext4", "udfrs")
 
 
