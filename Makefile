@@ -11,6 +11,8 @@ toolchain := $(vm)/toolchain
 suite := /usr/bin/python3 tools/testing/suite/run.py
 jobs := $(shell nproc)
 kernel_build = $(shell $(vm)/cached $1)/build
+# Each series of kernel has a directory, so that a change of UDFRS_KERNEL rebuilds nothing.
+series := $(addprefix -,$(UDFRS_KERNEL))
 
 # $(call kbuild,KERNEL,OUTPUT): build the module against KERNEL, in build/OUTPUT.
 kbuild = mkdir -p build/$2 && MAKEFLAGS= $3 make -j$(jobs) --no-print-directory \
@@ -39,13 +41,14 @@ endif
 
 build/stock/udfrs.ko: FORCE
 	@$(vm)/setup kernel
-	$(call kbuild,$(call kernel_build,stock),stock,$(toolchain))
-	$(toolchain) strip --strip-debug -o $@ build/stock/fs/udfrs/udfrs.ko
+	$(call kbuild,$(call kernel_build,stock),stock$(series),$(toolchain))
+	@mkdir -p $(@D)
+	$(toolchain) strip --strip-debug -o $@ build/stock$(series)/fs/udfrs/udfrs.ko
 
 build/debug/udfrs.ko: FORCE
 	@$(vm)/setup debug
-	$(call kbuild,$(call kernel_build,debug),debug,$(toolchain)) CC=clang
-	cp build/debug/fs/udfrs/udfrs.ko $@
+	$(call kbuild,$(call kernel_build,debug),debug$(series),$(toolchain)) CC=clang
+	install -D -m 644 build/debug$(series)/fs/udfrs/udfrs.ko $@
 
 clippy-module:
 	@$(vm)/setup kernel

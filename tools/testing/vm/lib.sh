@@ -4,7 +4,7 @@
 # a checkout with other inputs builds its own beside it and disturbs nobody.
 
 SUITE=trixie
-KERNEL_SERIES=7.3
+KERNEL_SERIES=${UDFRS_KERNEL:-7.3}
 PYPI_PACKAGES=(ruff udfkit)
 CRATES=(pjdfstest@0.2.2 fsx@0.3.2)
 # A user's system, and what boots it with Secure Boot.
