@@ -30,6 +30,7 @@ pub mod io;
 pub mod mount;
 pub mod names;
 pub mod node;
+pub mod options;
 pub mod platform;
 pub mod resize;
 mod sequence;

@@ -26,11 +26,12 @@ pub trait Operations: super_block::Operations + export::Operations + xattr::Oper
     /// The options gathered for one mount or remount.
     type Options: Send + 'static;
 
-    /// The parameters that it accepts.
-    const PARAMETERS: &'static [Parameter<Self::Options>];
-
     /// Returns the options to start from. For a remount, `mounted` is the superblock.
     fn init(mounted: Option<&SuperBlock<Self>>) -> Self::Options;
+
+    /// Records `given` in `options`, or fails with [`ENOPARAM`] if it has no such parameter.
+    fn parse_param(options: &mut Self::Options, given: &Parameter<'_>, context: &Context)
+        -> Result;
 
     /// Reads the device and sets up a new superblock.
     fn fill_super(
@@ -105,59 +106,55 @@ impl Context {
     }
 }
 
-/// A mount parameter, with the function that records it in options of type `O`.
-pub enum Parameter<O> {
-    /// One without a value.
-    Flag(&'static CStr, fn(&mut O)),
-    /// One whose value is a number: hexadecimal after `0x`, octal after `0`, otherwise decimal.
-    U32(&'static CStr, fn(&mut O, u32, &Context) -> Result),
-    /// One whose value is any text that is not empty.
-    String(&'static CStr, fn(&mut O, &CStr, &Context) -> Result),
+/// A parameter that has been given for a mount. Asking for the wrong kind of value fails, and tells
+/// the mounting program.
+///
+/// # Invariants
+///
+/// `raw` is the argument of the running `parse_param` operation of `context`.
+pub struct Parameter<'a> {
+    raw: *mut bindings::fs_parameter,
+    context: &'a Context,
 }
 
-impl<O> Parameter<O> {
-    /// Records `param` in `options`, or fails with [`ENOPARAM`] if it is another parameter.
-    ///
-    /// # Safety
-    ///
-    /// `param` must be the argument of the running `parse_param` operation of `context`.
-    unsafe fn parse(
-        &self,
-        param: *mut bindings::fs_parameter,
-        options: &mut O,
-        context: &Context,
-    ) -> Result {
+impl Parameter<'_> {
+    /// Returns its name.
+    pub fn name(&self) -> &CStr {
+        // SAFETY: The parameter is valid, and the VFS refuses one without a key.
+        unsafe { CStr::from_char_ptr((*self.raw).key) }
+    }
+
+    fn parse(&self, parser: bindings::fs_param_type) -> Result<bindings::fs_parse_result> {
         // SAFETY: Zeroes are valid for both types, and a zeroed entry ends the table.
         let (mut table, mut result): ([bindings::fs_parameter_spec; 2], bindings::fs_parse_result) =
             unsafe { mem::zeroed() };
-        let (name, parser): (_, bindings::fs_param_type) = match self {
-            Self::Flag(name, _) => (name, None),
-            Self::U32(name, _) => (name, Some(bindings::fs_param_is_u32)),
-            Self::String(name, _) => (name, Some(bindings::fs_param_is_string)),
-        };
-        table[0].name = name.as_char_ptr();
+        table[0].name = self.name().as_char_ptr();
         table[0].type_ = parser;
         // SAFETY: The table is terminated, and the other pointers are valid.
         to_result(unsafe {
-            let log = &raw mut (*context.0.get()).log;
-            bindings::__fs_parse(log, table.as_ptr(), param, &mut result)
+            let log = &raw mut (*self.context.0.get()).log;
+            bindings::__fs_parse(log, table.as_ptr(), self.raw, &mut result)
         })?;
-        match self {
-            Self::Flag(_, record) => {
-                record(options);
-                Ok(())
-            }
-            Self::U32(_, record) => {
-                // SAFETY: `fs_param_is_u32` succeeded, so it set this member.
-                let value = unsafe { *result.__bindgen_anon_1.uint_32 };
-                record(options, value, context)
-            }
-            Self::String(_, record) => {
-                // SAFETY: `fs_param_is_string` succeeded, so the value is a C string.
-                let value = unsafe { CStr::from_char_ptr((*param).__bindgen_anon_1.string) };
-                record(options, value, context)
-            }
-        }
+        Ok(result)
+    }
+
+    /// Fails if it has a value.
+    pub fn flag(&self) -> Result {
+        self.parse(None).map(drop)
+    }
+
+    /// Returns its number: hexadecimal after `0x`, octal after `0`, otherwise decimal.
+    pub fn u32(&self) -> Result<u32> {
+        let result = self.parse(Some(bindings::fs_param_is_u32))?;
+        // SAFETY: `fs_param_is_u32` succeeded, so it set this member.
+        Ok(unsafe { *result.__bindgen_anon_1.uint_32 })
+    }
+
+    /// Returns its text, which is not empty.
+    pub fn string(&self) -> Result<&CStr> {
+        self.parse(Some(bindings::fs_param_is_string))?;
+        // SAFETY: `fs_param_is_string` succeeded, so the value is a C string.
+        Ok(unsafe { CStr::from_char_ptr((*self.raw).__bindgen_anon_1.string) })
     }
 }
 
@@ -225,12 +222,12 @@ impl<T: Operations> Table<T> {
     ) -> c_int {
         // SAFETY: This is an operation of `fc`.
         let (context, options) = unsafe { Self::borrow(fc) };
-        let result = T::PARAMETERS
-            .iter()
-            // SAFETY: `param` is this operation's argument.
-            .map(|parameter| unsafe { parameter.parse(param, options, context) })
-            .find(|result| *result != Err(ENOPARAM));
-        to_errno(result.unwrap_or(Err(ENOPARAM)))
+        // INVARIANT: `param` is this operation's argument.
+        let given = Parameter {
+            raw: param,
+            context,
+        };
+        to_errno(T::parse_param(options, &given, context))
     }
 
     /// # Safety

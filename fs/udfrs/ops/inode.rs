@@ -3,13 +3,14 @@
 //! Inodes: loading them, and showing them as the mount options say.
 
 use super::{
-    dir::DirectoryFile, evict, file::RegularFile, mount::Mount, namei::Directory,
-    options::Settings, setattr, Inode, InodeRef, SuperBlock, Udfrs,
+    dir::DirectoryFile, evict, file::RegularFile, mount::Mount, namei::Directory, setattr, Inode,
+    InodeRef, SuperBlock, Udfrs,
 };
 use crate::{
     engine::{
         commit,
         node::{nlink, Handle, Shared},
+        options::Settings,
     },
     format::{address::BlockAddress, error},
     inode::{self, Kind},
@@ -125,13 +126,8 @@ impl From<Kind> for Type {
 /// Applies the mount options to what is recorded.
 fn shown(recorded: &inode::Attributes, settings: &Settings) -> Attributes {
     let (no_uid, no_gid) = cred::overflow_ids();
-    let masked = |forced: Option<u16>| forced.unwrap_or(recorded.mode) & !settings.umask;
     Attributes {
-        permissions: match recorded.kind {
-            Kind::Symlink => 0o777,
-            Kind::Directory => masked(settings.dmode),
-            _ => masked(settings.mode),
-        },
+        permissions: settings.permissions(recorded),
         uid: settings.uid.forced.or(recorded.uid).unwrap_or(no_uid),
         gid: settings.gid.forced.or(recorded.gid).unwrap_or(no_gid),
         atime: recorded.accessed.into(),

@@ -8,14 +8,18 @@ use super::{
     evict::Deferred,
     inode::{self, Origin},
     log,
-    options::{self, Options, Search, Settings},
+    options::{self, policy, Options},
     readahead::Streak,
     reclaim::Reclaimable,
     InodeRef, SuperBlock, Udfrs,
 };
 use crate::{
     dir::Naming,
-    engine::{self, commit, open_volume, recorded_usage, Engine, Mode, Policy, Usage},
+    engine::{
+        self, commit, open_volume,
+        options::{Search, Settings},
+        recorded_usage, Engine, Mode, Policy, Usage,
+    },
     format::{
         address::BlockSize,
         error::{self, ErrorKind},
@@ -86,12 +90,7 @@ impl Mount {
     }
 
     pub(super) fn naming(&self) -> Naming<'_> {
-        let settings = self.settings();
-        Naming {
-            charset: self.charset(),
-            unhide: settings.unhide,
-            undelete: settings.undelete,
-        }
+        self.settings().naming(self.charset())
     }
 
     pub(super) fn usage(&self) -> Result<Usage> {
@@ -124,7 +123,7 @@ fn refuse(context: &Context, error: error::Error) -> Error {
 
 /// Fails if `options` do not let a volume that is being written go on.
 fn check_policy(mount: &Mount, options: &Options, context: &Context) -> Result {
-    (options.settings.policy().check(mount.volume())).map_err(|error| refuse(context, error))
+    (policy(&options.core.settings).check(mount.volume())).map_err(|error| refuse(context, error))
 }
 
 /// Makes the mount writable.
@@ -180,13 +179,13 @@ fn set_up(
     }
     let queue = iomap::Queue::new(sb)?;
     let engine = Engine::new(volume).map_err(|error| refuse(context, error))?;
-    (&engine as &Engine).set_continue_on_errors(options.settings.continue_on_errors);
+    (&engine as &Engine).set_continue_on_errors(options.core.settings.continue_on_errors);
     let evictions = Deferred::new()?;
     let mount = pin_init!(Mount {
         engine,
         charset: options.charset.take(),
-        search: options.search,
-        settings <- new_spinlock!(options.settings),
+        search: options.core.search,
+        settings <- new_spinlock!(options.core.settings),
         queue,
         streak: Streak::new(),
         reclaimable <- Reclaimable::new(),
@@ -199,13 +198,14 @@ fn set_up(
 impl context::Operations for Udfrs {
     type Options = Options;
 
-    const PARAMETERS: &'static [Parameter<Options>] = options::PARAMETERS;
-
     fn init(mounted: Option<&SuperBlock>) -> Options {
-        Options {
-            settings: mounted.map(|sb| sb.data().settings()).unwrap_or_default(),
-            ..Options::default()
-        }
+        let mut options = Options::default();
+        options.core.settings = mounted.map(|sb| sb.data().settings()).unwrap_or_default();
+        options
+    }
+
+    fn parse_param(options: &mut Options, given: &Parameter<'_>, context: &Context) -> Result {
+        options::parse(options, given, context)
     }
 
     fn fill_super(
@@ -214,7 +214,7 @@ impl context::Operations for Udfrs {
         context: &Context,
     ) -> Result<Pin<KBox<Mount>>> {
         let disk = Disk::new(sb.device(), sb.id())?;
-        let mut search = options.search.volume;
+        let mut search = options.core.search.volume;
         disk.ask_drive(&mut search);
         let volume = open_volume(disk, &search).map_err(|error| refuse(context, error))?;
         set_up(sb, volume, options, context)
@@ -235,14 +235,14 @@ impl context::Operations for Udfrs {
             return Err(refuse(context, cause.at(address)));
         }
         if !sb.is_read_only() {
-            start_writing(sb, sb.data().settings().policy(), context)?;
+            start_writing(sb, policy(&sb.data().settings()), context)?;
         }
         Ok(root)
     }
 
     fn check_mount(sb: &SuperBlock, options: &Options, context: &Context) -> Result {
         let mount = sb.data();
-        if options.search.volume.generation != mount.search.volume.generation {
+        if options.core.search.volume.generation != mount.search.volume.generation {
             let cause = format_args!("another generation of this device is mounted");
             return Err(context.fail(EBUSY, cause));
         }
@@ -256,7 +256,7 @@ impl context::Operations for Udfrs {
     fn reconfigure(sb: &SuperBlock, options: &Options, context: &Context) -> Result {
         let mount = sb.data();
         match (sb.is_read_only(), context.read_only()) {
-            (true, Some(false)) => start_writing(sb, options.settings.policy(), context)?,
+            (true, Some(false)) => start_writing(sb, policy(&options.core.settings), context)?,
             (false, Some(true)) => {
                 // A volume that can no longer be written is as read-only as it gets.
                 if commit::stop_writing(sb).is_err() && mount.engine().mode() != Mode::Dead {
@@ -268,9 +268,9 @@ impl context::Operations for Udfrs {
             (false, _) => check_policy(mount, options, context)?,
             _ => (),
         }
-        *mount.settings.lock() = options.settings;
-        mount.engine().set_policy(options.settings.policy());
-        (mount.engine()).set_continue_on_errors(options.settings.continue_on_errors);
+        *mount.settings.lock() = options.core.settings;
+        mount.engine().set_policy(policy(&options.core.settings));
+        (mount.engine()).set_continue_on_errors(options.core.settings.continue_on_errors);
         Ok(())
     }
 }

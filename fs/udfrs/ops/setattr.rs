@@ -60,10 +60,7 @@ pub(super) fn record_deferred_times(inode: &Inode) {
 pub(super) fn setattr(change: &Change<'_, Udfrs>) -> Result {
     let inode = change.inode();
     let settings = inode::mount(inode).settings();
-    let defies = |forced: Option<u32>, id: Option<u32>| forced.zip(id).is_some_and(|(a, b)| a != b);
-    if inode.kind() == Type::Regular
-        && (defies(settings.uid.forced, change.uid()) || defies(settings.gid.forced, change.gid()))
-    {
+    if inode.kind() == Type::Regular && settings.forbids_owner(change.uid(), change.gid()) {
         return Err(EPERM);
     }
 
