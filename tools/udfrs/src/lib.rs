@@ -12,6 +12,7 @@ pub mod disc;
 pub mod finding;
 pub mod fix;
 pub mod mkfs;
+pub mod mounted;
 pub mod record;
 pub mod repair;
 pub mod runs;

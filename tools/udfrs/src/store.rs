@@ -2,17 +2,19 @@
 
 //! Where the bytes of a volume are.
 
+mod cache;
 mod claim;
 mod device;
 mod optical;
 mod partitions;
 mod sg_io;
 
-pub use device::Hosted;
+pub use device::{Hosted, Log};
 pub use optical::Optical;
 pub use sg_io::SgIo;
 
 use std::{
+    cell::Cell,
     fs::{self, File, Metadata, OpenOptions},
     io::{self, Read, Seek, SeekFrom},
     ops::Range,
@@ -136,6 +138,8 @@ pub struct Drive {
     file: File,
     size: u64,
     optical: Option<Optical>,
+    /// The block device once more, opened with `O_EXCL`.
+    exclusive: Cell<Option<File>>,
     /// The loop devices that show the same bytes, held so that nobody mounts them.
     _claims: Vec<File>,
 }
@@ -143,10 +147,20 @@ pub struct Drive {
 impl Drive {
     /// Opens `path` for reading.
     pub fn open(path: &Path) -> io::Result<Self> {
-        // Opening a FIFO, or a drive without a disc, must not wait.
-        let no_wait = rustix::fs::OFlags::NONBLOCK.bits() as i32;
+        // Opening a FIFO, or a drive without a disc, must not wait. An image does, for udfrs-fuse.
+        let mut flags = rustix::fs::OFlags::empty();
+        flags.set(rustix::fs::OFlags::NONBLOCK, !path.is_file());
         let mut options = OpenOptions::new();
-        Self::new(options.read(true).custom_flags(no_wait).open(path)?)
+        Self::new((options.read(true).custom_flags(flags.bits() as i32)).open(path)?)
+    }
+
+    /// The same, and keeps the tools from writing to an image meanwhile.
+    pub fn open_to_keep(path: &Path) -> io::Result<Self> {
+        let drive = Self::open(path)?;
+        if drive.file.metadata()?.is_file() {
+            claim::lock(&drive.file, true)?;
+        }
+        Ok(drive)
     }
 
     /// Opens `path` for writing. Fails with [`io::ErrorKind::ResourceBusy`] if it is mounted or
@@ -172,10 +186,24 @@ impl Drive {
             }
             file => file?,
         };
+        let _claims = claim::claim(&file)?;
+        if file.metadata()?.is_file() {
+            return Ok(Self {
+                _claims,
+                ..Self::new(file)?
+            });
+        }
+        let shared = flags.difference(rustix::fs::OFlags::EXCL).bits() as i32;
         Ok(Self {
-            _claims: claim::claim(&file)?,
-            ..Self::new(file)?
+            _claims,
+            exclusive: Some(file).into(),
+            ..Self::new(options.custom_flags(shared).open(path)?)?
         })
+    }
+
+    /// Lets go of a block device, so that a mount can claim it instead.
+    pub fn hand_over(&self) {
+        self.exclusive.take();
     }
 
     /// Opens `path` to change the volume on it, which must not be in use.
@@ -234,6 +262,7 @@ impl Drive {
             file,
             size: optical.as_ref().map_or(size, Optical::size),
             optical,
+            exclusive: None.into(),
             _claims: Vec::new(),
         })
     }

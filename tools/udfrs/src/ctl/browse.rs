@@ -24,7 +24,6 @@ use udfrs_core::{
     engine::open_volume,
     format::{
         address::{BlockAddress, FileBlock},
-        error::Error,
         name::Utf8,
         revision::UDF_1_50,
         space::NON_ALLOCATABLE_FILE,
@@ -48,7 +47,7 @@ std::thread_local! {
     static WARNED: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
 }
 
-fn warn(problem: &Error) {
+fn warn(problem: std::fmt::Arguments<'_>) {
     WARNED.set(true);
     let _ = writeln!(io::stderr(), "udfrsctl: warning: {problem}");
 }

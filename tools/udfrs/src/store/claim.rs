@@ -6,10 +6,12 @@
 //! is behind it, so each one that shows the same bytes has to be claimed too.
 
 use super::attribute;
-use rustix::{
-    fs::{fcntl_lock, FlockOperation, OFlags},
-    io::Errno,
+use nix::{
+    errno::Errno,
+    fcntl::{fcntl, FcntlArg},
+    libc,
 };
+use rustix::fs::OFlags;
 use std::{
     ffi::OsStr,
     fs::{self, File, Metadata},
@@ -19,6 +21,8 @@ use std::{
         fs::{FileTypeExt, MetadataExt, OpenOptionsExt},
     },
     path::{Path, PathBuf},
+    thread,
+    time::Duration,
 };
 
 /// The unit of `start` and `size` in sysfs.
@@ -99,16 +103,39 @@ impl Window {
     }
 }
 
+/// Locks all of an image, as QEMU does, until the last copy of `file` is closed. Readers share it.
+pub(super) fn lock(file: &File, is_shared: bool) -> io::Result<()> {
+    let all = libc::flock {
+        l_type: if is_shared {
+            libc::F_RDLCK
+        } else {
+            libc::F_WRLCK
+        } as _,
+        l_whence: libc::SEEK_SET as _,
+        l_start: 0,
+        l_len: 0,
+        l_pid: 0,
+    };
+    // An unmount through FUSE returns a moment before its server lets go.
+    for _ in 0..50 {
+        // Some file systems have no locks, which is no obstacle.
+        if !matches!(
+            fcntl(file, FcntlArg::F_OFD_SETLK(&all)),
+            Err(Errno::EAGAIN | Errno::EACCES)
+        ) {
+            return Ok(());
+        }
+        thread::sleep(Duration::from_millis(10));
+    }
+    Err(in_use("in use: another program has locked it"))
+}
+
 /// Fails if anything else uses the bytes of `file`, which was opened with `O_EXCL`. Nothing can
 /// start to while `file` and the result are open.
 pub(super) fn claim(file: &File) -> io::Result<Vec<File>> {
     let found = file.metadata()?;
-    // QEMU locks its images in this way. Some file systems have no locks, which is no obstacle.
     if found.is_file() {
-        let locked = fcntl_lock(file, FlockOperation::NonBlockingLockExclusive);
-        if matches!(locked, Err(Errno::AGAIN | Errno::ACCESS)) {
-            return Err(in_use("in use: another program has locked it"));
-        }
+        lock(file, false)?;
     }
     let (Some(own), Ok(disks)) = (Window::of(&found), fs::read_dir("/sys/block")) else {
         return Ok(Vec::new());

@@ -8,7 +8,7 @@ use super::{pages::Page, File};
 use crate::{
     engine::{
         commit,
-        io::{self, Backing, Purpose},
+        io::{self, Backing, Mapping, Purpose},
         node::Handle,
         platform::{self, File as _, LockedFile, Platform, QuietFile},
         resize::{self, Fallocate},
@@ -23,6 +23,9 @@ use crate::{
 };
 use core::ops::Range;
 use std::{vec, vec::Vec};
+
+/// The bytes from which on a write goes past the page cache, if it can.
+const LONG_WRITE: usize = 64 << 10;
 
 fn read_from(medium: &Medium, address: u64, out: &mut [u8]) -> Result {
     let (mut done, end) = (0, address + out.len() as u64);
@@ -103,7 +106,7 @@ impl<R> LockedFile for Locked<'_, R> {
             let mut page = self.file.inode.pages.lock(block);
             let mut content = vec![0; self.file.block_size().length()];
             if page.dirty.is_none() {
-                match self.file.map(block, &mut content)? {
+                match self.file.map(block, &mut content)?.backing {
                     Backing::Hole | Backing::Unwritten(_) => continue,
                     backing => self.file.fetch(backing, &mut content)?,
                 }
@@ -164,17 +167,17 @@ impl File {
         }
     }
 
-    /// Finds a block, and copies it to `content` if it is in the entry.
-    fn map(&self, block: u64, content: &mut [u8]) -> Outcome<Backing> {
+    /// Finds the run that starts at `block`, and copies it to `content` if it is in the entry.
+    fn map(&self, block: u64, content: &mut [u8]) -> Outcome<Mapping> {
         let offset = self.block_size().bytes(block);
-        let found = self.with_node(|_, node| {
-            let backing = until_memory(|| io::map(self, node, offset, Purpose::Read))?.backing;
-            if let (Backing::Embedded, Some(data)) = (backing, node.embedded()) {
+        self.read_node(|_, node| {
+            let mapping = until_memory(|| io::map(self, node, offset, Purpose::Read))?;
+            if let (Backing::Embedded, Some(data)) = (mapping.backing, node.embedded()) {
                 content[..data.len()].copy_from_slice(data);
             }
-            Ok(backing)
-        });
-        self.mount.engine.check(found)
+            Ok(mapping)
+        })
+        .map_err(Failure)
     }
 
     fn fetch(&self, backing: Backing, content: &mut [u8]) -> Outcome {
@@ -187,36 +190,76 @@ impl File {
 
     /// Makes a page dirty. `part` of it is about to be written over.
     fn dirty<'a>(&self, page: &'a mut Page<'_>, part: &Range<usize>) -> Outcome<&'a mut [u8]> {
+        if let Some(content) = page.dirty.take() {
+            return Ok(page.dirty.insert(content));
+        }
         let mut content = vec![0; self.block_size().length()];
         let is_inside = self.block_size().bytes(page.block) < self.size();
-        if page.dirty.is_none() && is_inside && part.len() < content.len() {
-            self.fetch(self.map(page.block, &mut content)?, &mut content)?;
+        if is_inside && part.len() < content.len() {
+            self.fetch(self.map(page.block, &mut content)?.backing, &mut content)?;
         }
-        Ok(page.dirty.get_or_insert(content))
+        self.mount.note_dirty(content.len());
+        Ok(page.dirty.insert(content))
     }
 
     /// Reads as much of `bytes` as the file has.
     pub fn read(&self, bytes: Range<u64>) -> Result<Vec<u8>> {
-        let mut data = Vec::new();
-        for block in self.blocks(&bytes) {
+        let (size, mut data) = (self.block_size(), Vec::new());
+        let first = size.block_of(bytes.start).0;
+        let mut end = bytes.start;
+        loop {
             let starting = self.inode.invalidate.lock();
-            let part = self.part(block, &(bytes.start..bytes.end.min(self.size())));
-            if part.is_empty() {
+            let wanted = end..bytes.end.min(self.size());
+            if wanted.is_empty() {
                 break;
             }
-            let page = self.inode.pages.lock(block);
-            if let Some(content) = &page.dirty {
-                data.extend(&content[part]);
+            let blocks = self.blocks(&wanted);
+            let done = size.bytes(blocks.start - first) as usize;
+            data.truncate(done);
+            let read = self.inode.pages.start_read(blocks.clone());
+            if read.blocks.is_empty() {
+                // A page that is not dirty by now is read in the next round.
+                let page = self.inode.pages.lock(blocks.start);
+                if let Some(content) = &page.dirty {
+                    data.extend(content);
+                    end = wanted.end.min(size.bytes(blocks.start + 1));
+                }
                 continue;
             }
-            let mut content = vec![0; self.block_size().length()];
-            let backing = self.map(block, &mut content)?;
-            // As in the kernel, only the page stays locked until the device answers.
+            data.resize(done + size.length(), 0);
+            let mapping = self.map(blocks.start, &mut data[done..])?;
+            let reached = mapping.range.end.min(size.bytes(read.blocks.end));
+            data.resize((reached - size.bytes(first)) as usize, 0);
+            // As in the kernel, only the pages stay locked until the device answers.
             drop(starting);
-            self.fetch(backing, &mut content)?;
-            data.extend(&content[part]);
+            self.fetch(mapping.backing, &mut data[done..])?;
+            end = wanted.end.min(reached);
         }
+        data.truncate((end - size.bytes(first)) as usize);
+        data.drain(..size.within(bytes.start).min(data.len()));
         Ok(data)
+    }
+
+    /// Finds the first byte from `offset` on that is in a hole, or else the first that is not. The
+    /// end of the file counts as a hole.
+    pub fn seek(&self, mut offset: u64, to_hole: bool) -> Result<Option<u64>> {
+        let size = self.size();
+        if offset >= size {
+            return Ok(None);
+        }
+        while offset < size {
+            let mapping = self.read_node(|_, node| io::map(self, node, offset, Purpose::Report))?;
+            let is_hole = match mapping.backing {
+                Backing::Hole => true,
+                Backing::Unwritten(_) => !self.inode.pages.has_dirty(),
+                _ => false,
+            };
+            if is_hole == to_hole {
+                return Ok(Some(offset));
+            }
+            offset = mapping.range.end;
+        }
+        Ok(to_hole.then_some(size))
     }
 
     /// Copies `data` to the page cache at `range`, whose start shows how far it has come.
@@ -267,6 +310,8 @@ impl File {
     ) -> Result<usize> {
         let (lock, mut range) = (self.inode.lock.lock(), offset..offset + data.len() as u64);
         self.mount.engine.check_writable()?;
+        self.check_changeable()?;
+        self.stamp_data();
         let locked = Locked {
             file: self,
             _lock: &lock,
@@ -284,7 +329,34 @@ impl File {
 
     /// Writes `data` at `offset`, and returns how much of it. It fails only if that is nothing.
     pub fn write(&self, offset: u64, data: &[u8]) -> Result<usize> {
-        self.write_by(Self::copy_in, offset, data)
+        let written = self.write_by(Self::copy_in, offset, data);
+        self.mount.limit_dirty_pages();
+        written
+    }
+
+    /// Like [`Self::write`], but a long write spares the copy to the page cache, if it can.
+    pub fn write_quickly(&self, offset: u64, data: &[u8]) -> Result<usize> {
+        let is_long = data.len() >= LONG_WRITE && self.block_size().within(offset) == 0;
+        let follows_long = self.inode.is_streaming.replace(is_long);
+        if !(is_long || follows_long) || self.mount.engine.rules().appends_data {
+            return self.write(offset, data);
+        }
+        // Blocks get their places in the order of the file, and before another file takes those.
+        self.write_back_unasked();
+        let mut done = 0;
+        if is_long {
+            let whole = data.len() - self.block_size().within(data.len() as u64);
+            done = self.write_direct(offset, &data[..whole])?;
+            if done < whole || done == data.len() {
+                return Ok(done);
+            }
+        }
+        let rest = self.write(offset + done as u64, &data[done..]);
+        self.write_back_unasked();
+        match rest {
+            Err(_) if done != 0 => Ok(done),
+            rest => Ok(done + rest?),
+        }
     }
 
     /// Like [`Self::write`], but past the page cache, if the data is whole blocks and the medium
@@ -339,27 +411,21 @@ impl File {
         }
     }
 
-    /// Gives a dirty page its place, and returns the address if it has yet to be written there.
-    fn map_page(&self, block: u64, content: &mut [u8]) -> Outcome<Option<(u64, Range<u64>)>> {
-        let (size, start) = (self.block_size(), self.block_size().bytes(block));
-        let inside = self.part(block, &(0..self.size())).end;
-        if inside == 0 {
-            return Ok(None);
-        }
-        content[inside..].fill(0);
+    /// Gives a place to the first of the dirty pages from `start` on, which are in `content`. Returns
+    /// how many of those bytes that was, and the address if they have yet to be written there.
+    fn map_run(&self, start: u64, content: &[u8]) -> Outcome<(usize, Option<u64>)> {
         let read = |offset: u64, out: &mut [u8]| {
             out.copy_from_slice(&content[(offset - start) as usize..][..out.len()]);
             Ok(())
         };
-        Ok(
-            match io::map_writeback(self, start..size.bytes(block + 1), &read)?.backing {
-                Backing::Mapped(address) | Backing::Unwritten(address) => {
-                    Some((address, start..start + inside as u64))
-                }
-                Backing::Hole | Backing::Embedded => None,
-                Backing::Delayed => unreachable!("writeback has placed nothing"),
-            },
-        )
+        let end = start + content.len() as u64;
+        let mapping = io::map_writeback(self, start..end, &read)?;
+        let address = match mapping.backing {
+            Backing::Mapped(address) | Backing::Unwritten(address) => Some(address),
+            Backing::Hole | Backing::Embedded => None,
+            Backing::Delayed => unreachable!("writeback has placed nothing"),
+        };
+        Ok(((mapping.range.end.min(end) - start) as usize, address))
     }
 
     /// Writes the blocks that hold `range` of the file to their `address`.
@@ -371,21 +437,54 @@ impl File {
 
     /// Writes back the dirty ones of `blocks`. One that fails is lost, as in the kernel.
     fn write_pages(&self, blocks: Range<u64>) -> Outcome {
-        let (mut result, mut in_flight) = (Ok(()), Vec::new());
+        let (size, longest) = (self.block_size(), self.mount.longest_write.get());
+        let (mut locked, mut runs) = (Vec::new(), Vec::<(u64, Vec<u8>)>::new());
         for mut page in self.inode.pages.lock_dirty(blocks) {
-            let Some(mut content) = page.dirty.take() else {
+            let inside = self.part(page.block, &(0..self.size())).end;
+            let Some(mut content) = page.dirty.take().filter(|_| inside != 0) else {
                 continue;
             };
-            match self.map_page(page.block, &mut content) {
-                Ok(place) => in_flight.extend(place.map(|place| (page, content, place))),
-                Err(failure) => result = result.and(Err(failure)),
+            content[inside..].fill(0);
+            let offset = size.bytes(page.block);
+            match runs.last_mut() {
+                Some((start, run))
+                    if *start + run.len() as u64 == offset && run.len() < longest =>
+                {
+                    run.extend(content)
+                }
+                _ => runs.push((offset, content)),
+            }
+            locked.push(page);
+        }
+
+        let (mut result, mut in_flight) = (Ok(()), Vec::new());
+        for (start, run) in &runs {
+            let (mut start, mut left) = (*start, &run[..]);
+            while !left.is_empty() {
+                let (length, address) = self.map_run(start, left).unwrap_or_else(|failure| {
+                    result = result.and(Err(failure));
+                    (left.len(), None)
+                });
+                let range = start..self.size().min(start + length as u64);
+                in_flight.extend(address.map(|address| (address, &left[..length], range)));
+                (start, left) = (start + length as u64, &left[length..]);
             }
         }
-        // Backwards, since nothing makes a device finish writes in order.
-        for (_page, content, (address, range)) in in_flight.into_iter().rev() {
-            result = result.and(self.write_out(address, &content, range));
+        // Nothing makes a disk finish writes in order. Packets are gathered best from their start.
+        if self.mount.volume().medium.is_plain() {
+            in_flight.reverse();
+        }
+        for (address, content, range) in in_flight {
+            result = result.and(self.write_out(address, content, range));
         }
         result
+    }
+
+    /// Writes back all data, and keeps a failure for [`Self::sync`].
+    pub(super) fn write_back_unasked(&self) {
+        if let Err(lost) = self.write_and_wait(0..u64::MAX) {
+            self.inode.lost.set(Some(lost));
+        }
     }
 
     /// Gives the device all of the data.
@@ -395,8 +494,10 @@ impl File {
 
     /// Makes the data durable, and every change to the volume.
     pub fn sync(&self) -> Result {
-        self.write_back()?;
-        Ok(commit::commit(&*self.mount)?)
+        self.write_back_unasked();
+        // What did arrive is worth committing, even if some of it did not.
+        let committed = commit::commit(&*self.mount);
+        Ok(self.inode.lost.take().map_or(committed, Err)?)
     }
 
     /// Makes the names in this directory durable.
@@ -406,6 +507,7 @@ impl File {
 
     /// Sets the size.
     pub fn truncate(&self, size: u64) -> Result {
+        self.check_changeable()?;
         let lock = self.inode.lock.lock();
         let quiet = self.quiet(&lock);
         Ok(resize::truncate(&quiet, size)?)
@@ -413,7 +515,10 @@ impl File {
 
     /// Does `mode` to `range`. The file grows to the end of that, unless it is to `keep_size`.
     pub fn fallocate(&self, mode: Fallocate, range: Range<u64>, keep_size: bool) -> Result {
+        self.check_changeable()?;
+        resize::check_fallocate(&self.mount.engine, mode)?;
         let lock = self.inode.lock.lock();
+        self.stamp_data();
         let quiet = self.quiet(&lock);
         Ok(resize::fallocate(&quiet, mode, range, keep_size)?)
     }

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The engine's platform outside the kernel, for the tools, the tests and the fuzzer.
+//! The engine's platform outside the kernel, for FUSE, the tools, the tests and the fuzzer.
 //!
 //! It stands where `ops` and the VFS stand in the kernel, and takes the same locks. It has no
-//! timer: its user says when to commit.
+//! timer: its user calls [`Mount::end_interval`] when that is [due](Mount::due), or commits when
+//! it likes.
 
 extern crate std;
 
@@ -22,7 +23,7 @@ use crate::{
     },
     format::{
         address::BlockAddress,
-        error::{Error, Result},
+        error::{Error, ErrorKind, Result},
         name::Utf8,
     },
     host::Mutex,
@@ -37,6 +38,7 @@ use std::{
     boxed::Box,
     collections::BTreeMap,
     rc::{Rc, Weak},
+    time::Instant,
     vec::Vec,
 };
 
@@ -47,6 +49,14 @@ pub const NAMING: Naming<'static> = Naming {
     undelete: false,
 };
 
+/// The bytes of dirty pages at which all are written back.
+const MOST_DIRTY: usize = 32 << 20;
+/// Whenever inodes and their caches have grown by so many bytes, those that were not used in that
+/// time are dropped.
+const SWEEP_BYTES: u64 = 32 << 20;
+/// What an inode counts for, without its caches.
+const INODE_BYTES: u64 = 2 << 10;
+
 struct Inode {
     handle: Handle,
     size: Cell<u64>,
@@ -55,6 +65,15 @@ struct Inode {
     /// Keeps reads and stores from starting.
     invalidate: Mutex<()>,
     pages: Pages,
+    /// Whether it was reached through a deleted name, with `undelete`. Its blocks may be another
+    /// file's by now, so it is never changed, and is not in the table.
+    is_deleted: bool,
+    /// Whether it has been opened since the last sweep.
+    is_used: Cell<bool>,
+    /// Whether its last write was a long one.
+    is_streaming: Cell<bool>,
+    /// What writeback has lost, until [`File::sync`] has told of it.
+    lost: Cell<Option<Failure>>,
 }
 
 /// A mounted volume. Dropping it writes nothing, as a power cut would.
@@ -63,7 +82,16 @@ pub struct Mount {
     engine: Box<Engine>,
     /// How names are shown.
     pub naming: Naming<'static>,
+    /// Whether changes set the times of files, as system calls do.
+    pub keeps_times: Cell<bool>,
+    /// The bytes at which writeback ends a transfer.
+    pub longest_write: Cell<usize>,
     inodes: Mutex<BTreeMap<BlockAddress, Rc<Inode>>>,
+    /// The bytes of pages that have been dirtied since all were written back.
+    dirtied: Cell<usize>,
+    /// The bytes that inodes and their caches have grown by since the last sweep.
+    grown: Cell<u64>,
+    due: Cell<Option<Instant>>,
     /// What writeback has lost, until [`Mount::sync`] has told of it.
     lost: Cell<Option<Failure>>,
 }
@@ -80,13 +108,13 @@ impl Platform for Mount {
         &self.engine
     }
 
-    fn start_interval(&self, _delay: Duration) {}
+    fn start_interval(&self, delay: Duration) {
+        (self.due).set(self.due.get().or_else(|| Some(Instant::now() + delay)));
+    }
 
     fn write_back_all(&self) {
-        for file in self.files() {
-            // `lost` keeps the failure.
-            let _ = file.write_back();
-        }
+        self.dirtied.set(0);
+        self.files().iter().for_each(File::write_back_unasked);
     }
 }
 
@@ -98,7 +126,12 @@ impl Mount {
             this: this.clone(),
             engine,
             naming,
+            keeps_times: false.into(),
+            longest_write: (1 << 20).into(),
             inodes: Mutex::default(),
+            dirtied: 0.into(),
+            grown: 0.into(),
+            due: None.into(),
             lost: Cell::default(),
         }))
     }
@@ -132,18 +165,56 @@ impl Mount {
 
     /// Opens the file that directories know as `address`.
     pub fn open(&self, address: BlockAddress) -> Result<File> {
+        self.open_as(address, false)
+    }
+
+    /// The same, by way of a deleted name if it `is_deleted`.
+    pub fn open_as(&self, address: BlockAddress, is_deleted: bool) -> Result<File> {
+        self.sweep();
         let mut inodes = self.inodes.lock();
-        if let Some(inode) = inodes.get(&address) {
+        if let Some(inode) = inodes.get(&address).filter(|_| !is_deleted) {
+            inode.is_used.set(true);
             return Ok(self.file(inode));
         }
-        let shared = match self.engine.dirty_node(address) {
+        let shared = match self.engine.dirty_node(address).filter(|_| !is_deleted) {
             Some(shared) => shared,
             None => self.engine.read_node(address)?,
         };
         if nlink(&shared.lock(0).node) == 0 {
             return Err(DELETED.at(address));
         }
-        Ok(self.file(inodes.entry(address).or_insert(Inode::new(shared))))
+        let inode = self.new_inode(shared, is_deleted);
+        if !is_deleted {
+            inodes.insert(address, inode.clone());
+        }
+        Ok(self.file(&inode))
+    }
+
+    fn new_inode(&self, shared: Shared, is_deleted: bool) -> Rc<Inode> {
+        self.grown.set(self.grown.get() + INODE_BYTES);
+        let size = shared.lock(0).node.size();
+        Rc::new(Inode {
+            handle: Handle::new(shared),
+            size: size.into(),
+            lock: Mutex::default(),
+            invalidate: Mutex::default(),
+            pages: Pages::default(),
+            is_deleted,
+            is_used: true.into(),
+            is_streaming: false.into(),
+            lost: None.into(),
+        })
+    }
+
+    /// Logs the failure of a read, and acts on damage. What has become of a file that `is_deleted`
+    /// is no damage to the volume.
+    pub fn check<T>(&self, is_deleted: bool, result: Result<T>) -> Result<T> {
+        if is_deleted {
+            let device = &self.volume().medium.device;
+            return result
+                .inspect_err(|error| _ = error.deserves_log().then(|| device.warn(error)));
+        }
+        Ok((self.engine.check(result)).inspect_err(|_| commit::record_damage_soon(self))?)
     }
 
     /// Opens the root directory.
@@ -153,7 +224,8 @@ impl Mount {
 
     /// Gives an inode to a node that has just been made.
     fn adopt(&self, shared: Shared) -> Result<File> {
-        let inode = Inode::new(shared);
+        self.sweep();
+        let inode = self.new_inode(shared, false);
         let (mut inodes, address) = (self.inodes.lock(), inode.handle.address);
         if inodes.contains_key(&address) {
             return Err(Error::corrupt("a block in use was marked as free").at(address));
@@ -173,18 +245,60 @@ impl Mount {
         self.lost.take().map_or(Ok(()), |lost| Err(lost.0))
     }
 
+    /// When [`Self::end_interval`] has to be called.
+    pub fn due(&self) -> Option<Instant> {
+        self.due.get()
+    }
+
+    /// Commits all that has changed. After an idle interval, it leaves the volume clean.
+    pub fn end_interval(&self) {
+        self.due.set(None);
+        self.write_back_all();
+        commit::end_interval(self);
+    }
+
     /// Leaves the volume clean and a disc fit to eject.
     pub fn unmount(&self) -> Result {
         self.write_back_all();
-        self.shrink();
+        // The mount tells of any loss, so no inode has to stay for that.
+        self.drop_inodes(|inode| {
+            inode.lost.set(None);
+            true
+        });
         commit::stop_writing(self)?;
         self.lost.take().map_or(Ok(()), |lost| Err(lost.0))
     }
 
+    fn note_dirty(&self, bytes: usize) {
+        self.dirtied.set(self.dirtied.get() + bytes);
+    }
+
+    fn limit_dirty_pages(&self) {
+        if self.dirtied.get() >= MOST_DIRTY {
+            self.write_back_all();
+        }
+    }
+
+    fn sweep(&self) {
+        if self.grown.get() >= SWEEP_BYTES {
+            self.grown.set(0);
+            self.drop_inodes(|inode| !inode.is_used.take());
+        }
+    }
+
     /// Drops all that a lack of memory would.
     pub fn shrink(&self) {
+        self.drop_inodes(|_| true);
+    }
+
+    /// Drops the `chosen` inodes, or the caches of those that are still needed.
+    fn drop_inodes(&self, chosen: impl Fn(&Inode) -> bool) {
         self.inodes.lock().retain(|_, inode| {
-            let stays = Rc::strong_count(inode) > 1 || inode.pages.has_dirty();
+            if !chosen(inode) {
+                return true;
+            }
+            let has_news = inode.pages.has_dirty() || inode.lost.get().is_some();
+            let stays = Rc::strong_count(inode) > 1 || has_news;
             if stays {
                 inode.handle.lock().node.drop_caches();
             } else {
@@ -192,19 +306,6 @@ impl Mount {
             }
             stays
         });
-    }
-}
-
-impl Inode {
-    fn new(shared: Shared) -> Rc<Self> {
-        let size = shared.lock(0).node.size();
-        Rc::new(Self {
-            handle: Handle::new(shared),
-            size: size.into(),
-            lock: Mutex::default(),
-            invalidate: Mutex::default(),
-            pages: Pages::default(),
-        })
     }
 }
 
@@ -216,7 +317,37 @@ impl File {
 
     /// Shows `read` the node, whose caches it may fill.
     pub fn with_node<T>(&self, read: impl FnOnce(&Volume, &mut Node) -> T) -> T {
-        read(self.mount.volume(), &mut self.inode.handle.lock().node)
+        let node = &mut self.inode.handle.lock().node;
+        let before = node.cached_bytes();
+        let result = read(self.mount.volume(), node);
+        let grown = &self.mount.grown;
+        grown.set(grown.get() + node.cached_bytes().saturating_sub(before));
+        result
+    }
+
+    /// The same, with the result and any damage that was skipped passed to [`Mount::check`].
+    pub fn read_node<T>(&self, read: impl FnOnce(&Volume, &mut Node) -> Result<T>) -> Result<T> {
+        let (result, has_skipped) =
+            self.with_node(|volume, node| (read(volume, node), node.has_skipped_damage()));
+        if has_skipped && !self.is_deleted() {
+            self.mount.volume().note_damage();
+            commit::record_damage_soon(&*self.mount);
+        }
+        self.mount.check(self.is_deleted(), result)
+    }
+
+    /// Tells whether it was reached through a deleted name.
+    pub fn is_deleted(&self) -> bool {
+        self.inode.is_deleted
+    }
+
+    /// Fails if that is so.
+    pub fn check_changeable(&self) -> Result {
+        if self.is_deleted() {
+            let cause = "a deleted file cannot be changed";
+            return Err(Error::new(ErrorKind::NotPermitted, cause));
+        }
+        Ok(())
     }
 }
 

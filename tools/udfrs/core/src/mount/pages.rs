@@ -16,6 +16,15 @@ pub(super) struct Pages {
     dirty: RefCell<BTreeMap<u64, Vec<u8>>>,
     /// The locked pages, and whether each was dirty when it was locked.
     locked: RefCell<BTreeMap<u64, bool>>,
+    /// The runs that are being read, which count as locked pages.
+    reads: RefCell<Vec<Range<u64>>>,
+}
+
+/// A run of blocks without pages, none of which can be locked until this is dropped.
+pub(super) struct Read<'a> {
+    pages: &'a Pages,
+    pub(super) blocks: Range<u64>,
+    _waker: Waker,
 }
 
 /// A locked page. A task that locks several does so in ascending order.
@@ -36,12 +45,30 @@ impl Pages {
         let ((), _waker) = Waker::wait(self, || {
             let mut locked = self.locked.borrow_mut();
             let is_dirty = self.dirty.borrow().contains_key(&block);
-            (!locked.contains_key(&block)).then(|| _ = locked.insert(block, is_dirty))
+            let is_read = self.reads.borrow().iter().any(|run| run.contains(&block));
+            (!is_read && !locked.contains_key(&block)).then(|| _ = locked.insert(block, is_dirty))
         });
         Page {
             pages: self,
             block,
             dirty: self.dirty.borrow_mut().remove(&block),
+            _waker,
+        }
+    }
+
+    /// Starts a read of the first of `blocks`, as far as they have no page. That may be none.
+    pub(super) fn start_read(&self, blocks: Range<u64>) -> Read<'_> {
+        let (blocks, _waker) = Waker::wait(self, || {
+            let (locked, dirty) = (self.locked.borrow(), self.dirty.borrow());
+            let first_dirty = dirty.range(blocks.clone()).next().map(|(&at, _)| at);
+            let first_locked = locked.range(blocks.clone()).next().map(|(&at, _)| at);
+            let end = first_dirty.into_iter().chain(first_locked).min();
+            Some(blocks.start..end.unwrap_or(blocks.end))
+        });
+        self.reads.borrow_mut().push(blocks.clone());
+        Read {
+            pages: self,
+            blocks,
             _waker,
         }
     }
@@ -60,9 +87,12 @@ impl Pages {
         let (locked, dirty) = (self.locked.borrow(), self.dirty.borrow());
         let mut chosen: BTreeSet<u64> = dirty.range(blocks.clone()).map(|(&at, _)| at).collect();
         let wanted = locked
-            .range(blocks)
+            .range(blocks.clone())
             .filter(|(_, &is_dirty)| is_dirty || clean_too);
         chosen.extend(wanted.map(|(&at, _)| at));
+        for run in self.reads.borrow().iter().filter(|_| clean_too) {
+            chosen.extend((run.start.max(blocks.start)..run.end.min(blocks.end)).next());
+        }
         chosen.into_iter().map(|block| self.lock(block))
     }
 }
@@ -73,5 +103,14 @@ impl Drop for Page<'_> {
             self.pages.dirty.borrow_mut().insert(self.block, bytes);
         }
         self.pages.locked.borrow_mut().remove(&self.block);
+    }
+}
+
+impl Drop for Read<'_> {
+    fn drop(&mut self) {
+        let mut reads = self.pages.reads.borrow_mut();
+        if let Some(index) = reads.iter().position(|run| *run == self.blocks) {
+            reads.swap_remove(index);
+        }
     }
 }

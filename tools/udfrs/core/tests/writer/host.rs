@@ -23,7 +23,10 @@ use udfrs_core::{
 };
 
 pub fn read_only(disk: &Disk, options: &Options) -> Result<Rc<Mount>> {
-    until_memory(|| Mount::new(open_volume(disk.clone(), options)?, NAMING))
+    let mount = until_memory(|| Mount::new(open_volume(disk.clone(), options)?, NAMING))?;
+    // So that even small files have several writes in flight.
+    mount.longest_write.set(3 * 512);
+    Ok(mount)
 }
 
 pub fn xattrs(volume: &Volume, node: &mut Node) -> Result<Xattrs> {

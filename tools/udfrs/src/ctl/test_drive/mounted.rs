@@ -17,7 +17,7 @@ use udfrs_core::{
     namei::NewFile,
 };
 
-fn warn(problem: &Error) {
+fn warn(problem: std::fmt::Arguments<'_>) {
     let _ = writeln!(io::stderr(), "udfrsctl: warning: {problem}");
 }
 
