@@ -59,7 +59,7 @@ clippy-module:
 tools:
 	$(toolchain) cargo build --release --locked --target-dir build/cargo
 	@mkdir -p build/bin
-	@for tool in mkfs-udfrs fsck-udfrs mount-udfrs udfrsctl; do \
+	@for tool in mkfs-udfrs fsck-udfrs mount-udfrs udfrs-fuse udfrsctl; do \
 		cp -uf build/cargo/release/$$tool build/bin/$$(echo $$tool | tr - .) || exit; \
 	done
 

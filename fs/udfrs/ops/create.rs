@@ -16,9 +16,6 @@ use crate::{
 use kernel::{alloc::flags::GFP_KERNEL_ACCOUNT, prelude::*};
 use kernel_fs::inode::{LinkTarget, Type, Unhashed};
 
-/// The largest major or minor number that `udf` can record, and so the largest in use.
-const DEVICE_NUMBER_MAX: u32 = 255;
-
 impl From<Type> for Kind {
     fn from(kind: Type) -> Self {
         match kind {
@@ -67,11 +64,7 @@ pub(super) fn create<'a>(
     };
     let mount = inode::mount(dir);
     let link = match kind {
-        Type::Block(major, minor) | Type::Character(major, minor)
-            if major.max(minor) > DEVICE_NUMBER_MAX =>
-        {
-            return Err(EINVAL)
-        }
+        _ if !Kind::from(kind).is_recordable() => return Err(EINVAL),
         Type::Symlink => {
             // The link reads from the start as it will after the next mount.
             let recorded = symlink::encode(target, mount.charset());

@@ -47,6 +47,18 @@ pub enum Kind {
     Socket,
 }
 
+impl Kind {
+    /// Tells whether a new file may be of this kind. `udf` has 8 bits for each device number.
+    pub fn is_recordable(self) -> bool {
+        match self {
+            Self::BlockDevice(major, minor) | Self::CharacterDevice(major, minor) => {
+                major.max(minor) <= u8::MAX.into()
+            }
+            _ => true,
+        }
+    }
+}
+
 pub(crate) fn kind_of(entry: &Entry) -> Result<Kind> {
     let numbers = || {
         // Those in a file of attributes are read when the inode is loaded.

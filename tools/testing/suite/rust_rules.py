@@ -7,7 +7,10 @@ from pathlib import Path
 
 MODULE = Path("fs/udfrs")
 # The ioctls of the tools that no library offers.
-IOCTLS = {Path("tools/udfrs/src/store", name) for name in ("partitions.rs", "sg_io.rs")}
+IOCTLS = {
+    Path("tools/udfrs/src", name)
+    for name in ("store/partitions.rs", "store/sg_io.rs", "bin/fuse/alone.rs", "bin/fuse/lease.rs")
+}
 
 # The core, from the bottom up. Each layer may name only those before it.
 CORE = (

@@ -46,6 +46,47 @@ pub fn apply_mode(value: &mut [u8], mode: u16) {
     }
 }
 
+/// Tells whether Linux would take `value` as an ACL.
+pub fn is_valid(value: &[u8]) -> bool {
+    let Some(entries) = entries(value) else {
+        return false;
+    };
+    let count = |wanted| entries.iter().filter(|&&(tag, _)| tag == wanted).count();
+    let (named, masks) = (count(NAMED_USER) + count(NAMED_GROUP), count(MASK));
+    entries.is_empty()
+        || [OWNER, GROUP, OTHER].map(count) == [1; 3]
+            && (named.min(1)..=1).contains(&masks)
+            && entries.len() == 3 + named + masks
+            && entries.is_sorted_by_key(|&(tag, _)| tag)
+            && entries.iter().all(|&(_, permissions)| permissions <= 7)
+}
+
+/// Tells whether the valid ACL `value` has entries besides those that mirror a mode.
+pub fn says_more_than_a_mode(value: &[u8]) -> bool {
+    value.len() > HEADER.len() + 3 * ENTRY_SIZE
+}
+
+/// `mode`, with the permissions that the valid access ACL `value` stands for.
+pub fn mode_with(value: &[u8], mode: u16) -> u16 {
+    // The mask follows the group, and takes its place.
+    (entries(value).unwrap_or_default().into_iter()).fold(mode, |mode, (tag, permissions)| {
+        let shift = match tag {
+            OWNER => 6,
+            GROUP | MASK => 3,
+            OTHER => 0,
+            _ => return mode,
+        };
+        (mode & !(7 << shift)) | (permissions << shift)
+    })
+}
+
+/// The mode and the access ACL of a file that is made with `mode` under the valid ACL `default`.
+pub fn inherit(default: &[u8], mode: u16) -> (u16, Option<Vec<u8>>) {
+    let (mode, mut access) = (mode & mode_with(default, mode), default.to_vec());
+    apply_mode(&mut access, mode);
+    (mode, says_more_than_a_mode(default).then_some(access))
+}
+
 /// The mode for a file whose access ACL cannot be read.
 pub fn owner_only(mode: u16) -> u16 {
     mode & !0o077

@@ -2,9 +2,9 @@
 
 //! Opening an image, a disk or a disc for the engine, with the options and rules of the module.
 
-use crate::store::{Drive, Hosted, Log, Source};
+use crate::store::{attribute, Drive, Hosted, Log, Source};
 use anyhow::Result;
-use std::{path::Path, rc::Rc};
+use std::{fs, path::Path, rc::Rc};
 use udfrs_core::{
     engine::{
         open_volume,
@@ -72,6 +72,11 @@ impl Mounted {
         // A disc that can take nothing says so first.
         if let Some(optical) = self.drive.optical() {
             optical.disc().check_writable()?;
+        }
+        let flag =
+            (self.drive.file().metadata()).and_then(|found| fs::read(attribute(&found, "ro")));
+        if flag.is_ok_and(|flag| flag.starts_with(b"1")) {
+            return Err(Error::read_only("the device is write-protected"));
         }
         self.mount.start_writing(settings.policy(false))
     }

@@ -154,11 +154,13 @@ impl Drive {
         Self::new((options.read(true).custom_flags(flags.bits() as i32)).open(path)?)
     }
 
-    /// The same, and keeps the tools from writing to an image meanwhile.
+    /// The same, and keeps others from writing to it meanwhile.
     pub fn open_to_keep(path: &Path) -> io::Result<Self> {
         let drive = Self::open(path)?;
         if drive.file.metadata()?.is_file() {
             claim::lock(&drive.file, true)?;
+        } else {
+            drive.exclusive.set(Some(claim::exclusive(path)?));
         }
         Ok(drive)
     }
@@ -166,44 +168,48 @@ impl Drive {
     /// Opens `path` for writing. Fails with [`io::ErrorKind::ResourceBusy`] if it is mounted or
     /// otherwise in use.
     pub fn open_writable(path: &Path) -> io::Result<Self> {
-        // Without O_CREAT, this claims a block device and means nothing for a file.
-        let mut flags = rustix::fs::OFlags::EXCL;
+        let mut flags = rustix::fs::OFlags::empty();
         if let Some(drive) = path.metadata().ok().filter(is_optical) {
             // Linux does not apply the read-only flag to raw commands, so check it here.
             if fs::read(attribute(&drive, "ro")).is_ok_and(|flag| flag.starts_with(b"1")) {
-                return Err(io::Error::other(
+                return Err(io::Error::new(
+                    io::ErrorKind::ReadOnlyFilesystem,
                     "the drive cannot record, or is set read-only",
                 ));
             }
             // Without O_NONBLOCK, Linux refuses to open most recordable discs for writing.
             flags |= rustix::fs::OFlags::NONBLOCK;
         }
+        let is_device = path.metadata()?.file_type().is_block_device();
+        let exclusive = is_device.then(|| claim::exclusive(path)).transpose()?;
         let mut options = OpenOptions::new();
-        options.custom_flags(flags.bits() as i32);
-        let file = match options.read(true).write(true).open(path) {
-            Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
-                return Err(claim::in_use("mounted, or otherwise in use"))
-            }
-            file => file?,
-        };
-        let _claims = claim::claim(&file)?;
-        if file.metadata()?.is_file() {
-            return Ok(Self {
-                _claims,
-                ..Self::new(file)?
-            });
-        }
-        let shared = flags.difference(rustix::fs::OFlags::EXCL).bits() as i32;
+        let file = (options
+            .read(true)
+            .write(true)
+            .custom_flags(flags.bits() as i32))
+        .open(path)?;
         Ok(Self {
-            _claims,
-            exclusive: Some(file).into(),
-            ..Self::new(options.custom_flags(shared).open(path)?)?
+            exclusive: exclusive.into(),
+            _claims: claim::claim(&file)?,
+            ..Self::new(file)?
         })
     }
 
-    /// Lets go of a block device, so that a mount can claim it instead.
-    pub fn hand_over(&self) {
-        self.exclusive.take();
+    /// Lets go of the block device at `path`, so that `mount` can claim it instead. If that gives
+    /// nothing, it is claimed again.
+    pub fn hand_over<T>(
+        &self,
+        path: &Path,
+        mount: impl FnOnce() -> Option<T>,
+    ) -> io::Result<Option<T>> {
+        if self.exclusive.take().is_none() {
+            return Ok(None);
+        }
+        let mounted = mount();
+        if mounted.is_none() {
+            self.exclusive.set(Some(claim::exclusive(path)?));
+        }
+        Ok(mounted)
     }
 
     /// Opens `path` to change the volume on it, which must not be in use.

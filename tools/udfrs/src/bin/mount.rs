@@ -4,12 +4,17 @@
 //!
 //! mount(8) sets up a loop device only for the types that libblkid knows, and does not show what a
 //! driver has to say about a mount that succeeds. This adds both, and leaves all the rest to
-//! mount(8), which it runs again without helpers.
+//! mount(8), which it runs again without helpers. If the kernel has no udfrs, it runs udfrs-fuse.
 
 #![forbid(unsafe_code)]
 
 use anyhow::{ensure, Context, Result};
+use rustix::{
+    io::Errno,
+    mount::{fsopen, FsOpenFlags},
+};
 use std::{
+    env,
     ffi::{OsStr, OsString},
     fs::{self, File},
     io::{self, Read, Seek, SeekFrom, Write},
@@ -82,11 +87,34 @@ fn must_be_writable() -> bool {
     })
 }
 
+/// Tells whether the kernel has no udfrs, and can load none.
+fn lacks_module() -> bool {
+    match fsopen("udfrs", FsOpenFlags::FSOPEN_CLOEXEC) {
+        Ok(_) => false,
+        Err(Errno::NODEV) => true,
+        // An ordinary user may not ask in that way.
+        Err(_) => {
+            let types = fs::read_to_string("/proc/filesystems").unwrap_or_default();
+            let mut find = Command::new("/sbin/modprobe");
+            find.args(["--dry-run", "--quiet", "udfrs"]);
+            !types.contains("\tudfrs\n") && !find.status().is_ok_and(|status| status.success())
+        }
+    }
+}
+
 /// The image that mount(8) has put behind the loop `device`, if it is one.
 fn image_behind(device: &Path) -> Option<PathBuf> {
     let found = device.metadata().ok()?;
     let line = fs::read(store::attribute(&found, "loop/backing_file")).ok()?;
     Some(OsStr::from_bytes(line.strip_suffix(b"\n")?).into())
+}
+
+/// The start of a command that runs in another mount `namespace`.
+fn in_namespace(namespace: &Path) -> Command {
+    let (mut command, mut option) = (Command::new("nsenter"), OsString::from("--mount="));
+    option.push(namespace);
+    command.arg(option);
+    command
 }
 
 impl Arguments {
@@ -105,10 +133,8 @@ impl Arguments {
         let Some(namespace) = &self.namespace else {
             return self.source.is_file();
         };
-        let mut option = OsString::from("--mount=");
-        option.push(namespace);
-        let mut test = Command::new("nsenter");
-        test.arg(option).args(["test", "-f"]).arg(&self.source);
+        let mut test = in_namespace(namespace);
+        test.args(["test", "-f"]).arg(&self.source);
         test.status().is_ok_and(|status| status.success())
     }
 
@@ -135,6 +161,40 @@ impl Arguments {
         }
         mount.args(self.has_option("ro").then_some("-r"));
         Ok(())
+    }
+
+    /// Mounts through FUSE, and returns the exit status.
+    fn run_fuse(&self) -> Result<u8> {
+        writeln!(
+            io::stderr(),
+            "mount.udfrs: the kernel has no udfrs; using udfrs-fuse"
+        )?;
+        if self.fake {
+            return Ok(0);
+        }
+        // mount(8) passes no PATH on.
+        let own = env::current_exe()?;
+        let mut places = ["udfrs-fuse", "../bin/udfrs-fuse"]
+            .into_iter()
+            .map(|at| own.with_file_name(at));
+        let program = places
+            .find(|at| at.exists())
+            .context("udfrs-fuse is not installed")?;
+        let mut fuse = Command::new(&program);
+        if let Some(namespace) = &self.namespace {
+            fuse = in_namespace(namespace);
+            fuse.arg(program);
+        }
+        fuse.args(self.sloppy.then_some("-s"));
+        fuse.args(must_be_writable().then_some("-w"));
+        // mount(8) names only what it forbids.
+        fuse.args(rustix::process::getuid().is_root().then_some("-osuid,dev"));
+        fuse.arg("-o")
+            .arg(&self.options)
+            .arg("--")
+            .args([&self.source, &self.target]);
+        let status = fuse.status().context("cannot run udfrs-fuse")?;
+        Ok(if status.success() { 0 } else { FAILURE })
     }
 
     fn command(&self) -> Result<Command> {
@@ -205,6 +265,9 @@ fn show_warnings(mut log: File, target: &Path) -> io::Result<()> {
 }
 
 fn run(arguments: Arguments) -> Result<u8> {
+    if !arguments.has_option("remount") && lacks_module() {
+        return arguments.run_fuse();
+    }
     let mut mount = arguments.command()?;
     let log = kernel_log();
     let status = mount.status().context("cannot run mount")?;

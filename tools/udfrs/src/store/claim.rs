@@ -28,7 +28,7 @@ use std::{
 /// The unit of `start` and `size` in sysfs.
 const SYSFS_SECTOR: u64 = 512;
 
-pub(super) fn in_use(how: &str) -> io::Error {
+fn in_use(how: &str) -> io::Error {
     io::Error::new(io::ErrorKind::ResourceBusy, format!("it is {how}"))
 }
 
@@ -103,6 +103,17 @@ impl Window {
     }
 }
 
+/// Claims the block device at `path` for as long as the result is open.
+pub(super) fn exclusive(path: &Path) -> io::Result<File> {
+    // A drive without a disc must not be waited for.
+    let flags = (OFlags::EXCL | OFlags::NONBLOCK).bits() as i32;
+    let opened = File::options().read(true).custom_flags(flags).open(path);
+    opened.map_err(|error| match error.kind() {
+        io::ErrorKind::ResourceBusy => in_use("mounted, or otherwise in use"),
+        _ => error,
+    })
+}
+
 /// Locks all of an image, as QEMU does, until the last copy of `file` is closed. Readers share it.
 pub(super) fn lock(file: &File, is_shared: bool) -> io::Result<()> {
     let all = libc::flock {
@@ -130,8 +141,8 @@ pub(super) fn lock(file: &File, is_shared: bool) -> io::Result<()> {
     Err(in_use("in use: another program has locked it"))
 }
 
-/// Fails if anything else uses the bytes of `file`, which was opened with `O_EXCL`. Nothing can
-/// start to while `file` and the result are open.
+/// Fails if anything else uses the bytes of `file`, which is an image or has been claimed. Nothing
+/// can start to while `file` and the result are open.
 pub(super) fn claim(file: &File) -> io::Result<Vec<File>> {
     let found = file.metadata()?;
     if found.is_file() {
