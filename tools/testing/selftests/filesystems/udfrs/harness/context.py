@@ -16,6 +16,7 @@ from craft.volume import Volume
 from . import settings
 from .checks import Skip, equal
 from .devices import Disk, Mapped
+from .fuse import FuseMount
 from .mounts import MNT_DETACH, Mount, Refused
 from .programs import locate, mkudffs, run
 from .recorder import Disc, Drive
@@ -32,6 +33,7 @@ class Context:
         self.disks, self.mapped_devices, self.mounts = [], [], []
         self.drives, self.discs = [], []
         self.notes, self.messages = [], []
+        self.through_fuse = settings.fuse
         self.kmsg = os.open("/dev/kmsg", os.O_RDONLY | os.O_NONBLOCK)
         os.lseek(self.kmsg, 0, os.SEEK_END)
 
@@ -43,6 +45,11 @@ class Context:
     def beyond_udf(self):
         if not self.udfrs:
             raise Skip(f"{settings.driver} does not do this")
+
+    def use_fuse(self):
+        """Has each mount that names no driver go through udfrs-fuse."""
+        self.beyond_udf()
+        self.through_fuse = True
 
     def note(self, text):
         self.notes.append(text)
@@ -101,9 +108,15 @@ class Context:
 
     def mount(self, device, options="ro", driver=None):
         """Mounts a disk, a mapped device, a drive or a device node."""
-        driver = driver or settings.driver
-        source = device if isinstance(device, str) else device.node
-        mount = Mount(self.directory(), driver, source, options)
+        is_fuse, driver = self.through_fuse and not driver, driver or settings.driver
+        if is_fuse and isinstance(device, Disk) and not device.loop:
+            source = device.path
+        else:
+            source = device if isinstance(device, str) else device.node
+        if is_fuse:
+            mount = FuseMount(self.directory(), source, f"suid,dev,{options}")
+        else:
+            mount = Mount(self.directory(), driver, source, options)
         self.mounts.append(mount)
         if "ro" not in options.split(",") and source is not device:
             device.disk.written |= driver == "udfrs"
@@ -175,7 +188,9 @@ class Context:
             self.messages.append(record.partition(";")[2].split("\n")[0])
 
     def driver_log(self):
-        return [line for line in self.kernel_log() if "udf" in line.lower()]
+        served = [mount.lines() for mount in self.mounts if isinstance(mount, FuseMount)]
+        lines = itertools.chain(self.kernel_log(), *served)
+        return [line for line in lines if "udf" in line.lower()]
 
     def verify(self):
         """What must hold at the end of every test."""

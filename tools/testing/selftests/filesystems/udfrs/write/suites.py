@@ -65,7 +65,11 @@ if settings.soak:
 @cases(FSX, RARE)
 def fsx(t, case):
     kind, block_size, length, operation = case
-    disk, mount = kind.fresh(t, block_size, 32768 * block_size)
+    run_fsx(t, kind, block_size, 32768 * block_size, length, operation)
+
+
+def run_fsx(t, kind, block_size, size, length, operation):
+    disk, mount = kind.fresh(t, block_size, size)
     configuration = t.path()
     configuration.write_text(FSX_CONFIGURATION % (length, operation, t.udfrs, 2 * t.udfrs))
     count = settings.scale(2000, 50_000)
