@@ -30,6 +30,7 @@ class Guest(NamedTuple):
 PARTS = {
     "slow": Guest(cpus=2),
     "latency": Guest(cpus=2),
+    "fuse": Guest(cpus=2),
     "footprint": Guest(disk_gib=2),
     "aging": Guest(),
     "optical": Guest(cpus=2),

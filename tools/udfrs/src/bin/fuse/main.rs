@@ -105,6 +105,8 @@ fn run(arguments: Arguments) -> Result<u8> {
     });
     let service = service.with_context(|| escape_path(&arguments.source))?;
     let attached = attach::attach(&service, &source, &directory, &options)
+        // A drive may have been made ready to write.
+        .inspect_err(|_| _ = service.with(Server::close))
         .with_context(|| escape_path(&arguments.directory))?;
     if !arguments.foreground {
         log::to_syslog();
