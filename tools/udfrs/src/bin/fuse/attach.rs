@@ -144,11 +144,6 @@ pub fn attach(
 }
 
 impl Point {
-    /// Has the kernel hand over what programs have stored through mappings.
-    pub fn drain(&self) -> io::Result<()> {
-        Ok(rustix::fs::syncfs(File::open(&self.directory)?)?)
-    }
-
     /// Unmounts, even if programs still have files open.
     pub fn detach(&mut self) -> io::Result<()> {
         match &mut self.unmounter {

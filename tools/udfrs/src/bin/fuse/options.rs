@@ -67,19 +67,26 @@ fn known_id(id: u32) -> Option<u32> {
 impl Options {
     /// Parses a list with commas. If `sloppy`, it skips what it does not know.
     pub fn parse(list: &str, sloppy: bool) -> Result<Self> {
+        let (uid, gid) = (rustix::process::geteuid(), rustix::process::getegid());
         let mut options = Self {
             core: options::Options::default(),
             charset: &Utf8,
             read_only: false,
             flags: MountFlags::NOSUID | MountFlags::NODEV,
             // What root mounts is for everyone, as with the module.
-            users: if rustix::process::geteuid().is_root() {
+            users: if uid.is_root() {
                 SessionACL::All
             } else {
                 SessionACL::Owner
             },
             auto_unmount: false,
         };
+        // Whoever may write the image can change any file, so owners would only be in the way.
+        if !uid.is_root() {
+            let takes = |ignored| !list.split(',').any(|option| option == ignored);
+            options.core.settings.uid.forced = takes("uid=ignore").then_some(uid.as_raw());
+            options.core.settings.gid.forced = takes("gid=ignore").then_some(gid.as_raw());
+        }
         for option in list.split(',') {
             let (name, value) = option.split_once('=').unzip();
             let name = name.unwrap_or(option);

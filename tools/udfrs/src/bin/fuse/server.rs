@@ -137,6 +137,12 @@ impl Server {
         }
     }
 
+    /// The inodes of which the kernel may have changed pages.
+    pub fn changeable_inodes(&self) -> Vec<INodeNo> {
+        let known = self.known.keys().copied();
+        known.filter(|_| !self.options.read_only).collect()
+    }
+
     pub fn usage(&mut self) -> Answer<Usage> {
         if let Some(usage) = self.mount.engine().usage().or(self.usage) {
             return Ok(usage);

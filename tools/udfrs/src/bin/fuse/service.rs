@@ -9,6 +9,7 @@ use crate::{
     server::Server,
 };
 use anyhow::Result;
+use fuser::Notifier;
 use nix::sys::signal::{SigSet, Signal};
 use rustix::event::{poll, PollFd, PollFlags, Timespec};
 use std::{
@@ -73,12 +74,15 @@ impl Service {
         }
     }
 
-    fn take_signals(&self, signals: SigSet, fuse: &OwnedFd, mut point: Point) {
+    fn take_signals(&self, signals: SigSet, fuse: &OwnedFd, kernel: &Notifier, mut point: Point) {
         while signals.wait() == Ok(Signal::SIGIO) {
             (self.lock()).with(|server| server.yield_image(has_ended(fuse)));
         }
-        // Neither failure is about the volume.
-        let _ = point.drain();
+        // The kernel writes back what was stored through mappings before it drops those pages.
+        for number in self.with(|server| server.changeable_inodes()) {
+            // It fails for an inode that has gone since.
+            let _ = kernel.inval_inode(number, 0, 0);
+        }
         let is_whole = self.with(Server::close);
         if let Err(error) = point.detach() {
             log::warn(format_args!("cannot unmount: {error}"));
@@ -101,10 +105,10 @@ impl Service {
         ]);
         signals.thread_block()?;
         let (timer, listener) = (self.clone(), self.clone());
-        let fuse = session.as_fd().try_clone_to_owned()?;
+        let (fuse, kernel) = (session.as_fd().try_clone_to_owned()?, session.notifier());
         self.with(Server::want_lease);
         thread::spawn(move || timer.keep_time());
-        thread::spawn(move || listener.take_signals(signals, &fuse, point));
+        thread::spawn(move || listener.take_signals(signals, &fuse, &kernel, point));
         let served = session.run();
         let is_whole = self.with(Server::close);
         served?;

@@ -132,7 +132,7 @@ def changes_are_committed_unasked(t):
 
     def is_there():
         report = run("fsck.udfrs", "-n", t.pulled(disk).path, status=(0, 4))
-        return "clean, 1 file" in report
+        return ": clean, 1 file" in report
 
     eventually(is_there, "a clean volume with the file")
     holds(t, t.copy(disk))

@@ -10,7 +10,7 @@ KINDS = {
     "plain": FAULT_KINDS["plain"],
     "metadata": FAULT_KINDS["2.60-duplicate"],
     "sparable": FAULT_KINDS["sparable"],
-    "vat": FAULT_KINDS["vat-image"],
+    "vat": FAULT_KINDS["dvd+r"],
     **{name: FAULT_KINDS[name] for name in ("cd-rw", "bd-re", "bd-r", "bd-r-pow")},
 }
 
@@ -41,7 +41,7 @@ def fsx(t, kind):
     suites.run_fsx(t, kind, 2048, (256 if kind.write_once else 64) << 20, 262144, 100_000)
 
 
-@cases(KINDS, besides("plain", "vat", "bd-r"))
+@cases(KINDS, besides("plain", "vat"))
 def against_tmpfs(t, kind):
     t.use_fuse()
     model.against_tmpfs(t, (kind, 2048, "embedded"))

@@ -113,6 +113,9 @@ class Context:
             source = device.path
         else:
             source = device if isinstance(device, str) else device.node
+        if self.through_fuse and driver == "udf" and isinstance(device, Drive):
+            # Linux does not see a disc grow.
+            device.reinsert()
         if is_fuse:
             mount = FuseMount(self.directory(), source, f"suid,dev,{options}")
         else:
