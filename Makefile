@@ -18,6 +18,28 @@ series := $(addprefix -,$(UDFRS_KERNEL))
 kbuild = mkdir -p build/$2 && MAKEFLAGS= $3 make -j$(jobs) --no-print-directory \
 	-C "$1" M="$(CURDIR)" MO="$(CURDIR)/build/$2" modules
 
+user_tools := udfrs-fuse udfrsctl
+tools := mkfs.udfrs fsck.udfrs mount.udfrs $(user_tools)
+release := build/cargo/release
+# Cargo allows no dot in a program's name.
+built = $(release)/$(subst .,-,$1)
+
+# Debian's zsh has one directory for its packages, and another for /usr/local.
+zsh_functions := zsh/$(if $(filter /usr,$(PREFIX)),vendor-completions,site-functions)
+define install_completions
+install -D -m 644 /dev/null "$(DESTDIR)$(PREFIX)/share/$3"
+$(call built,$1) --completions $2 >"$(DESTDIR)$(PREFIX)/share/$3"
+endef
+
+# An ordinary user's path has no sbin.
+define install_tool
+install -D $(call built,$1) "$(DESTDIR)$(PREFIX)/$(if $(filter $1,$(user_tools)),bin,sbin)/$1"
+$(call install_completions,$1,bash,bash-completion/completions/$1)
+$(call install_completions,$1,zsh,$(zsh_functions)/_$1)
+$(call install_completions,$1,fish,fish/vendor_completions.d/$1.fish)
+
+endef
+
 # For the shell to expand, so that any file name is safe.
 export IMG OPTIONS
 export PYTHONDONTWRITEBYTECODE := 1
@@ -55,21 +77,15 @@ clippy-module:
 	$(call kbuild,$(call kernel_build,stock),clippy,$(toolchain)) \
 		CLIPPY=1 KRUSTFLAGS=-Dwarnings KCFLAGS=-Werror
 
-# Cargo allows no dot in a program's name.
 tools:
-	$(toolchain) cargo build --release --locked --target-dir build/cargo
+	RUSTC_WORKSPACE_WRAPPER="$(CURDIR)/$(vm)/link-statically" \
+		$(toolchain) cargo build --release --locked --target-dir build/cargo
 	@mkdir -p build/bin
-	@for tool in mkfs-udfrs fsck-udfrs mount-udfrs udfrs-fuse udfrsctl; do \
-		cp -uf build/cargo/release/$$tool build/bin/$$(echo $$tool | tr - .) || exit; \
-	done
+	@$(foreach tool,$(tools),cp -uf $(call built,$(tool)) build/bin/$(tool) &&) :
 
 # Under sudo, a build would fill a second cache, and leave root's files in the checkout.
 install: $(if $(and $(SUDO_USER),$(wildcard build/bin/*)),,tools)
-	@build/bin/mkfs.udfrs --version >/dev/null 2>&1 || { \
-		echo "The tools are built for Debian 13, and do not start here." \
-		     "Use 'cargo install --locked --path tools/udfrs'." >&2; \
-		exit 1; }
-	install -D -m 755 -t "$(DESTDIR)$(PREFIX)/sbin" build/bin/*
+	$(foreach tool,$(tools),$(call install_tool,$(tool)))
 	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/share/man/man8" tools/udfrs/man/*.8
 	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/lib/udev/rules.d" tools/udfrs/udev/*.rules
 ifeq ($(PREFIX),/usr/local)
@@ -150,8 +166,8 @@ distclean: clean
 
 help:
 	@echo 'make [KDIR=dir]      build build/udfrs.ko and the tools in build/bin'
-	@echo 'make install         install the tools, their manual pages and the udev rules (PREFIX, DESTDIR)'
-	@echo 'make deb             build the Debian packages in build/deb'
+	@echo 'make install         install the tools, with manual pages, completions and udev rules (PREFIX, DESTDIR)'
+	@echo 'make deb             build the Debian source and binary packages in build/deb'
 	@echo 'make install-tree    add udfrs to the kernel source in KDIR'
 	@echo 'make run [IMG=file]  mount IMG, or a sample, in QEMU and list it; IMG is never changed'
 	@echo 'make shell IMG=file  the same, then a prompt; OPTIONS=rw makes IMG writable'

@@ -97,6 +97,16 @@ class Runner(unittest.TestCase):
         self.assertEqual(result.returncode, 2)
         self.assertIn(b"missing is not a readable file", result.stderr)
 
+    def test_installed_tools_start_on_the_host(self):
+        install = ["make", "-sC", CHECKOUT, "install", f"PREFIX={self.scratch}"]
+        subprocess.run(install, check=True, capture_output=True)
+        tools = list(self.scratch.glob("*bin/*"))
+        self.assertEqual(len(tools), len(list(CHECKOUT.glob("build/bin/*"))))
+        for tool in tools:
+            self.assertIn(tool.name, subprocess.check_output([tool, "--version"], text=True))
+            script = self.scratch / "share/bash-completion/completions" / tool.name
+            self.assertIn("--version", script.read_text())
+
     def test_make_run_shows_a_sample(self):
         result = make_run()
         self.assertEqual(result.returncode, 0, result.stderr)

@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the three programs share in how they are called and what they show.
+//! What the programs share in how they are called and what they show.
 
 use crate::disc::Locator;
+use clap_complete::Shell;
 use std::{
     cell::Cell,
     fmt,
@@ -70,9 +71,26 @@ fn is_from_drive(error: &(dyn std::error::Error + 'static)) -> bool {
     command.is_some() || error.is::<mmc::Fault>()
 }
 
+/// The shell that is named, if the whole command line is `--completions SHELL`.
+fn shell_to_complete() -> Option<Shell> {
+    match &std::env::args_os().collect::<Vec<_>>()[..] {
+        [_, option, shell] if option == "--completions" => shell.to_str()?.parse().ok(),
+        _ => None,
+    }
+}
+
+fn print_completions(shell: Shell, mut command: clap::Command) -> io::Result<()> {
+    let (name, mut script) = (command.get_name().to_owned(), Vec::new());
+    clap_complete::generate(shell, &mut command, name, &mut script);
+    io::stdout().write_all(&script)
+}
+
 /// Parses the command line and calls `run`. A bad command line exits with `usage`, and any
 /// other error with `failure`.
 pub fn main<A: clap::Parser>(usage: u8, failure: u8, run: fn(A) -> anyhow::Result<u8>) -> ExitCode {
+    if let Some(shell) = shell_to_complete() {
+        return ExitCode::from(print_completions(shell, A::command()).map_or(failure, |()| 0));
+    }
     let arguments = match A::try_parse() {
         Ok(arguments) => arguments,
         Err(error) => {
