@@ -10,7 +10,8 @@ vm := tools/testing/vm
 toolchain := $(vm)/toolchain
 suite := /usr/bin/python3 tools/testing/suite/run.py
 jobs := $(shell nproc)
-kernel_build = $(shell $(vm)/cached $1)/build
+# For the shell to expand, once the set-up has chosen a kernel.
+kernel_build = $$($(vm)/cached $1)/build
 # Each series of kernel has a directory, so that a change of UDFRS_KERNEL rebuilds nothing.
 series := $(addprefix -,$(UDFRS_KERNEL))
 
@@ -63,7 +64,8 @@ endif
 
 build/stock/udfrs.ko: FORCE
 	@$(vm)/setup kernel
-	$(call kbuild,$(call kernel_build,stock),stock$(series),$(toolchain))
+	$(call kbuild,$(call kernel_build,stock),stock$(series),$(toolchain)) || \
+		$(vm)/blame-kernel
 	@mkdir -p $(@D)
 	$(toolchain) strip --strip-debug -o $@ build/stock$(series)/fs/udfrs/udfrs.ko
 
@@ -74,7 +76,7 @@ build/debug/udfrs.ko: FORCE
 
 clippy-module:
 	@$(vm)/setup kernel
-	$(call kbuild,$(call kernel_build,stock),clippy,$(toolchain)) \
+	$(call kbuild,$(call kernel_build,stock),clippy,flock build/clippy $(toolchain)) \
 		CLIPPY=1 KRUSTFLAGS=-Dwarnings KCFLAGS=-Werror
 
 tools:
@@ -109,7 +111,10 @@ setup:
 	@$(vm)/setup kernel guest
 
 test: setup
-	@$(suite) lint native harness kselftests
+	@printf '%s\0' '$(suite) harness kselftests native lint' \
+		'chrt --idle 0 $(toolchain) cargo test --workspace --locked --no-run >/dev/null 2>&1; \
+		chrt --idle 0 $(suite) lint --names clippy clippy_module >/dev/null 2>&1; :' | \
+		xargs -0 -n 1 -P 2 sh -c
 
 lint: setup
 	@$(suite) lint --names $(TESTS)
@@ -138,6 +143,7 @@ test-tree: setup tools
 	@tools/testing/packaging/tree
 
 test-arm64: tools
+	@$(vm)/setup arm64
 	@tools/testing/packaging/arm64
 
 soak: setup tools

@@ -55,6 +55,7 @@ class Machine:
     memory: int
     cpus: int
     flavour: str
+    bare: bool
     kernel_arguments: list[str]
     kvm: bool
     terminal: bool
@@ -64,7 +65,7 @@ class Machine:
 
         QEMU leaves the files console, stdout, stderr and status there.
         """
-        names = ["root", "guest_image", self.flavour]
+        names = ["root", "bare_image" if self.bare else "guest_image", self.flavour]
         listing = subprocess.check_output([VM_DIR / "cached", *names], text=True)
         root, image, kernel = map(Path, listing.splitlines())
         shares = self._shares(kernel)
@@ -104,14 +105,14 @@ class Machine:
             "overlay/vm/busybox": root / "usr/bin/busybox",
             "overlay/vm/session": VM_DIR / "guest/session",
             "overlay/vm/load-udfrs": VM_DIR / "guest/load-udfrs",
-            "overlay/usr/local/sbin/udfrs-recorder": RECORDER,
-            # mount(8) looks nowhere else.
-            "overlay/usr/sbin/mount.udfrs": build / "bin/mount.udfrs",
             "overlay/etc/modprobe.d/vm.conf": VM_DIR / "guest/modprobe.conf",
             "overlay/vm/udfrs.ko": build / self.flavour / "udfrs.ko",
         }
-        for tool in build.glob("bin/*"):
-            sources[f"overlay/usr/local/sbin/{tool.name}"] = tool
+        if not self.bare:
+            for tool in [RECORDER, *build.glob("bin/*")]:
+                sources[f"overlay/usr/local/sbin/{tool.name}"] = tool
+            # mount(8) looks nowhere else.
+            sources["overlay/usr/sbin/mount.udfrs"] = build / "bin/mount.udfrs"
         for rules in CHECKOUT.glob("tools/udfrs/udev/*.rules"):
             sources[f"overlay/usr/local/lib/udev/rules.d/{rules.name}"] = rules
         for order, module in enumerate((kernel / "boot-modules").read_text().splitlines()):

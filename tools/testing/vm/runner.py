@@ -97,7 +97,8 @@ def parse_arguments() -> argparse.Namespace:
         type=image,
         help="attach as the next of /dev/sr0, /dev/sr1, ...",
     )
-    add(
+    needs = parser.add_mutually_exclusive_group()
+    needs.add_argument(
         "--recorder",
         metavar="PROFILE:FILE",
         action="append",
@@ -105,6 +106,7 @@ def parse_arguments() -> argparse.Namespace:
         type=disc,
         help="attach an emulated recorder as the next /dev/srN; a new FILE is a blank disc",
     )
+    needs.add_argument("--bare", action="store_true", help="leave out the tools and test programs")
     add("--share", metavar="DIR", type=directory, help="make DIR writable at /share")
     add("--memory", metavar="MIB", type=positive, default=2048, help="guest memory (2048)")
     add("--cpus", metavar="N", type=positive, default=2, help="guest processors (2)")
@@ -120,7 +122,9 @@ def parse_arguments() -> argparse.Namespace:
 
 def prepare(machine: Machine, scratch: Path) -> list[str]:
     """Build what is stale, silently unless it fails, and return QEMU's command."""
-    stages = ["debug" if machine.flavour == "debug" else "kernel", "guest"]
+    stages = ["debug" if machine.flavour == "debug" else "kernel"]
+    stages += ["bare" if machine.bare else "guest"]
+    targets = [f"build/{machine.flavour}/udfrs.ko", *([] if machine.bare else ["tools"])]
     if subprocess.call([VM_DIR / "setup", *stages], stdin=subprocess.DEVNULL):
         raise RunError("the set-up failed")
     # A calling make's variables, KDIR above all, are not meant for the guest's module.
@@ -130,7 +134,7 @@ def prepare(machine: Machine, scratch: Path) -> list[str]:
     with (CHECKOUT / "build/run.lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         build = subprocess.run(
-            ["make", "-C", str(CHECKOUT), f"build/{machine.flavour}/udfrs.ko", "tools"],
+            ["make", "-C", str(CHECKOUT), *targets],
             env=environment,
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
@@ -204,6 +208,7 @@ def run(options: argparse.Namespace, scratch: Path) -> int:
         memory=options.memory,
         cpus=options.cpus,
         flavour="debug" if options.debug else "stock",
+        bare=options.bare,
         kernel_arguments=options.append,
         kvm=options.kvm,
         terminal=options.terminal,
