@@ -29,7 +29,6 @@ def parse_arguments():
         default=settings.driver,
         help="the driver under test; udf serves to check the tests themselves",
     )
-    add("--fuse", action="store_true", help="mount through FUSE, whatever a test is meant for")
     add(
         "--prepare",
         type=pathlib.Path,
@@ -55,7 +54,6 @@ def import_tests(names):
 def main():
     arguments = parse_arguments()
     settings.driver, settings.soak, settings.seed = arguments.driver, arguments.soak, arguments.seed
-    settings.fuse = arguments.fuse
     settings.fixtures = arguments.prepare or arguments.fixtures
     sys.stdout.reconfigure(errors="backslashreplace")
     os.umask(0o022)

@@ -33,7 +33,7 @@ class Context:
         self.disks, self.mapped_devices, self.mounts = [], [], []
         self.drives, self.discs = [], []
         self.notes, self.messages = [], []
-        self.through_fuse = settings.fuse
+        self.through_fuse = False
         self.kmsg = os.open("/dev/kmsg", os.O_RDONLY | os.O_NONBLOCK)
         os.lseek(self.kmsg, 0, os.SEEK_END)
 
@@ -109,7 +109,8 @@ class Context:
     def mount(self, device, options="ro", driver=None):
         """Mounts a disk, a mapped device, a drive or a device node."""
         is_fuse, driver = self.through_fuse and not driver, driver or settings.driver
-        if is_fuse and isinstance(device, Disk) and not device.loop:
+        # The tests of crafted disks count their writes, which takes a loop device.
+        if is_fuse and isinstance(device, Disk) and not (device.loop or hasattr(device, "volume")):
             source = device.path
         else:
             source = device if isinstance(device, str) else device.node

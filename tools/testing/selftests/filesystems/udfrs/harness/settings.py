@@ -5,8 +5,6 @@ import os
 import pathlib
 
 driver = "udfrs"
-# Whether udfrs-fuse stands in for the module.
-fuse = False
 soak = False
 # Whether the tests with faults run on every kind of volume, and not just on a few.
 all_faults = False
