@@ -77,6 +77,7 @@ impl Settings {
             windows_names: self.windows_names,
             record: self.record.unwrap_or(record),
             verify: self.verify,
+            withhold_vat: false,
         }
     }
 

@@ -195,15 +195,16 @@ impl Recording {
         volume: &Volume,
         books: Bookkeeping<'_>,
         commit: &mut Commit,
+        withhold_vat: bool,
     ) -> Result<Sealed> {
         let vat = match self.kind {
             Kind::InPlace | Kind::PseudoOverwrite => {
                 self.add_bookkeeping(volume, books, commit)?;
                 None
             }
-            Kind::Vat => Some(self.plan_vat(volume, books, commit)?),
+            Kind::Vat => Some(self.plan_vat(volume, books, commit, withhold_vat)?),
         };
-        self.forced = false;
+        self.forced = withhold_vat && vat.is_some();
         Ok(self.sealed(volume, core::mem::take(commit), vat))
     }
 

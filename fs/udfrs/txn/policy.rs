@@ -23,6 +23,9 @@ pub struct Policy {
     pub record: bool,
     /// Whether packets are read back, unless that is left to the kind of disc.
     pub verify: Option<bool>,
+    /// Whether commits behind a VAT leave the VAT out. They free memory, but nothing of them counts
+    /// before the first commit without this, which makes one generation of them all.
+    pub withhold_vat: bool,
 }
 
 impl Default for Policy {
@@ -34,6 +37,7 @@ impl Default for Policy {
             windows_names: false,
             verify: None,
             record: false,
+            withhold_vat: false,
         }
     }
 }

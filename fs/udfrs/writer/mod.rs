@@ -223,8 +223,9 @@ impl Writer {
             } = self.namespace(volume);
             id_mapping.copy_to(&mut txn, commit)?;
             self.change_metadata(volume, |metadata, txn| metadata.copy_to(txn, commit))?;
+            let withhold_vat = self.policy.withhold_vat;
             let (recording, books) = self.bookkeeping(volume);
-            recording.seal(volume, books, commit)?
+            recording.seal(volume, books, commit, withhold_vat)?
         };
         self.names.clear();
         Ok(sealed)

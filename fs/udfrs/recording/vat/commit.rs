@@ -30,6 +30,8 @@ pub(in crate::recording) struct NewVat {
     entry: Entry,
     frame: VatFrame,
     stamp: Stamp,
+    /// Whether only the table in memory changes, for a later VAT to record.
+    pub(super) withheld: bool,
 }
 
 impl NewVat {
@@ -72,6 +74,7 @@ impl NewVat {
             entry,
             frame: *frame,
             stamp,
+            withheld: false,
         })?)
     }
 
@@ -87,6 +90,9 @@ impl NewVat {
                 None => NO_BLOCK,
             };
             volume.with_vat(|vat| vat.set(volume, write.block, place))?;
+        }
+        if self.withheld {
+            return Ok(());
         }
         volume.medium.append(|track| self.add_file(volume, track))?;
         volume.with_vat(|vat| vat.uncopied = Some(self.stamp))

@@ -125,10 +125,11 @@ impl Recording {
         volume: &Volume,
         books: Bookkeeping<'_>,
         commit: &mut Commit,
+        withhold: bool,
     ) -> Result<Box<NewVat>> {
         let room = books.allocator.prepare_commit()?;
         let number = self.generation.saturating_add(1);
-        let vat = commit.atomically(|commit| {
+        let mut vat = commit.atomically(|commit| {
             for block in books.allocator.freed().iter().flat_map(|run| run.blocks()) {
                 commit.unmap(block as u32)?;
             }
@@ -137,7 +138,10 @@ impl Recording {
         // The entry of the VAT has that ID.
         books.counts.take_unique_id();
         books.allocator.begin_commit(room);
-        self.generation = number;
+        vat.withheld = withhold;
+        if !withhold {
+            self.generation = number;
+        }
         Ok(vat)
     }
 

@@ -201,6 +201,7 @@ impl Case {
             windows_names: self.has(Switch::WindowsNames),
             record: !self.has(Switch::NoRecord),
             verify: self.has(Switch::Verify).then_some(true),
+            withhold_vat: false,
         }
     }
 
