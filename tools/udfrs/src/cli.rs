@@ -51,6 +51,51 @@ pub fn block_size(text: &str) -> Result<BlockSize, &'static str> {
     size.ok_or("must be 512, 1024, 2048 or 4096")
 }
 
+/// The size of a volume, as the user gives it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Size {
+    /// A bare number.
+    Blocks(u64),
+    /// A number with a unit.
+    Bytes(u64),
+}
+
+impl Size {
+    /// The whole blocks of this `size` in it.
+    pub fn blocks(self, size: BlockSize) -> u64 {
+        match self {
+            Self::Blocks(blocks) => blocks,
+            Self::Bytes(bytes) => size.block_of(bytes).0,
+        }
+    }
+}
+
+impl std::str::FromStr for Size {
+    type Err = &'static str;
+
+    /// Takes the units of truncate(1): 4G and 4GiB count in powers of 1024, and 4.7GB in 1000.
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let bytes = || {
+            let (number, unit) = text.split_at(text.find(|c: char| c.is_ascii_alphabetic())?);
+            let unit = unit.to_ascii_uppercase();
+            let power = "KMGT".find(unit.get(..1)?)? as u32 + 1;
+            let base: u128 = match &unit[1..] {
+                "" | "IB" => 1024,
+                "B" => 1000,
+                _ => return None,
+            };
+            let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+            let digits: u64 = format!("{whole}{fraction}").parse().ok()?;
+            let scale = 10u128.checked_pow(fraction.len() as u32)?;
+            (u128::from(digits) * base.pow(power) / scale)
+                .try_into()
+                .ok()
+        };
+        let size = (text.parse().ok().map(Self::Blocks)).or_else(|| bytes().map(Self::Bytes));
+        size.ok_or("must be a count of blocks, or a size such as 700M, 4G or 4.7GB")
+    }
+}
+
 /// Makes `report` printable as JSON with sorted keys: on one line by `{}`, indented by `{:#}`.
 pub fn json(report: &impl serde::Serialize) -> io::Result<impl fmt::Display> {
     Ok(serde_json::to_value(report)?)

@@ -26,7 +26,7 @@ pub fn address_of(number: u64) -> BlockAddress {
 }
 
 /// A set of numbers.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Runs {
     /// The end of each run, by its start. No two runs touch.
     ends: BTreeMap<u64, u64>,

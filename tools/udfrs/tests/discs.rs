@@ -2,6 +2,8 @@
 
 //! The tools and the drive commands, on the emulated recorder.
 
+#[path = "discs/adding.rs"]
+mod adding;
 mod common;
 #[path = "discs/preparing.rs"]
 mod preparing;
@@ -140,7 +142,10 @@ impl Recorder {
         let out = tempfile::tempdir().unwrap();
         let (status, said) = outcome(ctl("extract", image.path()).arg(out.path()));
         assert_eq!(status, i32::from(!problems.is_empty()), "{what}: {said}");
-        assert!(contents(out.path()) == contents(top), "{what}");
+        let (found, wanted) = (contents(out.path()), contents(top));
+        let differs = |name: &&String| found.get(*name) != wanted.get(*name);
+        let wrong = found.keys().chain(wanted.keys()).find(differs);
+        assert_eq!(wrong, None, "{what}");
     }
 }
 

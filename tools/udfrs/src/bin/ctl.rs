@@ -15,9 +15,11 @@ use std::{
 };
 use udfrs::{
     check::Options,
-    cli::{self, Progress, Whereabouts},
+    cli::{self, Progress, Size, Whereabouts},
     ctl::{
         browse::Browser,
+        cat::cat,
+        change::{self, Add, Remove},
         close::{close, Closed},
         extract::Extractor,
         generations,
@@ -39,6 +41,7 @@ Examples:
   udfrsctl info disc.iso
   udfrsctl ls -lR disc.iso BDMV
   udfrsctl extract disc.iso out/
+  udfrsctl add disk.img photos --to backup
   udfrsctl label /dev/sdX Holidays
   udfrsctl protect /dev/sdX on
   truncate -s 8G disk.img && udfrsctl grow disk.img
@@ -130,6 +133,32 @@ enum Command {
         #[arg(default_value = "/", help_heading = None)]
         paths: Vec<OsString>,
     },
+    /// Copy files to standard output
+    #[command(after_help = "Example:\n  udfrsctl cat disc.iso notes/todo.txt")]
+    #[command(mut_arg("json", |json| json.hide(true).conflicts_with("paths")))]
+    Cat {
+        #[command(flatten)]
+        target: Target,
+        /// The files on the volume
+        #[arg(required = true, help_heading = None)]
+        paths: Vec<OsString>,
+    },
+    /// Copy files onto the volume if they all fit, and replace those that differ
+    #[command(after_help = "Example:\n  udfrsctl add /dev/sr0 photos --to 2026")]
+    Add {
+        #[command(flatten)]
+        target: Target,
+        #[command(flatten)]
+        request: Add,
+    },
+    /// Remove files from the volume
+    #[command(after_help = "Example:\n  udfrsctl rm -r disk.img backup/old")]
+    Rm {
+        #[command(flatten)]
+        target: Target,
+        #[command(flatten)]
+        request: Remove,
+    },
     /// List the named streams of a file, or copy one to standard output
     #[command(
         after_help = "Example:\n  udfrsctl streams disc.iso photo.tif preview > preview.jpg"
@@ -167,9 +196,9 @@ enum Command {
     Grow {
         #[command(flatten)]
         target: Target,
-        /// The new size in blocks [default: the device's]
+        /// The new size, in blocks or such as 8G [default: the device's]
         #[arg(help_heading = None)]
-        blocks: Option<u64>,
+        size: Option<Size>,
     },
     /// Close the session of a write-once disc, so that any drive can read it
     #[command(after_help = "Example:\n  udfrsctl close /dev/sr0")]
@@ -243,6 +272,9 @@ impl Command {
             Self::Info { target }
             | Self::Ls { target, .. }
             | Self::Extract { target, .. }
+            | Self::Cat { target, .. }
+            | Self::Add { target, .. }
+            | Self::Rm { target, .. }
             | Self::Streams { target, .. }
             | Self::Label { target, .. }
             | Self::Protect { target, .. }
@@ -299,6 +331,13 @@ impl Command {
                 target.print(out, Fact::Complete(complete))?;
                 return Ok(!complete);
             }
+            Self::Cat { paths, .. } => {
+                let browser = Browser::open(device, locator)?;
+                cat(&browser, paths, out)?;
+                return Ok(browser.is_incomplete());
+            }
+            Self::Add { request, .. } => change::run(device, locator, request, target.json, out)?,
+            Self::Rm { request, .. } => change::run(device, locator, request, target.json, out)?,
             Self::Streams { path, name, .. } => {
                 let (mut browser, path) = (Browser::open(device, locator)?, path.as_bytes());
                 match name {
@@ -328,7 +367,7 @@ impl Command {
             Self::History { .. } => {
                 generations::history(&mut Browser::open(device, locator)?, target.json, out)?
             }
-            Self::Grow { blocks, .. } => {
+            Self::Grow { size, .. } => {
                 let progress = Progress::new("names");
                 let show = |done: u64, total: u64| progress.show(done, total);
                 let drive = target.writable()?;
@@ -336,7 +375,7 @@ impl Command {
                     locator,
                     progress: Some(&show),
                 };
-                let (old, new) = grow(&drive, options, *blocks)?;
+                let (old, new) = grow(&drive, options, *size)?;
                 if let Err(error) = drive.reread_partitions() {
                     let _ = writeln!(io::stderr(), "udfrsctl: warning: {error}");
                 }

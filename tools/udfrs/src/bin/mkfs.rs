@@ -15,26 +15,26 @@ use std::{
     process::ExitCode,
 };
 use udfrs::{
-    cli::{self, Progress},
+    cli::{self, Progress, Size},
     mkfs::{
         boot::{self, BootArea},
         disc::{usual_media, Preparation, Recipe},
         layout::{Choices, Layout, Media},
         names::{self, Names, Naming},
-        tree::Tree,
+        tree::{source_date, Tree},
         Plan,
     },
     store::{self, Drive, Optical, Source},
     text::{self, dstring, escape, escape_path},
 };
-use udfrs_core::format::{address::BlockSize, descriptor::access, entry::NO_OWNER, time::Time};
+use udfrs_core::format::{address::BlockSize, descriptor::access, entry::NO_OWNER};
 
 const EXAMPLES: &str = "\
 Examples:
   A stick that Windows, macOS and Linux can use, and that everyone may write to:
     mkfs.udfrs --label Stick --mode 0777 /dev/sdX
-  An empty image of 1 GiB, in blocks of 512 bytes:
-    mkfs.udfrs disk.img 2097152
+  An empty image of 4 GiB:
+    mkfs.udfrs disk.img 4G
   The disc in a recorder, whatever its kind:
     mkfs.udfrs --label Photos /dev/sr0
   A Blu-ray image that is just large enough, and the same each time:
@@ -46,8 +46,8 @@ Examples:
 struct Arguments {
     /// The block device or image file
     device: PathBuf,
-    /// The size in blocks [default: the device's; for a new image, what --from needs]
-    blocks: Option<u64>,
+    /// The size, in blocks or such as 4G [default: the device's; for a new image, what --from needs]
+    size: Option<Size>,
     /// Fill the volume with the files in this directory
     #[arg(long, value_name = "DIR")]
     from: Option<PathBuf>,
@@ -108,20 +108,6 @@ fn mode(text: &str) -> Result<u16, &'static str> {
         .ok()
         .filter(|&mode| mode <= 0o7777);
     mode.ok_or("must be octal, and at most 7777")
-}
-
-/// The time that a reproducible build asks for.
-fn source_date() -> Result<Option<Time>> {
-    let Some(text) = std::env::var_os("SOURCE_DATE_EPOCH").filter(|text| !text.is_empty()) else {
-        return Ok(None);
-    };
-    let seconds = text.to_str().and_then(|text| text.parse().ok());
-    let seconds = seconds.filter(|seconds| (0..=Time::MAX_SECONDS).contains(seconds));
-    let seconds = seconds.context("SOURCE_DATE_EPOCH is not a number of seconds")?;
-    Ok(Some(Time {
-        seconds,
-        nanoseconds: 0,
-    }))
 }
 
 /// A number that depends only on the label and on the names and times in `tree` (FNV-1a).
@@ -328,20 +314,18 @@ fn plan(arguments: &Arguments, drive: Option<&Drive>, found: Option<&Metadata>) 
         (None, _) => 0,
     };
     let room = layout.size.block_of(bytes).0;
+    let wanted = arguments.size.map(|size| size.blocks(layout.size));
     if device.is_some() {
         ensure!(
             !layout.vat || optical.is_some(),
             "a volume with a VAT has to end where its medium does: make an image, and burn that"
         );
-        ensure!(
-            arguments.blocks.unwrap_or(1) <= room,
-            "it has only {room} blocks"
-        );
+        ensure!(wanted.unwrap_or(1) <= room, "it has only {room} blocks");
     }
-    let blocks = arguments.blocks.or((room != 0).then_some(room));
+    let blocks = wanted.or((room != 0).then_some(room));
     ensure!(
         blocks.is_some() || arguments.from.is_some(),
-        "give the number of blocks for the image"
+        "give the size of the image, such as 4G"
     );
 
     let fixed = source_date()?;
@@ -384,7 +368,7 @@ fn record(arguments: &Arguments, plan: &mut Plan, optical: &Optical) -> Result<(
         }
     }
     let recipe = Recipe {
-        blocks: arguments.blocks,
+        blocks: arguments.size.map(|size| size.blocks(plan.layout.size)),
         area: arguments.bootarea.unwrap_or(BootArea::Erase),
         certify: arguments.certify,
     };
@@ -412,13 +396,13 @@ fn write(arguments: &Arguments, plan: &Plan, drive: Option<Drive>) -> Result<()>
     // An older volume that reached to the end of the file leaves nothing else there to keep.
     let was_longer = boot::erase_old_anchors(&drive, plan.bytes()).context("cannot write")?;
     let has_own_length =
-        plan.layout.vat || (is_read_only && (arguments.blocks.is_none() || was_longer));
+        plan.layout.vat || (is_read_only && (arguments.size.is_none() || was_longer));
     let covers_all = plan.layout.size.block_of(drive.size()).0 <= plan.at.sectors;
     if found.is_file() && (has_own_length || covers_all) {
         // Nothing of an old image shows through, so the same input gives the same bytes.
         drive.resize(area.kept())?;
         // Zeros after a VAT are the room for recording more.
-        let is_for_burning = arguments.from.is_some() && arguments.blocks.is_none();
+        let is_for_burning = arguments.from.is_some() && arguments.size.is_none();
         let has_room = plan.layout.vat && !plan.layout.closed && !is_for_burning;
         drive.resize(if has_room {
             plan.layout.size.bytes(plan.at.sectors)

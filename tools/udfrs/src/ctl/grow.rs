@@ -8,6 +8,7 @@
 use super::settings::{change_sequence, edit};
 use crate::{
     check::Options,
+    cli::Size,
     disc::{sequence::Descriptor, space::SpaceKind},
     mkfs::{
         boot,
@@ -134,9 +135,9 @@ fn extend_partition(
     Ok(bitmaps)
 }
 
-/// Grows the volume on `store` to `sectors` sectors, or to the end. Returns the blocks in its
+/// Grows the volume on `store` to the `wanted` size, or to the end. Returns the blocks in its
 /// partition before and after.
-pub fn grow(store: &impl Store, options: Options<'_>, sectors: Option<u64>) -> Result<(u32, u32)> {
+pub fn grow(store: &impl Store, options: Options<'_>, wanted: Option<Size>) -> Result<(u32, u32)> {
     let mut editor = edit(store, options)?;
     let disc = &editor.disc;
     require_unprotected(disc)?;
@@ -149,7 +150,7 @@ pub fn grow(store: &impl Store, options: Options<'_>, sectors: Option<u64>) -> R
         bail!("a volume with several partitions cannot grow");
     };
     let (size, old, old_length) = (disc.size, partition.sectors(), partition.length);
-    let sectors = sectors.unwrap_or(disc.sectors().min(u32::MAX.into()));
+    let sectors = wanted.map_or(disc.sectors().min(u32::MAX.into()), |to| to.blocks(size));
     ensure!(
         sectors <= disc.sectors(),
         "the device has only {} blocks",

@@ -3,6 +3,8 @@
 //! The commands of udfrsctl.
 
 pub mod browse;
+pub mod cat;
+pub mod change;
 pub mod close;
 pub mod extract;
 pub mod generations;

@@ -2,11 +2,14 @@
 
 //! The named streams of a file, including those that are too large for an xattr.
 
-use super::browse::{Browser, Found, NAMING};
+use super::{
+    browse::{Browser, Found, NAMING},
+    cat::write_out,
+};
 use crate::{cli, text::escape};
 use anyhow::{Context, Result};
 use serde::Serialize;
-use std::io::{self, Read, Write};
+use std::io::Write;
 use udfrs_core::{
     dir::Cursor,
     format::{address::BlockAddress, xattr::xattr_in},
@@ -78,12 +81,5 @@ pub fn copy(browser: &mut Browser, path: &[u8], name: &[u8], out: &mut dyn Write
         }
     })?;
     let mut stream = found.with_context(|| format!("{}: no such stream", escape(name)))?;
-    let (size, mut written) = (stream.attributes().size, 0);
-    let mut write = |offset: u64, piece: &[u8]| {
-        io::copy(&mut io::repeat(0).take(offset - written), out)?;
-        written = offset + piece.len() as u64;
-        out.write_all(piece)
-    };
-    browser.read(&mut stream, &mut write)?;
-    Ok(write(size, &[])?)
+    write_out(browser, &mut stream, out)
 }

@@ -229,7 +229,7 @@ pub fn place(tree: &Tree, layout: &Layout) -> Result<(Vec<Place>, Demand, Runs)>
             place.chain = ChainLayout::new(entry.form(), room, size)?.blocks(extents);
             if let Content::Copy(original) = &node.content {
                 if extents + place.chain > limit::DESCRIPTORS {
-                    let (path, cause) = (escape_path(&original.path), limit::past::DESCRIPTORS);
+                    let (path, cause) = (escape_path(original.path()), limit::past::DESCRIPTORS);
                     bail!("{path}: its data and holes go {cause}");
                 }
             }
@@ -372,7 +372,7 @@ impl Plan {
                     let mut next = u64::from(first.block);
                     original.copy(original.data(size).iter(), size, |file, piece| {
                         let blocks = size.blocks(piece.end - piece.start);
-                        out.copy(self.at.partition.start + next, file, &original.path, piece)?;
+                        out.copy(self.at.partition.start + next, file, original.path(), piece)?;
                         next += blocks;
                         copied += blocks;
                         progress(place.entry + copied);
@@ -384,7 +384,7 @@ impl Plan {
                     original.copy(Some(0..1), size, |file, piece| {
                         data.resize(piece.end as usize, 0);
                         (file.read_exact_at(&mut data, 0))
-                            .with_context(|| escape_path(&original.path))
+                            .with_context(|| escape_path(original.path()))
                     })?
                 }
                 _ => (),

@@ -11,11 +11,11 @@ mod files;
 pub mod geometry;
 pub mod layout;
 pub mod names;
-mod original;
+pub mod original;
 mod output;
 mod partition;
 pub mod tree;
-mod xattrs;
+pub mod xattrs;
 
 use crate::{record, runs::Runs, store::Store};
 use anyhow::{ensure, Context, Result};

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A file of the host whose data goes onto a new volume.
+//! A file of the host whose data goes onto a volume.
 
 use crate::{
     runs::{Run, Runs},
@@ -8,13 +8,14 @@ use crate::{
     text::escape_path,
 };
 use anyhow::{ensure, Context, Result};
+use serde::{Deserialize, Serialize};
 use std::{
+    ffi::OsString,
     fs::{File, Metadata},
     io,
     ops::Range,
     os::unix::fs::{MetadataExt, OpenOptionsExt},
-    path::{Path, PathBuf},
-    time::SystemTime,
+    path::Path,
 };
 use udfrs_core::format::address::BlockSize;
 
@@ -24,12 +25,13 @@ const STAT_BLOCK: u64 = 512;
 const PIECE: u64 = 4 << 20;
 
 /// A regular file, as it was when the tree was listed.
+#[derive(Serialize, Deserialize)]
 pub struct Original {
-    pub(super) path: PathBuf,
-    pub(super) length: u64,
+    path: OsString,
+    pub(crate) length: u64,
     /// The bytes that are not to be recorded.
-    pub(super) holes: Runs,
-    modified: SystemTime,
+    holes: Runs,
+    modified: (i64, i64),
 }
 
 /// Opens a file to copy, which must not have been replaced by a link to another.
@@ -39,6 +41,10 @@ fn open(path: &Path) -> io::Result<File> {
         .read(true)
         .custom_flags(flags.bits() as i32)
         .open(path)
+}
+
+fn modified(found: &Metadata) -> (i64, i64) {
+    (found.mtime(), found.mtime_nsec())
 }
 
 impl Original {
@@ -56,12 +62,22 @@ impl Original {
             path: path.into(),
             length,
             holes,
-            modified: found.modified()?,
+            modified: modified(found),
         })
     }
 
+    /// Where it is on the host.
+    pub(crate) fn path(&self) -> &Path {
+        self.path.as_ref()
+    }
+
+    /// Has its holes recorded as zeros.
+    pub(crate) fn fill_holes(&mut self) {
+        self.holes = Runs::default();
+    }
+
     /// The blocks of the file that are not wholly in a hole.
-    pub(super) fn data(&self, size: BlockSize) -> Runs {
+    pub(crate) fn data(&self, size: BlockSize) -> Runs {
         let bytes = self.holes.gaps(0..self.length);
         bytes
             .map(|run| size.block_of(run.start).0..size.blocks(run.end))
@@ -69,14 +85,14 @@ impl Original {
     }
 
     /// Hands `take` the open file and these runs of `blocks`, as pieces of whole blocks but for the last.
-    pub(super) fn copy(
+    pub(crate) fn copy(
         &self,
         blocks: impl IntoIterator<Item = Run>,
         size: BlockSize,
         mut take: impl FnMut(&File, Range<u64>) -> Result<()>,
     ) -> Result<()> {
-        let name = || escape_path(&self.path);
-        let file = open(&self.path).with_context(name)?;
+        let name = || escape_path(self.path());
+        let file = open(self.path()).with_context(name)?;
         for run in blocks {
             let end = size.bytes(run.end).min(self.length);
             for offset in (size.bytes(run.start)..end).step_by(PIECE as usize) {
@@ -84,7 +100,7 @@ impl Original {
             }
         }
         let found = file.metadata()?;
-        let holes_may_have_moved = !self.holes.is_empty() && found.modified()? != self.modified;
+        let holes_may_have_moved = !self.holes.is_empty() && modified(&found) != self.modified;
         ensure!(
             found.len() == self.length && !holes_may_have_moved,
             "{}: it changed while it was copied",

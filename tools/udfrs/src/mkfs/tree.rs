@@ -7,7 +7,9 @@ use crate::text::escape_path;
 use anyhow::{bail, ensure, Context, Result};
 use std::{
     collections::HashMap,
+    ffi::OsString,
     fs::{self, Metadata},
+    io,
     os::unix::{
         ffi::OsStrExt,
         fs::{FileTypeExt, MetadataExt},
@@ -103,7 +105,8 @@ impl Node {
         }
     }
 
-    fn copy_of(path: &Path, found: &Metadata, latest: Option<Time>) -> Result<Self> {
+    /// Describes the file at `path`. See [`Tree::scan`] for `latest`.
+    pub(crate) fn copy_of(path: &Path, found: &Metadata, latest: Option<Time>) -> Result<Self> {
         let nothing = || Content::Bytes(Vec::new());
         let numbers = || {
             Content::Device(
@@ -150,6 +153,42 @@ impl Node {
     }
 }
 
+/// The time that a reproducible build asks for.
+pub fn source_date() -> Result<Option<Time>> {
+    let Some(text) = std::env::var_os("SOURCE_DATE_EPOCH").filter(|text| !text.is_empty()) else {
+        return Ok(None);
+    };
+    let seconds = text.to_str().and_then(|text| text.parse().ok());
+    let seconds = seconds.filter(|seconds| (0..=Time::MAX_SECONDS).contains(seconds));
+    let seconds = seconds.context("SOURCE_DATE_EPOCH is not a number of seconds")?;
+    Ok(Some(Time {
+        seconds,
+        nanoseconds: 0,
+    }))
+}
+
+/// The names in a directory of the host, in order.
+pub(crate) fn names_in(directory: &Path) -> Result<Vec<OsString>> {
+    let list = || -> io::Result<Vec<_>> {
+        fs::read_dir(directory)?
+            .map(|entry| Ok(entry?.file_name()))
+            .collect()
+    };
+    let mut names = list().with_context(|| escape_path(directory))?;
+    names.sort_unstable();
+    Ok(names)
+}
+
+/// Looks at a file of the host, which must not be the one with the device and inode `image`.
+pub(crate) fn look_at(path: &Path, image: Option<(u64, u64)>) -> Result<Metadata> {
+    let found = path.symlink_metadata()?;
+    ensure!(
+        Some((found.dev(), found.ino())) != image,
+        "the image cannot be part of its own contents"
+    );
+    Ok(found)
+}
+
 /// All the files. The root comes first, and the files of a directory stay together.
 pub struct Tree {
     /// The files.
@@ -161,7 +200,7 @@ pub struct Tree {
     /// The next unique ID.
     pub next_id: u64,
     /// The xattrs that have yet to become streams.
-    pub(super) xattrs: Vec<Xattrs>,
+    pub(super) xattrs: Vec<(usize, Xattrs)>,
 }
 
 impl Tree {
@@ -200,38 +239,26 @@ impl Tree {
         ensure!(found.is_dir(), "{}: not a directory", escape_path(top));
         let mut tree = Self::with_root(Node::copy_of(top, &found, latest)?);
         // `top` may be a symbolic link. With the dot, the xattrs are those of its target.
-        let xattrs = Xattrs::read(&top.join("."), 0).with_context(|| escape_path(top))?;
-        tree.xattrs.extend(xattrs);
+        let xattrs = Xattrs::read(&top.join(".")).with_context(|| escape_path(top))?;
+        tree.xattrs.extend(xattrs.map(|xattrs| (0, xattrs)));
         let mut linked = HashMap::new();
         let mut pending = vec![(0, top.to_path_buf())];
         while let Some((parent, directory)) = pending.pop() {
-            let list = || {
-                fs::read_dir(&directory)?
-                    .map(|entry| Ok(entry?.file_name()))
-                    .collect()
-            };
-            let names: std::io::Result<Vec<_>> = list();
-            let mut names = names.with_context(|| escape_path(&directory))?;
-            names.sort_unstable();
             let first_pending = pending.len();
-            for name in names {
+            for name in names_in(&directory)? {
                 let path = directory.join(&name);
                 let mut add = || {
-                    let found = path.symlink_metadata()?;
-                    let identity = (found.dev(), found.ino());
-                    ensure!(
-                        Some(identity) != image,
-                        "the image cannot be part of its own contents"
-                    );
+                    let found = look_at(&path, image)?;
                     let new = tree.nodes.len();
                     let node = if found.nlink() > 1 && !found.is_dir() {
-                        *linked.entry(identity).or_insert(new)
+                        *linked.entry((found.dev(), found.ino())).or_insert(new)
                     } else {
                         new
                     };
                     if node == new {
                         tree.nodes.push(Node::copy_of(&path, &found, latest)?);
-                        tree.xattrs.extend(Xattrs::read(&path, node)?);
+                        tree.xattrs
+                            .extend(Xattrs::read(&path)?.map(|xattrs| (node, xattrs)));
                     }
                     if found.is_dir() {
                         pending.push((node, path.clone()));
@@ -250,7 +277,7 @@ impl Tree {
     pub fn fill_holes(&mut self) {
         for node in &mut self.nodes {
             if let Content::Copy(original) = &mut node.content {
-                original.holes = Default::default();
+                original.fill_holes();
             }
         }
     }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The xattrs of the files of a new volume, which become the same streams as the driver makes.
+//! The xattrs of files of the host, which become the same streams as the driver makes.
 
 use super::{
     layout::Layout,
@@ -10,7 +10,7 @@ use crate::{
     acl,
     text::{escape, escape_path},
 };
-use anyhow::{ensure, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 use rustix::{buffer::spare_capacity, fs, io::Errno};
 use std::{
     io,
@@ -25,16 +25,15 @@ use udfrs_core::format::{
 };
 
 /// The xattrs of one file.
-pub(super) struct Xattrs {
-    node: usize,
+pub(crate) struct Xattrs {
     path: PathBuf,
     /// Names and values, in the order of the names.
     values: Vec<(Vec<u8>, rustix::io::Result<Vec<u8>>)>,
 }
 
 impl Xattrs {
-    /// Reads those of the file at `path`, if it has any. `node` is its index in the tree.
-    pub(super) fn read(path: &Path, node: usize) -> io::Result<Option<Self>> {
+    /// Reads those of the file at `path`, if it has any.
+    pub(crate) fn read(path: &Path) -> io::Result<Option<Self>> {
         // Linux allows a list of names to be as long as a value.
         let mut buffer = Vec::with_capacity(VALUE_MAX as usize);
         match fs::llistxattr(path, spare_capacity(&mut buffer)) {
@@ -51,10 +50,49 @@ impl Xattrs {
             (name, found.map(|_| buffer.clone()))
         };
         Ok(Some(Self {
-            node,
             path: path.into(),
             values: names.into_iter().map(read).collect(),
         }))
+    }
+
+    /// Leaves them all out, because the user has asked for that.
+    pub(crate) fn discard(self, owner: &mut Node) {
+        for (name, value) in &self.values {
+            do_without(owner, name, value);
+        }
+    }
+
+    /// Returns those that a volume can hold, which is none if there is an `obstacle`. `left_out` is
+    /// given a line for each of the others.
+    pub(crate) fn sift(
+        self,
+        owner: &mut Node,
+        obstacle: Option<&str>,
+        mut left_out: impl FnMut(String),
+    ) -> Vec<Kept> {
+        let mut kept = Vec::new();
+        for (name, value) in self.values {
+            let fid = obstacle.map_or_else(|| stream_name(&name, owner), |why| bail!("{why}"));
+            let cause = match (fid, &value) {
+                (Ok(fid), Ok(value)) => {
+                    let value = value.clone();
+                    kept.push(Kept { name, value, fid });
+                    continue;
+                }
+                (Err(error), _) => error.to_string(),
+                (_, Err(Errno::TOOBIG)) => "it is too large to read as an xattr".into(),
+                (_, Err(error)) => error.to_string(),
+            };
+            let mode = owner.mode;
+            do_without(owner, &name, &value);
+            let (path, name) = (escape_path(&self.path), escape(&name));
+            let mut line = format!("{path}: {name} is left out: {cause}");
+            if owner.mode != mode {
+                line += &format!("; the mode is narrowed to {:04o}", owner.mode);
+            }
+            left_out(line);
+        }
+        kept
     }
 }
 
@@ -68,10 +106,18 @@ fn do_without(owner: &mut Node, name: &[u8], value: &rustix::io::Result<Vec<u8>>
 /// The recorded name and the file characteristics of a stream.
 type StreamFid = (Vec<u8>, u8);
 
+/// An xattr that a volume can hold.
+pub(crate) struct Kept {
+    pub(crate) name: Vec<u8>,
+    pub(crate) value: Vec<u8>,
+    fid: StreamFid,
+}
+
+/// Why an early volume holds no xattrs.
+pub(crate) const TOO_EARLY: &str = "xattrs need UDF 2.00 or later";
+
 /// The directory entry for the xattr called `name` of `owner`, or why there can be none.
-fn stream_name(name: &[u8], owner: &Node, layout: &Layout) -> Result<StreamFid> {
-    ensure!(layout.revision >= UDF_2_00, "xattrs need UDF 2.00 or later");
-    ensure!(layout.extended, "xattrs need extended file entries");
+fn stream_name(name: &[u8], owner: &Node) -> Result<StreamFid> {
     ensure!(owner.links < u16::MAX, "the file has too many links");
     StreamName::of(name)?.context("no stream holds this kind of xattr")?;
     let stream = StreamName::changeable(name)?;
@@ -82,37 +128,21 @@ fn stream_name(name: &[u8], owner: &Node, layout: &Layout) -> Result<StreamFid> 
 impl Tree {
     /// Leaves out all xattrs, because the user has asked for that.
     pub fn drop_xattrs(&mut self) {
-        for xattrs in std::mem::take(&mut self.xattrs) {
-            for (name, value) in &xattrs.values {
-                do_without(&mut self.nodes[xattrs.node], name, value);
-            }
+        for (node, xattrs) in std::mem::take(&mut self.xattrs) {
+            xattrs.discard(&mut self.nodes[node]);
         }
     }
 
     /// Turns the xattrs into streams. Returns a line for each that has to be left out.
     pub(super) fn add_streams(&mut self, layout: &Layout) -> Vec<String> {
+        let obstacle = if layout.revision < UDF_2_00 {
+            Some(TOO_EARLY)
+        } else {
+            (!layout.extended).then_some("xattrs need extended file entries")
+        };
         let mut left_out = Vec::new();
-        for Xattrs { node, path, values } in std::mem::take(&mut self.xattrs) {
-            let (owner, mut streams) = (&mut self.nodes[node], Vec::new());
-            for (name, value) in values {
-                let cause = match (stream_name(&name, owner, layout), &value) {
-                    (Ok(entry), Ok(value)) => {
-                        streams.push((entry, value.clone()));
-                        continue;
-                    }
-                    (Err(error), _) => error.to_string(),
-                    (_, Err(Errno::TOOBIG)) => "it is too large to read as an xattr".into(),
-                    (_, Err(error)) => error.to_string(),
-                };
-                let mode = owner.mode;
-                do_without(owner, &name, &value);
-                let (path, name) = (escape_path(&path), escape(&name));
-                let mut line = format!("{path}: {name} is left out: {cause}");
-                if owner.mode != mode {
-                    line += &format!("; the mode is narrowed to {:04o}", owner.mode);
-                }
-                left_out.push(line);
-            }
+        for (node, xattrs) in std::mem::take(&mut self.xattrs) {
+            let streams = xattrs.sift(&mut self.nodes[node], obstacle, |line| left_out.push(line));
             if !streams.is_empty() {
                 self.add_stream_directory(node, streams);
             }
@@ -120,7 +150,7 @@ impl Tree {
         left_out
     }
 
-    fn add_stream_directory(&mut self, owner: usize, streams: Vec<(StreamFid, Vec<u8>)>) {
+    fn add_stream_directory(&mut self, owner: usize, streams: Vec<Kept>) {
         let (directory, file) = (self.nodes.len(), &self.nodes[owner]);
         // A stream and its directory repeat what the owner says of itself (UDF 3.3.5.1).
         let like_owner = |kind: u8, content: Content, parent: usize| Node {
@@ -133,7 +163,8 @@ impl Tree {
             ..Node::new(kind, content, file.times[1])
         };
         let (mut children, mut nodes) = (Vec::new(), Vec::new());
-        for (((name, characteristics), value), node) in streams.into_iter().zip(directory + 1..) {
+        for (Kept { value, fid, .. }, node) in streams.into_iter().zip(directory + 1..) {
+            let (name, characteristics) = fid;
             children.push(Child {
                 name,
                 node,

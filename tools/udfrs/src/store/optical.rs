@@ -43,6 +43,11 @@ impl Optical {
         mmc::Drive::new(&*self.transport)
     }
 
+    /// The way to the drive.
+    pub fn transport(&self) -> &dyn Transport {
+        &*self.transport
+    }
+
     /// The disc.
     pub fn disc(&self) -> &Disc {
         &self.disc

@@ -4,6 +4,8 @@
 
 #![allow(dead_code, reason = "each test program uses a part")]
 
+pub mod attributes;
+pub mod changing;
 pub mod memory;
 
 use std::{

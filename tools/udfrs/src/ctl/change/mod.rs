@@ -1,0 +1,310 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `add` and `rm`: changing the files of a volume that is not mounted.
+//!
+//! The volume is opened three times: read-only, to work out a plan; on a stand-in for the medium, to
+//! rehearse that; and only if the rehearsal has succeeded, to carry it out.
+
+mod add;
+mod compare;
+mod perform;
+mod plan;
+mod rehearsal;
+mod remove;
+mod report;
+
+pub use add::Add;
+pub use remove::Remove;
+pub use report::Report;
+
+use crate::{
+    cli::Progress,
+    disc::Locator,
+    mounted,
+    store::{Drive, Store},
+};
+use anyhow::{anyhow, Context, Result};
+use perform::Performer;
+use plan::{Action, Place, Plan};
+use rehearsal::Rehearsal;
+use report::{warn, Verb};
+use std::{
+    cell::Cell,
+    collections::BTreeSet,
+    io::{self, Write},
+    os::unix::fs::MetadataExt,
+    path::Path,
+    rc::Rc,
+};
+use udfrs_core::{
+    engine::{options::Options, platform::Platform, Policy},
+    format::{
+        error::{Error, ErrorKind},
+        name::Utf8,
+    },
+    inode::Kind,
+    mount::Mount,
+    namei::NewFile,
+};
+
+/// The options that `add` and `rm` share.
+#[derive(clap::Args, Clone, Copy)]
+pub struct Manner {
+    /// Say what would change and whether it fits, and write nothing
+    #[arg(short, long)]
+    no_write: bool,
+    /// Name each file that changes
+    #[arg(short, long, conflicts_with = "json")]
+    verbose: bool,
+    /// Print nothing but errors
+    #[arg(short, long, conflicts_with_all = ["json", "verbose"])]
+    quiet: bool,
+}
+
+/// What the user wants changed.
+pub trait Request {
+    /// How to go about it.
+    fn manner(&self) -> Manner;
+
+    /// Works out the steps.
+    fn plan(&self, planner: &mut Planner<'_>) -> Result<()>;
+}
+
+/// A plan that is being made, and the volume that it is for.
+pub struct Planner<'a> {
+    mount: &'a Mount,
+    /// The device and inode of the file that holds the volume.
+    image: Option<(u64, u64)>,
+    plan: Plan,
+    report: Report,
+    /// Is told of each name that has been looked at, and of the bytes that have been compared.
+    progress: &'a dyn Fn(u64),
+    /// Where each change is named.
+    listing: Option<&'a mut dyn Write>,
+}
+
+impl Planner<'_> {
+    /// Adds a step that the user is told of.
+    fn step(&mut self, verb: Verb, place: &Place, action: Action) -> Result<()> {
+        (self.report).count(verb, &action, self.mount.volume().medium.block_size);
+        if let Some(listing) = &mut self.listing {
+            writeln!(listing, "{verb} {place}")?;
+        }
+        self.plan.push(place, action)
+    }
+
+    /// Says what a file has and the volume cannot hold.
+    fn leave_out(&mut self, line: &str) {
+        self.report.left_out += 1;
+        let _ = writeln!(io::stderr(), "udfrsctl: {line}");
+    }
+}
+
+/// A medium with a volume on it.
+pub struct Subject<'a> {
+    /// The medium.
+    pub store: Rc<dyn Store>,
+    /// The image or device that it is, if it is one.
+    pub file: Option<&'a std::fs::File>,
+    /// Where the volume is.
+    pub locator: Locator,
+}
+
+impl Subject<'_> {
+    /// Mounts the volume read-only, on the medium or on a stand-in for it.
+    fn mount(&self, store: Rc<dyn Store>) -> Result<Rc<Mount>> {
+        let mut options = Options::default();
+        options.settings.unhide = true;
+        let search = &mut options.search.volume;
+        search.block_size = self.locator.block_size;
+        search.session = self.locator.session;
+        search.last_block = self.locator.last_block;
+        let mount = mounted::mount(store, self.file, &options, &Utf8, warn)?;
+        // Files get the times of their originals.
+        mount.keeps_times.set(false);
+        Ok(mount)
+    }
+}
+
+/// To name a write-once volume to `add` or `rm` is to ask for recording.
+fn policy(is_rehearsal: bool) -> Policy {
+    Policy {
+        record: true,
+        withhold_vat: true,
+        verify: is_rehearsal.then_some(false),
+        ..Policy::default()
+    }
+}
+
+/// Makes all changes count, and leaves the volume clean.
+fn finish(mount: &Mount, policy: Policy) -> Result<()> {
+    mount.engine().set_policy(Policy {
+        withhold_vat: false,
+        ..policy
+    });
+    Ok(mount.unmount()?)
+}
+
+fn free_blocks(mount: &Mount) -> u64 {
+    mount.engine().usage().map_or(0, |usage| usage.available)
+}
+
+/// Uses up the room on a write-once medium that a rehearsal cannot vouch for: the real data may have
+/// a block that has to move on, and a drive picks its own tracks for pseudo-overwrite.
+fn spend_margin(mount: &Mount) -> Result<()> {
+    let (volume, mut blocks) = (mount.volume(), 64);
+    if volume.medium.device.drive().is_some() && !mount.engine().rules().atomic_commits {
+        blocks = 256 + free_blocks(mount) / 8192;
+    }
+    let file = mount.create_unnamed(&NewFile {
+        kind: Kind::Regular,
+        mode: 0,
+        uid: None,
+        gid: None,
+        now: Default::default(),
+        target: &[],
+        xattrs: &[],
+    })?;
+    file.write_all(0, &vec![0; volume.medium.block_size.bytes(blocks) as usize])?;
+    Ok(file.write_back()?)
+}
+
+/// Carries out `plan` on a stand-in, and notes in `report` how that went.
+fn rehearse(subject: &Subject<'_>, plan: &mut Plan, report: &mut Report) -> Result<()> {
+    let (rehearsal, policy) = (
+        Rc::new(Rehearsal::new(subject.store.clone())?),
+        policy(true),
+    );
+    let mount = subject.mount(rehearsal.clone())?;
+    let progress = Progress::new("checking that it fits");
+    let show = report.meter(&progress, plan.steps());
+    let mut act = || {
+        mounted::check_medium(&*subject.store, subject.file)?;
+        mount.start_writing(policy)?;
+        report.free_blocks = Some(free_blocks(&mount));
+        if mount.engine().rules().commits_use_up_room {
+            spend_margin(&mount)?;
+        }
+        let mut performer = Performer::new(&mount, true, &show)?;
+        for step in plan.read()? {
+            let (place, action) = step?;
+            (performer.perform(&place, &action)).with_context(|| place.to_string())?;
+        }
+        drop(performer);
+        finish(&mount, policy)
+    };
+    let result = act();
+    rehearsal.check()?;
+    match result {
+        Err(error) if error.downcast_ref::<Error>().map(|e| e.kind) == Some(ErrorKind::NoSpace) => {
+            report.refuse_as_full(&error);
+        }
+        result => {
+            result?;
+            report.free_blocks_after = Some(free_blocks(&mount));
+            let lacking = subject.file.map(|file| rehearsal.shortfall(file));
+            if let Some(bytes @ 1..) = lacking.transpose()? {
+                let refusal = format!("the file system that holds the image lacks {bytes} bytes");
+                report.refuse(refusal);
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Carries out `plan` on the medium. A file of the host that fails now is left out.
+fn carry_out(subject: &Subject<'_>, plan: &mut Plan, report: &mut Report) -> Result<()> {
+    let (mount, policy) = (subject.mount(subject.store.clone())?, policy(false));
+    let progress = Progress::new("writing");
+    let (show, mut failed) = (report.meter(&progress, plan.steps()), BTreeSet::new());
+    mount.start_writing(policy)?;
+    let mut act = || {
+        let mut performer = Performer::new(&mount, false, &show)?;
+        for step in plan.read()? {
+            let (place, action) = step?;
+            let result = match &action {
+                Action::Link(first) if failed.contains(first) => Err(anyhow!("it is {first} too")),
+                _ => performer.perform(&place, &action),
+            };
+            match result {
+                Err(error) if !error.is::<Error>() => {
+                    progress.clear();
+                    let _ = writeln!(io::stderr(), "udfrsctl: {place} is left out: {error:#}");
+                    failed.insert(place);
+                }
+                result => result.with_context(|| place.to_string())?,
+            }
+        }
+        anyhow::Ok(())
+    };
+    // The files that are whole are kept, whatever has happened to the next.
+    act().and(finish(&mount, policy))?;
+    report.failed = failed.len() as u64;
+    report.free_blocks_after = Some(free_blocks(&mount));
+    report.written = true;
+    Ok(())
+}
+
+/// Does what is requested to the volume of `subject`, unless it does not fit.
+pub fn change(subject: &Subject<'_>, request: &dyn Request, out: &mut dyn Write) -> Result<Report> {
+    let manner = request.manner();
+    let (mut plan, mut report) = {
+        let mount = subject.mount(subject.store.clone())?;
+        let (progress, names, bytes) = (Progress::new("comparing"), Cell::new(0), Cell::new(0));
+        let show = |more: u64| {
+            names.set(names.get() + u64::from(more == 0));
+            bytes.set(bytes.get() + more);
+            progress.say(format_args!(
+                "{} names, {} MiB",
+                names.get(),
+                bytes.get() >> 20
+            ));
+        };
+        let image = subject.file.map(|file| file.metadata()).transpose()?;
+        let mut planner = Planner {
+            mount: &mount,
+            image: image.map(|found| (found.dev(), found.ino())),
+            plan: Plan::new(),
+            report: Report::new(mount.volume().medium.block_size),
+            progress: &show,
+            listing: manner.verbose.then_some(&mut *out),
+        };
+        request.plan(&mut planner)?;
+        (planner.plan, planner.report)
+    };
+    out.flush()?;
+    if plan.steps() != 0 {
+        rehearse(subject, &mut plan, &mut report).context("nothing was written")?;
+        if report.fits && !manner.no_write {
+            carry_out(subject, &mut plan, &mut report)?;
+        }
+    }
+    Ok(report)
+}
+
+/// Does what is requested to the volume at `path`, and reports.
+pub fn run(
+    path: &Path,
+    locator: Locator,
+    request: &dyn Request,
+    json: bool,
+    out: &mut dyn Write,
+) -> Result<()> {
+    let manner = request.manner();
+    let drive = Rc::new(if manner.no_write {
+        Drive::open_to_keep(path)?
+    } else {
+        Drive::open_writable(path)?
+    });
+    let subject = Subject {
+        store: drive.clone(),
+        file: Some(drive.file()),
+        locator,
+    };
+    let report = change(&subject, request, out)?;
+    if !manner.quiet {
+        report.print(json, out)?;
+    }
+    out.flush()?;
+    report.verdict()
+}

@@ -1,0 +1,67 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `udfrsctl add` and `rm` on discs.
+
+use super::*;
+use common::changing::{put, try_change, Fillings};
+
+const DISCS: [(Profile, &str); 8] = [
+    (Profile::CdR, ""),
+    (Profile::DvdR, ""),
+    (Profile::DvdPlusR, "--closed"),
+    (Profile::BdR, ""),
+    (Profile::BdR, "-m bdr-pow"),
+    (Profile::CdRw, ""),
+    (Profile::DvdPlusRw, ""),
+    (Profile::BdRe, ""),
+];
+
+fn made(profile: Profile, options: &str) -> Recorder {
+    let recorder = Recorder::blank(profile);
+    recorder.mkfs(options, None).unwrap();
+    recorder
+}
+
+#[test]
+fn each_disc_takes_files_and_gives_them_up() {
+    for (profile, options) in DISCS {
+        let (top, what) = (files(), format!("{profile} {options}"));
+        let (recorder, all) = (made(profile, options), top.path().join("."));
+        let change = |line: &str| {
+            let report = try_change(Rc::new(recorder.open()), line).expect(&what);
+            report.verdict().map(|()| report).expect(&what)
+        };
+        let add = |options: &str| change(&format!("add {options} {}", all.display()));
+        // Everything that is no question counts.
+        let commands = || {
+            let mut sent = recorder.0.borrow().counters.commands.clone();
+            sent.retain(|code, _| ![0x00, 0x12, 0x25, 0x28, 0x46, 0x51, 0x52, 0x5a].contains(code));
+            sent
+        };
+        let before = commands();
+        assert!(add("-n").fits && commands() == before, "{what}");
+        assert_eq!(add("").added, 134, "{what}");
+        let before = commands();
+        assert!(!add("").written && commands() == before, "{what}");
+
+        put(top.path(), "docs/a", b"another");
+        fs::remove_dir_all(top.path().join("docs/deep")).unwrap();
+        assert_eq!(add("").replaced, 1, "{what}");
+        assert_eq!(change("rm -r docs/deep").removed, 4, "{what}");
+        recorder.holds(top.path(), &what);
+    }
+}
+
+#[test]
+fn what_is_said_to_fit_a_disc_does() {
+    let fillings = Fillings::new();
+    for (profile, options) in DISCS {
+        for shape in ["small", "large"] {
+            let (recorder, what) = (made(profile, options), format!("{profile} {options}"));
+            let open = || Rc::new(recorder.open());
+            let slack = if options.contains("pow") { 700 } else { 200 };
+            fillings.test_edge((&what, shape), &open, &|| recorder.image(), slack);
+            assert_eq!(recorder.0.borrow().refused, [], "{what}");
+        }
+    }
+}
