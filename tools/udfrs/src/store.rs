@@ -9,7 +9,7 @@ mod optical;
 mod partitions;
 mod sg_io;
 
-pub use device::{Hosted, Log};
+pub use device::{Hosted, Log, HOST_IS_FULL};
 pub use optical::Optical;
 pub use sg_io::SgIo;
 

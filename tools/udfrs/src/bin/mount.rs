@@ -26,7 +26,11 @@ use std::{
     path::{Path, PathBuf},
     process::{Command, ExitCode},
 };
-use udfrs::{cli, store};
+use udfrs::{
+    cli,
+    store::{self, Drive},
+    text::escape_path,
+};
 
 /// The exit statuses of mount(8).
 const USAGE: u8 = 1;
@@ -163,6 +167,18 @@ impl Arguments {
         Ok(())
     }
 
+    /// Fails if udfrs-fuse or a tool is writing the image, which a loop device would not notice.
+    fn check_unlocked(&self) -> Result<()> {
+        let image = image_behind(&self.source).unwrap_or_else(|| self.source.clone());
+        let is_new = self.namespace.is_none() && !self.has_option("remount");
+        match (is_new && image.is_file()).then(|| Drive::open_to_keep(&image)) {
+            Some(Err(error)) if error.kind() == io::ErrorKind::ResourceBusy => {
+                Err(error).with_context(|| escape_path(&image))
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// Mounts through FUSE, and returns the exit status.
     fn run_fuse(&self) -> Result<u8> {
         writeln!(
@@ -268,6 +284,7 @@ fn run(arguments: Arguments) -> Result<u8> {
     if !arguments.has_option("remount") && lacks_module() {
         return arguments.run_fuse();
     }
+    arguments.check_unlocked()?;
     let mut mount = arguments.command()?;
     let log = kernel_log();
     let status = mount.status().context("cannot run mount")?;

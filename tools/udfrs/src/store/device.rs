@@ -40,14 +40,16 @@ pub struct Hosted {
     flush_failed: Cell<bool>,
 }
 
-/// Tells bad sectors from failures that a spare would not cure, such as a full file system.
+/// The file system that holds the image is full. That is no bad sector, which a spare would cure.
+pub const HOST_IS_FULL: Error = Error::new(
+    ErrorKind::Unsupported,
+    "there is no room for the image to grow",
+);
+
 fn write_error(error: io::Error) -> Error {
     use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
     match error.kind() {
-        StorageFull | QuotaExceeded | FileTooLarge => Error::new(
-            ErrorKind::Unsupported,
-            "there is no room for the image to grow",
-        ),
+        StorageFull | QuotaExceeded | FileTooLarge => HOST_IS_FULL,
         _ => Error::new(ErrorKind::Io, "write error"),
     }
 }

@@ -96,7 +96,10 @@ impl<T: AsRef<File>> platform::File for T {
     fn write_and_wait(&self, bytes: Range<u64>) -> Outcome {
         let file = self.as_ref();
         let written = file.write_pages(file.blocks(&bytes));
-        written.inspect_err(|&lost| file.mount.lost.set(Some(lost)))
+        written.inspect_err(|&lost| {
+            file.inode.lost.set(Some(lost));
+            file.mount.note_loss(lost.0);
+        })
     }
 }
 
@@ -480,11 +483,9 @@ impl File {
         result
     }
 
-    /// Writes back all data, and keeps a failure for [`Self::sync`].
+    /// Writes back all data. [`Self::sync`] tells of a failure.
     pub(super) fn write_back_unasked(&self) {
-        if let Err(lost) = self.write_and_wait(0..u64::MAX) {
-            self.inode.lost.set(Some(lost));
-        }
+        let _ = self.write_and_wait(0..u64::MAX);
     }
 
     /// Gives the device all of the data.

@@ -245,6 +245,11 @@ impl Mount {
         self.lost.take().map_or(Ok(()), |lost| Err(lost.0))
     }
 
+    /// Takes note that data which a program has written is lost, for the next sync or unmount.
+    pub fn note_loss(&self, cause: Error) {
+        self.lost.set(Some(Failure(cause)));
+    }
+
     /// When [`Self::end_interval`] has to be called.
     pub fn due(&self) -> Option<Instant> {
         self.due.get()
@@ -341,10 +346,10 @@ impl File {
         self.inode.is_deleted
     }
 
-    /// Fails if that is so.
+    /// Fails if that is so, or if it is immutable.
     pub fn check_changeable(&self) -> Result {
-        if self.is_deleted() {
-            let cause = "a deleted file cannot be changed";
+        if self.is_deleted() || self.with_node(|_, node| node.is_immutable()) {
+            let cause = "the file cannot be changed";
             return Err(Error::new(ErrorKind::NotPermitted, cause));
         }
         Ok(())

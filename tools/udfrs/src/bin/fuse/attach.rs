@@ -2,10 +2,11 @@
 
 //! Putting the volume on its mount point, and taking it off.
 
-use crate::{options::Options, requests::Requests, service::Service};
+use crate::{log, options::Options, requests::Requests, service::Service};
 use anyhow::{ensure, Context, Result};
 use fuser::{Config, MountOption, Session, SessionUnmounter};
 use rustix::{
+    fs::{makedev, statx, AtFlags, StatxFlags, CWD},
     mount::{mount, mount_remount, unmount, MountFlags, UnmountFlags},
     process::{getgid, getuid},
 };
@@ -30,8 +31,13 @@ pub struct Attached {
 /// Where it is.
 pub struct Point {
     directory: PathBuf,
-    /// How to unmount it, unless that is left to us: then this is its device.
-    unmounter: Result<SessionUnmounter, u64>,
+    unmounter: Unmounter,
+}
+
+enum Unmounter {
+    Fuser(SessionUnmounter),
+    /// We have mounted the device of this number as such.
+    Own(u64),
 }
 
 fn open_fuse() -> io::Result<File> {
@@ -90,7 +96,6 @@ fn config(source: &Path, options: &Options) -> Config {
         (true, MountOption::Subtype(SUBTYPE.into())),
         (true, MountOption::DefaultPermissions),
         (options.read_only, MountOption::RO),
-        (options.auto_unmount, MountOption::AutoUnmount),
         (!has(MountFlags::NOSUID), MountOption::Suid),
         (!has(MountFlags::NODEV), MountOption::Dev),
         (has(MountFlags::NOEXEC), MountOption::NoExec),
@@ -116,14 +121,23 @@ pub fn attach(
         let drive = &server.drive;
         // Linux may not have seen how much of a disc is recorded.
         let size = drive.optical().map_or(drive.size(), |_| 2048);
-        drive.hand_over(source, || {
-            mount_device(source, size, directory, options).ok()
-        })
-    })?;
+        Ok(drive.hand_over(source, || {
+            let mounted = mount_device(source, size, directory, options);
+            if let Some(error) = mounted.as_ref().err().filter(|_| !options.read_only) {
+                let advice = "run sync on the mount point first";
+                log::warn(format_args!(
+                    "an unmount will not wait for the device: {error}; {advice}"
+                ));
+            }
+            mounted.ok()
+        }))
+    });
+    let as_device =
+        as_device.map_err(|refusal| io::Error::from_raw_os_error(refusal.0.code()))??;
     let (session, unmounter) = match as_device {
         Some(fuse) => {
             let session = Session::from_fd(requests, fuse.into(), options.users, config);
-            (session?, Err(source.metadata()?.rdev()))
+            (session?, Unmounter::Own(source.metadata()?.rdev()))
         }
         None => {
             let mut session = Session::new(requests, directory, &config)
@@ -132,7 +146,7 @@ pub fn attach(
                 })
                 .context("cannot mount")?;
             let unmounter = session.unmount_callable();
-            (session, Ok(unmounter))
+            (session, Unmounter::Fuser(unmounter))
         }
     };
     let directory = directory.into();
@@ -147,11 +161,16 @@ impl Point {
     /// Unmounts, even if programs still have files open.
     pub fn detach(&mut self) -> io::Result<()> {
         match &mut self.unmounter {
-            Ok(unmounter) => unmounter.unmount(),
-            Err(device) if self.directory.metadata()?.dev() == *device => {
-                Ok(unmount(&self.directory, UnmountFlags::DETACH)?)
+            Unmounter::Fuser(unmounter) => unmounter.unmount(),
+            Unmounter::Own(device) => {
+                // If it has been detached already, the directory may be another mount's by now.
+                let (unasked, nothing) = (AtFlags::STATX_DONT_SYNC, StatxFlags::empty());
+                let found = statx(CWD, &self.directory, unasked, nothing)?;
+                if makedev(found.stx_dev_major, found.stx_dev_minor) == *device {
+                    unmount(&self.directory, UnmountFlags::DETACH)?;
+                }
+                Ok(())
             }
-            Err(_) => Ok(()),
         }
     }
 }

@@ -144,9 +144,8 @@ fn is_acl(name: &[u8]) -> bool {
 impl Server {
     pub fn setattr(&mut self, number: INodeNo, changes: &SetAttr) -> Answer<FileAttr> {
         let (file, settings) = (self.file(number)?, self.options.core.settings);
-        let (kind, is_immutable) = file.with_node(|_, node| (node.kind(), node.is_immutable()));
-        if is_immutable || kind == Kind::Regular && settings.forbids_owner(changes.uid, changes.gid)
-        {
+        let is_regular = file.with_node(|_, node| node.kind() == Kind::Regular);
+        if is_regular && self.options.given.forbids_owner(changes.uid, changes.gid) {
             return Err(Errno::EPERM.into());
         }
         if let Some(size) = changes.size {

@@ -3,6 +3,7 @@
 //! The errnos that programs get, which are the module's.
 
 use fuser::Errno;
+use udfrs::store::HOST_IS_FULL;
 use udfrs_core::{
     engine::Failure,
     format::error::{Error, ErrorKind},
@@ -29,6 +30,7 @@ impl From<Failure> for Refusal {
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
         Self(match error.kind {
+            _ if error.cause == HOST_IS_FULL.cause => Errno::ENOSPC,
             ErrorKind::Corrupt => Errno::from_i32(nix::libc::EUCLEAN),
             ErrorKind::Io | ErrorKind::CommitFirst | ErrorKind::ReadFirst => Errno::EIO,
             ErrorKind::Invalid => Errno::EINVAL,

@@ -63,30 +63,34 @@ struct Arguments {
 
 /// Tells whether a volume that could not be opened for writing may still be read.
 fn is_read_only(error: &anyhow::Error) -> bool {
-    use io::ErrorKind::{PermissionDenied, ReadOnlyFilesystem};
+    use io::ErrorKind::{PermissionDenied, ReadOnlyFilesystem, ResourceBusy};
     (error.downcast_ref::<Error>()).is_some_and(|error| error.kind == ErrorKind::ReadOnly)
-        || (error.downcast_ref::<io::Error>())
-            .is_some_and(|error| matches!(error.kind(), PermissionDenied | ReadOnlyFilesystem))
+        || (error.downcast_ref::<io::Error>()).is_some_and(|error| {
+            matches!(
+                error.kind(),
+                PermissionDenied | ReadOnlyFilesystem | ResourceBusy
+            )
+        })
 }
 
 /// Opens the volume, for writing unless it or `options` do not allow that.
 fn open(source: &Path, options: &mut Options, must_write: bool) -> Result<Mounted> {
     let (core, charset) = (options.core, options.charset);
     let open = |to_write| Mounted::open(source, to_write, &core, charset, log::warn);
-    if !options.read_only {
-        let writable = open(true).and_then(|mounted| {
-            mounted.start_writing(&core.settings)?;
-            Ok(mounted)
-        });
-        match writable {
-            Err(error) if is_read_only(&error) && !must_write => {
-                log::warn(format_args!("mounted read-only: {error}"));
-                options.read_only = true;
-            }
-            writable => return writable,
-        }
+    if options.read_only {
+        return open(false);
     }
-    open(false)
+    let writable = open(true).and_then(|mounted| {
+        mounted.start_writing(&core.settings)?;
+        Ok(mounted)
+    });
+    match writable {
+        Err(error) if is_read_only(&error) && !must_write => {
+            options.read_only = true;
+            open(false).inspect(|_| log::warn(format_args!("mounted read-only: {error}")))
+        }
+        writable => writable,
+    }
 }
 
 fn run(arguments: Arguments) -> Result<u8> {
@@ -106,7 +110,7 @@ fn run(arguments: Arguments) -> Result<u8> {
     let service = service.with_context(|| escape_path(&arguments.source))?;
     let attached = attach::attach(&service, &source, &directory, &options)
         // A drive may have been made ready to write.
-        .inspect_err(|_| _ = service.with(Server::close))
+        .inspect_err(|_| service.end())
         .with_context(|| escape_path(&arguments.directory))?;
     if !arguments.foreground {
         log::to_syslog();

@@ -11,7 +11,7 @@ use fuser::{Errno, FileAttr, FileType, INodeNo, Mode, Owner, RenameFlags};
 use rustix::mount::MountFlags;
 use udfrs::{acl, store};
 use udfrs_core::{
-    dir::{Cursor, Target},
+    dir::{Cursor, Listed, Target},
     engine::platform::Platform,
     inode::Kind,
     mount::{self, File},
@@ -127,12 +127,13 @@ impl Server {
         Ok(())
     }
 
+    /// Returns the directories whose `..` has changed.
     pub fn rename(
         &mut self,
         (from, old): (INodeNo, &[u8]),
         (to, new): (INodeNo, &[u8]),
         flags: RenameFlags,
-    ) -> Answer {
+    ) -> Answer<Vec<INodeNo>> {
         if flags.contains(RenameFlags::RENAME_WHITEOUT) {
             return Err(Errno::EINVAL.into());
         }
@@ -149,7 +150,12 @@ impl Server {
         file.rename((&from, old), (&to, new), target)?;
         other.iter().for_each(|other| self.note_links(other));
         self.sync_if(SYNCS_NAMES);
-        Ok(())
+        let has_moved = |file: &&File| {
+            from.address() != to.address()
+                && file.with_node(|_, node| node.kind() == Kind::Directory)
+        };
+        let moved = other.iter().chain([&file]).filter(has_moved);
+        Ok(moved.map(|file| self.number(file)).collect())
     }
 
     /// FUSE has no word for an unknown type. Damage is reported to whoever asks for that file.
@@ -160,6 +166,19 @@ impl Server {
             None => self.mount.volume().kind_at(target.address),
         };
         kind.map_or(FileType::RegularFile, file_type)
+    }
+
+    /// Opens a file for a listing, if a lookup would give the same and no damage can show.
+    fn preview(&self, directory: &File, listed: &Listed) -> Option<File> {
+        let naming = self.mount.naming;
+        let found = directory.with_node(|volume, node| node.lookup(volume, naming, &listed.name));
+        // A damaged directory may have a name twice.
+        let is_same = found == Ok(Some(listed.target)) && &*listed.name != b"..";
+        let is_live = !(listed.target.is_deleted || directory.is_deleted());
+        let file = (is_same && is_live)
+            .then(|| self.mount.open(listed.target.address))?
+            .ok();
+        file.filter(|file| file.with_node(|_, node| node.kind() != Kind::Symlink))
     }
 
     /// Gives `add` the names of a directory from `position` on, until it says that it is full.
@@ -193,11 +212,8 @@ impl Server {
                 Ok(None) | Err(_) => return Ok(()),
             };
             let target = listed.target;
-            let is_live = !(target.is_deleted || directory.is_deleted() || &*listed.name == b"..");
-            let file = (with_attributes && is_live).then(|| mount.open(target.address).ok());
-            let attributes = file
-                .flatten()
-                .and_then(|file| self.introduce(&file, None).ok());
+            let file = with_attributes.then(|| self.preview(&directory, &listed));
+            let attributes = (file.flatten()).and_then(|file| self.introduce(&file, None).ok());
             let is_full = add(&Entry {
                 name: &listed.name,
                 number: number_of(target.address),

@@ -8,7 +8,7 @@ use fuser::SessionACL;
 use rustix::mount::MountFlags;
 use udfrs::text::escape;
 use udfrs_core::{
-    engine::options::{self, Parameter, OWNERS},
+    engine::options::{self, Parameter, Settings, OWNERS},
     format::name::{Charset, Utf8},
 };
 
@@ -29,6 +29,7 @@ const IGNORED: &[&str] = &[
     "nofail",
     "nolazytime",
     "norelatime",
+    "nostrictatime",
     "nouser",
     "owner",
     "relatime",
@@ -42,12 +43,13 @@ const IGNORED: &[&str] = &[
 #[derive(Clone)]
 pub struct Options {
     pub core: options::Options,
+    /// The settings without the owners that an ordinary user gets by default.
+    pub given: Settings,
     pub charset: &'static (dyn Charset + Sync),
     pub read_only: bool,
     pub flags: MountFlags,
     /// Who may use it.
     pub users: SessionACL,
-    pub auto_unmount: bool,
 }
 
 /// Parses a number as the kernel does.
@@ -70,6 +72,7 @@ impl Options {
         let (uid, gid) = (rustix::process::geteuid(), rustix::process::getegid());
         let mut options = Self {
             core: options::Options::default(),
+            given: Settings::default(),
             charset: &Utf8,
             read_only: false,
             flags: MountFlags::NOSUID | MountFlags::NODEV,
@@ -79,14 +82,7 @@ impl Options {
             } else {
                 SessionACL::Owner
             },
-            auto_unmount: false,
         };
-        // Whoever may write the image can change any file, so owners would only be in the way.
-        if !uid.is_root() {
-            let takes = |ignored| !list.split(',').any(|option| option == ignored);
-            options.core.settings.uid.forced = takes("uid=ignore").then_some(uid.as_raw());
-            options.core.settings.gid.forced = takes("gid=ignore").then_some(gid.as_raw());
-        }
         for option in list.split(',') {
             let (name, value) = option.split_once('=').unzip();
             let name = name.unwrap_or(option);
@@ -101,6 +97,18 @@ impl Options {
                 );
             }
         }
+        options.given = options.core.settings;
+        // Whoever may write the image can change any file, so owners would only be in the way.
+        let is_own = |ignored| !uid.is_root() && !list.split(',').any(|option| option == ignored);
+        let Settings {
+            uid: user,
+            gid: group,
+            ..
+        } = &mut options.core.settings;
+        user.forced = user.forced.or(is_own("uid=ignore").then_some(uid.as_raw()));
+        group.forced = group
+            .forced
+            .or(is_own("gid=ignore").then_some(gid.as_raw()));
         Ok(options)
     }
 
@@ -147,7 +155,6 @@ impl Options {
             "strictatime" => self.flags |= MountFlags::STRICTATIME,
             "allow_other" => self.users = SessionACL::All,
             "allow_root" => self.users = SessionACL::RootAndOwner,
-            "auto_unmount" => self.auto_unmount = true,
             _ => return false,
         }
         true

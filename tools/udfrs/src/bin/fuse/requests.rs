@@ -5,6 +5,7 @@
 use crate::{
     attributes::link_target,
     errno::{Answer, Refusal},
+    log,
     names::Wanted,
     server::Server,
     service::Service,
@@ -85,10 +86,6 @@ fn reply_xattr(reply: ReplyXattr, room: u32, answer: Answer<Vec<u8>>) {
 }
 
 impl Requests {
-    fn ask<T: Send>(&self, work: impl FnOnce(&mut Server) -> Answer<T> + Send) -> Answer<T> {
-        self.0.with(work)
-    }
-
     fn make(
         &self,
         (parent, name): (INodeNo, Option<&OsStr>),
@@ -104,7 +101,8 @@ impl Requests {
             owner,
             target,
         };
-        self.ask(|server| server.create(parent, name.map(OsStr::as_bytes), wanted))
+        self.0
+            .with(|server| server.create(parent, name.map(OsStr::as_bytes), wanted))
     }
 }
 
@@ -115,8 +113,10 @@ impl Filesystem for Requests {
             | InitFlags::FUSE_READDIRPLUS_AUTO
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_HAS_SYNCFS;
-        let has_streams = self.0.with(|server| server.mount.volume().has_streams());
-        wanted.set(InitFlags::FUSE_POSIX_ACL, has_streams);
+        let has_streams = self
+            .0
+            .with(|server| Ok(server.mount.volume().has_streams()));
+        wanted.set(InitFlags::FUSE_POSIX_ACL, has_streams == Ok(true));
         // Each of these fails only for a value that it does not get.
         let _ = config.add_capabilities(wanted & config.capabilities());
         let _ = config.set_max_write(LONGEST_WRITE);
@@ -127,20 +127,24 @@ impl Filesystem for Requests {
     }
 
     fn destroy(&self) {
-        self.0.with(Server::close);
+        self.0.end();
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let found = self.ask(|server| server.lookup(parent, name.as_bytes()));
+        let found = self.0.with(|server| server.lookup(parent, name.as_bytes()));
         reply_entry(reply, found.map(|found| found.unwrap_or(ABSENT)));
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
-        self.0.with(|server| server.forget(ino, lookups));
+        // After the end, there is nothing left to forget.
+        let _ = self.0.with(|server| {
+            server.forget(ino, lookups);
+            Ok(())
+        });
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        reply!(reply, self.ask(|server| server.getattr(ino)), now => reply.attr(&LIFE, &now));
+        reply!(reply, self.0.with(|server| server.getattr(ino)), now => reply.attr(&LIFE, &now));
     }
 
     fn statx(
@@ -151,7 +155,7 @@ impl Filesystem for Requests {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        reply!(reply, self.ask(|server| server.getattr(ino)), now => {
+        reply!(reply, self.0.with(|server| server.getattr(ino)), now => {
             reply.statx(&LIFE, &StatxAttr { btime: Some(now.crtime), ..now.into() })
         });
     }
@@ -165,12 +169,18 @@ impl Filesystem for Requests {
         _: bool,
         reply: ReplyAttr,
     ) {
-        let changed = self.ask(|server| server.setattr(ino, &changes));
+        let changed = self.0.with(|server| server.setattr(ino, &changes));
         reply!(reply, changed, now => reply.attr(&LIFE, &now));
+        // The size may have changed all the same. No page can be written until the reply is there.
+        if changed.is_err() && changes.size.is_some() {
+            self.0.refresh(vec![ino], || ());
+        }
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        let target = self.ask(|server| link_target(&server.mount, &server.file(ino)?));
+        let target = self
+            .0
+            .with(|server| link_target(&server.mount, &server.file(ino)?));
         reply!(reply, target, target => reply.data(&target));
     }
 
@@ -276,14 +286,15 @@ impl Filesystem for Requests {
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         reply_entry(
             reply,
-            self.ask(|server| server.link(ino, parent, name.as_bytes())),
+            self.0
+                .with(|server| server.link(ino, parent, name.as_bytes())),
         );
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         reply!(
             reply,
-            self.ask(|server| server.unlink(parent, name.as_bytes()))
+            self.0.with(|server| server.unlink(parent, name.as_bytes()))
         );
     }
 
@@ -303,7 +314,8 @@ impl Filesystem for Requests {
         reply: ReplyEmpty,
     ) {
         let (old, new) = ((from, old.as_bytes()), (to, new.as_bytes()));
-        reply!(reply, self.ask(|server| server.rename(old, new, flags)));
+        let renamed = self.0.with(|server| server.rename(old, new, flags));
+        reply!(reply, renamed, moved => self.0.refresh(moved, || reply.ok()));
     }
 
     // There is nothing to keep for an open file. Told so, the kernel stops asking.
@@ -326,7 +338,7 @@ impl Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let data = self.ask(|server| {
+        let data = self.0.with(|server| {
             let file = server.file(ino)?;
             server.note_access(&file);
             Ok(file.read(offset..offset + u64::from(size))?)
@@ -346,13 +358,18 @@ impl Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let written = self.ask(|server| {
+        let written = self.0.with(|server| {
             let room = LARGEST_FILE.checked_sub(offset).filter(|&room| room != 0);
             let length = room.ok_or(Errno::EFBIG)?.min(data.len() as u64);
             let (file, data) = (server.file(ino)?, &data[..length as usize]);
             // The kernel would not notice that only a part of a mapped page has been taken.
             if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-                return Ok(file.write_all(offset, data).map(|()| data.len())?);
+                // The program that has stored them may be gone.
+                file.write_all(offset, data).inspect_err(|&error| {
+                    log::warn(format_args!("data from a mapping is lost: {error}"));
+                    server.mount.note_loss(error);
+                })?;
+                return Ok(data.len());
             }
             Ok(file.write_quickly(offset, data)?)
         });
@@ -376,12 +393,14 @@ impl Filesystem for Requests {
             _ => return reply.error(Errno::EOPNOTSUPP),
         };
         let keeps_size = flags.contains(FallocateFlags::FALLOC_FL_KEEP_SIZE);
-        let done = self.ask(|server| {
+        let done = self.0.with(|server| {
             (server.file(ino)?).fallocate(mode, offset..offset + length, keeps_size)?;
             server.sync_if(rustix::mount::MountFlags::SYNCHRONOUS);
             Ok(())
         });
-        reply!(reply, done);
+        // A failure may follow a part of the work, which the kernel does not expect.
+        let stale = done.err().map(|_| ino).into_iter().collect();
+        self.0.refresh(stale, move || reply!(reply, done));
     }
 
     fn lseek(
@@ -393,20 +412,34 @@ impl Filesystem for Requests {
         whence: Whence,
         reply: ReplyLseek,
     ) {
-        let found = self.ask(|server| {
-            let found = server.file(ino)?.seek(offset, whence == Whence::Hole)?;
-            Ok(found.ok_or(Errno::ENXIO)?)
-        });
-        reply!(reply, found, offset => reply.offset(offset));
+        let seek = move |server: &mut Server| -> Answer<(Option<u64>, bool)> {
+            let (file, to_hole) = (server.file(ino)?, whence == Whence::Hole);
+            let found = file.seek(offset, to_hole)?;
+            let has_met_hole =
+                offset < file.size() && found != Some(if to_hole { file.size() } else { offset });
+            Ok((found, has_met_hole && !server.options.read_only))
+        };
+        let send = |found: Answer<(Option<u64>, bool)>| {
+            let found = found.and_then(|(found, _)| Ok(found.ok_or(Errno::ENXIO)?));
+            reply!(reply, found, offset => reply.offset(offset));
+        };
+        match self.0.with(seek) {
+            // A program may have stored to that hole through a mapping.
+            Ok((_, true)) => {
+                let service = self.0.clone();
+                self.0.refresh(vec![ino], move || send(service.with(seek)));
+            }
+            found => send(found),
+        }
     }
 
     fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        reply!(reply, self.ask(|server| Ok(server.file(ino)?.sync()?)));
+        reply!(reply, self.0.with(|server| Ok(server.file(ino)?.sync()?)));
     }
 
     fn fsyncdir(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         // Most kernels pass no sync(2) on, so "sync DIR" has to do that for the mount point.
-        let synced = self.ask(|server| match ino {
+        let synced = self.0.with(|server| match ino {
             INodeNo::ROOT => Ok(server.mount.sync()?),
             _ => Ok(server.file(ino)?.sync_directory()?),
         });
@@ -414,7 +447,7 @@ impl Filesystem for Requests {
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        reply!(reply, self.ask(|server| server.sync()));
+        reply!(reply, self.0.with(|server| server.sync()));
     }
 
     fn readdir(
@@ -425,7 +458,7 @@ impl Filesystem for Requests {
         offset: u64,
         mut reply: ReplyDirectory,
     ) {
-        let listed = self.ask(|server| {
+        let listed = self.0.with(|server| {
             server.list(ino, offset, false, &mut |entry| {
                 reply.add(
                     entry.number,
@@ -446,7 +479,7 @@ impl Filesystem for Requests {
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let listed = self.ask(|server| {
+        let listed = self.0.with(|server| {
             server.list(ino, offset, true, &mut |entry| {
                 let name = OsStr::from_bytes(entry.name);
                 match &entry.attributes {
@@ -459,7 +492,7 @@ impl Filesystem for Requests {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let figures = self.ask(|server| {
+        let figures = self.0.with(|server| {
             let size = server.mount.volume().medium.block_size.get();
             Ok((server.usage()?, size))
         });
@@ -474,7 +507,7 @@ impl Filesystem for Requests {
         reply_xattr(
             reply,
             room,
-            self.ask(|server| server.getxattr(ino, name.as_bytes())),
+            self.0.with(|server| server.getxattr(ino, name.as_bytes())),
         );
     }
 
@@ -483,7 +516,7 @@ impl Filesystem for Requests {
         reply_xattr(
             reply,
             room,
-            self.ask(|server| server.listxattr(ino, is_root)),
+            self.0.with(|server| server.listxattr(ino, is_root)),
         );
     }
 
@@ -501,14 +534,16 @@ impl Filesystem for Requests {
         let (name, value) = (name.as_bytes(), Some((value, flags)));
         reply!(
             reply,
-            self.ask(|server| server.setxattr(ino, name, value, kills_set_gid))
+            self.0
+                .with(|server| server.setxattr(ino, name, value, kills_set_gid))
         );
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         reply!(
             reply,
-            self.ask(|server| server.setxattr(ino, name.as_bytes(), None, false))
+            self.0
+                .with(|server| server.setxattr(ino, name.as_bytes(), None, false))
         );
     }
 }

@@ -41,8 +41,6 @@ pub struct Server {
     lease: Lease,
     /// The figures of a volume that has no writer.
     usage: Option<Usage>,
-    /// Whether all data has reached the volume, once that has been closed.
-    is_whole: Option<bool>,
 }
 
 impl Server {
@@ -61,7 +59,6 @@ impl Server {
             known: [(INodeNo::ROOT, known)].into(),
             lease: Lease::Impossible,
             usage: None,
-            is_whole: None,
         })
     }
 
@@ -74,7 +71,7 @@ impl Server {
     }
 
     /// The number by which the kernel knows `file`, or would.
-    fn number(&self, file: &File) -> INodeNo {
+    pub fn number(&self, file: &File) -> INodeNo {
         let number = self.mount.volume().inode_number(file.address());
         INodeNo(number | if file.is_deleted() { DELETED } else { 0 })
     }
@@ -175,37 +172,28 @@ impl Server {
         self.keep_lease();
     }
 
-    /// Has other programs wait for the image, if it is being changed.
+    /// Has other programs wait for the image while it is being changed, and only then.
     pub fn keep_lease(&mut self) {
-        if self.mount.due().is_some() && self.is_whole.is_none() {
+        if self.mount.due().is_some() {
             self.lease.take(self.drive.file());
+        } else {
+            self.lease.give_up(self.drive.file());
         }
     }
 
     /// Completes the image for a program that waits to open it.
-    pub fn yield_image(&mut self, is_unmounted: bool) {
-        if is_unmounted {
-            self.close();
-        } else {
-            // Whoever synchronises a file still hears of a failure.
-            self.mount.write_back_all();
-            let _ = commit::commit_and_close(&*self.mount);
-        }
+    pub fn yield_image(&mut self) {
+        // Whoever synchronises a file still hears of a failure.
+        self.mount.write_back_all();
+        let _ = commit::commit_and_close(&*self.mount);
         self.lease.give_up(self.drive.file());
     }
 
     /// Ends all writing, and tells whether all that was written has reached the volume.
     pub fn close(&mut self) -> bool {
-        if self.is_whole.is_none() {
-            self.known
-                .values_mut()
-                .for_each(|known| known.orphan = None);
-            let closed = self.mount.unmount();
-            if let Err(error) = closed {
-                log::warn(format_args!("not all changes have been written: {error}"));
-            }
-            self.is_whole = Some(closed.is_ok());
-        }
-        self.is_whole == Some(true)
+        self.known.clear();
+        let warn =
+            |error: &Error| log::warn(format_args!("not all changes have been written: {error}"));
+        self.mount.unmount().inspect_err(warn).is_ok()
     }
 }

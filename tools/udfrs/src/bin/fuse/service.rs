@@ -5,17 +5,18 @@
 use crate::{
     alone::Alone,
     attach::{Attached, Point},
+    errno::Answer,
     log,
     server::Server,
 };
 use anyhow::Result;
-use fuser::Notifier;
+use fuser::{Errno, INodeNo, Notifier};
 use nix::sys::signal::{SigSet, Signal};
 use rustix::event::{poll, PollFd, PollFlags, Timespec};
 use std::{
     os::fd::{AsFd, OwnedFd},
     panic, process,
-    sync::{Arc, Condvar, Mutex, MutexGuard},
+    sync::{Arc, Condvar, Mutex, MutexGuard, OnceLock},
     thread,
     time::{Duration, Instant},
 };
@@ -24,9 +25,18 @@ use std::{
 const BREATH: Duration = Duration::from_millis(1);
 const NO_INTERVAL: Duration = Duration::from_secs(3600);
 
+struct Shared {
+    /// It goes when the mount has ended.
+    server: Mutex<Option<Alone>>,
+    new_interval: Condvar,
+    kernel: OnceLock<Notifier>,
+    /// Whether all that was written has reached the volume, once the server has gone.
+    is_whole: OnceLock<bool>,
+}
+
 /// The server, for any thread.
 #[derive(Clone)]
-pub struct Service(Arc<(Mutex<Alone>, Condvar)>);
+pub struct Service(Arc<Shared>);
 
 /// Tells whether the kernel has ended the connection on `fuse`, as an unmount does.
 fn has_ended(fuse: &OwnedFd) -> bool {
@@ -37,57 +47,95 @@ fn has_ended(fuse: &OwnedFd) -> bool {
 
 impl Service {
     pub fn new(make: impl FnOnce() -> Result<Server> + Send) -> Result<Self> {
-        Ok(Self(Arc::new((Alone::new(make)?.into(), Condvar::new()))))
+        Ok(Self(Arc::new(Shared {
+            server: Some(Alone::new(make)?).into(),
+            new_interval: Condvar::new(),
+            kernel: OnceLock::new(),
+            is_whole: OnceLock::new(),
+        })))
     }
 
-    fn lock(&self) -> MutexGuard<'_, Alone> {
-        self.0 .0.lock().expect("a panic ends the program")
+    fn lock(&self) -> MutexGuard<'_, Option<Alone>> {
+        self.0.server.lock().expect("a panic ends the program")
     }
 
     /// Runs `work` once it is its turn.
-    pub fn with<T: Send>(&self, work: impl FnOnce(&mut Server) -> T + Send) -> T {
-        let (result, has_new_interval) = self.lock().with(|server| {
+    pub fn with<T: Send>(&self, work: impl FnOnce(&mut Server) -> Answer<T> + Send) -> Answer<T> {
+        let mut turn = self.lock();
+        turn.as_mut().ok_or(Errno::ENOTCONN)?.with(|server| {
             let before = server.mount.due();
-            let result = work(server);
+            let answer = work(server);
             server.keep_lease();
-            (result, server.mount.due() != before)
-        });
-        if has_new_interval {
-            self.0 .1.notify_one();
+            if server.mount.due() != before {
+                self.0.new_interval.notify_one();
+            }
+            answer
+        })
+    }
+
+    /// Has the kernel write back what was stored to `inodes` through mappings, and drop its copies.
+    fn invalidate(&self, inodes: Vec<INodeNo>) {
+        for number in inodes {
+            // It fails for an inode that has gone since.
+            let _ = (self.0.kernel.get()).map(|kernel| kernel.inval_inode(number, 0, 0));
         }
-        result
+    }
+
+    /// Does the same and `then` something, while the requests that this may take are served.
+    pub fn refresh(&self, inodes: Vec<INodeNo>, then: impl FnOnce() + Send + 'static) {
+        if inodes.is_empty() {
+            return then();
+        }
+        let service = self.clone();
+        thread::spawn(move || {
+            service.invalidate(inodes);
+            then();
+        });
+    }
+
+    /// Closes the volume, and lets go of what it is on.
+    pub fn end(&self) {
+        let mut turn = self.lock();
+        if let Some(mut server) = turn.take() {
+            self.0.is_whole.get_or_init(|| server.with(Server::close));
+        }
     }
 
     fn keep_time(&self) {
         let mut turn = self.lock();
-        loop {
-            let due = turn.with(|server| {
+        while let Some(server) = turn.as_mut() {
+            let due = server.with(|server| {
                 if server.mount.due().is_some_and(|due| due <= Instant::now()) {
                     server.mount.end_interval();
+                    server.keep_lease();
                 }
                 server.mount.due()
             });
             let time = due
                 .map_or(NO_INTERVAL, |due| due - Instant::now())
                 .max(BREATH);
-            (turn, _) = (self.0 .1.wait_timeout(turn, time)).expect("a panic ends the program");
+            (turn, _) =
+                (self.0.new_interval.wait_timeout(turn, time)).expect("a panic ends the program");
         }
     }
 
-    fn take_signals(&self, signals: SigSet, fuse: &OwnedFd, kernel: &Notifier, mut point: Point) {
+    fn take_signals(&self, signals: SigSet, fuse: &OwnedFd, mut point: Point) {
         while signals.wait() == Ok(Signal::SIGIO) {
-            (self.lock()).with(|server| server.yield_image(has_ended(fuse)));
+            if has_ended(fuse) {
+                self.end();
+            } else if let Some(server) = self.lock().as_mut() {
+                server.with(Server::yield_image);
+            }
         }
-        // The kernel writes back what was stored through mappings before it drops those pages.
-        for number in self.with(|server| server.changeable_inodes()) {
-            // It fails for an inode that has gone since.
-            let _ = kernel.inval_inode(number, 0, 0);
-        }
-        let is_whole = self.with(Server::close);
+        self.invalidate(
+            self.with(|server| Ok(server.changeable_inodes()))
+                .unwrap_or_default(),
+        );
+        self.end();
         if let Err(error) = point.detach() {
             log::warn(format_args!("cannot unmount: {error}"));
         }
-        process::exit((!is_whole).into());
+        process::exit((self.0.is_whole.get() != Some(&true)).into());
     }
 
     /// Serves the mount until it ends. Tells whether all that was written has reached the volume.
@@ -105,13 +153,16 @@ impl Service {
         ]);
         signals.thread_block()?;
         let (timer, listener) = (self.clone(), self.clone());
-        let (fuse, kernel) = (session.as_fd().try_clone_to_owned()?, session.notifier());
-        self.with(Server::want_lease);
+        let fuse = session.as_fd().try_clone_to_owned()?;
+        self.0.kernel.get_or_init(|| session.notifier());
+        if let Some(server) = self.lock().as_mut() {
+            server.with(Server::want_lease);
+        }
         thread::spawn(move || timer.keep_time());
-        thread::spawn(move || listener.take_signals(signals, &fuse, &kernel, point));
+        thread::spawn(move || listener.take_signals(signals, &fuse, point));
         let served = session.run();
-        let is_whole = self.with(Server::close);
+        self.end();
         served?;
-        Ok(is_whole)
+        Ok(self.0.is_whole.get() == Some(&true))
     }
 }

@@ -2,6 +2,7 @@
 """How a mount through FUSE begins and ends."""
 
 import errno
+import fcntl
 import mmap
 import os
 import random
@@ -19,6 +20,7 @@ from harness.syscalls import opened
 from harness.trees import noise, read
 
 NOBODY = {"user": 65534, "group": 65534, "extra_groups": []}
+CDROMEJECT = 0x5309
 DATA = noise(300_001)
 
 
@@ -78,6 +80,19 @@ def a_device_is_safe_to_unplug_after_umount(t):
     holds(t, t.copy(disk))
 
 
+@test
+def a_disc_can_be_ejected_after_umount(t):
+    t.use_fuse()
+    drive, mount = FAULT_KINDS["bd-r"].fresh(t, 2048, 0)
+    (mount / "file").write_bytes(DATA)
+    Mount.unmount(mount)
+    with opened(drive.node, os.O_RDONLY | os.O_NONBLOCK) as fd:
+        fcntl.ioctl(fd, CDROMEJECT)
+    equal(mount.server.wait(), 0)
+    drive.reinsert()
+    equal(read(t.mount(drive, "ro", "udf") / "file"), DATA)
+
+
 @cases(["image", "device"])
 def nothing_else_writes_meanwhile(t, kind):
     t.use_fuse()
@@ -89,6 +104,8 @@ def nothing_else_writes_meanwhile(t, kind):
         if kind == "device":
             with fails(errno.EBUSY):
                 t.mount(disk, "rw", "udfrs")
+        else:
+            assert "in use" in run("mount.udfrs", source, t.directory(), status=(32,))
     t.fsck(disk)
 
 
@@ -149,6 +166,8 @@ def a_write_once_volume_needs_record(t):
     try:
         with fails(errno.EROFS):
             os.mkdir(target / "new")
+        run("udfrs-fuse", disk.path, again := t.directory())
+        run("umount", again)
     finally:
         run("umount", target)
     equal(read(disk.path), before)
