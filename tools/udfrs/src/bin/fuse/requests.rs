@@ -20,7 +20,7 @@ use std::{
     time::{Duration, UNIX_EPOCH},
 };
 use udfrs_core::{
-    engine::resize::Fallocate,
+    engine::{platform::File as _, resize::Fallocate},
     format::time::Time,
     inode::{Kind, LARGEST_FILE},
 };

@@ -1,9 +1,11 @@
 # SPDX-License-Identifier: GPL-2.0
 """What the kernel keeps of a FUSE mount is never stale, and no loss behind it is silent."""
 
+import ctypes
 import errno
 import mmap
 import os
+import struct
 
 from harness import syscalls
 from harness.checks import equal, fails
@@ -66,8 +68,10 @@ def a_moved_directory_lists_its_new_parent(t):
     os.listdir(mount / "old/moved")
     os.rename(mount / "old/moved", mount / "new/moved")
     with opened(mount / "new/moved") as fd:
-        listed = {name: number for name, number, *_ in syscalls.dirents(fd, 4096)}
-    equal(listed[".."], os.stat(mount / "new").st_ino)
+        syscalls.call("getdents64", fd, listing := ctypes.create_string_buffer(4096), 4096)
+    # The entry of "." takes 24 bytes.
+    number, name = struct.unpack_from("Q11x3s", listing, 24)
+    equal((name, number), (b"..\0", os.stat(mount / "new").st_ino))
 
 
 @test
@@ -79,8 +83,7 @@ def a_full_file_system_under_the_image(t):
         mount = t.mount(str(host / "image"), "rw")
         with opened(mount / "file", os.O_RDWR | os.O_CREAT) as fd:
             with fails(errno.ENOSPC):
-                os.write(fd, noise(MIB))
-                for _ in range(3):
+                for _ in range(4):
                     os.write(fd, noise(MIB))
         mount.kill()
     finally:
