@@ -101,8 +101,8 @@ endif
 install-tree:
 	@tools/packaging/install-tree "$(or $(KDIR),$(error give the kernel's source in KDIR))"
 
-deb: tools
-	$(toolchain) tools/packaging/build-debs build/deb $(VERSION)
+deb:
+	$(toolchain) --builder tools/packaging/build-debs build/deb $(VERSION)
 
 run shell:
 	@$(vm)/show $@ "$$IMG" "$$OPTIONS"
@@ -110,6 +110,7 @@ run shell:
 setup:
 	@$(vm)/setup kernel guest
 
+# A guest leaves a core idle, on which the later suites are compiled; they show any errors.
 test: setup
 	@printf '%s\0' '$(suite) harness kselftests native lint' \
 		'chrt --idle 0 $(toolchain) cargo test --workspace --locked --no-run >/dev/null 2>&1; \
@@ -136,7 +137,7 @@ test-debug: build/debug/udfrs.ko tools
 test-udf: setup tools
 	@set -f; $(suite) kselftests --driver udf --names $(TESTS)
 
-test-deb: deb
+test-deb: deb tools
 	@tools/testing/packaging/debs
 
 test-tree: setup tools
