@@ -147,14 +147,14 @@ impl Parameter<'_> {
     pub fn u32(&self) -> Result<u32> {
         let result = self.parse(Some(bindings::fs_param_is_u32))?;
         // SAFETY: `fs_param_is_u32` succeeded, so it set this member.
-        Ok(unsafe { *result.__bindgen_anon_1.uint_32 })
+        Ok(unsafe { bindings::fs_parse_result_u32(&result) })
     }
 
     /// Returns its text, which is not empty.
     pub fn string(&self) -> Result<&CStr> {
         self.parse(Some(bindings::fs_param_is_string))?;
         // SAFETY: `fs_param_is_string` succeeded, so the value is a C string.
-        Ok(unsafe { CStr::from_char_ptr((*self.raw).__bindgen_anon_1.string) })
+        Ok(unsafe { CStr::from_char_ptr(bindings::fs_parameter_string(self.raw)) })
     }
 }
 

@@ -29,18 +29,15 @@ impl<T: FileSystem> Dentry<T> {
 
     pub(crate) fn raw_name(&self) -> *const bindings::qstr {
         // SAFETY: The dentry is valid.
-        unsafe { &raw const (*self.0.get()).__bindgen_anon_1.d_name }
+        unsafe { bindings::d_name(self.0.get()) }
     }
 
     /// Returns the name.
     pub fn name(&self) -> &[u8] {
         // SAFETY: The name is stable, by the invariant, and has the recorded length.
         unsafe {
-            let name = *self.raw_name();
-            slice::from_raw_parts(
-                name.name,
-                name.__bindgen_anon_1.__bindgen_anon_1.len as usize,
-            )
+            let name = self.raw_name();
+            slice::from_raw_parts((*name).name, bindings::qstr_len(name) as usize)
         }
     }
 }

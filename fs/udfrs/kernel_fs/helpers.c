@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Rust cannot call macros or inline functions, so these helpers do.
+ * Rust cannot call macros or inline functions, so these helpers do. They also
+ * reach the members of anonymous unions, which bindgen knows only by a number
+ * that changes with the kernel and its configuration.
  */
 
 #include "bindings_helper.h"
@@ -89,6 +91,11 @@ bool fs_helper_op_is_write(blk_opf_t op)
 	return op_is_write(op);
 }
 
+struct folio *fs_helper_bh_folio(const struct buffer_head *bh)
+{
+	return bh->b_folio;
+}
+
 unsigned long fs_helper_bh_offset(const struct buffer_head *bh)
 {
 	return bh_offset(bh);
@@ -163,6 +170,16 @@ int fs_helper_file_permission(struct file *file, int mask)
 bool fs_helper_d_is_child_of(struct dentry *dentry, struct dentry *parent)
 {
 	return READ_ONCE(dentry->d_parent) == parent && !d_unhashed(dentry);
+}
+
+const struct qstr *fs_helper_d_name(const struct dentry *dentry)
+{
+	return &dentry->d_name;
+}
+
+u32 fs_helper_qstr_len(const struct qstr *name)
+{
+	return name->len;
 }
 
 struct dentry *fs_helper_file_dentry(struct file *file)
@@ -430,6 +447,16 @@ void fs_helper_inode_set_cached_link(struct inode *inode, char *link, int len)
 	inode_set_cached_link(inode, link, len);
 }
 
+char *fs_helper_inode_cached_link(const struct inode *inode)
+{
+	return inode->i_link;
+}
+
+void fs_helper_inode_set_fop(struct inode *inode, const struct file_operations *fop)
+{
+	inode->i_fop = fop;
+}
+
 dev_t fs_helper_mkdev(u32 major, u32 minor)
 {
 	return MKDEV(major, minor);
@@ -520,6 +547,18 @@ bool fs_helper_queue_delayed_work(struct workqueue_struct *wq,
 	return queue_delayed_work(wq, work, delay);
 }
 
+/* Mount parameters */
+
+const char *fs_helper_fs_parameter_string(const struct fs_parameter *param)
+{
+	return param->string;
+}
+
+u32 fs_helper_fs_parse_result_u32(const struct fs_parse_result *result)
+{
+	return result->uint_32;
+}
+
 /* SCSI */
 
 /* The module must load without scsi_mod, which is there whenever a drive is. */
@@ -599,7 +638,8 @@ __kernel_fsid_t fs_helper_sb_dev_fsid(struct super_block *sb)
 	return u64_to_fsid(huge_encode_dev(sb->s_dev));
 }
 
-void fs_helper_sysfs_attr_init(struct attribute *attr)
+void fs_helper_kobj_attribute_init(struct kobj_attribute *attr, typeof(attr->show) show)
 {
-	sysfs_attr_init(attr);
+	sysfs_attr_init(&attr->attr);
+	attr->show = show;
 }

@@ -209,7 +209,7 @@ pub(crate) unsafe extern "C" fn free_inode(inode: *mut bindings::inode) {
     // SAFETY: The inode came from the VFS's own cache. A symbolic link owns its target.
     unsafe {
         if u32::from((*inode).i_mode) & bindings::S_IFMT == bindings::S_IFLNK {
-            bindings::kfree((*inode).__bindgen_anon_5.i_link.cast());
+            bindings::kfree(bindings::inode_cached_link(inode).cast());
         }
         bindings::free_inode_nonrcu(inode);
     }

@@ -131,9 +131,8 @@ impl<T: Operations> Attributes<T> {
         for attribute in T::ATTRIBUTES.iter().filter(|a| (a.is_visible)(data)) {
             let mut raw: bindings::kobj_attribute = pin_init::zeroed();
             (raw.attr.name, raw.attr.mode) = (attribute.name.as_char_ptr(), 0o444);
-            raw.__bindgen_anon_1.show = Some(File::<T>::show);
             // SAFETY: The attribute is valid for writes.
-            unsafe { bindings::sysfs_attr_init(&mut raw.attr) };
+            unsafe { bindings::kobj_attribute_init(&mut raw, Some(File::<T>::show)) };
             let show = attribute.show;
             files.push(File { raw, data, show }, GFP_KERNEL)?;
         }

@@ -70,6 +70,11 @@ def unsafe() -> Complaints:
         yield from rust_rules.misplaced_unsafe(path, path.read_text())
 
 
+def bindings() -> Complaints:
+    for path in files("*.rs"):
+        yield from rust_rules.numbered_bindings(path, path.read_text())
+
+
 def layers() -> Complaints:
     sources = {path: path.read_text() for path in files("*.rs")}
     for path, source in sources.items():
@@ -126,7 +131,7 @@ def conformance() -> Complaints:
 
 
 LINTERS: list[Callable[[], Complaints]] = [
-    *(rustfmt, clippy, clippy_module, stack_depth, unsafe, layers),
+    *(rustfmt, clippy, clippy_module, stack_depth, unsafe, bindings, layers),
     *(shellcheck, ruff, mypy, spdx, manual, manual_pages, conformance),
 ]
 

@@ -60,6 +60,13 @@ def misplaced_unsafe(path: Path, source: str) -> Iterator[str]:
             yield f"{place(path, code, match.start())}: unsafe belongs in {MODULE}/kernel_fs"
 
 
+def numbered_bindings(path: Path, source: str) -> Iterator[str]:
+    """bindgen numbers what C leaves unnamed, so another kernel gives the name to something else."""
+    code = code_of(source)
+    for match in re.finditer(r"\w*(_bindgen_(anon|ty|padding)|_bitfield(_align)?)_\d+", code):
+        yield f"{place(path, code, match.start())}: reach {match[0]} through a helper in C"
+
+
 def first_segments(tree: str) -> Iterator[str]:
     """The names that begin the paths at the start of `tree`: a and c for "{a::b, c}"."""
     depth, previous = 0, "{"

@@ -101,6 +101,12 @@ class RustRules(unittest.TestCase):
         self.assertIn("a.rs:3:", complaint)
         self.assertFalse(list(rust_rules.misplaced_unsafe(Path("fs/udfrs/kernel_fs/a.rs"), source)))
 
+    def test_numbered_bindings(self):
+        for name in "a.__bindgen_anon_12.b", "qstr__bindgen_ty_1", "a._bitfield_1":
+            source = f"// {name}\nf({name}, bindgen_1);"
+            (complaint,) = rust_rules.numbered_bindings(Path("a.rs"), source)
+            self.assertIn("a.rs:2:", complaint)
+
     def test_imports(self):
         for source, count in {
             "use crate::volume::A;": 1,

@@ -179,9 +179,9 @@ impl<'a> Batch<'a> {
         // `b_private` aside for us. A buffer lies in its folio.
         // INVARIANT: The forgotten buffer joins both the list and the chain.
         unsafe {
-            let (size, folio) = ((*bh).b_size, (*bh).__bindgen_anon_1.b_folio);
+            let (size, folio) = ((*bh).b_size, bindings::bh_folio(bh));
             // A buffer pins all of its folio, which its neighbour may have pinned already.
-            if self.held.is_null() || (*self.held).__bindgen_anon_1.b_folio != folio {
+            if self.held.is_null() || bindings::bh_folio(self.held) != folio {
                 self.held_bytes += bindings::folio_size(folio);
             }
             (*bh).b_private = self.held.cast();

@@ -205,7 +205,7 @@ impl<'a, T: iomap::Operations> New<'a, T> {
 
     fn set_file_operations<F: file::Operations<FileSystem = T>>(&self) {
         // SAFETY: The inode is ours.
-        unsafe { (*self.0.as_ptr()).__bindgen_anon_3.i_fop = file::Table::<F>::TABLE };
+        unsafe { bindings::inode_set_fop(self.0.as_ptr(), file::Table::<F>::TABLE) };
     }
 
     fn finish(
