@@ -1,11 +1,14 @@
 # SPDX-License-Identifier: GPL-2.0
 
+kernel_fs-helpers := kernel_fs/helpers.o kernel_fs/scsi/helpers.o
+
 obj-$(CONFIG_UDFRS_FS) += udfrs.o
-udfrs-y := udfrs_main.o kernel_fs/kernel_fs.o kernel_fs/helpers.o
+udfrs-y := udfrs_main.o kernel_fs/kernel_fs.o $(kernel_fs-helpers)
 
 # kernel_fs is a crate of its own, so that it cannot name anything in udfrs.
 kernel_fs-rmeta := $(obj)/kernel_fs/libkernel_fs.rmeta
-kernel_fs-bindings := kernel_fs/bindings_generated.rs kernel_fs/helpers_generated.rs
+kernel_fs-bindings := kernel_fs/bindings_generated.rs kernel_fs/helpers_generated.rs \
+	kernel_fs/scsi/bindings_generated.rs
 
 targets += $(kernel_fs-bindings)
 clean-files += kernel_fs/libkernel_fs.rmeta
@@ -41,8 +44,8 @@ quiet_cmd_kernel_fs_bindgen = BINDGEN $@
 	sed -Ei -e 's/pub const FS_CONST_HELPER_/pub const /' \
 		-e 's/pub fn (fs_helper_([a-zA-Z0-9_]*))/$(pound)[link_name = "\1"] pub fn \2/' $@
 
-$(obj)/kernel_fs/bindings_generated.rs: private kernel_fs-bindgen-flags = \
-    $(shell grep -Ev '^$(pound)|^$$' $(src)/kernel_fs/bindgen_parameters)
+kernel_fs-bindgen-flags = $(shell grep -Ev '^$(pound)|^$$' $(<D)/bindgen_parameters)
+
 $(obj)/kernel_fs/bindings_generated.rs: $(src)/kernel_fs/bindings_helper.h \
     $(src)/kernel_fs/bindgen_parameters FORCE
 	$(call if_changed_dep,kernel_fs_bindgen)
@@ -52,5 +55,9 @@ $(obj)/kernel_fs/helpers_generated.rs: private kernel_fs-bindgen-flags = \
 $(obj)/kernel_fs/helpers_generated.rs: $(src)/kernel_fs/helpers.c FORCE
 	$(call if_changed_dep,kernel_fs_bindgen)
 
+$(obj)/kernel_fs/scsi/bindings_generated.rs: $(src)/kernel_fs/scsi/helpers.c \
+    $(src)/kernel_fs/scsi/bindgen_parameters FORCE
+	$(call if_changed_dep,kernel_fs_bindgen)
+
 # Only Rust calls the helpers, so they have no prototypes.
-CFLAGS_REMOVE_kernel_fs/helpers.o += -Wmissing-prototypes -Wmissing-declarations
+ccflags-remove-y += -Wmissing-prototypes -Wmissing-declarations

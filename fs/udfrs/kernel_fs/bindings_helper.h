@@ -5,6 +5,7 @@
  * Sorted alphabetically.
  */
 
+#include <linux/blkdev.h>
 #include <linux/buffer_head.h>
 #include <linux/cdrom.h>
 #include <linux/crc-itu-t.h>
@@ -24,7 +25,6 @@
 #include <linux/sort.h>
 #include <linux/statfs.h>
 #include <linux/writeback.h>
-#include <scsi/scsi_cmnd.h>
 
 /* bindgen cannot evaluate macros that hold a cast or a call. */
 #ifdef __BINDGEN__
@@ -37,7 +37,6 @@ const int FS_CONST_HELPER_IOCB_DIRECT = IOCB_DIRECT;
 const loff_t FS_CONST_HELPER_MAX_LFS_FILESIZE = MAX_LFS_FILESIZE;
 const blk_opf_t FS_CONST_HELPER_REQ_META = REQ_META;
 const blk_opf_t FS_CONST_HELPER_REQ_SYNC = REQ_SYNC;
-const req_flags_t FS_CONST_HELPER_RQF_QUIET = RQF_QUIET;
 const unsigned long FS_CONST_HELPER_SB_ACTIVE = SB_ACTIVE;
 const unsigned long FS_CONST_HELPER_SB_NOSEC = SB_NOSEC;
 const unsigned long FS_CONST_HELPER_SB_POSIXACL = SB_POSIXACL;

@@ -10,7 +10,6 @@ mod cache;
 mod cdrom;
 mod direct;
 pub(crate) mod route;
-mod scsi;
 
 use crate::bindings;
 use core::ops::Range;
@@ -18,7 +17,6 @@ use kernel::{error::to_result, fs::File, prelude::*, sync::aref::ARef};
 
 pub use bio::plugged;
 pub use cdrom::Cdrom;
-pub use scsi::{Outcome, Scsi, Transfer};
 
 const SECTOR_SHIFT: u32 = bindings::SECTOR_SHIFT;
 
@@ -47,7 +45,7 @@ impl Device {
 
     /// Returns a pointer that is valid for as long as `self`.
     #[inline]
-    fn as_raw(&self) -> *mut bindings::block_device {
+    pub(crate) fn as_raw(&self) -> *mut bindings::block_device {
         // SAFETY: `file` is a block device, by the invariant.
         unsafe { bindings::file_bdev(self.file.as_ptr()) }
     }

@@ -559,53 +559,6 @@ u32 fs_helper_fs_parse_result_u32(const struct fs_parse_result *result)
 	return result->uint_32;
 }
 
-/* SCSI */
-
-/* The module must load without scsi_mod, which is there whenever a drive is. */
-struct request *fs_helper_bdev_scsi_alloc_request(struct block_device *bdev,
-						  blk_opf_t opf)
-{
-	typeof(&scsi_alloc_request) alloc = symbol_get(scsi_alloc_request);
-	struct request *rq;
-
-	if (!alloc)
-		return ERR_PTR(-ENXIO);
-	/*
-	 * Lockdep would have this wait for del_gendisk(), which flushes
-	 * writeback. It cannot see that ->shutdown has ended all commands by
-	 * then. Every other freeze of the queue is checked against our bios.
-	 */
-	lockdep_off();
-	rq = alloc(bdev_get_queue(bdev), opf, 0);
-	lockdep_on();
-	symbol_put(scsi_alloc_request);
-	return rq;
-}
-
-int fs_helper_bdev_scsi_command_count(struct block_device *bdev)
-{
-	struct scsi_device *sdev = bdev_get_queue(bdev)->queuedata;
-
-	return atomic_read(&sdev->iorequest_cnt);
-}
-
-int fs_helper_bdev_scsi_new_media_count(struct block_device *bdev)
-{
-	struct scsi_device *sdev = bdev_get_queue(bdev)->queuedata;
-
-	return scsi_get_ua_new_media_ctr(sdev);
-}
-
-struct scsi_cmnd *fs_helper_blk_mq_rq_to_scsi_cmnd(struct request *rq)
-{
-	return blk_mq_rq_to_pdu(rq);
-}
-
-bool fs_helper_has_pages(const void *address)
-{
-	return virt_addr_valid(address) || is_vmalloc_addr(address);
-}
-
 /* Security labels. Without CONFIG_SECURITY this is an inline function. */
 
 int fs_helper_security_inode_init_security(struct inode *inode,

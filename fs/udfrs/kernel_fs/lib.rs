@@ -51,6 +51,7 @@ pub mod nls;
 pub mod ratelimit;
 mod registration;
 pub mod sched;
+pub mod scsi;
 pub mod sort;
 pub mod super_block;
 pub mod sync;

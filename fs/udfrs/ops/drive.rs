@@ -13,7 +13,7 @@ use kernel::{
     sync::atomic::{Atomic, Full, Relaxed},
     time::{delay::fsleep, Delta, Msecs},
 };
-use kernel_fs::block::{Outcome, Scsi, Transfer};
+use kernel_fs::scsi::{Outcome, Scsi, Transfer};
 
 /// An optical drive.
 pub(super) struct Recorder {

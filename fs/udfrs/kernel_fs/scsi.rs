@@ -2,10 +2,14 @@
 
 //! Raw commands to an optical drive.
 //!
+//! No C file system does this, so it reaches past what the kernel offers to them. It has bindings
+//! and helpers of its own, and nothing else in this crate depends on it.
+//!
 //! C header: [`include/scsi/scsi_cmnd.h`](srctree/include/scsi/scsi_cmnd.h)
 
-use super::Device;
-use crate::bindings;
+mod bindings;
+
+use crate::block::Device;
 use core::{ptr, slice};
 use kernel::{
     error::{from_err_ptr, to_result},
@@ -72,7 +76,7 @@ impl Scsi {
         };
         // A buffer that does not start a page touches one more.
         let pages = u32::from(segments).clamp(2, bindings::BIO_MAX_VECS) - 1;
-        (pages as usize * kernel::page::PAGE_SIZE).min((sectors as usize) << super::SECTOR_SHIFT)
+        (pages as usize * kernel::page::PAGE_SIZE).min((sectors as usize) << bindings::SECTOR_SHIFT)
     }
 
     /// Returns how many commands the drive has been sent, from any source and with each retry.
@@ -92,7 +96,7 @@ impl Scsi {
     /// Sets the capacity, which the driver learns only when the disc changes.
     pub fn set_size(&self, bytes: u64) {
         // SAFETY: The device is valid, and so is its disk.
-        unsafe { bindings::set_capacity((*self.0.as_raw()).bd_disk, bytes >> super::SECTOR_SHIFT) };
+        unsafe { bindings::set_capacity((*self.0.as_raw()).bd_disk, bytes >> bindings::SECTOR_SHIFT) };
     }
 
     /// Sends a command once, and waits for it. It is not ordered against bios.
