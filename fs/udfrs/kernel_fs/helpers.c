@@ -472,6 +472,14 @@ u32 fs_helper_minor(dev_t dev)
 	return MINOR(dev);
 }
 
+/* iomap */
+
+int fs_helper_iomap_iter_next(const struct iomap_iter *iter, struct iomap *iomap,
+			      struct iomap *srcmap, iomap_iter_begin_fn begin)
+{
+	return iomap_iter_next(iter, iomap, srcmap, begin, NULL);
+}
+
 /* Memory, locks and work */
 
 unsigned int fs_helper_memalloc_nofs_save(void)

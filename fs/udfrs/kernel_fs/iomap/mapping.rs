@@ -4,7 +4,7 @@
 
 use super::{Intent, Operations};
 use crate::{bindings, inode::Inode, to_errno, to_loff};
-use core::{marker::PhantomData, ops::Range};
+use core::{marker::PhantomData, mem, ops::Range};
 use kernel::prelude::*;
 
 /// What lies behind a range of a file.
@@ -74,9 +74,9 @@ pub(super) struct Table<T>(PhantomData<T>);
 
 impl<T: Operations> Table<T> {
     pub(super) const TABLE: &'static bindings::iomap_ops = &bindings::iomap_ops {
-        iomap_begin: Some(Self::begin),
-        iomap_end: None,
-        iomap_next: None,
+        iomap_next: Some(Self::next),
+        // SAFETY: Zeroes are valid for optional functions.
+        ..unsafe { mem::zeroed() }
     };
 
     fn map(inode: &Inode<T>, range: Range<u64>, flags: u32, iomap: &mut bindings::iomap) -> Result {
@@ -120,6 +120,18 @@ impl<T: Operations> Table<T> {
     /// # Safety
     ///
     /// Only iomap may call it, through this table.
+    unsafe extern "C" fn next(
+        iter: *const bindings::iomap_iter,
+        iomap: *mut bindings::iomap,
+        source: *mut bindings::iomap,
+    ) -> c_int {
+        // SAFETY: These are the arguments of this operation.
+        unsafe { bindings::iomap_iter_next(iter, iomap, source, Some(Self::begin)) }
+    }
+
+    /// # Safety
+    ///
+    /// It may be called only on behalf of [`Self::next`].
     unsafe extern "C" fn begin(
         inode: *mut bindings::inode,
         position: bindings::loff_t,
