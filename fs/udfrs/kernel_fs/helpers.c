@@ -56,11 +56,6 @@ struct cdrom_device_info *fs_helper_bdev_to_cdi(struct block_device *bdev)
 	return disk_to_cdi(bdev->bd_disk);
 }
 
-bool fs_helper_bio_complete_in_task(struct bio *bio)
-{
-	return bio_complete_in_task(bio);
-}
-
 void fs_helper_bio_first_folio(struct folio_iter *fi, struct bio *bio)
 {
 	bio_first_folio(fi, bio, 0);

@@ -132,7 +132,7 @@ impl<T: Operations> AddressSpace<T> {
             let bio = (*context).read_ctx.cast::<bindings::bio>();
             let end = (*context).read_ctx_file_offset as u64 + u64::from((*bio).bi_iter.bi_size);
             (*bio).bi_private = ptr::without_provenance_mut(folio::past_end(inode, end));
-            (*bio).bi_end_io = Some(end_read);
+            (*bio).bi_end_io = Some(Queue::<T>::end_read);
             (*context).read_ctx = ptr::null_mut();
             Queue::submit(inode.super_block(), bio);
         }
@@ -240,46 +240,17 @@ impl<T: Operations> AddressSpace<T> {
         error: c_int,
     ) -> c_int {
         // SAFETY: `wb_ctx` is the unsubmitted ioend that `iomap_add_to_ioend` built for an inode of
-        // ours, which is what `Queue::end_io` expects. On an error, iomap fails it.
+        // ours, which is what `Queue::end_writeback` expects. On an error, iomap fails it.
         unsafe {
             let sb = Inode::<T>::from_raw((*context).inode).super_block();
             let bio = &raw mut (*(*context).wb_ctx.cast::<bindings::iomap_ioend>()).io_bio;
             (*bio).bi_private = ptr::from_ref(T::queue(sb)).cast_mut().cast();
-            (*bio).bi_end_io = Some(Queue::<T>::end_io);
+            (*bio).bi_end_io = Some(Queue::<T>::end_writeback);
             if error != 0 {
                 return bindings::iomap_ioend_writeback_submit(context, error);
             }
             Queue::submit(sb, bio);
             0
         }
-    }
-}
-
-/// Completes a read, zeroing as many bytes at its end as `bi_private` says.
-///
-/// # Safety
-///
-/// `bio` must have completed, and have been submitted by [`AddressSpace::submit_read`].
-unsafe extern "C" fn end_read(bio: *mut bindings::bio) {
-    // SAFETY: The bio is ours, unless it is handed on to be completed again. Each of its ranges
-    // stays locked until it is finished, and the last holds a whole block, so all the zeros.
-    unsafe {
-        let error = bindings::blk_status_to_errno((*bio).bi_status);
-        // Reporting an error takes locks that an interrupt may not.
-        if error != 0 && bindings::bio_complete_in_task(bio) {
-            return;
-        }
-        let mut next = pin_init::zeroed::<bindings::folio_iter>();
-        bindings::bio_first_folio(&mut next, bio);
-        while !next.folio.is_null() {
-            let (folio, offset, length) = (next.folio, next.offset, next.length);
-            bindings::bio_next_folio(&mut next, bio);
-            let zeros = (*bio).bi_private.addr();
-            if next.folio.is_null() && zeros != 0 {
-                bindings::folio_zero_range(folio, offset + length - zeros, zeros);
-            }
-            bindings::iomap_finish_folio_read(folio, offset, length, error);
-        }
-        bindings::bio_put(bio);
     }
 }
