@@ -357,14 +357,16 @@ void fs_helper_i_gid_write(struct inode *inode, u32 gid)
 	i_gid_write(inode, gid);
 }
 
-u32 fs_helper_iattr_uid(const struct iattr *attr)
+u32 fs_helper_iattr_uid(struct mnt_idmap *idmap, const struct inode *inode,
+			const struct iattr *attr)
 {
-	return from_kuid(&init_user_ns, attr->ia_uid);
+	return from_kuid(&init_user_ns, from_vfsuid(idmap, i_user_ns(inode), attr->ia_vfsuid));
 }
 
-u32 fs_helper_iattr_gid(const struct iattr *attr)
+u32 fs_helper_iattr_gid(struct mnt_idmap *idmap, const struct inode *inode,
+			const struct iattr *attr)
 {
-	return from_kgid(&init_user_ns, attr->ia_gid);
+	return from_kgid(&init_user_ns, from_vfsgid(idmap, i_user_ns(inode), attr->ia_vfsgid));
 }
 
 struct timespec64 fs_helper_inode_get_atime(const struct inode *inode)

@@ -15,7 +15,7 @@
 //! initialised. A [`Registration`] makes the file system mountable.
 //!
 //! File offsets and device addresses are in bytes. User and group IDs are those of the initial
-//! user namespace.
+//! user namespace, as the file system has them: this crate applies a mount's [`Idmap`].
 //!
 //! # What the types do not prevent
 //!
@@ -45,6 +45,7 @@ pub mod cred;
 pub mod dentry;
 pub mod export;
 pub mod file;
+mod idmap;
 pub mod inode;
 pub mod iomap;
 pub mod nls;
@@ -60,6 +61,7 @@ pub mod time;
 pub mod vec;
 pub mod xattr;
 
+pub use idmap::Idmap;
 pub use registration::Registration;
 
 use kernel::prelude::*;

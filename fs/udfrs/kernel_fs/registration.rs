@@ -30,7 +30,7 @@ impl Type {
             directory,
             raw: Opaque::new(bindings::file_system_type {
                 name: name.as_char_ptr(),
-                fs_flags: bindings::FS_REQUIRES_DEV as c_int,
+                fs_flags: (bindings::FS_REQUIRES_DEV | bindings::FS_ALLOW_IDMAP) as c_int,
                 init_fs_context: Some(context::init_fs_context::<T>),
                 kill_sb: Some(super_block::kill_sb::<T>),
                 owner: module.as_ptr(),

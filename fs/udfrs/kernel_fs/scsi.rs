@@ -96,7 +96,9 @@ impl Scsi {
     /// Sets the capacity, which the driver learns only when the disc changes.
     pub fn set_size(&self, bytes: u64) {
         // SAFETY: The device is valid, and so is its disk.
-        unsafe { bindings::set_capacity((*self.0.as_raw()).bd_disk, bytes >> bindings::SECTOR_SHIFT) };
+        unsafe {
+            bindings::set_capacity((*self.0.as_raw()).bd_disk, bytes >> bindings::SECTOR_SHIFT)
+        };
     }
 
     /// Sends a command once, and waits for it. It is not ordered against bios.

@@ -14,7 +14,10 @@ use crate::{
     xattr::Xattr,
 };
 use kernel::{alloc::flags::GFP_KERNEL_ACCOUNT, prelude::*};
-use kernel_fs::inode::{LinkTarget, Type, Unhashed};
+use kernel_fs::{
+    inode::{LinkTarget, Type, Unhashed},
+    Idmap,
+};
 
 impl From<Type> for Kind {
     fn from(kind: Type) -> Self {
@@ -53,6 +56,7 @@ fn already_cached<'a>(sb: &'a SuperBlock, new: &InodeData) -> error::Result<Inod
 
 /// Makes a file. `target` is that of a symbolic link, and otherwise empty.
 pub(super) fn create<'a>(
+    idmap: &Idmap,
     place: Place<'a, '_>,
     kind: Type,
     permissions: u16,
@@ -75,7 +79,7 @@ pub(super) fn create<'a>(
     };
 
     let settings = mount.settings();
-    let (unhashed, mut attributes, initial) = Unhashed::new(dir, name, kind, permissions)?;
+    let (unhashed, mut attributes, initial) = Unhashed::new(idmap, dir, name, kind, permissions)?;
     let mut xattrs = KVec::new();
     for (name, value) in initial.iter() {
         xattrs.push(Xattr { name, value }, GFP_KERNEL)?;

@@ -27,6 +27,7 @@ use kernel::prelude::*;
 use kernel_fs::{
     inode::{Change, Operations, Rename, Stat, Target, Type},
     time::Timespec,
+    Idmap,
 };
 
 /// Brings an inode and its node into line, after it has been given another name.
@@ -128,20 +129,32 @@ impl Operations for Directory {
     }
 
     fn create<'a>(
+        idmap: &Idmap,
         dir: &'a Locked,
         dentry: &Dentry,
         kind: Type,
         permissions: u16,
     ) -> Result<InodeRef<'a>> {
-        create(Place::Named(dir, dentry), kind, permissions, &[])
+        create(idmap, Place::Named(dir, dentry), kind, permissions, &[])
     }
 
-    fn symlink<'a>(dir: &'a Locked, dentry: &Dentry, target: &[u8]) -> Result<InodeRef<'a>> {
-        create(Place::Named(dir, dentry), Type::Symlink, 0o777, target)
+    fn symlink<'a>(
+        idmap: &Idmap,
+        dir: &'a Locked,
+        dentry: &Dentry,
+        target: &[u8],
+    ) -> Result<InodeRef<'a>> {
+        create(
+            idmap,
+            Place::Named(dir, dentry),
+            Type::Symlink,
+            0o777,
+            target,
+        )
     }
 
-    fn tmpfile(dir: &Inode, permissions: u16) -> Result<InodeRef<'_>> {
-        create(Place::Unnamed(dir), Type::Regular, permissions, &[])
+    fn tmpfile<'a>(idmap: &Idmap, dir: &'a Inode, permissions: u16) -> Result<InodeRef<'a>> {
+        create(idmap, Place::Unnamed(dir), Type::Regular, permissions, &[])
     }
 
     fn link(dir: &Locked, dentry: &Dentry, inode: &Locked) -> Result {

@@ -3,7 +3,7 @@
 //! An inode's type, owner, mode and times.
 
 use super::{Inode, Locked};
-use crate::{bindings, time::Timespec, to_loff, FileSystem};
+use crate::{bindings, time::Timespec, to_loff, FileSystem, Idmap};
 use kernel::{error::to_result, prelude::*};
 
 /// The bits of a mode that are not its type.
@@ -160,8 +160,9 @@ impl<T: FileSystem> Inode<T> {
 ///
 /// # Invariants
 ///
-/// `attr` is valid for `'a`, and passed `setattr_prepare` for `inode`.
+/// `attr` is valid for `'a`, and passed `setattr_prepare` for `inode` and `idmap`.
 pub struct Change<'a, T: FileSystem> {
+    idmap: &'a Idmap,
     inode: &'a Locked<T>,
     attr: *mut bindings::iattr,
 }
@@ -173,20 +174,17 @@ impl<'a, T: FileSystem> Change<'a, T> {
     ///
     /// The pointers must be the arguments of a `setattr` operation of `T` that runs for `'a`.
     pub(super) unsafe fn prepare(
+        idmap: *mut bindings::mnt_idmap,
         dentry: *mut bindings::dentry,
         attr: *mut bindings::iattr,
     ) -> Result<Self> {
         // SAFETY: The pointers are valid, and the VFS holds the lock of the dentry's inode.
-        let inode = unsafe {
-            to_result(bindings::setattr_prepare(
-                &raw mut bindings::nop_mnt_idmap,
-                dentry,
-                attr,
-            ))?;
-            Locked::from_raw((*dentry).d_inode)
+        let (idmap, inode) = unsafe {
+            to_result(bindings::setattr_prepare(idmap, dentry, attr))?;
+            (Idmap::from_raw(idmap), Locked::from_raw((*dentry).d_inode))
         };
         // INVARIANT: The check passed.
-        Ok(Self { inode, attr })
+        Ok(Self { idmap, inode, attr })
     }
 
     fn has(&self, flag: u32) -> bool {
@@ -211,7 +209,7 @@ impl<'a, T: FileSystem> Change<'a, T> {
     pub fn uid(&self) -> Option<u32> {
         self.has(bindings::ATTR_UID).then(|| {
             // SAFETY: `attr` is valid, and the flag says that the field is set.
-            unsafe { bindings::iattr_uid(self.attr) }
+            unsafe { bindings::iattr_uid(self.idmap.as_raw(), self.inode.as_raw(), self.attr) }
         })
     }
 
@@ -219,7 +217,7 @@ impl<'a, T: FileSystem> Change<'a, T> {
     pub fn gid(&self) -> Option<u32> {
         self.has(bindings::ATTR_GID).then(|| {
             // SAFETY: `attr` is valid, and the flag says that the field is set.
-            unsafe { bindings::iattr_gid(self.attr) }
+            unsafe { bindings::iattr_gid(self.idmap.as_raw(), self.inode.as_raw(), self.attr) }
         })
     }
 
@@ -230,9 +228,8 @@ impl<'a, T: FileSystem> Change<'a, T> {
 
     /// Copies all but the size to the inode, without dirtying it.
     pub fn apply(&self) {
-        let idmap = &raw mut bindings::nop_mnt_idmap;
         // SAFETY: The inode is locked, and `attr` was checked for it.
-        unsafe { bindings::setattr_copy(idmap, self.inode.as_raw(), self.attr) };
+        unsafe { bindings::setattr_copy(self.idmap.as_raw(), self.inode.as_raw(), self.attr) };
         if self.sets_permissions() {
             self.inode.forget_access_acl();
         }

@@ -5,6 +5,7 @@
 use super::{operations::Table, Attributes, Inode, Operations, Ref, Type, PERMISSIONS};
 use crate::{
     bindings, dentry::Dentry, file, iomap, super_block::SuperBlock, to_loff, xattr, FileSystem,
+    Idmap,
 };
 use core::{
     marker::PhantomData,
@@ -56,6 +57,7 @@ pub struct Unhashed<'a, T: FileSystem>(NonNull<bindings::inode>, PhantomData<&'a
 impl<'a, T: FileSystem> Unhashed<'a, T> {
     /// Allocates an inode, and works out the attributes of a new file in `dir`, extended ones too.
     pub fn new(
+        idmap: &Idmap,
         dir: &'a Inode<T>,
         name: Option<&Dentry<T>>,
         kind: Type,
@@ -65,12 +67,11 @@ impl<'a, T: FileSystem> Unhashed<'a, T> {
         let inode = unsafe { bindings::new_inode(dir.super_block().as_raw()) };
         // INVARIANT: A new inode has no number and no dentry.
         let this = Self(NonNull::new(inode).ok_or(ENOMEM)?, PhantomData);
-        let idmap = &raw mut bindings::nop_mnt_idmap;
         let mode = kind.mode() | (permissions & PERMISSIONS);
         let name = name.map_or(ptr::null(), Dentry::raw_name);
         // SAFETY: The inode is ours. It is left without a type until it is initialised.
         let (attributes, xattrs) = unsafe {
-            bindings::inode_init_owner(idmap, inode, dir.as_raw(), mode);
+            bindings::inode_init_owner(idmap.as_raw(), inode, dir.as_raw(), mode);
             bindings::simple_inode_init_ts(inode);
             let xattrs = xattr::Initial::new(inode, dir, name);
             let attributes = Attributes::load(inode);

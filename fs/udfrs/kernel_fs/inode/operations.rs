@@ -3,7 +3,7 @@
 //! Inode operations.
 
 use super::{attributes::PERMISSIONS, Change, Inode, Locked, Ref, Stat, Type};
-use crate::{bindings, dentry::Dentry, to_errno, xattr, FileSystem};
+use crate::{bindings, dentry::Dentry, to_errno, xattr, FileSystem, Idmap};
 use core::{marker::PhantomData, ptr};
 use kernel::{error::VTABLE_DEFAULT_ERROR, prelude::*};
 
@@ -77,6 +77,7 @@ pub trait Operations: Sized + 'static {
 
     /// Creates anything but a symbolic link. This serves `create`, `mkdir` and `mknod`.
     fn create<'a>(
+        _idmap: &Idmap,
         _dir: &'a Locked<Fs<Self>>,
         _dentry: &Dentry<Fs<Self>>,
         _kind: Type,
@@ -87,6 +88,7 @@ pub trait Operations: Sized + 'static {
 
     /// Creates a symbolic link.
     fn symlink<'a>(
+        _idmap: &Idmap,
         _dir: &'a Locked<Fs<Self>>,
         _dentry: &Dentry<Fs<Self>>,
         _target: &[u8],
@@ -95,7 +97,11 @@ pub trait Operations: Sized + 'static {
     }
 
     /// Creates a regular file without a name.
-    fn tmpfile(_dir: &Inode<Fs<Self>>, _permissions: u16) -> Result<Ref<'_, Fs<Self>>> {
+    fn tmpfile<'a>(
+        _idmap: &Idmap,
+        _dir: &'a Inode<Fs<Self>>,
+        _permissions: u16,
+    ) -> Result<Ref<'a, Fs<Self>>> {
         build_error!(VTABLE_DEFAULT_ERROR)
     }
 
@@ -132,8 +138,8 @@ fn expect<T: FileSystem>(kind: Type, inode: Ref<'_, T>) -> Result<Ref<'_, T>> {
 
 /// The C table of `O`.
 ///
-/// Its functions get initialised inodes of `O::FileSystem`, and their dentries, which outlive the
-/// call and are locked as `Documentation/filesystems/locking.rst` says.
+/// Its functions get initialised inodes of `O::FileSystem`, their dentries and an idmap, which
+/// outlive the call and are locked as `Documentation/filesystems/locking.rst` says.
 pub(super) struct Table<O>(PhantomData<O>);
 
 impl<O: Operations> Table<O> {
@@ -190,12 +196,13 @@ impl<O: Operations> Table<O> {
     ///
     /// Only the VFS may call it, through this table.
     unsafe extern "C" fn setattr(
-        _idmap: *mut bindings::mnt_idmap,
+        idmap: *mut bindings::mnt_idmap,
         dentry: *mut bindings::dentry,
         attr: *mut bindings::iattr,
     ) -> c_int {
         // SAFETY: These are the arguments of this operation.
-        to_errno(unsafe { Change::prepare(dentry, attr) }.and_then(|change| O::setattr(&change)))
+        let change = unsafe { Change::prepare(idmap, dentry, attr) };
+        to_errno(change.and_then(|change| O::setattr(&change)))
     }
 
     /// Shows lsattr(1) whether the inode is immutable, the only flag that it can be given.
@@ -301,7 +308,7 @@ impl<O: Operations> Table<O> {
     ///
     /// Only the VFS may call it, through this table.
     unsafe extern "C" fn mknod(
-        _idmap: *mut bindings::mnt_idmap,
+        idmap: *mut bindings::mnt_idmap,
         dir: *mut bindings::inode,
         dentry: *mut bindings::dentry,
         mode: bindings::umode_t,
@@ -310,7 +317,7 @@ impl<O: Operations> Table<O> {
         // SAFETY: The VFS holds the directory's lock, and the dentry is negative.
         let result = Type::from_raw(mode, device).and_then(|kind| unsafe {
             Self::instantiate(dir, dentry, kind, |dir, name| {
-                O::create(dir, name, kind, mode & PERMISSIONS)
+                O::create(Idmap::from_raw(idmap), dir, name, kind, mode & PERMISSIONS)
             })
         });
         to_errno(result.map(drop))
@@ -320,7 +327,7 @@ impl<O: Operations> Table<O> {
     ///
     /// Only the VFS may call it, through this table.
     unsafe extern "C" fn mkdir(
-        _idmap: *mut bindings::mnt_idmap,
+        idmap: *mut bindings::mnt_idmap,
         dir: *mut bindings::inode,
         dentry: *mut bindings::dentry,
         mode: bindings::umode_t,
@@ -328,7 +335,13 @@ impl<O: Operations> Table<O> {
         // SAFETY: The VFS holds the directory's lock, and the dentry is negative.
         let result = unsafe {
             Self::instantiate(dir, dentry, Type::Directory, |dir, name| {
-                O::create(dir, name, Type::Directory, mode & PERMISSIONS)
+                O::create(
+                    Idmap::from_raw(idmap),
+                    dir,
+                    name,
+                    Type::Directory,
+                    mode & PERMISSIONS,
+                )
             })
         };
         result.unwrap_or_else(Error::to_ptr)
@@ -338,7 +351,7 @@ impl<O: Operations> Table<O> {
     ///
     /// Only the VFS may call it, through this table.
     unsafe extern "C" fn symlink(
-        _idmap: *mut bindings::mnt_idmap,
+        idmap: *mut bindings::mnt_idmap,
         dir: *mut bindings::inode,
         dentry: *mut bindings::dentry,
         target: *const c_char,
@@ -348,7 +361,7 @@ impl<O: Operations> Table<O> {
         let result = unsafe {
             let target = CStr::from_char_ptr(target).to_bytes();
             Self::instantiate(dir, dentry, Type::Symlink, |dir, name| {
-                O::symlink(dir, name, target)
+                O::symlink(Idmap::from_raw(idmap), dir, name, target)
             })
         };
         to_errno(result.map(drop))
@@ -358,13 +371,14 @@ impl<O: Operations> Table<O> {
     ///
     /// Only the VFS may call it, through this table.
     unsafe extern "C" fn tmpfile(
-        _idmap: *mut bindings::mnt_idmap,
+        idmap: *mut bindings::mnt_idmap,
         dir: *mut bindings::inode,
         file: *mut bindings::file,
         mode: bindings::umode_t,
     ) -> c_int {
-        // SAFETY: The directory is ours.
-        let inode = O::tmpfile(unsafe { Inode::from_raw(dir) }, mode & PERMISSIONS);
+        // SAFETY: The idmap outlives the call, and the directory is ours.
+        let (idmap, dir) = unsafe { (Idmap::from_raw(idmap), Inode::from_raw(dir)) };
+        let inode = O::tmpfile(idmap, dir, mode & PERMISSIONS);
         match inode.and_then(|inode| expect(Type::Regular, inode)) {
             // SAFETY: `d_tmpfile` takes over the reference, and drops the link that it expects.
             Ok(inode) => unsafe {

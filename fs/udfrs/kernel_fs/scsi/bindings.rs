@@ -15,4 +15,7 @@
 pub use crate::bindings::*;
 use kernel::ffi;
 
-include!(concat!(env!("KERNEL_FS_OBJ"), "/scsi/bindings_generated.rs"));
+include!(concat!(
+    env!("KERNEL_FS_OBJ"),
+    "/scsi/bindings_generated.rs"
+));
