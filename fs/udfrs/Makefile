@@ -14,6 +14,8 @@ targets += $(kernel_fs-bindings)
 clean-files += kernel_fs/libkernel_fs.rmeta
 
 RUSTFLAGS_kernel_fs/kernel_fs.o += --crate-name kernel_fs --emit=metadata=$(kernel_fs-rmeta)
+# See kernel_fs/compat.rs.
+RUSTFLAGS_kernel_fs/kernel_fs.o += --cfg linux_$(VERSION)_$(PATCHLEVEL)
 RUSTFLAGS_udfrs_main.o += --extern kernel_fs=$(kernel_fs-rmeta)
 
 $(obj)/udfrs_main.o: $(src)/udfrs.rs $(obj)/kernel_fs/kernel_fs.o FORCE

@@ -33,7 +33,7 @@ use kernel_fs::Registration;
 // `module!` takes no `cfg` within its list of aliases.
 macro_rules! module_with_aliases {
     ($($alias:tt),*) => {
-        module! {
+        kernel_fs::module! {
             type: UdfrsModule,
             name: "udfrs",
             description: "Universal Disk Format file system",
@@ -72,7 +72,8 @@ impl kernel::InPlaceModule for UdfrsModule {
         .pin_chain(|this| {
             // The type udfrs may be in use already, so it is too late to fail.
             let registration = this.project().registration;
-            if module_parameters::as_udf.value() && registration.register_alias().is_err() {
+            let as_udf = kernel_fs::is_set(&module_parameters::as_udf);
+            if as_udf && registration.register_alias().is_err() {
                 pr_warn!("another driver has the type udf; unload both, then load udfrs\n");
             }
             Ok(())

@@ -34,3 +34,10 @@ pub fn require_sys_admin() -> Result {
     let capable = unsafe { bindings::capable(bindings::CAP_SYS_ADMIN as c_int) };
     capable.then_some(()).ok_or(EPERM)
 }
+
+/// Returns whether the current task has `CAP_SYS_ADMIN`. A lack of it is not audited.
+pub(crate) fn is_sys_admin() -> bool {
+    let namespace = &raw mut bindings::init_user_ns;
+    // SAFETY: The namespace and the capability number are valid.
+    unsafe { bindings::ns_capable_noaudit(namespace, bindings::CAP_SYS_ADMIN as c_int) }
+}

@@ -6,6 +6,7 @@
 
 use crate::{
     bindings,
+    errno::ESTALE,
     inode::{Inode, Ref},
     super_block::SuperBlock,
     to_errno, FileSystem,

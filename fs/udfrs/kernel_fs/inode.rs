@@ -30,6 +30,7 @@ pub(crate) use attributes::PERMISSIONS;
 pub use attributes::{Attributes, Change, Stat, Type};
 pub use lock::{Guard, InvalidateGuard, Locked, SharedGuard};
 pub use new::{Found, LinkTarget, New, Parameters, Unhashed};
+pub(crate) use operations::create;
 pub use operations::{Fiemap, Operations, Rename, Target};
 
 /// An inode of `T`.

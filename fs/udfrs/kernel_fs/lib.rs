@@ -39,6 +39,7 @@ macro_rules! optional {
 
 mod bindings;
 pub mod block;
+mod compat;
 pub mod context;
 pub mod crc;
 pub mod cred;
@@ -61,6 +62,7 @@ pub mod time;
 pub mod vec;
 pub mod xattr;
 
+pub use compat::{errno, is_set};
 pub use idmap::Idmap;
 pub use registration::Registration;
 

@@ -11,7 +11,8 @@ pub(crate) mod acl;
 mod initial;
 
 use crate::{
-    bindings,
+    bindings, cred,
+    errno::ENODATA,
     inode::{Inode, Locked, Type},
     to_errno, FileSystem,
 };
@@ -77,10 +78,8 @@ impl List<'_> {
             let space = &space[..space.len() - 1];
             name().take(space.len()).eq(space)
         };
-        // SAFETY: The capability number is valid.
-        let trusted = || unsafe { bindings::capable_noaudit(bindings::CAP_SYS_ADMIN as c_int) };
         if (is_in(bindings::XATTR_USER_PREFIX) && !self.takes_user_names)
-            || (is_in(bindings::XATTR_TRUSTED_PREFIX) && !trusted())
+            || (is_in(bindings::XATTR_TRUSTED_PREFIX) && !cred::is_sys_admin())
         {
             return;
         }

@@ -202,7 +202,8 @@ impl Disk {
 
 /// Tells bad sectors from failures that a spare would not cure, such as a full thin pool.
 fn blame(error: kernel::error::Error) -> Error {
-    use kernel::error::code::{EILSEQ, EIO, ENODATA};
+    use kernel::error::code::EIO;
+    use kernel_fs::errno::{EILSEQ, ENODATA};
     match error {
         EIO | ENODATA | EILSEQ => Error::new(ErrorKind::Io, "bad sector"),
         _ => Error::new(ErrorKind::Unsupported, "the device refuses a transfer"),

@@ -13,7 +13,10 @@ use crate::{
     namei::Node,
 };
 use kernel::prelude::*;
-use kernel_fs::export::{Handle, Operations, Words};
+use kernel_fs::{
+    errno::ESTALE,
+    export::{Handle, Operations, Words},
+};
 
 /// The block, both partitions, and the generation.
 const WITHOUT_PARENT: u8 = 0x51;

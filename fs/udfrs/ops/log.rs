@@ -12,7 +12,10 @@ use kernel::{
     str::CString,
     sync::atomic::{Atomic, Relaxed},
 };
-use kernel_fs::ratelimit::RateLimit;
+use kernel_fs::{
+    errno::{EFSCORRUPTED, ENAMETOOLONG, ENOTEMPTY, EOPNOTSUPP, ESTALE},
+    ratelimit::RateLimit,
+};
 
 /// Returns the errno that programs get for `error`.
 pub(super) fn errno(error: &error::Error) -> Error {

@@ -25,6 +25,7 @@ use crate::{
 use core::cell::OnceCell;
 use kernel::prelude::*;
 use kernel_fs::{
+    errno::ENAMETOOLONG,
     inode::{Change, Operations, Rename, Stat, Target, Type},
     time::Timespec,
     Idmap,

@@ -23,7 +23,7 @@ pub(crate) struct Options {
 
 /// How `settings` have a volume written.
 pub(super) fn policy(settings: &Settings) -> Policy {
-    settings.policy(crate::module_parameters::record.value())
+    settings.policy(kernel_fs::is_set(&crate::module_parameters::record))
 }
 
 /// Records `given` in `options`.

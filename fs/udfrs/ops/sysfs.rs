@@ -6,7 +6,7 @@ use super::{mount::Mount, Udfrs};
 use crate::{engine::Mode, volume::partition::PartitionKind};
 use core::{fmt::Write, ops::ControlFlow};
 use kernel::prelude::*;
-use kernel_fs::sysfs::Attribute;
+use kernel_fs::{errno::ENODATA, sysfs::Attribute};
 
 pub(super) const ATTRIBUTES: &[Attribute<Udfrs>] = &[
     Attribute {

@@ -5,6 +5,7 @@
 use super::{log, SuperBlock};
 use crate::{engine::admin, format::address::Sector};
 use kernel::prelude::*;
+use kernel_fs::errno::EOPNOTSUPP;
 
 /// Discards the free runs of at least `shortest` bytes, among the `length` from `start` on.
 ///

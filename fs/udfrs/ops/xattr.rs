@@ -15,7 +15,10 @@ use crate::{
     xattr::Expect,
 };
 use kernel::prelude::*;
-use kernel_fs::xattr::{Action, List, Operations};
+use kernel_fs::{
+    errno::{ENAMETOOLONG, ENODATA},
+    xattr::{Action, List, Operations},
+};
 
 /// Turns the errno of a call on files into that of the same failure on xattrs.
 fn xattr_errno(error: Error) -> Error {

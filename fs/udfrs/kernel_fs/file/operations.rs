@@ -3,7 +3,7 @@
 //! File operations.
 
 use super::{Emitter, File, Iocb};
-use crate::{bindings, to_errno, FileSystem};
+use crate::{bindings, errno::EOPNOTSUPP, to_errno, FileSystem};
 use core::{marker::PhantomData, ops::Range};
 use kernel::{
     error::{from_result, VTABLE_DEFAULT_ERROR},

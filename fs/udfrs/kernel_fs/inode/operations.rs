@@ -3,7 +3,7 @@
 //! Inode operations.
 
 use super::{attributes::PERMISSIONS, Change, Inode, Locked, Ref, Stat, Type};
-use crate::{bindings, dentry::Dentry, to_errno, xattr, FileSystem, Idmap};
+use crate::{bindings, compat, dentry::Dentry, to_errno, xattr, FileSystem, Idmap};
 use core::{marker::PhantomData, ptr};
 use kernel::{error::VTABLE_DEFAULT_ERROR, prelude::*};
 
@@ -136,6 +136,21 @@ fn expect<T: FileSystem>(kind: Type, inode: Ref<'_, T>) -> Result<Ref<'_, T>> {
         .ok_or(EIO)
 }
 
+/// The `create` operation of `O`.
+///
+/// # Safety
+///
+/// Only the VFS may call it, through the table of `O`.
+pub(crate) unsafe extern "C" fn create<O: Operations>(
+    idmap: *mut bindings::mnt_idmap,
+    dir: *mut bindings::inode,
+    dentry: *mut bindings::dentry,
+    mode: bindings::umode_t,
+) -> c_int {
+    // SAFETY: Both operations get the same arguments and locks.
+    unsafe { Table::<O>::mknod(idmap, dir, dentry, mode | Type::Regular.mode(), 0) }
+}
+
 /// The C table of `O`.
 ///
 /// Its functions get initialised inodes of `O::FileSystem`, their dentries and an idmap, which
@@ -152,7 +167,7 @@ impl<O: Operations> Table<O> {
         set_acl: Some(xattr::acl::set::<Fs<O>>),
         fiemap: optional!(O::HAS_FIEMAP, Self::fiemap),
         lookup: optional!(O::HAS_LOOKUP, Self::lookup),
-        create: optional!(O::HAS_CREATE, Self::create),
+        create: optional!(O::HAS_CREATE, compat::create::<O>),
         mkdir: optional!(O::HAS_CREATE, Self::mkdir),
         mknod: optional!(O::HAS_CREATE, Self::mknod),
         symlink: optional!(O::HAS_SYMLINK, Self::symlink),
@@ -289,19 +304,6 @@ impl<O: Operations> Table<O> {
             bindings::d_drop(dentry);
             bindings::d_splice_alias(inode.into_raw(), dentry)
         })
-    }
-
-    /// # Safety
-    ///
-    /// Only the VFS may call it, through this table.
-    unsafe extern "C" fn create(
-        idmap: *mut bindings::mnt_idmap,
-        dir: *mut bindings::inode,
-        dentry: *mut bindings::dentry,
-        mode: bindings::umode_t,
-    ) -> c_int {
-        // SAFETY: Both operations get the same arguments and locks.
-        unsafe { Self::mknod(idmap, dir, dentry, mode | Type::Regular.mode(), 0) }
     }
 
     /// # Safety

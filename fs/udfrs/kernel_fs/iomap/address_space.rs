@@ -3,7 +3,7 @@
 //! Filling the page cache, and writing it back.
 
 use super::{folio, mapping, Backing, Folio, Operations, Queue};
-use crate::{bindings, inode::Inode, to_errno};
+use crate::{bindings, compat, inode::Inode, to_errno};
 use core::{marker::PhantomData, mem, ptr};
 use kernel::prelude::*;
 
@@ -70,10 +70,7 @@ impl<T: Operations> AddressSpace<T> {
             }
         }
         // SAFETY: As above. Nothing lay beyond the block while the data was inline.
-        unsafe {
-            bindings::folio_zero_range(folio, rest, size - rest);
-            bindings::iomap_folio_mark_uptodate(folio);
-        }
+        unsafe { bindings::folio_zero_range(folio, rest, size - rest) };
         Ok(true)
     }
 
@@ -87,10 +84,18 @@ impl<T: Operations> AddressSpace<T> {
         // SAFETY: The folio is locked, not up to date, and belongs to an inode of ours.
         let inline =
             unsafe { Self::read_inline(Inode::from_raw(bindings::folio_inode(folio)), folio) };
-        if inline != Ok(false) {
-            // SAFETY: Unlocking the folio falls to us.
-            unsafe { bindings::folio_unlock(folio) };
-            return to_errno(inline.map(drop));
+        match inline {
+            Ok(false) => {}
+            Ok(true) => {
+                // SAFETY: The folio has been filled, and unlocking it falls to us.
+                unsafe { compat::end_filled_read(folio) };
+                return 0;
+            }
+            Err(error) => {
+                // SAFETY: Unlocking the folio falls to us.
+                unsafe { bindings::folio_unlock(folio) };
+                return to_errno(Err(error));
+            }
         }
         let mut context = Self::read_context();
         context.cur_folio = folio;

@@ -6,7 +6,7 @@
 //! opened for reading, which checks for a disc, and then claimed for writing without blocking.
 
 use super::SuperBlock;
-use crate::{bindings, context::Context, FileSystem};
+use crate::{bindings, compat, context::Context, FileSystem};
 use kernel::{
     error::{from_err_ptr, to_result},
     prelude::*,
@@ -26,11 +26,11 @@ type FillSuper =
 unsafe fn while_writable(sb: *mut bindings::super_block, next: impl FnOnce() -> Result) -> Result {
     let mode = bindings::BLK_OPEN_CLAIM_FOR_WRITING;
     // SAFETY: `sb` is valid, and is its own holder.
-    let file = unsafe { bindings::fs_bdev_file_open_by_dev((*sb).s_dev, mode, sb.cast(), sb) };
+    let file = unsafe { compat::fs_bdev_file_open_by_dev((*sb).s_dev, mode, sb.cast(), sb) };
     let file = from_err_ptr(file)?;
     let result = next();
     // SAFETY: `file` was opened for `sb` above.
-    unsafe { bindings::fs_bdev_file_release(file, sb) };
+    unsafe { compat::fs_bdev_file_release(file, sb) };
     result
 }
 
