@@ -36,6 +36,21 @@ def holds(t, disk, mount, wanted):
 
 
 @cases([512, 4096])
+def embedded_data_is_read_after_a_write_to_a_cold_cache(t, block_size):
+    """With small blocks, the write leaves a folio that is up to date only in part."""
+    disk, mount = soiled(t, block_size)
+    (mount / "file").write_bytes(b"a" * 200)
+    mount.unmount()
+    mount, wanted = t.mount(disk, "rw"), b"a" * 50 + b"new" + b"a" * 147
+    with opened(mount / "file", os.O_RDWR) as fd:
+        os.pwrite(fd, b"new", 50)
+        with mmap.mmap(fd, 0) as mapped:
+            equal(mapped[:], wanted)
+        os.ftruncate(fd, 5000)
+    holds(t, disk, mount, wanted.ljust(5000, b"\0"))
+
+
+@cases([512, 4096])
 def grows_out_of_its_entry(t, block_size):
     disk, mount = soiled(t, block_size)
     data = noise(3 * block_size)
