@@ -16,7 +16,6 @@ USUAL = (
     "write.xattrs.a_damaged_acl_grants_nothing",
     "write.xattrs.a_write_drops_capabilities",
     "write.xattrs.acls_*",
-    "write.xattrs.errors",
     "write.xattrs.none_before_2_00",
 )
 RARE = (
