@@ -32,6 +32,9 @@ pub struct Whereabouts {
     /// Take this block for the last one recorded
     #[arg(long, value_name = "BLOCK")]
     lastblock: Option<u32>,
+    /// Use this partition of a disk, or 0 for all of it [default: the one with a volume]
+    #[arg(long, value_name = "NUMBER")]
+    partition: Option<u32>,
 }
 
 impl From<Whereabouts> for Locator {
@@ -40,6 +43,7 @@ impl From<Whereabouts> for Locator {
             block_size: given.blocksize,
             session: given.session,
             last_block: given.lastblock,
+            partition: given.partition,
         }
     }
 }

@@ -12,6 +12,7 @@ pub use device::Hosted;
 pub use optical::Optical;
 pub use sg_io::SgIo;
 
+use crate::runs::Runs;
 use std::{
     fs::{self, File, Metadata, OpenOptions},
     io::{self, Read, Seek, SeekFrom},
@@ -34,6 +35,11 @@ pub trait Source {
 
     /// Fills `buffer` from `offset` on. Both are whole sectors of 512 bytes.
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
+
+    /// The bytes that are known to give read errors, without trying.
+    fn missing(&self) -> Runs {
+        Runs::default()
+    }
 
     /// Where the hole in an image starts that reaches up to `end`; `end` if there is none.
     fn hole_before(&self, end: u64) -> u64 {

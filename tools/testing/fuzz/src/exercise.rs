@@ -43,6 +43,7 @@ fn run_tools(case: &Case, store: Rc<impl Store + 'static>) {
         block_size: search.block_size,
         session: search.session,
         last_block: search.last_block,
+        partition: None,
     };
     let options = check::Options {
         locator,

@@ -5,7 +5,8 @@
 use crate::{
     disc::{Disc, Locator},
     finding::Findings,
-    store::{self, Drive, Hosted, Source},
+    image::Image,
+    store::{self, Hosted, Store},
     text::{escape, or_absent},
 };
 use anyhow::{ensure, Context, Result};
@@ -56,7 +57,7 @@ fn warn(problem: &Error) {
 /// An open volume.
 pub struct Browser {
     pub(super) volume: Box<Volume>,
-    drive: Rc<Drive>,
+    drive: Rc<dyn Store>,
     /// The directories that have been listed. A damaged volume may lead to one again.
     listed: BTreeSet<BlockAddress>,
     /// Whether anything had to be left out.
@@ -121,7 +122,11 @@ fn join(directory: &[u8], name: &[u8]) -> Vec<u8> {
 impl Browser {
     /// Opens the volume at `path` for reading.
     pub fn open(path: &Path, locator: Locator) -> Result<Self> {
-        let drive = Rc::new(Drive::open(path)?);
+        Self::new(Rc::new(Image::open(path, locator, None)?), locator)
+    }
+
+    /// Opens the volume on `drive` for reading.
+    pub fn new(drive: Rc<impl Store + 'static>, locator: Locator) -> Result<Self> {
         let options = (&Disc::open(&*drive, locator, &mut Findings::default())?).into();
         let volume = Box::new(open_volume(Hosted::new(drive.clone(), warn), &options)?);
         Ok(Self {

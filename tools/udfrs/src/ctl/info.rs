@@ -217,6 +217,7 @@ fn sessions(source: &dyn Source, current: &Disc<'_>) -> Vec<Session> {
             block_size: Some(current.size),
             session: Some(start as u32),
             last_block: last.map(|last| last as u32),
+            partition: None,
         };
         Disc::open(source, locator, &mut Findings::default()).ok()
     };

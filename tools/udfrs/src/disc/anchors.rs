@@ -2,16 +2,17 @@
 
 //! The structures in fixed places: the recognition sequence and the anchors.
 
-use super::Disc;
+use super::{Disc, Locator, Trace};
 use crate::{
     finding::{Finding, Findings, Problem},
     fix::Fix,
     record::{self, relocated},
     runs::Runs,
+    store::Source,
 };
 use udfrs_core::{
     format::{
-        address::Sector,
+        address::{BlockSize, Sector},
         descriptor::{Anchor, Recognition, ANCHOR_DISTANCE, RECOGNITION_SIZE, RECOGNITION_START},
         error::Result,
         tag::{id, Tag},
@@ -27,6 +28,22 @@ const END_SEARCH: u64 = 1024;
 const END_ERRORS: [i64; 6] = [0, -1, 1, -2, -150, -152];
 
 impl Disc<'_> {
+    /// Looks for a sign of a volume, in a few reads.
+    pub fn trace(source: &dyn Source) -> Trace {
+        let traces = BlockSize::ALL.map(|size| {
+            let disc = Disc::blank(source, size, Locator::default());
+            let mut places = disc.anchor_places(disc.last).into_iter();
+            if disc.is_recognised() {
+                Trace::Recognition
+            } else if places.any(|place| disc.read_anchor(place).is_some()) {
+                Trace::Anchor
+            } else {
+                Trace::None
+            }
+        });
+        traces.into_iter().fold(Trace::None, Trace::max)
+    }
+
     /// The identifiers in the recognition sequence of the session at `session`, with their sectors.
     pub fn recognition(&self, session: Sector) -> Vec<(Sector, [u8; 5])> {
         let step = self.size.blocks(RECOGNITION_SIZE);

@@ -51,6 +51,19 @@ pub struct Locator {
     pub session: Option<u32>,
     /// The last recorded block.
     pub last_block: Option<u32>,
+    /// The partition of a disk, or 0 for all of it. [`crate::image::Image`] goes there.
+    pub partition: Option<u32>,
+}
+
+/// What shows that a medium holds a volume, from the weakest sign to the strongest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Trace {
+    /// Nothing in the places that are fixed.
+    None,
+    /// An anchor, which may have outlived its volume.
+    Anchor,
+    /// The recognition sequence.
+    Recognition,
 }
 
 /// A volume, and everything on it that is not a file.
