@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the three programs share in how they are called and what they show.
+//! What the programs share in how they are called and what they show.
 
 use crate::disc::Locator;
+use clap_complete::Shell;
 use std::{
     cell::Cell,
     fmt,
@@ -54,6 +55,51 @@ pub fn block_size(text: &str) -> Result<BlockSize, &'static str> {
     size.ok_or("must be 512, 1024, 2048 or 4096")
 }
 
+/// The size of a volume, as the user gives it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Size {
+    /// A bare number.
+    Blocks(u64),
+    /// A number with a unit.
+    Bytes(u64),
+}
+
+impl Size {
+    /// The whole blocks of this `size` in it.
+    pub fn blocks(self, size: BlockSize) -> u64 {
+        match self {
+            Self::Blocks(blocks) => blocks,
+            Self::Bytes(bytes) => size.block_of(bytes).0,
+        }
+    }
+}
+
+impl std::str::FromStr for Size {
+    type Err = &'static str;
+
+    /// Takes the units of truncate(1): 4G and 4GiB count in powers of 1024, and 4.7GB in 1000.
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let bytes = || {
+            let (number, unit) = text.split_at(text.find(|c: char| c.is_ascii_alphabetic())?);
+            let unit = unit.to_ascii_uppercase();
+            let power = "KMGT".find(unit.get(..1)?)? as u32 + 1;
+            let base: u128 = match &unit[1..] {
+                "" | "IB" => 1024,
+                "B" => 1000,
+                _ => return None,
+            };
+            let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+            let digits: u64 = format!("{whole}{fraction}").parse().ok()?;
+            let scale = 10u128.checked_pow(fraction.len() as u32)?;
+            (u128::from(digits) * base.pow(power) / scale)
+                .try_into()
+                .ok()
+        };
+        let size = (text.parse().ok().map(Self::Blocks)).or_else(|| bytes().map(Self::Bytes));
+        size.ok_or("must be a count of blocks, or a size such as 700M, 4G or 4.7GB")
+    }
+}
+
 /// Makes `report` printable as JSON with sorted keys: on one line by `{}`, indented by `{:#}`.
 pub fn json(report: &impl serde::Serialize) -> io::Result<impl fmt::Display> {
     Ok(serde_json::to_value(report)?)
@@ -74,9 +120,26 @@ fn is_from_drive(error: &(dyn std::error::Error + 'static)) -> bool {
     command.is_some() || error.is::<mmc::Fault>()
 }
 
+/// The shell that is named, if the whole command line is `--completions SHELL`.
+fn shell_to_complete() -> Option<Shell> {
+    match &std::env::args_os().collect::<Vec<_>>()[..] {
+        [_, option, shell] if option == "--completions" => shell.to_str()?.parse().ok(),
+        _ => None,
+    }
+}
+
+fn print_completions(shell: Shell, mut command: clap::Command) -> io::Result<()> {
+    let (name, mut script) = (command.get_name().to_owned(), Vec::new());
+    clap_complete::generate(shell, &mut command, name, &mut script);
+    io::stdout().write_all(&script)
+}
+
 /// Parses the command line and calls `run`. A bad command line exits with `usage`, and any
 /// other error with `failure`.
 pub fn main<A: clap::Parser>(usage: u8, failure: u8, run: fn(A) -> anyhow::Result<u8>) -> ExitCode {
+    if let Some(shell) = shell_to_complete() {
+        return ExitCode::from(print_completions(shell, A::command()).map_or(failure, |()| 0));
+    }
     let arguments = match A::try_parse() {
         Ok(arguments) => arguments,
         Err(error) => {

@@ -15,6 +15,7 @@ pub mod image;
 pub mod lines;
 pub mod mapfile;
 pub mod mkfs;
+pub mod mounted;
 pub mod record;
 pub mod repair;
 pub mod runs;

@@ -2,18 +2,20 @@
 
 //! Where the bytes of a volume are.
 
+mod cache;
 mod claim;
 mod device;
 mod optical;
 mod partitions;
 mod sg_io;
 
-pub use device::Hosted;
+pub use device::{Hosted, Log};
 pub use optical::Optical;
 pub use sg_io::SgIo;
 
 use crate::runs::Runs;
 use std::{
+    cell::Cell,
     fs::{self, File, Metadata, OpenOptions},
     io::{self, Read, Seek, SeekFrom},
     ops::Range,
@@ -142,6 +144,8 @@ pub struct Drive {
     file: File,
     size: u64,
     optical: Option<Optical>,
+    /// The block device once more, opened with `O_EXCL`.
+    exclusive: Cell<Option<File>>,
     /// The loop devices that show the same bytes, held so that nobody mounts them.
     _claims: Vec<File>,
 }
@@ -149,39 +153,69 @@ pub struct Drive {
 impl Drive {
     /// Opens `path` for reading.
     pub fn open(path: &Path) -> io::Result<Self> {
-        // Opening a FIFO, or a drive without a disc, must not wait.
-        let no_wait = rustix::fs::OFlags::NONBLOCK.bits() as i32;
+        // Opening a FIFO, or a drive without a disc, must not wait. An image does, for udfrs-fuse.
+        let mut flags = rustix::fs::OFlags::empty();
+        flags.set(rustix::fs::OFlags::NONBLOCK, !path.is_file());
         let mut options = OpenOptions::new();
-        Self::new(options.read(true).custom_flags(no_wait).open(path)?)
+        Self::new((options.read(true).custom_flags(flags.bits() as i32)).open(path)?)
+    }
+
+    /// The same, and keeps others from writing to it meanwhile.
+    pub fn open_to_keep(path: &Path) -> io::Result<Self> {
+        let drive = Self::open(path)?;
+        if drive.file.metadata()?.is_file() {
+            claim::lock(&drive.file, true)?;
+        } else {
+            drive.exclusive.set(Some(claim::exclusive(path)?));
+        }
+        Ok(drive)
     }
 
     /// Opens `path` for writing. Fails with [`io::ErrorKind::ResourceBusy`] if it is mounted or
     /// otherwise in use.
     pub fn open_writable(path: &Path) -> io::Result<Self> {
-        // Without O_CREAT, this claims a block device and means nothing for a file.
-        let mut flags = rustix::fs::OFlags::EXCL;
+        let mut flags = rustix::fs::OFlags::empty();
         if let Some(drive) = path.metadata().ok().filter(is_optical) {
             // Linux does not apply the read-only flag to raw commands, so check it here.
             if fs::read(attribute(&drive, "ro")).is_ok_and(|flag| flag.starts_with(b"1")) {
-                return Err(io::Error::other(
+                return Err(io::Error::new(
+                    io::ErrorKind::ReadOnlyFilesystem,
                     "the drive cannot record, or is set read-only",
                 ));
             }
             // Without O_NONBLOCK, Linux refuses to open most recordable discs for writing.
             flags |= rustix::fs::OFlags::NONBLOCK;
         }
+        let is_device = path.metadata()?.file_type().is_block_device();
+        let exclusive = is_device.then(|| claim::exclusive(path)).transpose()?;
         let mut options = OpenOptions::new();
-        options.custom_flags(flags.bits() as i32);
-        let file = match options.read(true).write(true).open(path) {
-            Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
-                return Err(claim::in_use("mounted, or otherwise in use"))
-            }
-            file => file?,
-        };
+        let file = (options
+            .read(true)
+            .write(true)
+            .custom_flags(flags.bits() as i32))
+        .open(path)?;
         Ok(Self {
+            exclusive: exclusive.into(),
             _claims: claim::claim(&file)?,
             ..Self::new(file)?
         })
+    }
+
+    /// Lets go of the block device at `path`, so that `mount` can claim it instead. If that gives
+    /// nothing, it is claimed again.
+    pub fn hand_over<T>(
+        &self,
+        path: &Path,
+        mount: impl FnOnce() -> Option<T>,
+    ) -> io::Result<Option<T>> {
+        if self.exclusive.take().is_none() {
+            return Ok(None);
+        }
+        let mounted = mount();
+        if mounted.is_none() {
+            self.exclusive.set(Some(claim::exclusive(path)?));
+        }
+        Ok(mounted)
     }
 
     /// Opens `path` to change the volume on it, which must not be in use.
@@ -240,6 +274,7 @@ impl Drive {
             file,
             size: optical.as_ref().map_or(size, Optical::size),
             optical,
+            exclusive: None.into(),
             _claims: Vec::new(),
         })
     }

@@ -11,7 +11,7 @@ import sys
 
 from harness import fixtures, runner, settings
 
-GROUPS = ("read", "write", "utilities", "recorder", "faults")
+GROUPS = ("read", "write", "utilities", "recorder", "fuse", "faults")
 FAULT_INJECTION = "/sys/kernel/debug/failslab"
 KSFT_SKIP = 4
 
