@@ -2,6 +2,8 @@
 
 //! `udfrsctl add`, `rm` and `cat` on images.
 
+#[path = "adding/checksums.rs"]
+mod checksums;
 mod common;
 
 use common::{

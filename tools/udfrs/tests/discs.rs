@@ -69,6 +69,8 @@ struct Arguments {
     choices: Choices,
     #[arg(long)]
     certify: bool,
+    #[arg(long)]
+    checksums: bool,
 }
 
 impl Recorder {
@@ -90,9 +92,12 @@ impl Recorder {
         given.choices.media_type.get_or_insert(usual);
         let layout = Layout::new(&given.choices, BlockSize::ALL[2])?;
         let preparation = Preparation::new(&optical, &layout)?;
-        let tree = from.map_or(Ok(Tree::empty(now)), |top| {
+        let mut tree = from.map_or(Ok(Tree::empty(now)), |top| {
             Tree::scan(top, None, None, &|_| ())
         })?;
+        if given.checksums {
+            tree.add_checksums(now)?;
+        }
         let (names, bytes) = (
             Names::new(&Naming::default(), now, 0)?,
             preparation.expected_size()?,

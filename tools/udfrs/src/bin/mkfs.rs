@@ -57,6 +57,12 @@ struct Arguments {
     /// Record their holes as zeros, for readers that know no holes
     #[arg(long, requires = "from")]
     no_holes: bool,
+    /// Record their SHA-256 sums, in the file SHA256SUMS in the root
+    #[arg(long, requires = "from")]
+    checksums: bool,
+    /// Do not read a disc back after recording it
+    #[arg(long)]
+    no_verify: bool,
     /// Overwrite a filesystem, a partition table or a file that is not blank
     #[arg(short, long)]
     force: bool,
@@ -350,6 +356,9 @@ fn plan(arguments: &Arguments, drive: Option<&Drive>, found: Option<&Metadata>) 
     root.uid = arguments.uid.unwrap_or(root.uid);
     root.gid = arguments.gid.unwrap_or(root.gid);
     root.mode = arguments.mode.unwrap_or(root.mode);
+    if arguments.checksums {
+        tree.add_checksums(now)?;
+    }
     let unique = match fixed {
         Some(_) => fingerprint(&tree, &arguments.naming),
         None => RandomState::new().hash_one(()) as u32,
@@ -372,6 +381,7 @@ fn record(arguments: &Arguments, plan: &mut Plan, optical: &Optical) -> Result<(
         area: arguments.bootarea.unwrap_or(BootArea::Erase),
         certify: arguments.certify,
     };
+    plan.reads_back = !arguments.no_verify;
     let progress = Progress::new("blocks");
     preparation.record(plan, recipe, &|done, total| progress.show(done, total))?;
     // A volume on a disc that was not formatted anew may be shorter than the one before it.

@@ -7,22 +7,20 @@
 //! then read again. Their data comes in ascending order, and each packet is recorded once it is
 //! complete.
 
-use super::{boot::BootArea, output::Output, Plan};
+use super::{
+    boot::BootArea,
+    output::Output,
+    verify::{Mismatch, Unverified},
+    Plan,
+};
 use crate::{
     runs::{Run, Runs},
     store::{Source, Store},
-    text::escape_path,
+    text::{escape, escape_path},
 };
-use anyhow::{ensure, Context, Result};
+use anyhow::{Context, Result};
 use std::{
-    cell::RefCell,
-    collections::BTreeMap,
-    env,
-    fs::File,
-    hash::{DefaultHasher, Hasher},
-    io,
-    os::unix::fs::FileExt,
-    path::PathBuf,
+    cell::RefCell, collections::BTreeMap, env, fs::File, io, os::unix::fs::FileExt, path::PathBuf,
 };
 use udfrs_core::{
     format::{address::Sector, descriptor::RECOGNITION_START},
@@ -70,16 +68,9 @@ struct Burner<'a> {
     /// The spare for each bad packet that is in use.
     moved: BTreeMap<u64, u64>,
     bad: &'a Runs,
-    /// What has been written and has yet to be read back, with its digest. Even a drive that
-    /// checks its writes may report a failure to another program.
-    unverified: Vec<(Run, u64)>,
+    plan: &'a Plan,
+    unverified: Unverified,
     progress: &'a dyn Fn(u64, u64),
-}
-
-fn digest(bytes: &[u8]) -> u64 {
-    let mut hasher = DefaultHasher::new();
-    hasher.write(bytes);
-    hasher.finish()
 }
 
 impl Burner<'_> {
@@ -106,34 +97,27 @@ impl Burner<'_> {
         for (target, sectors) in good.chain(moved) {
             let result = self.drive.write(Sector(target), part(&sectors));
             result.map_err(io::Error::other)?;
-            let written = target..target + (sectors.end - sectors.start);
-            self.unverified.push((written, digest(part(&sectors))));
+            if self.plan.reads_back {
+                (self.unverified).note(sectors.clone(), target, part(&sectors));
+            }
         }
         Ok(())
     }
 
-    /// Reads back what has been recorded since the last time.
+    /// Reads back what has been recorded since the last time, and names the files that it hurts.
     fn verify(&mut self) -> Result<()> {
         let written = std::mem::take(&mut self.unverified);
-        let total = written.iter().map(|(run, _)| run.end - run.start).sum();
-        let mut done = 0;
-        for (run, expected) in written {
-            (self.progress)(done, total);
-            let mut bytes = vec![0; ((run.end - run.start) * SECTOR) as usize];
-            let result = match done {
-                0 => self.drive.read_back(Sector(run.start), &mut bytes),
-                _ => self.drive.read_back_more(Sector(run.start), &mut bytes),
-            };
-            done += run.end - run.start;
-            result.context("the disc does not read back")?;
-            ensure!(
-                digest(&bytes) == expected,
-                "blocks {} to {} do not read back as they were written",
-                run.start,
-                run.end - 1
-            );
+        let Some(Mismatch { sectors, cause }) = written.verify(self.drive, self.progress)? else {
+            return Ok(());
+        };
+        let paths = self.plan.files_in(&sectors);
+        let lines = (paths.iter()).fold(String::new(), |all, path| all + "\n  /" + &escape(path));
+        if lines.is_empty() {
+            return Err(cause);
         }
-        Ok(())
+        Err(cause.context(format!(
+            "these files have a part in bad blocks:{lines}\nthe cause"
+        )))
     }
 
     /// Takes the next `sector` of the files' `data`, and writes what that completes.
@@ -174,7 +158,7 @@ impl Plan {
         size.bytes(blocks.start) / SECTOR..size.bytes(blocks.end) / SECTOR
     }
 
-    fn in_partition(&self, blocks: &Run) -> Run {
+    pub(super) fn in_partition(&self, blocks: &Run) -> Run {
         let start = self.at.partition.start;
         self.on_disc(start + blocks.start..start + blocks.end)
     }
@@ -208,7 +192,7 @@ impl Plan {
             Ok(())
         }));
         let mut out = Output::new(&sink, self.layout.size);
-        self.write_files(&mut out, &|_| ())?;
+        self.write_files(&mut out, true, &|_| ())?;
         out.flush()
     }
 
@@ -249,7 +233,8 @@ impl Plan {
             due: Runs::default(),
             moved: BTreeMap::new(),
             bad: &self.defects.bad,
-            unverified: Vec::new(),
+            plan: self,
+            unverified: Unverified::default(),
             progress,
         };
         for (&block, &spare) in &self.defects.moved {

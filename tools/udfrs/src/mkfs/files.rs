@@ -6,8 +6,10 @@
 //! does all data; streams come last in both. Listing or copying the tree therefore hardly seeks.
 
 use super::{
+    checksums::Summer,
     geometry::Demand,
     layout::{Descriptors, Layout, Media, Mirror},
+    original::Original,
     output::Output,
     tree::{Content, Node, Tree},
     Plan,
@@ -196,6 +198,7 @@ pub fn place(tree: &Tree, layout: &Layout) -> Result<(Vec<Place>, Demand, Runs)>
         let length = match &node.content {
             Content::Bytes(bytes) => bytes.len() as u64,
             Content::Copy(original) => original.length,
+            Content::Checksums(length) => *length,
             Content::Device(..) | Content::NonAllocatable => 0,
             Content::IdMapping => {
                 let names = (tree.files + tree.directories - 1) as usize;
@@ -217,8 +220,10 @@ pub fn place(tree: &Tree, layout: &Layout) -> Result<(Vec<Place>, Demand, Runs)>
             size: length,
         };
         demand.home += 1;
-        let is_system = node.flags & flag::SYSTEM != 0;
-        if layout.descriptors != Descriptors::Embedded || length > room as u64 || is_system {
+        // A disc gets its entries from a rehearsal, when the sums are not final.
+        let stays_out =
+            node.flags & flag::SYSTEM != 0 || matches!(node.content, Content::Checksums(_));
+        if layout.descriptors != Descriptors::Embedded || length > room as u64 || stays_out {
             let (mut extents, mut blocks) = (0, 0);
             for (kind, run) in stretches(node, length, size) {
                 extents += (run.end - run.start).div_ceil(size.longest_extent());
@@ -343,12 +348,83 @@ impl Plan {
         })
     }
 
-    /// Writes the file set, and tells `progress` how many blocks are done.
-    pub(super) fn write_files(&self, out: &mut Output<'_>, progress: &dyn Fn(u64)) -> Result<()> {
+    /// Writes the data of `original` from the block `first` on, or returns it if it goes into the
+    /// entry. `progress` is told the blocks of each piece.
+    fn write_copy(
+        &self,
+        out: &mut Output<'_>,
+        (index, original): (usize, &Original),
+        first: Option<BlockAddress>,
+        mut progress: impl FnMut(u64),
+    ) -> Result<Vec<u8>> {
+        let (size, mut data) = (self.layout.size, Vec::new());
+        let mut summer = self.sums.as_ref().map(|_| Summer::default());
+        let mut next = first.map(|first| self.at.partition.start + u64::from(first.block));
+        // What fits into an entry lies in the first block.
+        let runs = first.map_or_else(|| std::iter::once(0..1).collect(), |_| original.data(size));
+        original.copy(runs.iter(), size, |file, piece| {
+            let length = piece.end - piece.start;
+            if let (Some(sector), None) = (next, &summer) {
+                out.copy(sector, file, original.path(), piece)?;
+            } else {
+                data.resize(length as usize, 0);
+                (file.read_exact_at(&mut data, piece.start))
+                    .with_context(|| escape_path(original.path()))?;
+                if let Some(summer) = &mut summer {
+                    summer.take(piece.start, &data);
+                }
+                next.map_or(Ok(()), |sector| out.put(sector, &data))?;
+            }
+            if let Some(next) = &mut next {
+                *next += size.blocks(length);
+                progress(size.blocks(length));
+            }
+            Ok(())
+        })?;
+        if let Some((sums, summer)) = self.sums.as_ref().zip(summer) {
+            sums.borrow_mut()[index] = summer.finish(original.length);
+        }
+        Ok(if first.is_some() { Vec::new() } else { data })
+    }
+
+    /// The paths of the files whose entry or data lies among these `sectors`.
+    pub(super) fn files_in(&self, sectors: &Runs) -> Vec<Vec<u8>> {
+        let (size, mut paths) = (self.layout.size, Vec::new());
+        let touches = |zone: &Run, first: u64, blocks: u64| {
+            let start = zone.start + first;
+            blocks != 0 && sectors.touches(&self.in_partition(&(start..start + blocks)))
+        };
+        self.tree.walk(|path, index| {
+            let (node, place) = (&self.tree.nodes[index], self.places[index]);
+            let blocks = match &node.content {
+                Content::Copy(original) => original.data(size).count(),
+                _ => size.blocks(place.size),
+            };
+            let zone = [&self.at.data, &self.at.home][usize::from(stays_home(node, &self.layout))];
+            if touches(&self.at.home, place.entry, 1 + place.chain)
+                || place.data.is_some_and(|first| touches(zone, first, blocks))
+            {
+                paths.push(path.to_vec());
+            }
+        });
+        paths
+    }
+
+    /// Writes the file set, and tells `progress` how many blocks are done. With `data_only`, files
+    /// that lie in their entries are not read again.
+    pub(super) fn write_files(
+        &self,
+        out: &mut Output<'_>,
+        data_only: bool,
+        progress: &dyn Fn(u64),
+    ) -> Result<()> {
         self.write_file_set(out)?;
         let (size, sealer) = (self.layout.size, self.sealer());
         let mut copied = 0;
-        for (node, place) in self.tree.nodes.iter().zip(&self.places) {
+        for (index, (node, place)) in self.tree.nodes.iter().zip(&self.places).enumerate() {
+            if data_only && place.data.is_none() {
+                continue;
+            }
             let address = self.home(place.entry);
             let at_home = stays_home(node, &self.layout);
             let first = place.data.map(|index| {
@@ -358,37 +434,24 @@ impl Plan {
                     super::physical(self.at.data.start + index)
                 }
             });
-            let mut data = match &node.content {
+            let data = match &node.content {
                 Content::Bytes(bytes) => bytes.clone(),
                 Content::IdMapping => self.id_mapping(),
                 Content::Directory(_) => {
                     let location = |index: u64| first.map_or(address, |first| first + index).block;
                     record::directory(&self.links(node), location, size, sealer)?
                 }
-                Content::Copy(..) | Content::Device(..) | Content::NonAllocatable => Vec::new(),
-            };
-            match (&node.content, first) {
-                (Content::Copy(original), Some(first)) => {
-                    let mut next = u64::from(first.block);
-                    original.copy(original.data(size).iter(), size, |file, piece| {
-                        let blocks = size.blocks(piece.end - piece.start);
-                        out.copy(self.at.partition.start + next, file, original.path(), piece)?;
-                        next += blocks;
+                Content::Copy(original) => {
+                    self.write_copy(out, (index, original), first, |blocks| {
                         copied += blocks;
                         progress(place.entry + copied);
-                        Ok(())
-                    })?;
-                }
-                // What fits into an entry lies in the first block.
-                (Content::Copy(original), None) => {
-                    original.copy(Some(0..1), size, |file, piece| {
-                        data.resize(piece.end as usize, 0);
-                        (file.read_exact_at(&mut data, 0))
-                            .with_context(|| escape_path(original.path()))
                     })?
                 }
-                _ => (),
-            }
+                Content::Checksums(_) => self.sums.as_ref().map_or_else(Vec::new, |sums| {
+                    self.tree.checksums(|index| sums.borrow()[index])
+                }),
+                Content::Device(..) | Content::NonAllocatable => Vec::new(),
+            };
 
             let mut entry = bare_entry(node, &self.layout, address.block, sealer)?;
             let mut rest = Vec::new();

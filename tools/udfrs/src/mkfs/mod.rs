@@ -4,6 +4,7 @@
 
 pub mod boot;
 mod burn;
+pub(crate) mod checksums;
 pub mod defects;
 mod descriptors;
 pub mod disc;
@@ -15,9 +16,10 @@ pub mod original;
 mod output;
 mod partition;
 pub mod tree;
+mod verify;
 pub mod xattrs;
 
-use crate::{record, runs::Runs, store::Store};
+use crate::{record, runs::Runs, store::Store, sums::Sum};
 use anyhow::{ensure, Context, Result};
 use boot::BootArea;
 use defects::Defects;
@@ -25,7 +27,8 @@ use geometry::{Demand, Geometry};
 use layout::{Layout, Media};
 use names::Names;
 use output::Output;
-use tree::Tree;
+use std::cell::RefCell;
+use tree::{Content, Tree};
 use udfrs_core::format::{
     address::BlockAddress,
     ident::EntityId,
@@ -48,6 +51,8 @@ pub struct Plan {
     pub defects: Defects,
     /// What the files have and the volume cannot hold, a line for each.
     pub left_out: Vec<String>,
+    /// Whether a disc is read back once it has been recorded.
+    pub reads_back: bool,
     /// Whether it is recorded by a drive.
     in_drive: bool,
     now: Time,
@@ -56,6 +61,8 @@ pub struct Plan {
     places: Vec<files::Place>,
     demand: Demand,
     system_streams: Option<usize>,
+    /// If there is a list of them, the sum of each file as it was last written.
+    sums: Option<RefCell<Vec<Sum>>>,
 }
 
 fn physical(block: u64) -> BlockAddress {
@@ -98,6 +105,9 @@ impl Plan {
         let system_streams = files::add_system_files(&mut tree, &layout, now)?;
         let (places, demand, gaps) = files::place(&tree, &layout)?;
         let at = lay_out(&layout, demand, sectors)?;
+        let has_list =
+            (tree.nodes.iter()).any(|node| matches!(node.content, Content::Checksums(_)));
+        let sums = has_list.then(|| vec![Sum::default(); tree.nodes.len()].into());
         Ok(Self {
             layout,
             names,
@@ -105,12 +115,14 @@ impl Plan {
             at,
             defects: Defects::default(),
             left_out,
+            reads_back: true,
             in_drive: false,
             now,
             gaps,
             places,
             demand,
             system_streams,
+            sums,
         })
     }
 
@@ -130,7 +142,7 @@ impl Plan {
         // not taken for a volume.
         boot::wipe(store, self.bytes(), area).context("cannot write")?;
         let mut out = Output::new(store, self.layout.size);
-        self.write_files(&mut out, &|done| {
+        self.write_files(&mut out, false, &|done| {
             progress(done, self.demand.home + self.demand.data)
         })?;
         self.write_partition(&mut out)?;

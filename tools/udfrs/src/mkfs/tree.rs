@@ -33,6 +33,8 @@ pub enum Content {
     Copy(Box<Original>),
     /// Names.
     Directory(Vec<Child>),
+    /// The SHA-256 sums of the other files, in a list of this length.
+    Checksums(u64),
     /// Nothing but a major and a minor number.
     Device(u32, u32),
     /// An entry for each name in the tree.

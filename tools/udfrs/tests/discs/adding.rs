@@ -3,7 +3,9 @@
 //! `udfrsctl add` and `rm` on discs.
 
 use super::*;
-use common::changing::{put, try_change, Fillings};
+use common::changing::{put, shown, try_change, Fillings};
+use udfrs::sums::{self, Digest, Sha256};
+use udfrs_recorder::Habit;
 
 const DISCS: [(Profile, &str); 8] = [
     (Profile::CdR, ""),
@@ -62,6 +64,53 @@ fn what_is_said_to_fit_a_disc_does() {
             let slack = if options.contains("pow") { 700 } else { 200 };
             fillings.test_edge((&what, shape), &open, &|| recorder.image(), slack);
             assert_eq!(recorder.0.borrow().refused, [], "{what}");
+        }
+    }
+}
+
+#[test]
+fn a_write_once_disc_is_read_back() {
+    let top = files();
+    let line = format!("add --checksums {}/.", top.path().display());
+    for profile in [Profile::CdR, Profile::DvdR, Profile::BdR] {
+        for (options, is_bad) in [("", false), ("", true), ("--no-verify", true)] {
+            let (recorder, what) = (made(profile, ""), format!("{profile} {options} {is_bad}"));
+            let recorder = recorder.with(Habit::IgnoresFua);
+            if is_bad {
+                recorder.wear_out(1200, Defect::Silent);
+            }
+            let report = try_change(Rc::new(recorder.open()), &format!("{line} {options}"));
+            let (report, is_found) = (report.expect(&what), is_bad && options.is_empty());
+            assert_eq!(report.read_back, options.is_empty(), "{what}");
+            assert_eq!(report.differing, ["long"][..is_found.into()], "{what}");
+            assert_eq!(report.verdict().is_err(), is_found, "{what}");
+        }
+    }
+}
+
+#[test]
+fn mkfs_names_the_files_that_do_not_read_back() {
+    let top = files();
+    put(top.path(), "longer", &common::noise(8, 2_000_000));
+    let recorder = Recorder::blank(Profile::BdR);
+    recorder.wear_out(1200, Defect::Silent);
+    recorder.wear_out(2400, Defect::Silent);
+    let said = format!("{:#}", recorder.mkfs("", Some(top.path())).err().unwrap());
+    assert!(said.contains(":\n  /long\n  /longer\nthe cause"), "{said}");
+}
+
+#[test]
+fn mkfs_records_sums_on_a_disc() {
+    let top = files();
+    for profile in [Profile::CdR, Profile::BdR, Profile::BdRe] {
+        let recorder = Recorder::blank(profile);
+        recorder.mkfs("--checksums", Some(top.path())).unwrap();
+        let found = shown(Rc::new(recorder.open()));
+        let list = sums::parse(&found[sums::NAME][..]).unwrap();
+        assert_eq!(list.len(), 129);
+        for (path, sum) in list {
+            let data = &found[std::str::from_utf8(&path).unwrap()];
+            assert_eq!(sum[..], Sha256::digest(data)[..], "{profile}");
         }
     }
 }

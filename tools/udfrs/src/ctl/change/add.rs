@@ -4,22 +4,26 @@
 
 use super::{
     compare,
+    list::{self, Key},
     perform::{find, is_directory},
-    plan::{Action, Attributes, Body, Place},
+    plan::{Action, Attributes, Body, Line, Place},
+    report::warn,
     Manner, Planner, Request, Verb,
 };
 use crate::{
     mkfs::{
+        checksums::{Summer, HAS_ITS_OWN},
         tree::{look_at, names_in, source_date, Content, Node},
         xattrs::{Xattrs, TOO_EARLY},
     },
     store,
+    sums::{self, Sum},
     text::escape_path,
 };
 use anyhow::{bail, ensure, Context, Result};
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
-    ffi::OsString,
+    ffi::{OsStr, OsString},
     fs::Metadata,
     os::unix::{ffi::OsStrExt, fs::MetadataExt},
     path::{Path, PathBuf},
@@ -47,6 +51,9 @@ pub struct Add {
     /// Record their holes as zeros, for readers that know no holes
     #[arg(long)]
     no_holes: bool,
+    /// Record their SHA-256 sums, in the file SHA256SUMS in the root
+    #[arg(long)]
+    checksums: bool,
     #[command(flatten)]
     manner: Manner,
 }
@@ -60,17 +67,32 @@ struct Pending {
     attributes: Attributes,
 }
 
+/// The first name of a file of the host that has several.
+struct First {
+    place: Place,
+    /// The file that the volume has there, if it stays.
+    stays: Option<BlockAddress>,
+    /// What the list of sums would say of it.
+    line: Line,
+}
+
 struct Adder<'a, 'p> {
     request: &'a Add,
     planner: &'a mut Planner<'p>,
     latest: Option<Time>,
     pending: Vec<Pending>,
-    /// For each file of the host with several names: where the first goes, and the file there if
-    /// that stays.
-    linked: HashMap<(u64, u64), (Place, Option<BlockAddress>)>,
+    linked: HashMap<(u64, u64), First>,
     /// The files on the volume with several names that stand for one of the host's. They cannot
     /// stand for another as well.
     matched: BTreeSet<BlockAddress>,
+    /// What the list of sums says.
+    listed: BTreeMap<Key, Sum>,
+    /// Whether the sources bring a list of their own, which is then a file like any other.
+    brings_list: bool,
+    /// Whether that is the one that the volume has.
+    list_stays: bool,
+    /// The lines that it would take to keep such a list true, or else the files that get none.
+    unlisted: u64,
 }
 
 impl Add {
@@ -141,15 +163,46 @@ impl Adder<'_, '_> {
             changed,
             xattrs: xattrs.collect(),
         };
-        Ok((Body { kind, target, data }, attributes))
+        let is_shared = !found.is_dir() && found.nlink() > 1;
+        Ok((
+            Body {
+                kind,
+                target,
+                data,
+                is_shared,
+            },
+            attributes,
+        ))
     }
 
     /// Tells whether `old` can stay as the file that has `body`.
-    fn can_stay(&mut self, old: &File, body: &Body) -> Result<bool> {
+    fn can_stay(&mut self, old: &File, body: &Body, summer: Option<&mut Summer>) -> Result<bool> {
         let is_shared = body.kind != Kind::Directory && old.with_node(|_, node| node.links() > 1);
         Ok(!self.matched.contains(&old.address())
-            && compare::has_body(old, body, self.planner.progress)?
+            && compare::has_body(old, body, summer, self.planner.progress)?
             && (!is_shared || self.matched.insert(old.address())))
+    }
+
+    /// Plans for the list of sums, which would have this `line` for the file at `place`. Its content
+    /// `stays`, or is new.
+    fn list(&mut self, place: &Place, line: Line, stays: bool) -> Result<()> {
+        let old = self.listed.get(&list::key(&place.0));
+        match (old, &line) {
+            (None, Line::Nothing) => return Ok(()),
+            (Some(_), Line::Nothing) if stays => return Ok(()),
+            (Some(old), Line::Known(sum)) if old == sum => return Ok(()),
+            (None, _) if !self.request.checksums => {
+                self.unlisted += u64::from(!stays && !self.brings_list);
+                return Ok(());
+            }
+            _ if self.brings_list => {
+                self.unlisted += 1;
+                return Ok(());
+            }
+            (Some(_), _) if stays => warn(format_args!("{place} has a wrong sum in the list")),
+            _ => (),
+        }
+        self.planner.set_line(place, line)
     }
 
     /// Plans for the file at `source`, where the volume has `old`. Returns whether a name changes.
@@ -162,21 +215,31 @@ impl Adder<'_, '_> {
         }
         let verb = old.as_ref().map_or(Verb::Add, |_| Verb::Replace);
         let identity = (found.dev(), found.ino());
-        if let Some((first, stays)) = self.linked.get(&identity) {
-            if stays.is_some() && *stays == old.map(|old| old.address()) {
+        if let Some(first) = self.linked.get(&identity) {
+            let stays = first.stays.is_some() && first.stays == old.map(|old| old.address());
+            if stays {
                 self.planner.report.unchanged += 1;
-                return Ok(false);
+            } else {
+                (self.planner).step(verb, &place, Action::Link(first.place.clone()))?;
             }
-            (self.planner).step(verb, &place, Action::Link(first.clone()))?;
-            return Ok(true);
+            self.list(&place, first.line.clone(), stays)?;
+            return Ok(!stays);
         }
 
         let (body, mut attributes) = self.describe(source, &found)?;
+        let has_sums = self.request.checksums || !self.listed.is_empty();
+        let mut summer = has_sums.then(Summer::default);
         let stays = match old {
-            Some(old) if self.can_stay(&old, &body)? => Some(old),
+            Some(old) if self.can_stay(&old, &body, summer.as_mut())? => Some(old),
             _ => None,
         };
         let present = stays.as_ref().map(File::address);
+        self.list_stays |= present.is_some() && place == list::place();
+        let line = match summer.filter(|_| body.kind == Kind::Regular) {
+            Some(summer) if present.is_some() => Line::Known(summer.finish(found.len())),
+            Some(_) => Line::Of(place.clone()),
+            None => Line::Nothing,
+        };
         if found.is_dir() {
             self.pending.push(Pending {
                 source: source.into(),
@@ -188,7 +251,12 @@ impl Adder<'_, '_> {
                 },
             });
         } else if found.nlink() > 1 {
-            self.linked.insert(identity, (place.clone(), present));
+            let first = First {
+                place: place.clone(),
+                stays: present,
+                line: line.clone(),
+            };
+            self.linked.insert(identity, first);
         }
         match &stays {
             None => (self.planner).step(verb, &place, Action::Make(body, attributes))?,
@@ -197,6 +265,7 @@ impl Adder<'_, '_> {
             }
             Some(_) => self.planner.report.unchanged += 1,
         }
+        self.list(&place, line, stays.is_some())?;
         Ok(stays.is_none())
     }
 
@@ -221,6 +290,22 @@ impl Adder<'_, '_> {
         Ok(changes)
     }
 
+    /// Says where the list of sums is not as the user may think.
+    fn tell_of_list(&self) {
+        let (list, count) = (list::place(), self.unlisted);
+        match (self.brings_list, self.list_stays) {
+            _ if self.listed.is_empty() => (),
+            (true, false) => warn(format_args!("{list} is replaced by that of the sources")),
+            _ if count == 0 => (),
+            (true, true) => warn(format_args!(
+                "{list} is that of the sources, and may be wrong for {count} files that differ"
+            )),
+            (false, _) => warn(format_args!(
+                "{count} new files have no sum in {list}; add them again with --checksums"
+            )),
+        }
+    }
+
     /// Plans to make what is missing of the path `to`. Returns the directory if none is.
     fn make_way(&mut self, to: &Place) -> Result<Option<BlockAddress>> {
         let (mut place, mut present) = (Place::default(), Some(self.planner.mount.root()?));
@@ -236,6 +321,7 @@ impl Adder<'_, '_> {
                     kind: Kind::Directory,
                     target: Vec::new(),
                     data: None,
+                    is_shared: false,
                 };
                 let attributes = Attributes {
                     mode: 0o755,
@@ -263,6 +349,15 @@ impl Request for Add {
     }
 
     fn plan(&self, planner: &mut Planner<'_>) -> Result<()> {
+        let (to, sources) = (Place::parse(self.to.as_bytes())?, self.named_sources()?);
+        let brings_list = to.0.is_empty() && sources.contains_key(OsStr::new(sums::NAME));
+        let is_in_the_way = brings_list || to.is_within(&list::place());
+        ensure!(!(self.checksums && is_in_the_way), HAS_ITS_OWN);
+        let mut listed = BTreeMap::new();
+        planner.read_list(self.checksums, |_, path, sum| {
+            listed.insert(list::key(&path.0), sum);
+            Ok(())
+        })?;
         let mut adder = Adder {
             request: self,
             planner,
@@ -270,10 +365,13 @@ impl Request for Add {
             pending: Vec::new(),
             linked: HashMap::new(),
             matched: BTreeSet::new(),
+            listed,
+            brings_list,
+            list_stays: false,
+            unlisted: 0,
         };
-        let to = Place::parse(self.to.as_bytes())?;
         let present = adder.make_way(&to)?;
-        if adder.fill(&to, present, self.named_sources()?)? && present.is_some() {
+        if adder.fill(&to, present, sources)? && present.is_some() {
             adder.planner.plan.push(&to, Action::Touch)?;
         }
         while let Some(next) = adder.pending.pop() {
@@ -285,6 +383,7 @@ impl Request for Add {
                 adder.planner.plan.push(&next.place, times)?;
             }
         }
+        adder.tell_of_list();
         Ok(())
     }
 }

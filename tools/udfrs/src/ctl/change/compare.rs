@@ -6,7 +6,11 @@ use super::{
     perform::owner,
     plan::{Attributes, Body},
 };
-use crate::{acl, mkfs::original::Original, text::escape_path};
+use crate::{
+    acl,
+    mkfs::{checksums::Summer, original::Original},
+    text::escape_path,
+};
 use anyhow::{Context, Result};
 use std::{collections::BTreeMap, ops::Range, os::unix::fs::FileExt};
 use udfrs_core::{
@@ -31,6 +35,19 @@ fn read(file: &File, bytes: Range<u64>) -> error::Result<Option<Vec<u8>>> {
     }
 }
 
+/// Hands `take` these `bytes` of `file`, in pieces.
+pub(super) fn read_all(
+    file: &File,
+    bytes: Range<u64>,
+    mut take: impl FnMut(&[u8]) -> Result<()>,
+) -> Result<()> {
+    const AT_ONCE: u64 = 1 << 20;
+    for start in bytes.clone().step_by(AT_ONCE as usize) {
+        take(&file.read(start..bytes.end.min(start + AT_ONCE))?)?;
+    }
+    Ok(())
+}
+
 fn has_only_zeros(file: &File, mut blocks: Range<u64>) -> Result<bool> {
     while !blocks.is_empty() {
         let (size, hole) = file.with_node(|volume, node| {
@@ -52,7 +69,12 @@ fn has_only_zeros(file: &File, mut blocks: Range<u64>) -> Result<bool> {
     Ok(true)
 }
 
-fn has_data(file: &File, original: &Original, progress: &dyn Fn(u64)) -> Result<bool> {
+fn has_data(
+    file: &File,
+    original: &Original,
+    mut summer: Option<&mut Summer>,
+    progress: &dyn Fn(u64),
+) -> Result<bool> {
     let size = file.with_node(|volume, _| volume.medium.block_size);
     let (data, mut same, mut piece) = (original.data(size), true, Vec::new());
     for hole in data.gaps(0..size.blocks(original.length)) {
@@ -63,6 +85,9 @@ fn has_data(file: &File, original: &Original, progress: &dyn Fn(u64)) -> Result<
             piece.resize((bytes.end - bytes.start) as usize, 0);
             (source.read_exact_at(&mut piece, bytes.start))
                 .with_context(|| escape_path(original.path()))?;
+            if let Some(summer) = &mut summer {
+                summer.take(bytes.start, &piece);
+            }
             same = read(file, bytes)?.as_ref() == Some(&piece);
             progress(piece.len() as u64);
         }
@@ -72,12 +97,19 @@ fn has_data(file: &File, original: &Original, progress: &dyn Fn(u64)) -> Result<
 }
 
 /// Tells whether `file` is of the same kind as `body`, and holds the same. Sizes and times are not
-/// trusted to show that.
-pub(super) fn has_body(file: &File, body: &Body, progress: &dyn Fn(u64)) -> Result<bool> {
+/// trusted to show that. `summer` is shown the data.
+pub(super) fn has_body(
+    file: &File,
+    body: &Body,
+    summer: Option<&mut Summer>,
+    progress: &dyn Fn(u64),
+) -> Result<bool> {
     let (kind, size) = file.with_node(|_, node| (node.kind(), node.size()));
     Ok(match (kind, &body.data) {
         _ if kind != body.kind => false,
-        (Kind::Regular, Some(data)) => size == data.length && has_data(file, data, progress)?,
+        (Kind::Regular, Some(data)) => {
+            size == data.length && has_data(file, data, summer, progress)?
+        }
         (Kind::Regular, None) => size == 0,
         (Kind::Symlink, _) => {
             *file.with_node(|volume, node| node.link_target(volume, &Utf8))? == *body.target
@@ -87,7 +119,7 @@ pub(super) fn has_body(file: &File, body: &Body, progress: &dyn Fn(u64)) -> Resu
 }
 
 /// The xattrs of `file`, as a mount shows them. Streams that are too large for one are left out.
-fn xattrs_of(file: &File) -> error::Result<BTreeMap<Vec<u8>, Vec<u8>>> {
+pub(super) fn xattrs_of(file: &File) -> error::Result<BTreeMap<Vec<u8>, Vec<u8>>> {
     file.with_node(|volume, node| {
         let (mut names, mut xattrs) = (Vec::new(), BTreeMap::new());
         node.list_xattrs(volume, &Utf8, &mut |parts| names.push(parts.concat()))?;

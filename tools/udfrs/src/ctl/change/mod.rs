@@ -3,12 +3,15 @@
 //! `add` and `rm`: changing the files of a volume that is not mounted.
 //!
 //! The volume is opened three times: read-only, to work out a plan; on a stand-in for the medium, to
-//! rehearse that; and only if the rehearsal has succeeded, to carry it out.
+//! rehearse that; and only if the rehearsal has succeeded, to carry it out. A write-once disc is
+//! then opened once more, to read it back.
 
 mod add;
 mod compare;
+mod list;
 mod perform;
 mod plan;
+mod read_back;
 mod rehearsal;
 mod remove;
 mod report;
@@ -21,11 +24,14 @@ use crate::{
     cli::Progress,
     disc::Locator,
     mounted,
-    store::{Drive, Store},
+    store::{Drive, Optical, Store},
+    sums::Sum,
 };
-use anyhow::{anyhow, Context, Result};
-use perform::Performer;
-use plan::{Action, Place, Plan};
+use anyhow::{anyhow, ensure, Context, Result};
+use list::List;
+use perform::{Done, Performer};
+use plan::{Action, Line, Place, Plan};
+use read_back::{Uncached, Verifier};
 use rehearsal::Rehearsal;
 use report::{warn, Verb};
 use std::{
@@ -53,6 +59,9 @@ pub struct Manner {
     /// Say what would change and whether it fits, and write nothing
     #[arg(short, long)]
     no_write: bool,
+    /// Do not read a write-once disc back after recording
+    #[arg(long)]
+    no_verify: bool,
     /// Name each file that changes
     #[arg(short, long, conflicts_with = "json")]
     verbose: bool,
@@ -76,6 +85,8 @@ pub struct Planner<'a> {
     /// The device and inode of the file that holds the volume.
     image: Option<(u64, u64)>,
     plan: Plan,
+    /// The list of sums, once it has been read.
+    list: Option<List>,
     report: Report,
     /// Is told of each name that has been looked at, and of the bytes that have been compared.
     progress: &'a dyn Fn(u64),
@@ -91,6 +102,36 @@ impl Planner<'_> {
             writeln!(listing, "{verb} {place}")?;
         }
         self.plan.push(place, action)
+    }
+
+    /// Reads the list of sums, and shows `visit` each of its lines. A list that `has_to_grow` must
+    /// have nothing else.
+    fn read_list(
+        &mut self,
+        has_to_grow: bool,
+        mut visit: impl FnMut(&mut Self, Place, Sum) -> Result<()>,
+    ) -> Result<()> {
+        let place = list::place();
+        let mut list = List::read(self.mount).with_context(|| place.to_string())?;
+        let is_taken = !list.exists && perform::find(self.mount, &place)?.is_some();
+        ensure!(!(has_to_grow && is_taken), "{place} is no regular file");
+        if let Some(flaw) = list.each(|path, sum| visit(self, path, sum))? {
+            ensure!(
+                !has_to_grow,
+                "{place}: {flaw}; --checksums cannot add to it"
+            );
+            warn(format_args!(
+                "{place}: {flaw}; such lines are not kept up to date"
+            ));
+        }
+        self.list = Some(list);
+        Ok(())
+    }
+
+    /// Adds a step that changes the list of sums.
+    fn set_line(&mut self, place: &Place, line: Line) -> Result<()> {
+        self.report.sums += 1;
+        self.plan.push(place, Action::SetLine(line))
     }
 
     /// Says what a file has and the volume cannot hold.
@@ -170,7 +211,12 @@ fn spend_margin(mount: &Mount) -> Result<()> {
 }
 
 /// Carries out `plan` on a stand-in, and notes in `report` how that went.
-fn rehearse(subject: &Subject<'_>, plan: &mut Plan, report: &mut Report) -> Result<()> {
+fn rehearse(
+    subject: &Subject<'_>,
+    plan: &mut Plan,
+    mut list: Option<&mut List>,
+    report: &mut Report,
+) -> Result<()> {
     let (rehearsal, policy) = (
         Rc::new(Rehearsal::new(subject.store.clone())?),
         policy(true),
@@ -185,7 +231,7 @@ fn rehearse(subject: &Subject<'_>, plan: &mut Plan, report: &mut Report) -> Resu
         if mount.engine().rules().commits_use_up_room {
             spend_margin(&mount)?;
         }
-        let mut performer = Performer::new(&mount, true, &show)?;
+        let mut performer = Performer::new(&mount, true, list.take(), &show)?;
         for step in plan.read()? {
             let (place, action) = step?;
             (performer.perform(&place, &action)).with_context(|| place.to_string())?;
@@ -212,17 +258,28 @@ fn rehearse(subject: &Subject<'_>, plan: &mut Plan, report: &mut Report) -> Resu
     Ok(())
 }
 
+/// The names whose steps have failed.
+type Failed = BTreeSet<Place>;
+
 /// Carries out `plan` on the medium. A file of the host that fails now is left out.
-fn carry_out(subject: &Subject<'_>, plan: &mut Plan, report: &mut Report) -> Result<()> {
+fn carry_out(
+    subject: &Subject<'_>,
+    (plan, list): (&mut Plan, Option<&mut List>),
+    done: &mut Option<Done>,
+    report: &mut Report,
+) -> Result<Failed> {
     let (mount, policy) = (subject.mount(subject.store.clone())?, policy(false));
     let progress = Progress::new("writing");
-    let (show, mut failed) = (report.meter(&progress, plan.steps()), BTreeSet::new());
+    let (show, mut failed) = (report.meter(&progress, plan.steps()), Failed::new());
     mount.start_writing(policy)?;
+    let mut performer = Performer::new(&mount, false, list, &show)?;
+    performer.done = done.take();
     let mut act = || {
-        let mut performer = Performer::new(&mount, false, &show)?;
         for step in plan.read()? {
             let (place, action) = step?;
             let result = match &action {
+                // The old file stays, and so does its line.
+                _ if failed.contains(&place) => continue,
                 Action::Link(first) if failed.contains(first) => Err(anyhow!("it is {first} too")),
                 _ => performer.perform(&place, &action),
             };
@@ -237,18 +294,66 @@ fn carry_out(subject: &Subject<'_>, plan: &mut Plan, report: &mut Report) -> Res
         }
         anyhow::Ok(())
     };
+    let mut result = act();
+    if result.is_err() && report.sums != 0 {
+        let advice = "the list of sums may be out of date until the same command has succeeded";
+        result = result.context(advice);
+    }
+    *done = performer.done.take();
+    drop(performer);
     // The files that are whole are kept, whatever has happened to the next.
-    act().and(finish(&mount, policy))?;
+    result.and(finish(&mount, policy))?;
     report.failed = failed.len() as u64;
     report.free_blocks_after = Some(free_blocks(&mount));
     report.written = true;
+    Ok(failed)
+}
+
+/// Reads back from the disc in `optical` what has been `done` of `plan`, and names what differs.
+fn read_back(
+    (subject, optical): (&Subject<'_>, &Optical),
+    plan: &mut Plan,
+    (done, failed): (&Done, &Failed),
+    report: &mut Report,
+) -> Result<()> {
+    // The end of the volume has moved, and it may be in a new session.
+    let newest = Subject {
+        store: Rc::new(Uncached::new(subject.store.clone(), optical)?),
+        file: subject.file,
+        locator: Locator::default(),
+    };
+    let (mount, progress) = (
+        newest.mount(newest.store.clone())?,
+        Progress::new("reading back"),
+    );
+    let mut verifier = Verifier {
+        mount: &mount,
+        done,
+        next: 0,
+        progress: &report.meter(&progress, plan.steps()),
+    };
+    for step in plan.read()? {
+        let (place, action) = step?;
+        if failed.contains(&place) {
+            continue;
+        }
+        if let Err(error) = verifier.verify(&place, action) {
+            progress.clear();
+            let _ = writeln!(
+                io::stderr(),
+                "udfrsctl: {place} does not read back: {error:#}"
+            );
+            report.differing.push(crate::text::escape(&place.0));
+        }
+    }
+    report.read_back = true;
     Ok(())
 }
 
 /// Does what is requested to the volume of `subject`, unless it does not fit.
 pub fn change(subject: &Subject<'_>, request: &dyn Request, out: &mut dyn Write) -> Result<Report> {
     let manner = request.manner();
-    let (mut plan, mut report) = {
+    let (mut plan, mut list, mut report) = {
         let mount = subject.mount(subject.store.clone())?;
         let (progress, names, bytes) = (Progress::new("comparing"), Cell::new(0), Cell::new(0));
         let show = |more: u64| {
@@ -265,19 +370,33 @@ pub fn change(subject: &Subject<'_>, request: &dyn Request, out: &mut dyn Write)
             mount: &mount,
             image: image.map(|found| (found.dev(), found.ino())),
             plan: Plan::new(),
+            list: None,
             report: Report::new(mount.volume().medium.block_size),
             progress: &show,
             listing: manner.verbose.then_some(&mut *out),
         };
         request.plan(&mut planner)?;
-        (planner.plan, planner.report)
+        let list = planner.list.filter(|_| planner.report.sums != 0);
+        if list.is_some() {
+            planner.plan.push(&list::place(), Action::WriteList)?;
+        }
+        (planner.plan, list, planner.report)
     };
     out.flush()?;
-    if plan.steps() != 0 {
-        rehearse(subject, &mut plan, &mut report).context("nothing was written")?;
-        if report.fits && !manner.no_write {
-            carry_out(subject, &mut plan, &mut report)?;
-        }
+    if plan.steps() == 0 {
+        return Ok(report);
+    }
+    rehearse(subject, &mut plan, list.as_mut(), &mut report).context("nothing was written")?;
+    if !report.fits || manner.no_write {
+        return Ok(report);
+    }
+    let optical = subject.store.optical();
+    let optical = optical.filter(|optical| optical.disc().is_write_once() && !manner.no_verify);
+    let mut done = optical.map(|_| Done::default());
+    let failed = carry_out(subject, (&mut plan, list.as_mut()), &mut done, &mut report)?;
+    if let Some((optical, done)) = optical.zip(done) {
+        read_back((subject, optical), &mut plan, (&done, &failed), &mut report)
+            .context("the disc has been written, but does not read back")?;
     }
     Ok(report)
 }
@@ -290,6 +409,10 @@ pub fn run(
     json: bool,
     out: &mut dyn Write,
 ) -> Result<()> {
+    ensure!(
+        locator.partition.is_none_or(|number| number == 0),
+        "--partition is only for reading; name the partition's own device"
+    );
     let manner = request.manner();
     let drive = Rc::new(if manner.no_write {
         Drive::open_to_keep(path)?

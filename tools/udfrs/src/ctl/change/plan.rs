@@ -2,7 +2,7 @@
 
 //! The steps of a change to a volume. They are kept in a temporary file, as they may be millions.
 
-use crate::{mkfs::original::Original, text::escape};
+use crate::{mkfs::original::Original, sums::Sum, text::escape};
 use anyhow::{ensure, Context, Result};
 use serde::{Deserialize, Serialize};
 use std::{
@@ -112,6 +112,8 @@ pub(super) struct Body {
     pub(super) target: Vec<u8>,
     /// The data of a regular file, unless it is empty.
     pub(super) data: Option<Box<Original>>,
+    /// Whether later steps give it more names.
+    pub(super) is_shared: bool,
 }
 
 /// What happens to a name. If it leads to a file already, `Make` and `Link` replace that.
@@ -124,6 +126,19 @@ pub(super) enum Action {
     /// The directory is marked as modified now.
     Touch,
     Remove,
+    /// Its line in the list of sums changes.
+    SetLine(Line),
+    /// The list gets those changes.
+    WriteList,
+}
+
+/// What the list of sums is to say of a file.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) enum Line {
+    Nothing,
+    Known(Sum),
+    /// The sum of what an earlier step has written to this name.
+    Of(Place),
 }
 
 /// Steps, in their order.

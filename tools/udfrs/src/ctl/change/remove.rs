@@ -3,8 +3,9 @@
 //! Working out the steps that remove files from a volume.
 
 use super::{
+    list,
     perform::{find, is_directory},
-    plan::{Action, Place},
+    plan::{Action, Line, Place},
     Manner, Planner, Request, Verb,
 };
 use anyhow::{ensure, Context, Result};
@@ -31,7 +32,7 @@ pub struct Remove {
 }
 
 /// The name and address of each file in `directory`, the last first.
-fn list(mount: &Mount, directory: &File) -> Result<Vec<(Vec<u8>, BlockAddress)>> {
+fn names_in(mount: &Mount, directory: &File) -> Result<Vec<(Vec<u8>, BlockAddress)>> {
     directory.with_node(|volume, node| {
         let (mut names, mut cursor) = (Vec::new(), Cursor::new(0));
         while let Some(listed) = cursor.next(node, volume, mount.naming)? {
@@ -54,7 +55,7 @@ fn remove(planner: &mut Planner<'_>, place: Place, file: &File) -> Result<()> {
         }
         let is_new = listed.insert(file.address());
         ensure!(is_new, "the directory has another name too");
-        list(mount, file)
+        names_in(mount, file)
     };
     let mut way = vec![(contents(file).with_context(|| place.to_string())?, place)];
     while let Some((names, place)) = way.last_mut() {
@@ -71,6 +72,30 @@ fn remove(planner: &mut Planner<'_>, place: Place, file: &File) -> Result<()> {
     Ok(())
 }
 
+/// Plans to drop the lines for all that is at or below `places` from the list of sums. Returns those
+/// of them that it has any for.
+fn drop_lines(planner: &mut Planner<'_>, places: &BTreeSet<Place>) -> Result<BTreeSet<Place>> {
+    let mut listed = BTreeSet::new();
+    if places.contains(&list::place()) {
+        return Ok(listed);
+    }
+    planner.read_list(false, |planner, path, _| {
+        let (mut above, mut goes) = (Place::default(), false);
+        for name in path.names() {
+            above = above.join(name);
+            if places.contains(&above) {
+                listed.insert(above.clone());
+                goes = true;
+            }
+        }
+        if goes {
+            planner.set_line(&path, Line::Nothing)?;
+        }
+        Ok(())
+    })?;
+    Ok(listed)
+}
+
 impl Request for Remove {
     fn manner(&self) -> Manner {
         self.manner
@@ -80,11 +105,18 @@ impl Request for Remove {
         let places = self.paths.iter().map(|path| Place::parse(path.as_bytes()));
         let mut places: Vec<_> = places.collect::<Result<_>>()?;
         places.sort_unstable_by(|a, b| a.names().cmp(b.names()));
+        let listed = drop_lines(planner, &places.iter().cloned().collect())?;
         let (mut last, mut parents) = (None, BTreeSet::new());
         for place in places {
             ensure!(!place.0.is_empty(), "the root directory cannot be removed");
-            let file = find(planner.mount, &place).with_context(|| place.to_string())?;
-            let file = file.with_context(|| format!("{place}: no such file on the volume"))?;
+            let Some(file) = find(planner.mount, &place).with_context(|| place.to_string())? else {
+                // An interruption may have left only its line.
+                ensure!(
+                    listed.contains(&place),
+                    "{place}: no such file on the volume"
+                );
+                continue;
+            };
             ensure!(
                 self.recursive || !is_directory(&file),
                 "{place}: it is a directory; -r removes it with all that is in it"

@@ -67,6 +67,12 @@ pub struct Report {
     pub left_out: u64,
     /// The files that could not be copied after all.
     pub failed: u64,
+    /// The lines of the list of sums that come, change or go.
+    pub sums: u64,
+    /// Whether the change has been read back from the disc.
+    pub read_back: bool,
+    /// The paths that were not as they should be then.
+    pub differing: Vec<String>,
     /// The bytes in a block.
     pub block_size: u32,
     /// The free blocks before, unless there is nothing to do.
@@ -155,11 +161,15 @@ impl Report {
             (self.removed, "removed"),
             (self.unchanged, "unchanged"),
             (self.bytes, "bytes of data"),
+            (self.sums, "changes to SHA256SUMS"),
         ];
         let counts = counts.iter().filter(|(count, _)| *count != 0);
         let counts: Vec<_> = counts.map(|(n, what)| format!("{n} {what}")).collect();
         if !counts.is_empty() {
             writeln!(out, "{}", counts.join(", "))?;
+        }
+        if self.read_back && self.differing.is_empty() {
+            writeln!(out, "It all reads back from the disc.")?;
         }
         let size = self.block_size;
         match self.free_blocks_after {
@@ -177,6 +187,10 @@ impl Report {
         if !self.fits {
             bail!("it does not fit, so nothing was written: {}", self.refusal);
         }
+        ensure!(
+            self.differing.is_empty(),
+            "some files do not read back; keep their originals"
+        );
         ensure!(self.failed == 0, "some files could not be copied");
         ensure!(
             self.left_out == 0,
