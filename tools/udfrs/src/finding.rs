@@ -63,7 +63,7 @@ macro_rules! problems {
 problems! {
     RecognitionMissing: Damage, "UDF 2.1.7", "the recognition sequence is missing";
     RecognitionForm: Deviation, "UDF 2.1.7", "irregular recognition sequence";
-    SessionDamaged: Damage, "UDF 6.11.3", "the last session is damaged, so the first is used";
+    SessionDamaged: Damage, "UDF 6.11.3", "a session is damaged, so an earlier one is used";
     AnchorDamaged: Damage, "UDF 2.2.3", "damaged or missing anchor";
     AnchorsDiffer: Damage, "UDF 2.2.3", "the anchors disagree";
     AnchorPlace: Deviation, "UDF 2.2.3", "no anchor in a usual place";
@@ -111,6 +111,8 @@ problems! {
     ExtentsShort: Damage, "UDF 2.3.6.4", "the extents end before the file does";
     ExtentPartial: Damage, "UDF 2.3.6.4", "an extent ends in mid-block before the end of the file";
     ExtentForm: Deviation, "UDF 2.3.6.4", "irregular extent";
+    DataUnread: Damage, "UDF 2.3.10", "the image lacks some of the file's data";
+    DataBlank: Damage, "UDF 2.2.3", "the data lies in a run of zeros that has wiped out the end of the volume";
     CrossLink: Damage, "ECMA-167 4/12", "blocks have more than one owner";
     SharedData: Deviation, "ECMA-167 4/12", "files on a read-only partition share data";
     AttributesDamaged: Damage, "UDF 3.3.4", "damaged extended attributes";
@@ -221,22 +223,27 @@ impl fmt::Display for Severity {
     }
 }
 
+impl Finding {
+    /// All but the severity and the path.
+    pub fn summary(&self) -> String {
+        let colon = if self.detail.is_empty() { "" } else { ": " };
+        let place = match self.place {
+            Place::Sector(sector) => format!("block {}; ", sector.0),
+            Place::Block(at) => format!("block {} of partition {}; ", at.block, at.partition),
+            _ => String::new(),
+        };
+        let (text, section) = (self.problem.text(), self.problem.section());
+        format!("{text}{colon}{} ({place}{section})", self.detail)
+    }
+}
+
 impl fmt::Display for Finding {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}: ", self.severity)?;
         if let Some(path) = &self.path {
             write!(f, "{}: ", escape(path))?;
         }
-        f.write_str(self.problem.text())?;
-        if !self.detail.is_empty() {
-            write!(f, ": {}", self.detail)?;
-        }
-        match self.place {
-            Place::Sector(sector) => write!(f, " (block {}; ", sector.0)?,
-            Place::Block(at) => write!(f, " (block {} of partition {}; ", at.block, at.partition)?,
-            _ => f.write_str(" (")?,
-        }
-        write!(f, "{})", self.problem.section())
+        f.write_str(&self.summary())
     }
 }
 

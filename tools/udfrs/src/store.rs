@@ -239,6 +239,32 @@ impl Drive {
         })
     }
 
+    /// Has the next reads go to the medium, and not to the kernel's cache of it.
+    pub fn drop_cache(&self) -> io::Result<()> {
+        if self.optical.is_none() {
+            // Only clean pages are dropped. Some file systems that cannot be written refuse this.
+            let _ = self.file.sync_data();
+            rustix::fs::fadvise(&self.file, 0, None, rustix::fs::Advice::DontNeed)?;
+        }
+        Ok(())
+    }
+
+    /// Reads a block of a disk past the cache, in which a bad sector takes its neighbours with it.
+    fn read_directly(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        use rustix::fs::{fcntl_getfl, fcntl_setfl, OFlags};
+        #[repr(align(4096))]
+        struct Page([u8; 4096]);
+        let mut page = Page([0; 4096]);
+        let is_disk = self.file.metadata()?.file_type().is_block_device();
+        let bytes = page.0.get_mut(..buffer.len()).filter(|_| is_disk);
+        let bytes = bytes.ok_or(io::ErrorKind::Unsupported)?;
+        let flags = fcntl_getfl(&self.file)?;
+        fcntl_setfl(&self.file, flags | OFlags::DIRECT)?;
+        let result = self.file.read_exact_at(bytes, offset);
+        fcntl_setfl(&self.file, flags)?;
+        result.map(|()| buffer.copy_from_slice(bytes))
+    }
+
     /// Changes the length of an image file.
     pub fn resize(&mut self, size: u64) -> io::Result<()> {
         self.file.set_len(size)?;
@@ -282,7 +308,8 @@ impl Source for Drive {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         match &self.optical {
             Some(optical) => optical.read_at(offset, buffer),
-            None => self.file.read_exact_at(buffer, offset),
+            None => (self.file.read_exact_at(buffer, offset))
+                .or_else(|error| self.read_directly(offset, buffer).map_err(|_| error)),
         }
     }
 

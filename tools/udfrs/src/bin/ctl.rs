@@ -12,6 +12,7 @@ use std::{
     os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
     process::ExitCode,
+    rc::Rc,
 };
 use udfrs::{
     check::Options,
@@ -27,9 +28,11 @@ use udfrs::{
         settings::{self, Protection},
         streams,
         test_drive::{self, Consent, Report},
+        verify::{verify, Fault, Request},
     },
     disc::{Disc, Locator},
     finding::Findings,
+    image::Image,
     store::{Drive, SgIo},
     text::escape_path,
 };
@@ -39,6 +42,7 @@ Examples:
   udfrsctl info disc.iso
   udfrsctl ls -lR disc.iso BDMV
   udfrsctl extract disc.iso out/
+  udfrsctl verify /dev/sr0 photos --against ~/photos
   udfrsctl label /dev/sdX Holidays
   udfrsctl protect /dev/sdX on
   truncate -s 8G disk.img && udfrsctl grow disk.img
@@ -89,6 +93,17 @@ struct Target {
     whereabouts: Whereabouts,
 }
 
+/// How the files of a volume are seen.
+#[derive(clap::Args)]
+struct View {
+    /// Take what this map of GNU ddrescue does not show as read for unreadable
+    #[arg(long, value_name = "FILE", help_heading = None)]
+    mapfile: Option<PathBuf>,
+    /// Use this earlier state of a write-once disc, as "history" numbers it
+    #[arg(long, value_name = "NUMBER", help_heading = None)]
+    generation: Option<u32>,
+}
+
 #[derive(clap::Subcommand)]
 enum Command {
     /// Show the revision, state, partitions, map and sessions, and the state of a disc
@@ -107,6 +122,8 @@ enum Command {
         #[arg(short = 'R', long)]
         recursive: bool,
         #[command(flatten)]
+        view: View,
+        #[command(flatten)]
         target: Target,
         /// A file or directory on the volume
         #[arg(default_value = "/", help_heading = None)]
@@ -122,6 +139,8 @@ enum Command {
         #[arg(long)]
         no_xattrs: bool,
         #[command(flatten)]
+        view: View,
+        #[command(flatten)]
         target: Target,
         /// Where the files go; it is made if need be
         #[arg(help_heading = None)]
@@ -136,6 +155,8 @@ enum Command {
     )]
     Streams {
         #[command(flatten)]
+        view: View,
+        #[command(flatten)]
         target: Target,
         /// A file or directory on the volume
         #[arg(help_heading = None)]
@@ -143,6 +164,20 @@ enum Command {
         /// The stream to copy
         #[arg(help_heading = None, conflicts_with = "json")]
         name: Option<OsString>,
+    },
+    /// Read every file, and compare it with its checksum or its original
+    #[command(after_help = "Example:\n  udfrsctl verify /dev/sr0 photos --against ~/photos")]
+    Verify {
+        /// What PATH should be a copy of
+        #[arg(long, value_name = "DIR")]
+        against: Option<PathBuf>,
+        #[command(flatten)]
+        view: View,
+        #[command(flatten)]
+        target: Target,
+        /// A file or directory on the volume
+        #[arg(default_value = "/", help_heading = None)]
+        path: OsString,
     },
     /// Show or change the label
     #[command(after_help = "Example:\n  udfrsctl label /dev/sdX Holidays")]
@@ -180,11 +215,14 @@ enum Command {
         #[command(flatten)]
         target: Target,
     },
-    /// List the earlier states of a write-once disc, which generation= mounts
+    /// List the earlier states of a write-once disc, or those in which a file changed
     #[command(after_help = "Example:\n  udfrsctl history /dev/sr0")]
     History {
         #[command(flatten)]
         target: Target,
+        /// A file or directory on the volume
+        #[arg(help_heading = None)]
+        path: Option<OsString>,
     },
 }
 
@@ -214,13 +252,56 @@ impl Target {
         self.whereabouts.into()
     }
 
-    fn writable(&self) -> io::Result<Drive> {
-        Drive::open_to_change(&self.device)
+    fn readable(&self) -> Result<Image> {
+        Image::open(&self.device, self.locator(), None)
+    }
+
+    fn writable(&self) -> Result<Image> {
+        Image::open_to_change(&self.device, self.locator())
+    }
+
+    fn browse(&self, view: &View) -> Result<Browser> {
+        let image = Image::open(&self.device, self.locator(), view.mapfile.as_deref())?;
+        Browser::new(Rc::new(image), self.locator(), view.generation)
+    }
+
+    /// Verifies the file or tree at `path`, and tells whether anything is wrong with it.
+    fn verify(
+        &self,
+        view: &View,
+        path: &[u8],
+        against: Option<&Path>,
+        out: &mut dyn Write,
+    ) -> Result<bool> {
+        let image = Image::open(&self.device, self.locator(), view.mapfile.as_deref())?;
+        image.drive().drop_cache()?;
+        let browser = Browser::new(Rc::new(image), self.locator(), view.generation)?;
+        let progress = Progress::new("MiB");
+        let mut tell = |fault: &Fault| {
+            if !self.json {
+                progress.clear();
+                writeln!(out, "{fault}")?;
+            }
+            out.flush()
+        };
+        let request = Request {
+            path,
+            against,
+            tell: &mut tell,
+            progress: &|done, total| progress.show(done >> 20, total >> 20),
+        };
+        let report = verify(browser, request)?;
+        if self.json {
+            writeln!(out, "{:#}", cli::json(&report)?)?;
+        } else {
+            writeln!(out, "{}: {report}", escape_path(&self.device))?;
+        }
+        Ok(!report.sound)
     }
 
     /// Reads and prints one fact about the volume.
     fn tell(&self, out: &mut dyn Write, fact: impl Fn(&Disc<'_>) -> Fact) -> Result<()> {
-        let drive = Drive::open(&self.device)?;
+        let drive = self.readable()?;
         let disc = Disc::open(&drive, self.locator(), &mut Findings::default())?;
         self.print(out, fact(&disc))
     }
@@ -247,7 +328,8 @@ impl Command {
             | Self::Label { target, .. }
             | Self::Protect { target, .. }
             | Self::Close { target, .. }
-            | Self::History { target }
+            | Self::History { target, .. }
+            | Self::Verify { target, .. }
             | Self::Grow { target, .. } => target,
         }
     }
@@ -257,14 +339,15 @@ impl Command {
         let target = self.target();
         let (device, locator) = (&target.device, target.locator());
         match self {
-            Self::Info { .. } => info::show(&Drive::open(device)?, locator, target.json, out)?,
+            Self::Info { .. } => info::show(&target.readable()?, locator, target.json, out)?,
             Self::Ls {
                 long,
                 recursive,
+                view,
                 path,
                 ..
             } => {
-                let (mut browser, mut files) = (Browser::open(device, locator)?, Vec::new());
+                let (mut browser, mut files) = (target.browse(view)?, Vec::new());
                 browser.ls(path.as_bytes(), *recursive, |file| {
                     if !target.json {
                         return writeln!(out, "{}", file.line(*long));
@@ -280,12 +363,12 @@ impl Command {
             Self::Extract {
                 privileged,
                 no_xattrs,
+                view,
                 directory,
                 paths,
                 ..
             } => {
-                let (mut browser, progress) =
-                    (Browser::open(device, locator)?, Progress::new("MiB"));
+                let (mut browser, progress) = (target.browse(view)?, Progress::new("MiB"));
                 let show = |bytes: u64| progress.show(bytes >> 20, 0);
                 let keep = Keep {
                     privileged: *privileged,
@@ -299,14 +382,22 @@ impl Command {
                 target.print(out, Fact::Complete(complete))?;
                 return Ok(!complete);
             }
-            Self::Streams { path, name, .. } => {
-                let (mut browser, path) = (Browser::open(device, locator)?, path.as_bytes());
+            Self::Streams {
+                path, name, view, ..
+            } => {
+                let (mut browser, path) = (target.browse(view)?, path.as_bytes());
                 match name {
                     Some(name) => streams::copy(&mut browser, path, name.as_bytes(), out)?,
                     None => streams::list(&mut browser, path, target.json, out)?,
                 }
                 return Ok(browser.is_incomplete());
             }
+            Self::Verify {
+                against,
+                view,
+                path,
+                ..
+            } => return target.verify(view, path.as_bytes(), against.as_deref(), out),
             Self::Label { label: None, .. } => {
                 target.tell(out, |disc| Fact::Label(info::label(disc)))?
             }
@@ -325,6 +416,12 @@ impl Command {
                 tell_of_closing(closed, *finalise, target.json, out)?;
                 return Ok(closed.lacks_anchor);
             }
+            Self::History {
+                path: Some(path), ..
+            } => {
+                let mut browser = Browser::open(device, locator)?;
+                return generations::history_of(&mut browser, path.as_bytes(), target.json, out);
+            }
             Self::History { .. } => {
                 generations::history(&mut Browser::open(device, locator)?, target.json, out)?
             }
@@ -337,7 +434,8 @@ impl Command {
                     progress: Some(&show),
                 };
                 let (old, new) = grow(&drive, options, *blocks)?;
-                if let Err(error) = drive.reread_partitions() {
+                let whole = drive.is_plain().then(|| drive.drive());
+                if let Some(Err(error)) = whole.map(Drive::reread_partitions) {
                     let _ = writeln!(io::stderr(), "udfrsctl: warning: {error}");
                 }
                 if target.json {

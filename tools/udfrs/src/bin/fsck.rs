@@ -16,10 +16,11 @@ use std::{
 use udfrs::{
     check::{looks_clean, survey, Options, Report},
     cli::{self, Progress, Whereabouts},
+    disc::{with_advice, ADVICE},
     finding::{Finding, Problem, Severity},
     fix::Fix,
+    image::Image,
     repair::{self, Scope},
-    store::Drive,
     text::{escape, escape_path},
 };
 use udfrs_core::format::error::Place;
@@ -71,6 +72,9 @@ struct Arguments {
     /// Report as one JSON object
     #[arg(long)]
     json: bool,
+    /// Name the files that lack data by this map of GNU ddrescue, and change nothing
+    #[arg(long, value_name = "FILE")]
+    mapfile: Option<PathBuf>,
     /// The block device or image file
     device: PathBuf,
     #[command(flatten)]
@@ -183,13 +187,14 @@ impl Arguments {
         Ok(matches!(answer.trim(), "y" | "Y" | "yes").then_some(Scope::All))
     }
 
-    fn may_skip(&self, drive: &Drive) -> bool {
+    fn may_skip(&self, drive: &Image) -> bool {
         self.preen && !self.force && looks_clean(drive, self.whereabouts.into())
     }
 }
 
 fn examine(arguments: &Arguments, name: &str) -> Result<u8> {
-    let drive = Drive::open(&arguments.device)?;
+    let locator = arguments.whereabouts.into();
+    let drive = Image::open(&arguments.device, locator, arguments.mapfile.as_deref())?;
     let mut out = io::stdout();
     if arguments.may_skip(&drive) {
         if arguments.json {
@@ -209,11 +214,12 @@ fn examine(arguments: &Arguments, name: &str) -> Result<u8> {
     let progress = Progress::new("names");
     let show = |done: u64, total: u64| progress.show(done, total);
     let options = Options {
-        locator: arguments.whereabouts.into(),
+        locator,
         progress: Some(&show),
     };
-    let first = survey(&drive, options)?;
+    let first = survey(&drive, options).map_err(with_advice)?;
     let mut obstacle = repair::require_repairable(&first)
+        .and_then(|()| Ok(drive.require_writable()?))
         .err()
         .map(|reason| reason.to_string());
     let found = first.report;
@@ -229,7 +235,7 @@ fn examine(arguments: &Arguments, name: &str) -> Result<u8> {
     };
     if let Some(scope) = scope {
         // This checks the volume again, as nothing has kept others from changing it so far.
-        let drive = Rc::new(Drive::open_to_change(&arguments.device)?);
+        let drive = Rc::new(Image::open_to_change(&arguments.device, locator)?);
         let outcome = repair::replay_and_repair(drive, options, scope)?;
         progress.clear();
         changed = !outcome.fixed.is_empty() || outcome.report.state.open != found.state.open;
@@ -279,10 +285,14 @@ fn examine(arguments: &Arguments, name: &str) -> Result<u8> {
     } else {
         if let Some(obstacle) = obstacle {
             writeln!(out, "{name}: cannot repair: {obstacle}")?;
+            if last.errors().next().is_some() && scope != Some(Scope::Safe) {
+                writeln!(out, "{name}: {ADVICE}")?;
+            }
         }
         writeln!(
             out,
-            "{name}: {verdict}, {} files, {} directories, {}/{} blocks",
+            "{name}: {verdict}, {} files, {} directories, {}/{} blocks; \
+             the data of files was not read (see udfrsctl verify)",
             totals.files, totals.directories, totals.used, totals.blocks
         )?;
     }

@@ -10,7 +10,7 @@ use crate::{
     runs::{address_of, run_at, Run},
 };
 use udfrs_core::format::{
-    address::BlockAddress,
+    address::{BlockAddress, Sector},
     extent::{Allocation, ExtentKind, Form},
 };
 
@@ -63,6 +63,29 @@ impl Walk<'_> {
         }
     }
 
+    /// Tells if the `bytes` of data from `address` on are known to be lost, without reading them.
+    fn lost_data(&self, address: BlockAddress, bytes: u64) -> Option<Finding> {
+        let (disc, size) = (self.disc, self.disc.size);
+        if bytes == 0 || (self.missing.is_none() && !disc.blank_tail.exists()) {
+            return None;
+        }
+        let blocks = size.blocks(bytes);
+        let last = disc.sector(address + (blocks - 1), 0).ok()?;
+        let mut sectors = disc.sectors_holding(std::iter::once(run_at(address, blocks)));
+        // That leaves out what is far past the end of the medium.
+        sectors.insert(last.0..last.0 + 1);
+        let missing = self.missing.as_ref();
+        let unread = sectors.iter().find_map(|run| missing?.within(run).next());
+        if let Some(run) = unread {
+            return Some(Finding::new(Problem::DataUnread, Sector(run.start), ""));
+        }
+        let (blank, slack) = (disc.blank_from()?, size.bytes(blocks) - bytes);
+        let end = |run: &Run| size.bytes(run.end) - if run.end == last.0 + 1 { slack } else { 0 };
+        let run = sectors.iter().find(|run| end(run) > blank)?;
+        let first = Sector(run.start.max(size.block_of(blank).0));
+        Some(Finding::new(Problem::DataBlank, first, ""))
+    }
+
     pub(super) fn check_extents(&mut self, file: &File, path: Path<'_>) {
         let (entry, place, size) = (&file.entry, file.location, self.disc.size);
         let mut broken = file
@@ -77,6 +100,7 @@ impl Walk<'_> {
         }
 
         let (mut offset, mut recorded) = (0, 0);
+        let mut loss = None;
         for (index, extent) in file.extents.iter().enumerate() {
             let blocks = size.blocks(extent.bytes.into());
             let usable = self.disc.usable_blocks(extent);
@@ -89,6 +113,11 @@ impl Walk<'_> {
                 let body = size.blocks(entry.size().saturating_sub(offset));
                 self.in_files
                     .insert(run_at(extent.address, usable.min(body)));
+                // The entries of a directory have tags, which tell more.
+                if loss.is_none() && usable == blocks && !file.is_directory() {
+                    let bytes = entry.size().saturating_sub(offset).min(extent.bytes.into());
+                    loss = self.lost_data(extent.address, bytes);
+                }
             }
             let end = offset + u64::from(extent.bytes);
             if size.within(end) != 0 && end < entry.size() && index + 1 < file.extents.len() {
@@ -99,6 +128,9 @@ impl Walk<'_> {
             offset += size.bytes(blocks);
         }
 
+        if let Some(finding) = loss {
+            self.report(path, finding);
+        }
         if entry.form() == Form::Embedded {
             let exact = u64::from(entry.fields.end.descriptors_length.get()) == entry.size();
             let rules = [(!exact, "more data is embedded than the file has")];

@@ -130,6 +130,8 @@ pub fn looks_clean(source: &dyn Source, locator: Locator) -> bool {
     // A mount cannot mark a write-once volume as damaged, so such a volume is always checked.
     (disc.is_overwritable() || disc.is_mastered())
         && !disc.state().open
+        && !disc.blank_tail.exists()
+        && source.missing().is_empty()
         && findings.is_clean(disc.state())
         && root.is_some_and(|root| root.is_directory() && root.damage.is_none())
         && disc.has_sound_space_headers()

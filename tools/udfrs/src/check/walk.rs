@@ -92,6 +92,8 @@ pub(super) struct Walk<'a> {
     pub(super) disc: &'a Disc<'a>,
     pub(super) findings: Findings,
     pub(super) known: Suspects,
+    /// The sectors that the medium lacks, if any of them may be in a partition.
+    pub(super) missing: Option<Runs>,
     pub(super) totals: Totals,
     /// The entries that have been visited.
     pub(super) entries: Runs,
@@ -126,8 +128,11 @@ impl<'a> Walk<'a> {
         known: Suspects,
         progress: Option<&'a dyn Fn(u64, u64)>,
     ) -> Self {
+        let missing = disc.missing();
+        let matters = (disc.partitions.iter()).any(|own| missing.touches(&own.sectors()));
         Self {
             disc,
+            missing: matters.then_some(missing),
             findings: Findings::default(),
             known,
             totals: Totals::default(),

@@ -3,20 +3,17 @@
 //! Reading the files of a volume with the driver's own code.
 
 use crate::{
-    disc::{Disc, Locator},
-    finding::Findings,
+    disc::{tail::BlankTail, with_advice, Disc, Locator},
+    finding::{Finding, Findings, Problem, Severity},
     image::Image,
-    store::{self, Hosted, Store},
+    store::{Hosted, Store},
     text::{escape, or_absent},
 };
-use anyhow::{ensure, Context, Result};
+use anyhow::{anyhow, ensure, Context, Result};
 use serde::Serialize;
 use std::{
     collections::BTreeSet,
-    fs::File,
     io::{self, Write},
-    ops::Range,
-    os::unix::fs::FileExt,
     path::Path,
     rc::Rc,
 };
@@ -24,15 +21,15 @@ use udfrs_core::{
     dir::{Cursor, Naming},
     engine::open_volume,
     format::{
-        address::{BlockAddress, FileBlock},
+        address::{BlockAddress, Sector},
         name::Utf8,
         revision::UDF_1_50,
         space::NON_ALLOCATABLE_FILE,
         time::{Time, Timestamp},
     },
-    inode::{Kind, Location},
+    inode::Kind,
     namei::Node,
-    volume::Volume,
+    volume::{self, Volume},
 };
 
 pub(super) const NAMING: Naming<'static> = Naming {
@@ -40,8 +37,6 @@ pub(super) const NAMING: Naming<'static> = Naming {
     unhide: true,
     undelete: false,
 };
-/// The bytes that are read at once.
-const PIECE: u64 = 1 << 20;
 
 std::thread_local! {
     /// Whether the core has got past damage since it was last asked.
@@ -56,7 +51,13 @@ fn warn(problem: std::fmt::Arguments<'_>) {
 /// An open volume.
 pub struct Browser {
     pub(super) volume: Box<Volume>,
-    drive: Rc<dyn Store>,
+    pub(super) drive: Rc<dyn Store>,
+    search: volume::Options,
+    pub(super) blank_tail: BlankTail,
+    /// What is wrong with the structures that belong to no file.
+    pub(super) damage: Vec<Finding>,
+    /// The paths that had to be left out, and why, if they are kept here and not printed.
+    pub(super) complaints: Option<Vec<(Vec<u8>, String)>>,
     /// The directories that have been listed. A damaged volume may lead to one again.
     listed: BTreeSet<BlockAddress>,
     /// Whether anything had to be left out.
@@ -113,7 +114,7 @@ impl FileInfo {
     }
 }
 
-fn join(directory: &[u8], name: &[u8]) -> Vec<u8> {
+pub(super) fn join(directory: &[u8], name: &[u8]) -> Vec<u8> {
     let separator: &[u8] = if directory.is_empty() { b"" } else { b"/" };
     [directory, separator, name].concat()
 }
@@ -121,19 +122,58 @@ fn join(directory: &[u8], name: &[u8]) -> Vec<u8> {
 impl Browser {
     /// Opens the volume at `path` for reading.
     pub fn open(path: &Path, locator: Locator) -> Result<Self> {
-        Self::new(Rc::new(Image::open(path, locator, None)?), locator)
+        Self::new(Rc::new(Image::open(path, locator, None)?), locator, None)
     }
 
-    /// Opens the volume on `drive` for reading.
-    pub fn new(drive: Rc<impl Store + 'static>, locator: Locator) -> Result<Self> {
-        let options = (&Disc::open(&*drive, locator, &mut Findings::default())?).into();
-        let volume = Box::new(open_volume(Hosted::new(drive.clone(), warn), &options)?);
+    /// Opens the volume on `drive` for reading, as it is or as it was in a `generation`.
+    pub fn new(
+        drive: Rc<impl Store + 'static>,
+        locator: Locator,
+        generation: Option<u32>,
+    ) -> Result<Self> {
+        let mut findings = Findings::default();
+        let disc = Disc::open(&*drive, locator, &mut findings).map_err(with_advice)?;
+        ensure!(
+            generation.is_none() || disc.vat.is_some(),
+            "only a volume with a VAT has generations"
+        );
+        let mut damage = findings.judge(disc.state()).0;
+        damage.retain(|finding| finding.severity == Severity::Error);
+        let search = volume::Options {
+            generation,
+            ..(&disc).into()
+        };
+        let volume = open_volume(Hosted::new(drive.clone(), warn), &search);
+        let volume = volume.map_err(|error| match generation {
+            Some(_) => error.into(),
+            None => with_advice(error),
+        })?;
+        // The driver's code is given the session, and knows of no other.
+        let lost = damage
+            .iter()
+            .find(|finding| finding.problem == Problem::SessionDamaged && disc.vat.is_none());
+        lost.inspect(|finding| warn(format_args!("{}", finding.summary())));
         Ok(Self {
-            volume,
-            drive,
+            volume: Box::new(volume),
+            drive: drive.clone(),
+            search,
+            blank_tail: disc.blank_tail.clone(),
+            incomplete: lost.is_some(),
+            damage,
+            complaints: None,
             listed: BTreeSet::new(),
-            incomplete: false,
         })
+    }
+
+    /// Goes to the generation that ends with the VAT at `sector`, without following the chain.
+    pub(super) fn go_to(&mut self, sector: Sector) -> Result<()> {
+        self.search.last_block = Some(sector.0 as u32);
+        // What there is to warn of has been said when the newest was opened.
+        self.volume = Box::new(open_volume(
+            Hosted::new(self.drive.clone(), |_| ()),
+            &self.search,
+        )?);
+        Ok(())
     }
 
     /// Tells whether anything had to be left out, or may be hidden behind an unreadable block.
@@ -144,34 +184,45 @@ impl Browser {
     /// Reports that the file at `path` was left out, in whole or in part.
     pub fn complain(&mut self, path: &[u8], error: &anyhow::Error) {
         self.incomplete = true;
-        let _ = writeln!(io::stderr(), "udfrsctl: /{}: {error:#}", escape(path));
+        match &mut self.complaints {
+            Some(kept) => kept.push((path.to_vec(), format!("{error:#}"))),
+            None => drop(writeln!(
+                io::stderr(),
+                "udfrsctl: /{}: {error:#}",
+                escape(path)
+            )),
+        }
     }
 
     /// Goes to `path`, without following symbolic links.
     pub fn find(&self, path: &[u8]) -> Result<Found> {
+        let missing = || format!("{}: no such file on the volume", escape(path));
+        self.look_up(path)?.with_context(missing)
+    }
+
+    /// The same, for a file that need not be there.
+    pub(super) fn look_up(&self, path: &[u8]) -> Result<Option<Found>> {
+        let root = Node::load(&self.volume, self.volume.root());
         let mut found = Found {
             path: Vec::new(),
-            node: Node::load(&self.volume, self.volume.root())?,
+            node: root.map_err(with_advice).context("the root directory")?,
         };
         for name in path
             .split(|&byte| byte == b'/')
             .filter(|name| !matches!(*name, b"" | b"."))
         {
-            let missing = || format!("{}: no such file on the volume", escape(path));
-            ensure!(
-                found.node.kind() == Kind::Directory && name != b"..",
-                missing()
-            );
-            let target = found
-                .node
-                .lookup(&self.volume, NAMING, name)?
-                .with_context(missing)?;
+            if found.node.kind() != Kind::Directory || name == b".." {
+                return Ok(None);
+            }
+            let Some(target) = found.node.lookup(&self.volume, NAMING, name)? else {
+                return Ok(None);
+            };
             found = Found {
                 path: join(&found.path, name),
                 node: Node::load(&self.volume, target.address)?,
             };
         }
-        Ok(found)
+        Ok(Some(found))
     }
 
     /// The names in `directory` that can be read, in order, and where they lead.
@@ -180,7 +231,7 @@ impl Browser {
         if !self.listed.insert(directory.node.address()) {
             self.complain(
                 &directory.path,
-                &anyhow::anyhow!("the directory has another name too"),
+                &anyhow!("the directory has another name too"),
             );
             return names;
         }
@@ -200,7 +251,12 @@ impl Browser {
                 }
             }
         }
-        self.incomplete |= WARNED.get();
+        if WARNED.get() {
+            self.complain(
+                &directory.path,
+                &anyhow!("the directory is damaged, and may lack names"),
+            );
+        }
         let parent = join(&directory.path, b"..");
         let bad_blocks = NON_ALLOCATABLE_FILE.as_bytes();
         names.retain(|(path, _)| {
@@ -223,85 +279,6 @@ impl Browser {
     /// The target of a symbolic link.
     pub fn link_target(&self, node: &mut Node) -> Result<Vec<u8>> {
         Ok(node.link_target(&self.volume, &Utf8)?.to_vec())
-    }
-
-    /// Shows `visit` where the data of a file is on the device: in pieces, each with its offset.
-    fn locate(
-        &self,
-        node: &mut Node,
-        mut visit: impl FnMut(u64, Range<u64>) -> Result<()>,
-    ) -> Result<()> {
-        let (medium, length) = (&self.volume.medium, node.attributes().size);
-        let (size, mut block) = (medium.block_size, FileBlock(0));
-        while block < size.block_from(length) {
-            let mapping = node.map(&self.volume, block)?;
-            let mut blocks = mapping.blocks.min(size.block_from(length) - block);
-            if let Location::Written(sector) = mapping.location {
-                let (sector, run) = medium.relocate(sector);
-                blocks = blocks.min(run).min(size.blocks(PIECE));
-                let (offset, start) = (size.bytes(block.0), size.bytes(sector.0));
-                visit(
-                    offset,
-                    start..start + size.bytes(blocks).min(length - offset),
-                )?;
-            }
-            block = block + blocks;
-        }
-        Ok(())
-    }
-
-    fn read_piece(&self, bytes: Range<u64>) -> Result<Vec<u8>> {
-        let (size, length) = (self.volume.medium.block_size, bytes.end - bytes.start);
-        let mut piece = vec![0; size.bytes(size.blocks(length)) as usize];
-        (self.drive.read_at(bytes.start, &mut piece))
-            .with_context(|| format!("cannot read block {}", size.block_of(bytes.start).0))?;
-        piece.truncate(length as usize);
-        Ok(piece)
-    }
-
-    /// Hands `take` the data of a file in pieces, each with its offset. Holes are left out.
-    pub fn read(
-        &self,
-        node: &mut Node,
-        mut take: impl FnMut(u64, &[u8]) -> io::Result<()>,
-    ) -> Result<()> {
-        if let Some(data) = node.embedded() {
-            return Ok(take(0, data)?);
-        }
-        self.locate(node, |offset, bytes| {
-            Ok(take(offset, &self.read_piece(bytes)?)?)
-        })
-    }
-
-    /// Copies the data of a file to the empty `target`. `progress` is told the bytes of each piece.
-    pub fn copy(
-        &self,
-        node: &mut Node,
-        target: &File,
-        mut progress: impl FnMut(u64),
-    ) -> Result<()> {
-        if let Some(data) = node.embedded() {
-            progress(data.len() as u64);
-            return Ok(target.write_all_at(data, 0)?);
-        }
-        let mut end = 0;
-        self.locate(node, |offset, bytes| {
-            let length = bytes.end - bytes.start;
-            end = offset + length;
-            progress(length);
-            let source = self.drive.plain_file().filter(|_| length == PIECE);
-            // The kernel does not say which side has failed, so a read and a write find that out.
-            if source
-                .is_none_or(|from| store::copy_range(from, bytes.clone(), target, offset).is_err())
-            {
-                target.write_all_at(&self.read_piece(bytes)?, offset)?;
-            }
-            Ok(())
-        })?;
-        if end < node.size() {
-            target.set_len(node.size())?;
-        }
-        Ok(())
     }
 
     fn describe(&mut self, found: &mut Found) -> FileInfo {

@@ -5,6 +5,7 @@
 use crate::{
     disc::{Disc, Locator},
     finding::Findings,
+    image::Image,
     store::{Drive, Hosted, Optical, Source, Store},
 };
 use anyhow::{ensure, Context, Result};
@@ -134,6 +135,10 @@ pub fn close(path: &Path, locator: Locator, finalise: bool) -> Result<Closed> {
     if let Some(optical) = drive.optical() {
         return close_disc(drive.clone(), optical, locator, finalise);
     }
+    ensure!(
+        Image::new(drive.clone(), locator, None)?.is_plain(),
+        "only a plain image can be closed, not one in a partition, a container or raw sectors"
+    );
     Ok(Closed {
         last: close_image(&drive, locator, finalise)?,
         is_final: finalise,

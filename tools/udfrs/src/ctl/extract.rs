@@ -4,20 +4,24 @@
 //!
 //! Each file is created by one name, relative to an open directory, and only if nothing has that
 //! name. No symbolic link is followed. So nothing on the volume can lead outside the target.
+//!
+//! What is there already is compared, and left as it is. So an extraction can be run again.
 
 use super::{
     browse::{Browser, Found},
-    restore::{restore, Keep, Oversized, Target},
+    data::Comparison,
+    destination::{enter, existing, remove_drafts, Draft, Origin, UNFINISHED},
+    restore::{self, restore, Keep, Oversized, Target},
     streams,
 };
 use crate::{
     acl,
     text::{escape, escape_path},
 };
-use anyhow::{bail, Context, Result};
-use rustix::fs::{self, AtFlags, FileType, Mode, OFlags};
+use anyhow::{bail, ensure, Context, Result};
+use rustix::fs::{self, AtFlags, Dev, FileType, Mode, OFlags};
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     fs::File,
     io::{self, Write},
     os::fd::{AsFd, OwnedFd},
@@ -38,8 +42,7 @@ struct Level {
     directory: OwnedFd,
     /// What it is a copy of.
     found: Found,
-    /// Whether it was not there before.
-    made: bool,
+    origin: Origin,
     names: std::vec::IntoIter<(Vec<u8>, BlockAddress)>,
     /// The streams that become files in it. They come last, so that they take no file's name.
     streams: Vec<(Found, Oversized)>,
@@ -54,18 +57,25 @@ pub struct Extractor<'a> {
     keep: Keep,
     /// Where the first name of each file with several was extracted to.
     linked: BTreeMap<BlockAddress, Vec<u8>>,
+    /// The directories that were there before, and have been cleared of drafts.
+    cleared: BTreeSet<Vec<u8>>,
     progress: &'a dyn Fn(u64),
     bytes: u64,
 }
 
-/// Opens the directory `name`, and tells whether it had to be made.
-fn enter(parent: &OwnedFd, name: &[u8], mode: Mode) -> Result<(OwnedFd, bool)> {
-    let made = match fs::mkdirat(parent, name, mode) {
-        Err(rustix::io::Errno::EXIST) => false,
-        made => made.map(|()| true)?,
-    };
-    let flags = OFlags::DIRECTORY | OFlags::NOFOLLOW;
-    Ok((fs::openat(parent, name, flags, Mode::empty())?, made))
+/// What the host calls this kind of file, and the number of the device that it stands for.
+pub(super) fn kind_of(kind: Kind) -> (FileType, Dev) {
+    match kind {
+        Kind::Regular => (FileType::RegularFile, 0),
+        Kind::Directory => (FileType::Directory, 0),
+        Kind::Symlink => (FileType::Symlink, 0),
+        Kind::Fifo => (FileType::Fifo, 0),
+        Kind::Socket => (FileType::Socket, 0),
+        Kind::BlockDevice(major, minor) => (FileType::BlockDevice, fs::makedev(major, minor)),
+        Kind::CharacterDevice(major, minor) => {
+            (FileType::CharacterDevice, fs::makedev(major, minor))
+        }
+    }
 }
 
 impl<'a> Extractor<'a> {
@@ -85,20 +95,58 @@ impl<'a> Extractor<'a> {
             made,
             keep,
             linked: BTreeMap::new(),
+            cleared: BTreeSet::new(),
             progress,
             bytes: 0,
         })
     }
 
-    /// Copies the data of `node` to a new file, which only its owner can use.
-    fn copy(&mut self, directory: &OwnedFd, name: &[u8], node: &mut Node) -> Result<File> {
-        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL;
-        let file = File::from(fs::openat(directory, name, flags, Mode::RUSR | Mode::WUSR)?);
-        self.browser.copy(node, &file, |bytes| {
+    /// Copies the data of `node` to a new file, which has no name yet.
+    fn copy<'d>(&mut self, directory: &'d OwnedFd, node: &mut Node) -> Result<Draft<'d>> {
+        let draft = Draft::new(directory)?;
+        self.browser.copy(node, &draft.file, |bytes| {
             self.bytes += bytes;
             (self.progress)(self.bytes);
         })?;
-        Ok(file)
+        Ok(draft)
+    }
+
+    fn has_same_data(&mut self, directory: &OwnedFd, name: &[u8], node: &mut Node) -> Result<bool> {
+        let flags = OFlags::NOFOLLOW | OFlags::NONBLOCK;
+        let mut comparison =
+            Comparison::new(fs::openat(directory, name, flags, Mode::empty())?.into());
+        self.browser.read(node, |offset, piece| {
+            self.bytes += piece.len() as u64;
+            (self.progress)(self.bytes);
+            comparison.take(offset, piece)
+        })?;
+        Ok(comparison.finish(node.size())?.is_none())
+    }
+
+    /// Tells whether a copy of `node` has this `name` already. Fails if anything else has.
+    fn is_there(&mut self, directory: &OwnedFd, name: &[u8], node: &mut Node) -> Result<bool> {
+        let Some(old) = existing(directory, name)? else {
+            return Ok(false);
+        };
+        let is_same = match node.kind() {
+            kind if (FileType::from_raw_mode(old.st_mode), old.st_rdev) != kind_of(kind) => false,
+            Kind::Regular if old.st_size as u64 != node.size() => false,
+            Kind::Regular => (self.has_same_data(directory, name, node))
+                .context("a file of that name is there, and cannot be compared")?,
+            Kind::Symlink => {
+                fs::readlinkat(directory, name, Vec::new())?.as_bytes()
+                    == self.browser.link_target(node)?
+            }
+            _ => true,
+        };
+        ensure!(is_same, "another file of that name is there, and is kept");
+        Ok(true)
+    }
+
+    fn clear(&mut self, directory: &OwnedFd, path: &[u8]) {
+        if self.cleared.insert(path.to_vec()) {
+            remove_drafts(directory);
+        }
     }
 
     /// Copies the `stream` of `owner` to the file `OWNER:STREAM` in `directory`.
@@ -112,14 +160,18 @@ impl<'a> Extractor<'a> {
         let mut stream = Node::load(&self.browser.volume, address)?;
         let mut name = [owner.name(), b":", &name].concat();
         name.truncate(NAME_MAX);
-        let file = self.copy(directory, &name, &mut stream)?;
-        let (target, attributes) = (Target::Open(file.as_fd()), owner.node.attributes());
+        if self.is_there(directory, &name, &mut stream)? {
+            return Ok(());
+        }
+        let draft = self.copy(directory, &mut stream)?;
+        let (target, attributes) = (Target::Open(draft.file.as_fd()), owner.node.attributes());
         if self.keep.privileged {
             target.set_owner(&attributes)?;
         }
         target.disinherit(acl::ACCESS)?;
         target.set_mode(mode & 0o666)?;
         target.set_times(&attributes)?;
+        draft.publish(&name)?;
         let (path, name) = (escape(&owner.path), escape(&name));
         let note =
             format!("/{path}: a stream is too large for an xattr, and is now the file {name}");
@@ -158,40 +210,47 @@ impl<'a> Extractor<'a> {
     /// Creates anything but a directory.
     fn create(&mut self, directory: &OwnedFd, found: &mut Found) -> Result<Oversized> {
         let (attributes, name) = (found.node.attributes(), found.name().to_vec());
-        let special = |kind: FileType, (major, minor): (u32, u32)| {
-            let mode = Mode::RUSR | Mode::WUSR;
-            fs::mknodat(directory, &name[..], kind, mode, fs::makedev(major, minor))
+        let oversized = if self.is_there(directory, &name, &mut found.node)? {
+            let mode = self.mode_without_acl(&mut found.node);
+            let mut oversized = Oversized {
+                names: Vec::new(),
+                mode,
+            };
+            if self.keep.xattrs {
+                oversized = restore::oversized(self.browser, found, mode)?;
+            }
+            oversized
+        } else if attributes.kind == Kind::Regular {
+            let draft = self.copy(directory, &mut found.node)?;
+            let target = Target::Open(draft.file.as_fd());
+            // The data is right, even if the file system takes no mode or owner.
+            let restored = restore(self.browser, found, target, attributes.mode, self.keep);
+            draft.publish(&name)?;
+            restored?
+        } else {
+            self.make_special(directory, &name, &mut found.node)?;
+            let flags = OFlags::PATH | OFlags::NOFOLLOW;
+            let place = fs::openat(directory, &name[..], flags, Mode::empty())?;
+            let target = Target::Special(place.as_fd());
+            restore(self.browser, found, target, attributes.mode, self.keep)?
         };
-        let mut file = None;
-        match attributes.kind {
-            Kind::Regular | Kind::Directory => {
-                file = Some(self.copy(directory, &name, &mut found.node)?)
-            }
-            Kind::Symlink => {
-                let text = self.browser.link_target(&mut found.node)?;
-                fs::symlinkat(text, directory, &name[..])?
-            }
-            Kind::Fifo => special(FileType::Fifo, (0, 0))?,
-            Kind::Socket => special(FileType::Socket, (0, 0))?,
-            _ if !self.keep.privileged => bail!("a device node is made only with --privileged"),
-            Kind::BlockDevice(major, minor) => special(FileType::BlockDevice, (major, minor))?,
-            Kind::CharacterDevice(major, minor) => {
-                special(FileType::CharacterDevice, (major, minor))?
-            }
-        }
         if attributes.links > 1 {
             self.linked.insert(found.node.address(), found.path.clone());
         }
-        let place;
-        let target = match &file {
-            Some(file) => Target::Open(file.as_fd()),
-            None => {
-                let flags = OFlags::PATH | OFlags::NOFOLLOW;
-                place = fs::openat(directory, &name[..], flags, Mode::empty())?;
-                Target::Special(place.as_fd())
+        Ok(oversized)
+    }
+
+    fn make_special(&self, directory: &OwnedFd, name: &[u8], node: &mut Node) -> Result<()> {
+        match kind_of(node.kind()) {
+            (FileType::Symlink, _) => {
+                fs::symlinkat(self.browser.link_target(node)?, directory, name)?
             }
-        };
-        restore(self.browser, found, target, attributes.mode, self.keep)
+            (FileType::BlockDevice | FileType::CharacterDevice, _) if !self.keep.privileged => {
+                bail!("a device node is made only with --privileged")
+            }
+            (kind, device) => fs::mknodat(directory, name, kind, Mode::RUSR | Mode::WUSR, device)?,
+        }
+        Ok(())
     }
 
     /// Extracts `found` into `directory`, and returns the level to fill if it is a directory.
@@ -210,13 +269,25 @@ impl<'a> Extractor<'a> {
         }
         let (directory, made) = match found.name() {
             b"" => (directory.try_clone()?, self.made),
-            name => enter(directory, name, Mode::RWXU)?,
+            name => enter(directory, name, UNFINISHED)?,
         };
+        let origin = match found.name() {
+            _ if made => Origin::New,
+            b"" => Origin::Other,
+            _ => Origin::of(&directory, &found.node.attributes())?,
+        };
+        // The directories of a pressed disc are read-only, and may still lack a file.
+        if let Origin::Extracted(mode) = origin {
+            Target::Open(directory.as_fd()).set_mode(mode | 0o700)?;
+        }
+        if !made {
+            self.clear(&directory, &found.path);
+        }
         Ok(Some(Level {
             directory,
             names: self.browser.list(&mut found).into_iter(),
             found,
-            made,
+            origin,
             streams: Vec::new(),
         }))
     }
@@ -224,7 +295,7 @@ impl<'a> Extractor<'a> {
     /// Completes a directory that has all its files. Its own streams go into the one `above`.
     fn finish(&mut self, mut level: Level, above: &mut Vec<(Found, Oversized)>) {
         self.copy_streams(&level.directory, level.streams);
-        let target = if level.made {
+        let target = if level.origin == Origin::New {
             Target::Open(level.directory.as_fd())
         } else {
             Target::Old(level.directory.as_fd())
@@ -236,7 +307,16 @@ impl<'a> Extractor<'a> {
             let made = fs::fstat(&level.directory).map_or(0, |found| found.st_mode as u16);
             mode = (mode & made) | 0o700;
         }
-        match restore(self.browser, &mut level.found, target, mode, self.keep) {
+        let restored = restore(self.browser, &mut level.found, target, mode, self.keep);
+        let restored = restored.and_then(|oversized| {
+            if let Origin::Extracted(mode) = level.origin {
+                let own = Target::Open(level.directory.as_fd());
+                own.set_mode(mode)?;
+                own.set_times(&level.found.node.attributes())?;
+            }
+            Ok(oversized)
+        });
+        match restored {
             Ok(oversized) if oversized.names.is_empty() => (),
             Ok(oversized) => above.push((level.found, oversized)),
             Err(error) => self.browser.complain(&level.found.path, &error),
@@ -264,6 +344,8 @@ impl<'a> Extractor<'a> {
             let mode = Mode::from_raw_mode(mode.into()) | Mode::RWXU;
             directory = enter(&directory, above.name(), mode)?.0;
         }
+        let above = found.path.len() - found.name().len();
+        self.clear(&directory, &found.path[..above.saturating_sub(1)]);
         let mut streams = Vec::new();
         let first = self.place(&directory, found, &mut streams);
         let mut levels = Vec::from_iter(first.with_context(|| escape(path))?);

@@ -4,6 +4,8 @@
 
 pub mod browse;
 pub mod close;
+mod data;
+mod destination;
 pub mod extract;
 pub mod generations;
 pub mod grow;
@@ -13,3 +15,4 @@ pub mod restore;
 pub mod settings;
 pub mod streams;
 pub mod test_drive;
+pub mod verify;

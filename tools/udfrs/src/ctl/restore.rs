@@ -165,6 +165,18 @@ impl Restoration<'_> {
         }
     }
 
+    /// Tells whether a directory that was there before has this xattr as it is on the volume.
+    fn has_already(&mut self, name: &[u8]) -> bool {
+        let (Target::Old(file), Ok(mut ours)) = (self.target, self.read(name)) else {
+            return false;
+        };
+        if name == acl::ACCESS {
+            acl::apply_mode(&mut ours, self.mode);
+        }
+        let mut theirs = vec![0; ours.len() + 1];
+        fs::fgetxattr(file, name, &mut theirs[..]).is_ok_and(|length| theirs[..length] == ours)
+    }
+
     fn copy_xattr(&mut self, name: Vec<u8>) {
         let is_user = name.starts_with(USER);
         if !is_user && name != acl::DEFAULT && !self.keep.privileged {
@@ -192,6 +204,9 @@ impl Restoration<'_> {
         let listed = (self.found.node).list_xattrs(&self.browser.volume, &Utf8, &mut note);
         names.sort_unstable();
         names.dedup();
+        if matches!(self.target, Target::Old(_)) {
+            names.retain(|name| !self.has_already(name));
+        }
         let has_acl = names.iter().any(|name| name == acl::ACCESS);
         if self.keep.xattrs {
             for name in names.into_iter().filter(|name| name != acl::ACCESS) {
@@ -218,6 +233,18 @@ impl Restoration<'_> {
             self.browser.complain(&self.found.path, &error);
         }
     }
+}
+
+/// The xattrs of `found` that are too large for Linux, and so have become files in any extraction.
+pub(super) fn oversized(browser: &Browser, found: &mut Found, mode: u16) -> Result<Oversized> {
+    let (volume, mut names) = (&browser.volume, Vec::new());
+    (found.node).list_xattrs(volume, &Utf8, &mut |name| names.push(name.concat()))?;
+    names.sort_unstable();
+    names.retain(|name| {
+        let mut value = || found.node.xattr(volume, &Utf8, name);
+        name.starts_with(USER) && value().is_err_and(|error| error.kind == ErrorKind::TooBig)
+    });
+    Ok(Oversized { names, mode })
 }
 
 const WAS_THERE: &str = "the directory was there before, and keeps its permissions";

@@ -27,6 +27,15 @@ const END_SEARCH: u64 = 1024;
 /// How far from the reported end the real one may lie: run-out blocks and the pre-gap.
 const END_ERRORS: [i64; 6] = [0, -1, 1, -2, -150, -152];
 
+/// The identifier of the descriptor in `bytes`, if it is one of a recognition sequence.
+pub(super) fn recognition_name(bytes: &[u8]) -> Option<[u8; 5]> {
+    let name = view::<Recognition>(bytes, 0).ok()?.identifier;
+    let known = [
+        b"BEA01", b"NSR02", b"NSR03", b"TEA01", b"CD001", b"BOOT2", b"CDW02",
+    ];
+    known.contains(&&name).then_some(name)
+}
+
 impl Disc<'_> {
     /// Looks for a sign of a volume, in a few reads.
     pub fn trace(source: &dyn Source) -> Trace {
@@ -53,14 +62,7 @@ impl Disc<'_> {
             let block = self.read_sectors(sector, 1).unwrap_or_default();
             // Windows 10 puts two descriptors in a 4096-byte block.
             let parts = block.chunks(RECOGNITION_SIZE as usize);
-            let known = parts
-                .map_while(|part| Some(view::<Recognition>(part, 0).ok()?.identifier))
-                .take_while(|name| {
-                    [
-                        b"BEA01", b"NSR02", b"NSR03", b"TEA01", b"CD001", b"BOOT2", b"CDW02",
-                    ]
-                    .contains(&name)
-                });
+            let known = parts.map_while(recognition_name);
             let before = found.len();
             found.extend(known.map(|name| (sector, name)));
             if found.len() == before {

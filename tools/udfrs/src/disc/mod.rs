@@ -19,6 +19,7 @@ pub mod sequence;
 pub mod sessions;
 pub mod space;
 pub mod sparing;
+pub mod tail;
 pub mod vat;
 
 use crate::{
@@ -30,6 +31,7 @@ use integrity::IntegrityBlock;
 use partition::Partition;
 use sequence::Descriptor;
 use std::{cell::RefCell, collections::BTreeSet};
+use tail::BlankTail;
 use udfrs_core::format::{
     address::{BlockAddress, BlockSize, Sector},
     descriptor::{Anchor, FileSet, LogicalVolume},
@@ -41,6 +43,28 @@ use udfrs_core::format::{
 };
 use udfrs_core::volume;
 use vat::Vat;
+
+const BLANK: Error = Error::new(ErrorKind::Invalid, "the disc is blank");
+const NO_VOLUME: Error = Error::new(ErrorKind::Invalid, "no UDF volume found");
+const ONLY_ISO: Error = Error::new(
+    ErrorKind::Invalid,
+    "no UDF volume found, only one of ISO 9660; mount that with -t iso9660",
+);
+
+/// What to tell someone whose volume cannot be opened or repaired.
+pub const ADVICE: &str = "udfrsctl rescue copies out the files that are left";
+
+/// Adds [`ADVICE`] to the reason why a volume does not open, if it may help.
+pub fn with_advice(error: Error) -> anyhow::Error {
+    let is_damage = error.command.is_none() && error.kind != ErrorKind::NoMemory;
+    if error == NO_VOLUME {
+        anyhow::anyhow!("{error}; if there was one, {ADVICE}")
+    } else if is_damage && ![BLANK, ONLY_ISO].contains(&error) {
+        anyhow::anyhow!("{error}; {ADVICE}")
+    } else {
+        error.into()
+    }
+}
 
 /// Where on a medium to look for the volume. The default is to find out.
 #[derive(Clone, Copy, Debug, Default)]
@@ -91,6 +115,8 @@ pub struct Disc<'a> {
     pub vat: Option<Vat>,
     /// The file set descriptor that prevails.
     pub file_set: Option<(BlockAddress, FileSet)>,
+    /// The zeros that have taken the place of the closing anchors.
+    pub blank_tail: BlankTail,
     /// The blocks of partitions that the structures above take up.
     pub reserved: Runs,
     /// The blocks that are damaged in the metadata file and intact in its mirror.
@@ -100,28 +126,43 @@ pub struct Disc<'a> {
 impl<'a> Disc<'a> {
     /// Finds the volume on `source`, and adds what is wrong with it to `findings`.
     pub fn open(source: &'a dyn Source, locator: Locator, findings: &mut Findings) -> Result<Self> {
-        let first = Self::open_last_known(source, locator);
-        let later = match (&first, locator.session) {
-            (Ok((disc, _)), None) if !disc.has_track_list() => {
-                disc.later_sessions().last().copied()
-            }
-            _ => None,
-        };
-        let session = later.map(|start| start.0 as u32);
-        let (disc, found) = match session {
-            Some(start) => match Self::open_session(source, Locator { session, ..locator }) {
-                Ok(last) => last,
-                Err(error) => {
-                    let (disc, mut found) = first?;
-                    let place = Sector::from(start);
-                    found.add(Finding::new(Problem::SessionDamaged, place, error.cause));
-                    (disc, found)
+        let mut opened = Self::open_last_known(source, locator)?;
+        let mut later = Vec::new();
+        if locator.session.is_none() && !opened.0.has_track_list() {
+            later = opened.0.search_sessions();
+        }
+        let mut damaged = Vec::new();
+        for found in later.iter().rev() {
+            let session = Some(found.start.0 as u32);
+            let open = |last_block| {
+                Self::open_session(
+                    source,
+                    Locator {
+                        session,
+                        last_block,
+                        ..locator
+                    },
+                )
+            };
+            // Without the first anchor, one at the end will do, if the image does not go on past it.
+            let end = locator
+                .last_block
+                .or(found.last_anchor.map(|at| at.0 as u32));
+            match open(locator.last_block).or_else(|_| open(end)) {
+                Ok(last) => {
+                    opened = last;
+                    break;
                 }
-            },
-            None => first?,
-        };
-        *findings = found;
-        Ok(disc)
+                Err(error) => damaged.push(Finding::new(
+                    Problem::SessionDamaged,
+                    found.start,
+                    error.cause,
+                )),
+            }
+        }
+        *findings = opened.1;
+        damaged.into_iter().for_each(|one| findings.add(one));
+        Ok(opened.0)
     }
 
     /// Opens the session that the user names, or else the last that a drive knows to hold a
@@ -130,12 +171,12 @@ impl<'a> Disc<'a> {
         let starts = source.optical().filter(|_| locator.session.is_none());
         let starts = starts.map_or(Vec::new(), |optical| optical.later_sessions());
         if source.optical().is_some() && source.size() == 0 {
-            return Err(Error::new(ErrorKind::Invalid, "the disc is blank"));
+            return Err(BLANK);
         }
         let open = |session| Self::open_session(source, Locator { session, ..locator });
         let later = starts.iter().rev().map(|start| Some(start.0 as u32));
         let mut sessions = later.chain([locator.session]);
-        let Some((last, findings)) = sessions.find_map(|session| open(session).ok()) else {
+        let Some((last, mut findings)) = sessions.find_map(|session| open(session).ok()) else {
             return open(locator.session);
         };
         if last.file_set.is_none() {
@@ -147,6 +188,14 @@ impl<'a> Disc<'a> {
                 findings.add(Finding::new(Problem::SessionDamaged, last.session, detail));
                 return Ok((disc, findings));
             }
+        }
+        // Behind a VAT, the descriptors of any session lead to the newest files.
+        for &start in starts
+            .iter()
+            .filter(|&&start| start > last.session && last.vat.is_none())
+        {
+            let is_udf = (last.recognition(start).iter()).any(|(_, name)| name.starts_with(b"NSR"));
+            findings.add_if(is_udf, Problem::SessionDamaged, start, "");
         }
         Ok((last, findings))
     }
@@ -177,7 +226,20 @@ impl<'a> Disc<'a> {
                 return Ok(found);
             }
         }
-        Err(failure.unwrap_or(Error::new(ErrorKind::Invalid, "no UDF volume found")))
+        let is_iso = |size| {
+            let disc = Self::blank(source, size, locator);
+            let names = disc.recognition(disc.session);
+            names.iter().any(|(_, name)| name == b"CD001")
+                && names.iter().all(|(_, name)| name.starts_with(b"CD"))
+        };
+        let absent = || {
+            if BlockSize::ALL.into_iter().all(is_iso) {
+                ONLY_ISO
+            } else {
+                NO_VOLUME
+            }
+        };
+        Err(failure.unwrap_or_else(absent))
     }
 
     fn blank(source: &'a dyn Source, size: BlockSize, locator: Locator) -> Self {
@@ -195,6 +257,7 @@ impl<'a> Disc<'a> {
             integrity: None,
             vat: None,
             file_set: None,
+            blank_tail: BlankTail::default(),
             reserved: Runs::default(),
             from_mirror: RefCell::default(),
         }
@@ -208,6 +271,7 @@ impl<'a> Disc<'a> {
         self.load_partitions(findings)?;
         self.load_integrity(findings);
         self.check_anchors(findings);
+        self.blank_tail = self.find_blank_tail();
         self.check_recognition(findings);
         self.load_file_set(findings);
         Ok(true)
@@ -216,6 +280,17 @@ impl<'a> Disc<'a> {
     /// The sectors on the medium.
     pub fn sectors(&self) -> u64 {
         self.size.block_of(self.source.size()).0
+    }
+
+    /// The sectors that are known to be lost without reading them, as a map or the size tells.
+    pub fn missing(&self) -> Runs {
+        let missing = self.source.missing();
+        let sectors = missing
+            .iter()
+            .map(|bytes| self.size.block_of(bytes.start).0..self.size.blocks(bytes.end));
+        sectors
+            .chain(std::iter::once(self.sectors()..u64::MAX))
+            .collect()
     }
 
     /// Reads `count` sectors.

@@ -89,11 +89,11 @@ pub(super) fn without_footer(file: &File, size: u64) -> u64 {
     footer.filter(|_| is_fixed).unwrap_or(size)
 }
 
-/// What `file` is and what to do about it, if it is a container.
-pub(super) fn identify(file: &File, size: u64) -> Option<String> {
-    let (.., what, advice) = MARKS.iter().find(|&&(offset, mark, ..)| {
+/// What `file` is and what to do about it, if it is a container; and whether its end tells that.
+pub(super) fn identify(file: &File, size: u64) -> Option<(String, bool)> {
+    let (offset, _, what, advice) = MARKS.iter().find(|&&(offset, mark, ..)| {
         let base = if offset < 0 { size } else { 0 };
         has(file, base.checked_add_signed(offset), mark)
     })?;
-    Some(format!("this is {what}; {advice}"))
+    Some((format!("this is {what}; {advice}"), *offset < 0))
 }

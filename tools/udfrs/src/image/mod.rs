@@ -14,11 +14,13 @@ use crate::{
     store::{Drive, Optical, Source, Store},
 };
 use anyhow::{bail, ensure, Context, Result};
-use std::{fs::File, io, path::Path};
+use std::{fs::File, io, path::Path, rc::Rc};
 
 /// The sectors that hold a volume, wherever in a file or device they are.
 pub struct Image {
-    drive: Drive,
+    drive: Rc<Drive>,
+    /// Whether the file ends in something that is no part of the disk, and cannot be told from it.
+    has_trailer: bool,
     /// The bytes of the file that were read from the original, if there is a map.
     read: Option<Runs>,
     /// The bytes that a sector takes up in the file, if it is raw.
@@ -46,7 +48,8 @@ impl Image {
     }
 
     /// Looks into a `drive` that is open already.
-    pub fn new(drive: Drive, locator: Locator, map: Option<Map>) -> Result<Self> {
+    pub fn new(drive: impl Into<Rc<Drive>>, locator: Locator, map: Option<Map>) -> Result<Self> {
+        let drive: Rc<Drive> = drive.into();
         let is_file = drive.file().metadata()?.is_file();
         let stride = is_file.then(|| raw::stride(drive.file())).flatten();
         let mut size = drive.size();
@@ -57,6 +60,7 @@ impl Image {
         size = size.max(map.as_ref().map_or(0, |map| map.size));
         let mut image = Self {
             drive,
+            has_trailer: false,
             read: map.map(|map| map.read),
             stride,
             window: 0..stride.map_or(size, |stride| size / stride * raw::DATA),
@@ -69,12 +73,13 @@ impl Image {
             );
             return Ok(image);
         }
-        if let Some(cause) = is_file
+        if let Some((cause, is_trailer)) = is_file
             .then(|| container::identify(image.drive.file(), size))
             .flatten()
         {
             // The first 32 KiB of a volume may hold anything, and some containers only add a tail.
             ensure!(Disc::trace(&image) == Trace::Recognition, cause);
+            image.has_trailer = is_trailer;
         }
         image.choose_partition(locator.partition)?;
         Ok(image)
@@ -90,7 +95,12 @@ impl Image {
             None => places.retain(|(number, bytes)| *number == 0 || bytes.start > 0),
         }
         for (_, bytes) in &mut places {
-            *bytes = bytes.start.min(whole.end)..bytes.end.min(whole.end);
+            let end = if bytes.start == 0 {
+                whole.end
+            } else {
+                bytes.end
+            };
+            *bytes = bytes.start.min(whole.end)..end.min(whole.end);
         }
         if places.len() > 1 {
             let traces = places.iter().map(|(_, bytes)| {
@@ -123,9 +133,15 @@ impl Image {
         let cause = match (self.stride, &self.read) {
             (Some(_), _) => "an image with raw sectors is only read",
             (_, Some(_)) => "an image with a map is only read",
+            _ if self.has_trailer => "an NRG or DMG image is only read",
             _ => return Ok(()),
         };
-        Err(io::Error::other(cause))
+        Err(io::Error::new(io::ErrorKind::ReadOnlyFilesystem, cause))
+    }
+
+    /// Tells whether the volume has all of the file or device, just as that is.
+    pub fn is_plain(&self) -> bool {
+        self.window == (0..self.drive.size()) && self.require_writable().is_ok()
     }
 
     /// The file or device as a whole.
@@ -148,18 +164,25 @@ impl Image {
         }
     }
 
-    fn require_within(&self, offset: u64, length: usize) -> io::Result<Run> {
+    /// Like [`Image::file_bytes`]. Fails if they are not there, unless the image may have grown.
+    fn locate(&self, offset: u64, length: usize) -> io::Result<Run> {
         let bytes = offset..offset.saturating_add(length as u64);
         let held = self.file_bytes(bytes.clone());
-        if bytes.end > self.size() || held.end > self.drive.size() {
-            let cause = match self.partition {
-                Some(_) if held.end <= self.drive.size() => "past the end of the partition",
-                _ => "past the end of the image",
-            };
-            return Err(io::Error::new(io::ErrorKind::UnexpectedEof, cause));
+        match self.partition {
+            _ if self.is_plain() => Ok(held),
+            _ if held.end > self.drive.size() => Err(past_the_end("image")),
+            _ if bytes.end <= self.size() => Ok(held),
+            Some(_) => Err(past_the_end("partition")),
+            None => Err(past_the_end("image")),
         }
-        Ok(held)
     }
+}
+
+fn past_the_end(what: &str) -> io::Error {
+    io::Error::new(
+        io::ErrorKind::UnexpectedEof,
+        format!("the {what} ends before it"),
+    )
 }
 
 impl Source for Image {
@@ -168,12 +191,17 @@ impl Source for Image {
     }
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        let held = self.require_within(offset, buffer.len())?;
+        let held = self.locate(offset, buffer.len())?;
         if (self.read.as_ref()).is_some_and(|read| read.gaps(held.clone()).next().is_some()) {
             return Err(io::Error::other("the map does not show it as read"));
         }
         let Some(stride) = self.stride else {
-            return self.drive.read_at(held.start, buffer);
+            return match self.drive.read_at(held.start, buffer) {
+                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                    Err(past_the_end("image"))
+                }
+                result => result,
+            };
         };
         let (mut sectors, mut data) = (vec![0; (held.end - held.start) as usize], Vec::new());
         self.drive.read_at(held.start, &mut sectors)?;
@@ -212,8 +240,7 @@ impl Source for Image {
     }
 
     fn plain_file(&self) -> Option<&File> {
-        let is_whole = self.window == (0..self.drive.size()) && self.require_writable().is_ok();
-        self.drive.plain_file().filter(|_| is_whole)
+        self.drive.plain_file().filter(|_| self.is_plain())
     }
 
     fn optical(&self) -> Option<&Optical> {
@@ -224,11 +251,7 @@ impl Source for Image {
 impl Store for Image {
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.require_writable()?;
-        // A whole image may grow.
-        if self.window != (0..self.drive.size()) {
-            self.require_within(offset, bytes.len())?;
-        }
-        self.drive.write_at(self.window.start + offset, bytes)
+        (self.drive).write_at(self.locate(offset, bytes.len())?.start, bytes)
     }
 
     fn flush(&self) -> io::Result<()> {

@@ -158,7 +158,7 @@ impl Editor<'_> {
     }
 
     /// Writes an empty directory that belongs to root.
-    fn make_directory(
+    pub(super) fn make_directory(
         &mut self,
         address: BlockAddress,
         id: u64,

@@ -130,6 +130,10 @@ pub fn require_repairable(survey: &Survey<'_>) -> Result<()> {
         !survey.report.has(Problem::NewerUnreadable),
         "an unreadable block may hide a newer descriptor; repair a copy that ddrescue has made"
     );
+    ensure!(
+        !survey.report.has(Problem::DataBlank),
+        "new anchors would hide that the copy has broken off; make it again if you can"
+    );
     require_unprotected(&survey.disc)
 }
 

@@ -6,7 +6,7 @@ use super::editor::Editor;
 use crate::{
     disc::{
         scan::SCAN_BLOCKS,
-        space::{SpaceKind, SpaceMap},
+        space::{free_in, SpaceKind, SpaceMap},
     },
     record,
     runs::{address_of, run_at, Runs},
@@ -19,6 +19,7 @@ use udfrs_core::format::{
     descriptor::FileSet,
     entry::{file_type, Entry},
     extent::LongAd,
+    partition::NO_BLOCK,
     revision::UDF_2_00,
     tag::id,
     FromZeros, IntoBytes,
@@ -152,8 +153,11 @@ impl Editor<'_> {
     }
 
     /// The root, and the system stream directory if it lies before it or close by.
-    fn find_tops(&self, partition: u16) -> [Option<BlockAddress>; 2] {
-        let mut tops: [Option<BlockAddress>; 2] = [None; 2];
+    ///
+    /// Fails if there is no entry at all. The partition may then not be where it is said to be, and
+    /// a new root would give all of it away as free.
+    fn find_tops(&self, partition: u16) -> Result<[Option<BlockAddress>; 2]> {
+        let (mut tops, mut has_entries): ([Option<BlockAddress>; 2], _) = ([None; 2], false);
         for (address, block) in self.disc.scan(self.disc.blocks_of(partition), 0) {
             if tops[0].is_some_and(|root| u64::from(address.block - root.block) > 2 * SCAN_BLOCKS) {
                 break;
@@ -161,6 +165,7 @@ impl Editor<'_> {
             let Ok(entry) = Entry::decode(&block, address.block) else {
                 continue;
             };
+            has_entries = true;
             let kinds = [file_type::DIRECTORY, file_type::STREAM_DIRECTORY];
             for (top, kind) in tops.iter_mut().zip(kinds) {
                 if top.is_none() && entry.file_type() == kind && self.is_top(address, kind) {
@@ -168,7 +173,26 @@ impl Editor<'_> {
                 }
             }
         }
-        tops
+        ensure!(
+            has_entries || self.disc.file_set.is_some(),
+            "no root directory was found, nor any file"
+        );
+        Ok(tops)
+    }
+
+    /// Makes an empty root in a new place. The remains of the old one may still have names in them.
+    fn place_root(&mut self, partition: u16) -> Result<BlockAddress> {
+        let free = free_in(&self.maps, partition).unwrap_or_default();
+        let unused = free.iter().flat_map(|run| self.used.gaps(run)).flatten();
+        let found = (unused.take(SCAN_BLOCKS as usize).map(address_of))
+            .find(|&at| self.disc.read(at).is_ok());
+        let root = match found {
+            Some(root) => root,
+            None => self.allocate(partition, 1)?[0],
+        };
+        self.make_directory(root, 0, 0o755, root)?;
+        self.flush()?;
+        Ok(root)
     }
 
     pub(super) fn rebuild_file_set(&mut self) -> Result<()> {
@@ -190,15 +214,21 @@ impl Editor<'_> {
                 .read_top(set.root.address(), file_type::DIRECTORY)
                 .is_err()
         {
-            let [root, streams] = self.find_tops(address.partition);
+            let [mut root, streams] = self.find_tops(address.partition)?;
             // A root that is lost is made anew in the next round, if its place is known.
-            let unchanged = disc
-                .file_set
-                .is_some_and(|(_, old)| old.as_bytes() == set.as_bytes());
-            ensure!(
-                root.is_some() || (disc.file_set.is_some() && !unchanged),
-                "no root directory was found"
-            );
+            let may_know_place =
+                (disc.file_set).is_some_and(|(_, old)| old.as_bytes() != set.as_bytes());
+            // Otherwise it needs a free block. Only a check of a volume with a file set tells which
+            // blocks the files without a name have, so that comes first, with a root that is nowhere.
+            let nowhere = BlockAddress {
+                block: NO_BLOCK,
+                ..address
+            };
+            if root.is_none() && set.root.address() == nowhere {
+                root = Some(self.place_root(address.partition)?);
+            } else if root.is_none() && !may_know_place {
+                root = Some(nowhere);
+            }
             set.root = root.map_or(set.root, |root| self.icb(root, 0));
             set.system_streams = streams.map_or(set.system_streams, |streams| self.icb(streams, 0));
         }

@@ -184,6 +184,9 @@ damages! {
         let small = v.file("small").address.block;
         v.edit(file_set(v), 0, |set: &mut FileSet| set.root.block.set(small));
     };
+    file_set_and_root_zeroed, PLAIN, FileSetDamaged, moved [""] => |v| [file_set(v), v.entry("")].into_iter().for_each(|at| v.zero(at));
+    file_set_and_root_in_metadata_zeroed, SHARED, FileSetDamaged, moved [""] => |v| [file_set(v), v.entry("")].into_iter().for_each(|at| v.zero(at));
+    file_set_and_root_zeroed_with_table, TABLE, FileSetDamaged, moved [""] => |v| [file_set(v), v.entry("")].into_iter().for_each(|at| v.zero(at));
     root_zeroed, PLAIN, RootDamaged, moved [""] => |v| v.zero(v.entry(""));
     system_streams_zeroed, SPARABLE, SystemStreamsDamaged => |v| v.zero(v.sector(v.disc().file_set.unwrap().1.system_streams.address()));
     bitmap_zeroed, PLAIN, SpaceMapDamaged => |v| v.zero(v.sector(space(v, 0).address));

@@ -62,6 +62,7 @@ def share_a_stick(t):
 def archive_then_get_a_deleted_file_back(t):
     home, drive = home_with(t, "photos"), t.drive("bd-r")
     follow(t, "Archive to BD-R", home, drive=drive)
+    follow(t, "Check an archive", home, drive=drive)
     with t.mount(drive, "record") as mount:
         os.unlink(mount / "photos/lost.jpg")
     follow(t, "Get a deleted file back", home, drive=drive)
