@@ -8,14 +8,14 @@ use udfrs::sums::{self, Digest, Sha256};
 use udfrs_recorder::Habit;
 
 const DISCS: [(Profile, &str); 8] = [
-    (Profile::CdR, ""),
-    (Profile::DvdR, ""),
-    (Profile::DvdPlusR, "--closed"),
-    (Profile::BdR, ""),
     (Profile::BdR, "-m bdr-pow"),
-    (Profile::CdRw, ""),
-    (Profile::DvdPlusRw, ""),
     (Profile::BdRe, ""),
+    (Profile::DvdPlusRw, ""),
+    (Profile::CdRw, ""),
+    (Profile::BdR, ""),
+    (Profile::DvdPlusR, "--closed"),
+    (Profile::DvdR, ""),
+    (Profile::CdR, ""),
 ];
 
 fn made(profile: Profile, options: &str) -> Recorder {
@@ -61,7 +61,8 @@ fn what_is_said_to_fit_a_disc_does() {
         for shape in ["small", "large"] {
             let (recorder, what) = (made(profile, options), format!("{profile} {options}"));
             let open = || Rc::new(recorder.open());
-            let slack = if options.contains("pow") { 700 } else { 200 };
+            // With pseudo-overwrite, the engine sets 128 blocks aside for each entry that changes.
+            let slack = if options.contains("pow") { 1200 } else { 200 };
             fillings.test_edge((&what, shape), &open, &|| recorder.image(), slack);
             assert_eq!(recorder.0.borrow().refused, [], "{what}");
         }

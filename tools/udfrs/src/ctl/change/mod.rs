@@ -23,6 +23,7 @@ pub use report::Report;
 use crate::{
     cli::Progress,
     disc::Locator,
+    image::Image,
     mounted,
     store::{Drive, Optical, Store},
     sums::Sum,
@@ -248,7 +249,7 @@ fn rehearse(
         result => {
             result?;
             report.free_blocks_after = Some(free_blocks(&mount));
-            let lacking = subject.file.map(|file| rehearsal.shortfall(file));
+            let lacking = (subject.store.plain_file()).map(|file| rehearsal.shortfall(file));
             if let Some(bytes @ 1..) = lacking.transpose()? {
                 let refusal = format!("the file system that holds the image lacks {bytes} bytes");
                 report.refuse(refusal);
@@ -409,18 +410,16 @@ pub fn run(
     json: bool,
     out: &mut dyn Write,
 ) -> Result<()> {
-    ensure!(
-        locator.partition.is_none_or(|number| number == 0),
-        "--partition is only for reading; name the partition's own device"
-    );
     let manner = request.manner();
     let drive = Rc::new(if manner.no_write {
         Drive::open_to_keep(path)?
     } else {
         Drive::open_writable(path)?
     });
+    let image = Image::new(drive.clone(), locator, None)?;
+    image.require_writable()?;
     let subject = Subject {
-        store: drive.clone(),
+        store: Rc::new(image),
         file: Some(drive.file()),
         locator,
     };
