@@ -16,9 +16,11 @@ use std::{
 };
 use udfrs::{
     check::Options,
-    cli::{self, Progress, Whereabouts},
+    cli::{self, Progress, Size, Whereabouts},
     ctl::{
         browse::Browser,
+        cat::cat,
+        change::{self, Add, Remove},
         close::{close, Closed},
         extract::Extractor,
         generations,
@@ -43,6 +45,7 @@ Examples:
   udfrsctl ls -lR disc.iso BDMV
   udfrsctl extract disc.iso out/
   udfrsctl verify /dev/sr0 photos --against ~/photos
+  udfrsctl add disk.img photos --to backup
   udfrsctl label /dev/sdX Holidays
   udfrsctl protect /dev/sdX on
   truncate -s 8G disk.img && udfrsctl grow disk.img
@@ -149,6 +152,34 @@ enum Command {
         #[arg(default_value = "/", help_heading = None)]
         paths: Vec<OsString>,
     },
+    /// Copy files to standard output
+    #[command(after_help = "Example:\n  udfrsctl cat disc.iso notes/todo.txt")]
+    #[command(mut_arg("json", |json| json.hide(true).conflicts_with("paths")))]
+    Cat {
+        #[command(flatten)]
+        view: View,
+        #[command(flatten)]
+        target: Target,
+        /// The files on the volume
+        #[arg(required = true, help_heading = None)]
+        paths: Vec<OsString>,
+    },
+    /// Copy files onto the volume if they all fit, and replace those that differ
+    #[command(after_help = "Example:\n  udfrsctl add /dev/sr0 photos --to 2026")]
+    Add {
+        #[command(flatten)]
+        target: Target,
+        #[command(flatten)]
+        request: Add,
+    },
+    /// Remove files from the volume
+    #[command(after_help = "Example:\n  udfrsctl rm -r disk.img backup/old")]
+    Rm {
+        #[command(flatten)]
+        target: Target,
+        #[command(flatten)]
+        request: Remove,
+    },
     /// List the named streams of a file, or copy one to standard output
     #[command(
         after_help = "Example:\n  udfrsctl streams disc.iso photo.tif preview > preview.jpg"
@@ -202,9 +233,9 @@ enum Command {
     Grow {
         #[command(flatten)]
         target: Target,
-        /// The new size in blocks [default: the device's]
+        /// The new size, in blocks or such as 8G [default: the device's]
         #[arg(help_heading = None)]
-        blocks: Option<u64>,
+        size: Option<Size>,
     },
     /// Close the session of a write-once disc, so that any drive can read it
     #[command(after_help = "Example:\n  udfrsctl close /dev/sr0")]
@@ -324,6 +355,9 @@ impl Command {
             Self::Info { target }
             | Self::Ls { target, .. }
             | Self::Extract { target, .. }
+            | Self::Cat { target, .. }
+            | Self::Add { target, .. }
+            | Self::Rm { target, .. }
             | Self::Streams { target, .. }
             | Self::Label { target, .. }
             | Self::Protect { target, .. }
@@ -382,6 +416,13 @@ impl Command {
                 target.print(out, Fact::Complete(complete))?;
                 return Ok(!complete);
             }
+            Self::Cat { paths, view, .. } => {
+                let browser = target.browse(view)?;
+                cat(&browser, paths, out)?;
+                return Ok(browser.is_incomplete());
+            }
+            Self::Add { request, .. } => change::run(device, locator, request, target.json, out)?,
+            Self::Rm { request, .. } => change::run(device, locator, request, target.json, out)?,
             Self::Streams {
                 path, name, view, ..
             } => {
@@ -425,7 +466,7 @@ impl Command {
             Self::History { .. } => {
                 generations::history(&mut Browser::open(device, locator)?, target.json, out)?
             }
-            Self::Grow { blocks, .. } => {
+            Self::Grow { size, .. } => {
                 let progress = Progress::new("names");
                 let show = |done: u64, total: u64| progress.show(done, total);
                 let drive = target.writable()?;
@@ -433,7 +474,7 @@ impl Command {
                     locator,
                     progress: Some(&show),
                 };
-                let (old, new) = grow(&drive, options, *blocks)?;
+                let (old, new) = grow(&drive, options, *size)?;
                 let whole = drive.is_plain().then(|| drive.drive());
                 if let Some(Err(error)) = whole.map(Drive::reread_partitions) {
                     let _ = writeln!(io::stderr(), "udfrsctl: warning: {error}");

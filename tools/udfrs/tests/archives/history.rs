@@ -76,6 +76,8 @@ fn a_file_is_followed_through_the_generations() {
         place.ctl(&format!("ls {removed} image")),
         (0, "other\n".into())
     );
+    let old = place.ctl(&format!("cat {first} image f"));
+    assert_eq!(old, (0, "\x01".repeat(5000)));
     expect(
         place.ctl("ls --generation 99 image"),
         1,
