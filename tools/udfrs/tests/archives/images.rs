@@ -48,6 +48,9 @@ fn of_several_volumes_the_user_chooses() {
     );
     expect(place.fsck("-y disk"), 8, &["--partition"]);
     expect(place.ctl("ls --partition 3 disk"), 1, &["no partition 3"]);
+    expect(place.ctl("rm --partition 1 disk b/3"), 0, &[]);
+    expect(place.ctl("ls --partition 1 disk b/3"), 1, &["no such file"]);
+    expect(place.ctl("ls --partition 2 disk b/3"), 0, &[]);
     expect(place.ctl("label --partition 2 disk Second"), 0, &[]);
     assert_eq!(place.ctl("label --partition 2 disk").1, "Second\n");
     assert_ne!(place.ctl("label --partition 1 disk").1, "Second\n");
@@ -66,6 +69,8 @@ fn a_change_stays_within_the_partition() {
     let before = outside();
     expect(place.fsck("-y disk"), 1, &["repaired"]);
     expect(place.ctl("grow disk"), 0, &["has grown"]);
+    expect(place.ctl("rm disk a/1"), 0, &[]);
+    expect(place.ctl("add disk tree/a/1 --to a"), 0, &[]);
     expect(place.ctl("close disk"), 1, &["partition"]);
     assert!(outside() == before);
     place.sh("dd if=disk of=image bs=1M skip=1 count=6; udfinfo image | grep -x behindblocks=0");
@@ -178,6 +183,7 @@ fn raw_sectors_are_read_and_checked() {
         place.zero(0..5000);
         place.gives_all("image");
         expect(place.fsck("-n --strict image"), 0, &[]);
+        expect(place.ctl("rm image a/1"), 1, &["raw sectors"]);
         expect(place.ctl("label image New"), 1, &["raw sectors"]);
         place.patch(sector * length as u64 + 100, b"four");
         expect(
