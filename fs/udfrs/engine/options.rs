@@ -12,6 +12,8 @@ use crate::{
 
 const DETECT_SESSION: u32 = u32::MAX;
 const PERMISSIONS: u32 = 0o777;
+const SET_UID: u16 = 0o4000;
+const SET_GID: u16 = 0o2000;
 
 /// What `uid=` or `gid=` says.
 #[derive(Clone, Copy, Default)]
@@ -99,6 +101,23 @@ impl Settings {
         }
     }
 
+    /// The mode, owner and group of a new file of this `kind`, which would otherwise have these.
+    pub fn for_new_file(
+        &self,
+        kind: Kind,
+        (mut mode, uid, gid): (u16, u32, u32),
+    ) -> (u16, u32, u32) {
+        let [uid, gid] =
+            [(uid, self.uid, SET_UID), (gid, self.gid, SET_GID)].map(|(id, owner, bit)| {
+                // As with chown(2), or anyone could make a program that runs as that owner.
+                if owner.forced.is_some_and(|forced| forced != id) && kind != Kind::Directory {
+                    mode &= !bit;
+                }
+                owner.forced.unwrap_or(id)
+            });
+        (mode, uid, gid)
+    }
+
     /// Tells whether a regular file may not be given this owner or group.
     pub fn forbids_owner(&self, uid: Option<u32>, gid: Option<u32>) -> bool {
         let defies = |owner: Owner, id| owner.forced.zip(id).is_some_and(|(a, b)| a != b);
@@ -158,6 +177,12 @@ fn set<T>(place: &mut T, value: T) -> Parsed {
     Ok(())
 }
 
+/// Parses a mask as vfat and the others that have `fmask=` do.
+fn octal(text: &[u8]) -> Result<u16, &'static str> {
+    let digits = core::str::from_utf8(text).unwrap_or_default();
+    u16::from_str_radix(digits, 8).or(Err("an octal number"))
+}
+
 /// Finds the option of this `name`.
 pub fn parameter(name: &[u8]) -> Option<Parameter> {
     use Parameter::{Flag, Number, Text};
@@ -195,8 +220,8 @@ pub fn parameter(name: &[u8]) -> Option<Parameter> {
             o.settings.fmask = mask as u16;
             set(&mut o.settings.dmask, mask as u16)
         }),
-        b"fmask" => Number(|o, mask| set(&mut o.settings.fmask, mask as u16)),
-        b"dmask" => Number(|o, mask| set(&mut o.settings.dmask, mask as u16)),
+        b"fmask" => Text(|o, mask| set(&mut o.settings.fmask, octal(mask)?)),
+        b"dmask" => Text(|o, mask| set(&mut o.settings.dmask, octal(mask)?)),
         b"mode" => Number(|o, mode| set(&mut o.settings.mode, Some((mode & PERMISSIONS) as u16))),
         b"dmode" => Number(|o, mode| set(&mut o.settings.dmode, Some((mode & PERMISSIONS) as u16))),
         b"session" => Number(|o, block| {

@@ -19,9 +19,6 @@ use kernel_fs::{
     Idmap,
 };
 
-const SET_UID: u16 = 0o4000;
-const SET_GID: u16 = 0o2000;
-
 impl From<Type> for Kind {
     fn from(kind: Type) -> Self {
         match kind {
@@ -87,16 +84,9 @@ pub(super) fn create<'a>(
     for (name, value) in initial.iter() {
         xattrs.push(Xattr { name, value }, GFP_KERNEL)?;
     }
-    for (id, owner, set_id) in [
-        (&mut attributes.uid, settings.uid, SET_UID),
-        (&mut attributes.gid, settings.gid, SET_GID),
-    ] {
-        // As with chown(2), or anyone could make a program that runs as that owner.
-        if owner.forced.is_some_and(|forced| forced != *id) && kind != Type::Directory {
-            attributes.permissions &= !set_id;
-        }
-        *id = owner.forced.unwrap_or(*id);
-    }
+    let wanted = (attributes.permissions, attributes.uid, attributes.gid);
+    (attributes.permissions, attributes.uid, attributes.gid) =
+        settings.for_new_file(kind.into(), wanted);
     let new = NewFile {
         kind: kind.into(),
         mode: attributes.permissions,

@@ -4,12 +4,16 @@
 
 use crate::disc::Locator;
 use clap_complete::Shell;
+use signal_hook::{
+    consts::{SIGINT, SIGTERM},
+    flag,
+};
 use std::{
     cell::Cell,
     fmt,
     io::{self, IsTerminal, Write},
     process::ExitCode,
-    sync::OnceLock,
+    sync::{atomic::AtomicBool, Arc, OnceLock},
     time::{Duration, Instant},
 };
 use udfrs_core::{
@@ -162,6 +166,16 @@ pub fn main<A: clap::Parser>(usage: u8, failure: u8, run: fn(A) -> anyhow::Resul
         }
         failure
     }))
+}
+
+/// Has the first signal that would end the program set the result instead. The second ends it.
+pub fn stop_on_signal() -> io::Result<Arc<AtomicBool>> {
+    let stop = Arc::new(AtomicBool::new(false));
+    for signal in [SIGINT, SIGTERM] {
+        flag::register_conditional_default(signal, stop.clone())?;
+        flag::register(signal, stop.clone())?;
+    }
+    Ok(stop)
 }
 
 /// A line on the terminal that shows how far long work has come.

@@ -94,6 +94,7 @@ impl Mounted {
     /// use it from now on.
     pub fn open(
         path: &Path,
+        partition: Option<u32>,
         to_write: bool,
         options: &Options,
         charset: &'static dyn Charset,
@@ -104,7 +105,11 @@ impl Mounted {
         } else {
             Drive::open_to_keep(path)?
         });
-        let image = Rc::new(Image::new(drive.clone(), Locator::default(), None)?);
+        let locator = Locator {
+            partition,
+            ..Locator::default()
+        };
+        let image = Rc::new(Image::new(drive.clone(), locator, None)?);
         if to_write {
             image.require_writable()?;
         }

@@ -14,12 +14,13 @@ use common::{
     mkfs, noise, outcome, posix_tree, run,
 };
 use rustix::fs::{mknodat, removexattr, setxattr, FileType, Mode, XattrFlags, CWD};
+use rustix::process::{kill_process, Pid, Signal};
 use serde_json::Value;
 use std::{
     fs::{self, File},
     os::unix::fs::{symlink, MetadataExt, PermissionsExt},
     path::Path,
-    process::Command,
+    process::{Command, Stdio},
     rc::Rc,
 };
 use udfrs::store::{Drive, Store};
@@ -341,6 +342,47 @@ fn xattrs_and_holes_can_be_left_out() {
         assert!(twice == data.repeat(2));
         assert!(extracted(&image) == contents(&tree));
     }
+}
+
+#[test]
+fn other_names_of_a_file_keep_their_attributes() {
+    let (_directory, [tree, image, out]) = workplace();
+    fs::create_dir_all(&tree).unwrap();
+    fs::write(tree.join("a"), "same").unwrap();
+    fs::set_permissions(tree.join("a"), fs::Permissions::from_mode(0o600)).unwrap();
+    fs::hard_link(tree.join("a"), tree.join("b")).unwrap();
+    make("", &image, "2M");
+    run(ctl("add", &image).arg(tree.join(".")));
+    fs::remove_file(tree.join("b")).unwrap();
+    fs::set_permissions(tree.join("a"), fs::Permissions::from_mode(0o644)).unwrap();
+    run(ctl("add", &image).arg(tree.join("a")));
+    run(ctl("extract", &image).arg(&out));
+    let modes = ["a", "b"].map(|name| out.join(name).metadata().unwrap().mode() & 0o777);
+    assert_eq!(modes, [0o644, 0o600]);
+    refused(ctl("add", &image).arg("/proc/version"), &image, "no size");
+}
+
+#[test]
+fn a_signal_keeps_what_has_been_recorded() {
+    let (_directory, [tree, image, _]) = workplace();
+    fs::create_dir_all(&tree).unwrap();
+    for number in 0..2000 {
+        fs::write(tree.join(number.to_string()), noise(number, 3000)).unwrap();
+    }
+    make("-m bdr", &image, "30M");
+    let before = image.metadata().unwrap().blocks();
+    let mut adding = ctl("add", &image)
+        .arg(&tree)
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap();
+    while image.metadata().unwrap().blocks() == before {
+        assert!(adding.try_wait().unwrap().is_none());
+    }
+    kill_process(Pid::from_child(&adding), Signal::TERM).unwrap();
+    assert!(adding.wait().unwrap().code().is_some());
+    let [added, ..] = counts(ctl("add", &image).arg(&tree));
+    assert!(added < 2000, "{added}");
 }
 
 #[test]

@@ -153,7 +153,7 @@ pub fn grow(store: &impl Store, options: Options<'_>, wanted: Option<Size>) -> R
     let sectors = wanted.map_or(disc.sectors().min(u32::MAX.into()), |to| to.blocks(size));
     ensure!(
         sectors <= disc.sectors(),
-        "the device has only {} blocks",
+        "the device has only {} blocks; truncate(1) extends an image",
         disc.sectors()
     );
     ensure!(

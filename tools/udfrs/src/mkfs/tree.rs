@@ -118,7 +118,10 @@ impl Node {
         };
         let (kind, content) = match found.file_type() {
             kind if kind.is_dir() => (file_type::DIRECTORY, Content::Directory(Vec::new())),
-            kind if kind.is_file() && found.len() == 0 => (file_type::REGULAR, nothing()),
+            kind if kind.is_file() && found.len() == 0 => {
+                ensure!(!has_data(path), "it has data, but no size; copy it first");
+                (file_type::REGULAR, nothing())
+            }
             kind if kind.is_file() => {
                 let original = Box::new(Original::new(path, found)?);
                 (file_type::REGULAR, Content::Copy(original))
@@ -153,6 +156,13 @@ impl Node {
             ..Self::new(kind, content, modified)
         })
     }
+}
+
+/// Tells whether a byte can be read from `path`, as from a file in /proc whose size is 0.
+fn has_data(path: &Path) -> bool {
+    use rustix::fs::{open, Mode, OFlags};
+    let file = open(path, OFlags::NONBLOCK | OFlags::CLOEXEC, Mode::empty());
+    file.and_then(|file| rustix::io::read(file, &mut [0])) == Ok(1)
 }
 
 /// The time that a reproducible build asks for.

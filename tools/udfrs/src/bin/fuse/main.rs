@@ -56,6 +56,9 @@ struct Arguments {
     /// Fail rather than mount read-only
     #[arg(short = 'w', long)]
     read_write: bool,
+    /// Use this partition of an MBR or GPT table; 0 is the whole disk [default: the UDF one]
+    #[arg(long, value_name = "NUMBER")]
+    partition: Option<u32>,
     /// Tolerate unknown options
     #[arg(short)]
     sloppy: bool,
@@ -74,9 +77,18 @@ fn is_read_only(error: &anyhow::Error) -> bool {
 }
 
 /// Opens the volume, for writing unless it or `options` do not allow that.
-fn open(source: &Path, options: &mut Options, must_write: bool) -> Result<Mounted> {
+fn open(source: &Path, options: &mut Options, arguments: &Arguments) -> Result<Mounted> {
     let (core, charset) = (options.core, options.charset);
-    let open = |to_write| Mounted::open(source, to_write, &core, charset, log::warn);
+    let open = |to_write| {
+        Mounted::open(
+            source,
+            arguments.partition,
+            to_write,
+            &core,
+            charset,
+            log::warn,
+        )
+    };
     if options.read_only {
         return open(false);
     }
@@ -85,7 +97,7 @@ fn open(source: &Path, options: &mut Options, must_write: bool) -> Result<Mounte
         Ok(mounted)
     });
     match writable {
-        Err(error) if is_read_only(&error) && !must_write => {
+        Err(error) if is_read_only(&error) && !arguments.read_write => {
             options.read_only = true;
             open(false).inspect(|_| log::warn(format_args!("mounted read-only: {error}")))
         }
@@ -104,7 +116,7 @@ fn run(arguments: Arguments) -> Result<u8> {
     attach::check(&source, &directory)?;
     log::set_source(&arguments.source);
     let service = Service::new(|| {
-        let mounted = open(&source, &mut options, arguments.read_write)?;
+        let mounted = open(&source, &mut options, &arguments)?;
         Server::new(mounted, options.clone())
     });
     let service = service.with_context(|| escape_path(&arguments.source))?;

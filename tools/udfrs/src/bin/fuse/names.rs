@@ -89,16 +89,13 @@ impl Server {
                 })
             })
             .collect();
-        let shown = Shown {
-            mode,
-            uid: settings.uid.forced.unwrap_or(wanted.owner.uid),
-            gid: settings.gid.forced.or(group).unwrap_or(wanted.owner.gid),
-        };
+        let plain = (mode, wanted.owner.uid, group.unwrap_or(wanted.owner.gid));
+        let (mode, uid, gid) = settings.for_new_file(kind, plain);
         let new = NewFile {
             kind,
             mode,
-            uid: settings.uid.recorded(shown.uid),
-            gid: settings.gid.recorded(shown.gid),
+            uid: settings.uid.recorded(uid),
+            gid: settings.gid.recorded(gid),
             now: store::now(),
             target: wanted.target,
             xattrs: &xattrs,
@@ -108,7 +105,7 @@ impl Server {
             None => self.mount.create_unnamed(&new)?,
         };
         self.sync_if(SYNCS_NAMES);
-        self.introduce(&file, Some(shown))
+        self.introduce(&file, Some(Shown { mode, uid, gid }))
     }
 
     pub fn link(&mut self, number: INodeNo, parent: INodeNo, name: &[u8]) -> Answer<FileAttr> {

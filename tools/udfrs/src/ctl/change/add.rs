@@ -183,6 +183,18 @@ impl Adder<'_, '_> {
             && (!is_shared || self.matched.insert(old.address())))
     }
 
+    /// Tells whether giving `old` the `wanted` attributes would change names that the host lacks.
+    fn would_touch_others(
+        &self,
+        old: &File,
+        found: &Metadata,
+        wanted: &Attributes,
+    ) -> Result<bool> {
+        let links = old.with_node(|_, node| node.links());
+        let is_shared = !found.is_dir() && u64::from(links) > found.nlink();
+        Ok(is_shared && compare::reduce(old, &mut wanted.clone(), !self.request.no_xattrs)?)
+    }
+
     /// Plans for the list of sums, which would have this `line` for the file at `place`. Its content
     /// `stays`, or is new.
     fn list(&mut self, place: &Place, line: Line, stays: bool) -> Result<()> {
@@ -230,6 +242,7 @@ impl Adder<'_, '_> {
         let has_sums = self.request.checksums || !self.listed.is_empty();
         let mut summer = has_sums.then(Summer::default);
         let stays = match old {
+            Some(old) if self.would_touch_others(&old, &found, &attributes)? => None,
             Some(old) if self.can_stay(&old, &body, summer.as_mut())? => Some(old),
             _ => None,
         };

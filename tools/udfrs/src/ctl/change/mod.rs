@@ -21,14 +21,14 @@ pub use remove::Remove;
 pub use report::Report;
 
 use crate::{
-    cli::Progress,
+    cli::{self, Progress},
     disc::Locator,
     image::Image,
     mounted,
     store::{Drive, Optical, Store},
     sums::Sum,
 };
-use anyhow::{anyhow, ensure, Context, Result};
+use anyhow::{anyhow, ensure, ensure, Context, Result};
 use list::List;
 use perform::{Done, Performer};
 use plan::{Action, Line, Place, Plan};
@@ -42,6 +42,7 @@ use std::{
     os::unix::fs::MetadataExt,
     path::Path,
     rc::Rc,
+    sync::atomic::Ordering::Relaxed,
 };
 use udfrs_core::{
     engine::{options::Options, platform::Platform, Policy},
@@ -275,8 +276,18 @@ fn carry_out(
     mount.start_writing(policy)?;
     let mut performer = Performer::new(&mount, false, list, &show)?;
     performer.done = done.take();
+    // Ending at once would lose all that has been recorded so far, and its room.
+    let uses_up_room = mount.engine().rules().commits_use_up_room;
+    let stop = uses_up_room
+        .then(cli::stop_on_signal)
+        .transpose()?
+        .unwrap_or_default();
     let mut act = || {
         for step in plan.read()? {
+            ensure!(
+                !stop.load(Relaxed),
+                "interrupted; the same command adds the rest"
+            );
             let (place, action) = step?;
             let result = match &action {
                 // The old file stays, and so does its line.
@@ -304,6 +315,8 @@ fn carry_out(
     drop(performer);
     // The files that are whole are kept, whatever has happened to the next.
     result.and(finish(&mount, policy))?;
+    // From here on, the first signal may end the program.
+    stop.store(true, Relaxed);
     report.failed = failed.len() as u64;
     report.free_blocks_after = Some(free_blocks(&mount));
     report.written = true;

@@ -16,7 +16,7 @@ from harness.mounts import Mount
 from harness.programs import load_module, locate, run
 from harness.promises import Workload
 from harness.runner import cases, test
-from harness.syscalls import opened
+from harness.syscalls import as_user, opened
 from harness.trees import noise, read
 
 NOBODY = {"user": 65534, "group": 65534, "extra_groups": []}
@@ -171,6 +171,26 @@ def a_write_once_volume_needs_record(t):
     finally:
         run("umount", target)
     equal(read(disk.path), before)
+
+
+@test
+def nobody_makes_a_set_id_file_of_a_forced_owner(t):
+    t.use_fuse()
+    mount = t.mount(t.mkfs("--mode 0777"), "rw,uid=0,gid=0")
+    with as_user(1234):
+        os.mknod(mount / "file", 0o6755)
+    equal(oct(os.stat(mount / "file").st_mode), oct(0o100755))
+
+
+@test
+def a_volume_in_a_partition(t):
+    t.use_fuse()
+    inner = read(t.mkfs("").path)
+    disk = t.disk(lambda path: path.write_bytes(bytes(1 << 20) + inner))
+    run("sfdisk", "-q", disk.path, input="2048,,7")
+    with t.mount(str(disk.path), "rw") as mount:
+        (mount / "file").write_bytes(DATA)
+    holds(t, t.disk(lambda path: path.write_bytes(read(disk.path)[1 << 20 :])))
 
 
 @test

@@ -54,7 +54,7 @@ def files_and_directories_have_masks_of_their_own(t):
     t.beyond_udf()
     disk = t.craft(directory({"file": file(mode=0o777), "link": symlink("file")}, 0o777))
     for options, (modes, shown) in {
-        "fmask=0133,dmask=027": ([0o750, 0o644, 0o777], ["fmask=0133", "dmask=027"]),
+        "fmask=133,dmask=027": ([0o750, 0o644, 0o777], ["fmask=0133", "dmask=027"]),
         "umask=022,fmask=0177": ([0o755, 0o600, 0o777], ["fmask=0177", "dmask=022"]),
         "dmask=077,umask=022": ([0o755, 0o755, 0o777], ["umask=022"]),
         "mode=0666,fmask=02": ([0o777, 0o664, 0o777], ["fmask=02", "dmask=00"]),
