@@ -9,6 +9,7 @@ import errno
 import fcntl
 import functools
 import os
+import re
 import stat
 import struct
 import time
@@ -24,6 +25,7 @@ from harness.syscalls import opened
 from harness.trees import noise, read, snapshot
 
 OK = "ok"
+SERIES = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2]))
 
 
 def name_of(error):
@@ -148,7 +150,8 @@ def writing_newer_volumes(t, mount):
     return [attempt(mount, disk, options) for disk in made]
 
 
-@answers(["EACCES", "EACCES", "EINVAL"], ["EACCES"] * 3)
+# udf checks the extents of a table only from Linux 7.3 on.
+@answers(["EACCES", OK if SERIES < (7, 3) else "EACCES", "EINVAL"], ["EACCES"] * 3)
 def unfit_records_of_free_space(t, mount):
     twice = small(t)
     outside, bad_crc = (t.mkudffs("-b 2048 --space=unalloctable", 2048) for _ in range(2))
