@@ -133,8 +133,8 @@ impl Fillings {
         let first = add("-n", "ballast", 1, 1);
         let (mut most, block) = (first.free_blocks.unwrap(), first.block_size.into());
         if shape != "large" {
-            let leaves = |left: u64| add("", "ballast", most - left, block).written;
-            assert!((500..1000).step_by(100).any(leaves), "{what}");
+            let ballast = add("", "ballast", most - slack * 3 / 2 - 200, block);
+            assert!(ballast.written, "{what}: {ballast:?}");
             most = Self::STEPS;
         }
         let (before, mut fits, mut too_many) = (image(), 1, most + 1);

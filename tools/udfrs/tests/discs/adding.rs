@@ -6,14 +6,14 @@ use super::*;
 use common::changing::{put, try_change, Fillings};
 
 const DISCS: [(Profile, &str); 8] = [
-    (Profile::CdR, ""),
-    (Profile::DvdR, ""),
-    (Profile::DvdPlusR, "--closed"),
-    (Profile::BdR, ""),
     (Profile::BdR, "-m bdr-pow"),
-    (Profile::CdRw, ""),
-    (Profile::DvdPlusRw, ""),
     (Profile::BdRe, ""),
+    (Profile::DvdPlusRw, ""),
+    (Profile::CdRw, ""),
+    (Profile::BdR, ""),
+    (Profile::DvdPlusR, "--closed"),
+    (Profile::DvdR, ""),
+    (Profile::CdR, ""),
 ];
 
 fn made(profile: Profile, options: &str) -> Recorder {
@@ -59,7 +59,9 @@ fn what_is_said_to_fit_a_disc_does() {
         for shape in ["small", "large"] {
             let (recorder, what) = (made(profile, options), format!("{profile} {options}"));
             let open = || Rc::new(recorder.open());
-            let slack = if options.contains("pow") { 700 } else { 200 };
+            // With pseudo-overwrite, the engine wants about 1,500 blocks in hand to grow the metadata
+            // file. The margin and a commit that is forced by it come on top.
+            let slack = if options.contains("pow") { 2400 } else { 200 };
             fillings.test_edge((&what, shape), &open, &|| recorder.image(), slack);
             assert_eq!(recorder.0.borrow().refused, [], "{what}");
         }
