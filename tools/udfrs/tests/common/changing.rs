@@ -133,7 +133,7 @@ impl Fillings {
         let first = add("-n", "ballast", 1, 1);
         let (mut most, block) = (first.free_blocks.unwrap(), first.block_size.into());
         if shape != "large" {
-            let ballast = add("", "ballast", most - slack - 300, block);
+            let ballast = add("", "ballast", most - slack * 3 / 2 - 200, block);
             assert!(ballast.written, "{what}: {ballast:?}");
             most = Self::STEPS;
         }

@@ -61,8 +61,9 @@ fn what_is_said_to_fit_a_disc_does() {
         for shape in ["small", "large"] {
             let (recorder, what) = (made(profile, options), format!("{profile} {options}"));
             let open = || Rc::new(recorder.open());
-            // With pseudo-overwrite, the engine sets 128 blocks aside for each entry that changes.
-            let slack = if options.contains("pow") { 1200 } else { 200 };
+            // With pseudo-overwrite, the engine wants about 1,500 blocks in hand to grow the metadata
+            // file. The margin and a commit that is forced by it come on top.
+            let slack = if options.contains("pow") { 2400 } else { 200 };
             fillings.test_edge((&what, shape), &open, &|| recorder.image(), slack);
             assert_eq!(recorder.0.borrow().refused, [], "{what}");
         }
