@@ -57,7 +57,7 @@ def run_in(guest: Guest, scratch: Path, script: str, runs: int, *arguments: str)
 
 
 def main() -> None:
-    known = [*WORKLOADS, *PARTS, "fsck", "mastering"]
+    known = [*WORKLOADS, *PARTS, "fsck", "mastering", "rescuing"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("names", nargs="*", default=known, metavar="WORKLOAD")
@@ -77,6 +77,9 @@ def main() -> None:
             fsck_scale.show(CHECKOUT, Path(scratch), options.runs)
         if "mastering" in options.names:
             script = ["python3", str(BENCH_DIR / "mastering.py"), str(options.runs)]
+            subprocess.check_call([CHECKOUT / "tools/testing/vm/toolchain", *script], cwd=scratch)
+        if "rescuing" in options.names:
+            script = ["python3", str(BENCH_DIR / "rescuing.py"), str(options.runs)]
             subprocess.check_call([CHECKOUT / "tools/testing/vm/toolchain", *script], cwd=scratch)
 
 

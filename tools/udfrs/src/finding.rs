@@ -310,6 +310,10 @@ impl Findings {
         }
     }
 
+    pub(crate) fn has(&self, problem: Problem) -> bool {
+        self.counts.contains_key(&problem)
+    }
+
     pub(crate) fn append(&mut self, other: Self) {
         self.kept.extend(other.kept);
         for (problem, count) in other.counts {

@@ -18,6 +18,7 @@ pub mod mkfs;
 pub mod mounted;
 pub mod record;
 pub mod repair;
+pub mod rescue;
 pub mod runs;
 pub mod store;
 pub mod sums;

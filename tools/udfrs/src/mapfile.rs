@@ -94,10 +94,19 @@ impl Map {
     }
 }
 
+const HEADING: &str = "# Mapfile for GNU ddrescue. Created by udfrsctl";
+
+/// Tells whether the file at `path` is from [`write`].
+pub fn is_domain(path: &Path) -> bool {
+    let mut start = [0; HEADING.len()];
+    let read = File::open(path).and_then(|mut file| io::Read::read_exact(&mut file, &mut start));
+    read.is_ok() && start == HEADING.as_bytes()
+}
+
 /// Writes a map in which just these bytes are finished. Given to `--domain-mapfile`, it has
 /// ddrescue read just these.
 pub fn write(out: &mut dyn Write, finished: &Runs) -> io::Result<()> {
-    writeln!(out, "# Mapfile for GNU ddrescue. Created by udfrsctl")?;
+    writeln!(out, "{HEADING}")?;
     writeln!(out, "# current_pos  current_status\n0x00000000     +")?;
     writeln!(out, "#      pos        size  status")?;
     let mut line = |bytes: Run, status: char| {

@@ -46,6 +46,7 @@ Examples:
   udfrsctl extract disc.iso out/
   udfrsctl verify /dev/sr0 photos --against ~/photos
   udfrsctl add disk.img photos --to backup
+  udfrsctl rescue /dev/sr0 out/
   udfrsctl label /dev/sdX Holidays
   udfrsctl protect /dev/sdX on
   truncate -s 8G disk.img && udfrsctl grow disk.img
@@ -65,6 +66,9 @@ struct Arguments {
 enum Task {
     #[command(flatten)]
     OnVolume(Command),
+    /// Copy all that can be saved of a damaged volume, and list what is whole, partial or lost
+    #[command(after_help = "Example:\n  udfrsctl rescue --mapfile disc.map disc.img out/")]
+    Rescue(udfrs::rescue::Arguments),
     /// Find out how udfrs gets on with an optical drive, and print a report
     #[command(after_help = "Example:\n  udfrsctl test-drive --write /dev/sr0 > report.txt")]
     TestDrive(TestDrive),
@@ -577,6 +581,7 @@ fn run(Arguments { task }: Arguments) -> Result<u8> {
     let mut out = BufWriter::new(io::stdout().lock());
     let (result, device): (_, &Path) = match &task {
         Task::OnVolume(command) => (command.run(&mut out), &command.target().device),
+        Task::Rescue(rescue) => (rescue.run(&mut out), &rescue.source),
         Task::TestDrive(test) => (test.run(&mut out), &test.device),
     };
     let incomplete = result.with_context(|| escape_path(device))?;

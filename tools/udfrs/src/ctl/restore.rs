@@ -28,7 +28,7 @@ pub struct Keep {
 
 /// A file that has been extracted to.
 #[derive(Clone, Copy)]
-pub(super) enum Target<'a> {
+pub(crate) enum Target<'a> {
     /// A regular file or directory that has just been made.
     Open(BorrowedFd<'a>),
     /// Any other new file. It is held with `O_PATH`, so most calls reach it only through /proc.
@@ -52,7 +52,7 @@ impl Target<'_> {
 
     /// Removes an ACL inherited from the directory. Setting the mode would make its entries take
     /// effect.
-    pub(super) fn disinherit(self, name: &[u8]) -> rustix::io::Result<()> {
+    pub(crate) fn disinherit(self, name: &[u8]) -> rustix::io::Result<()> {
         let removed = match self {
             Self::Open(file) => fs::fremovexattr(file, name),
             Self::Special(file) => fs::removexattr(in_proc(file), name),
@@ -74,7 +74,7 @@ impl Target<'_> {
         }
     }
 
-    pub(super) fn set_mode(self, mode: u16) -> rustix::io::Result<()> {
+    pub(crate) fn set_mode(self, mode: u16) -> rustix::io::Result<()> {
         let mode = Mode::from_raw_mode(mode.into());
         match self {
             Self::Open(file) => fs::fchmod(file, mode),

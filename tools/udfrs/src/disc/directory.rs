@@ -22,10 +22,10 @@ const MOST_DISPUTES: usize = 64;
 
 /// The data of a directory.
 pub struct Directory {
-    bytes: Vec<u8>,
+    pub(crate) bytes: Vec<u8>,
     /// Where each block of the data is.
-    blocks: Vec<BlockAddress>,
-    size: BlockSize,
+    pub(crate) blocks: Vec<BlockAddress>,
+    pub(crate) size: BlockSize,
 }
 
 /// An entry of a directory.

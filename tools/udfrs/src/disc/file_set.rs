@@ -56,7 +56,7 @@ impl Disc<'_> {
         self.decode(address, verify).is_ok()
     }
 
-    pub(super) fn load_file_set(&mut self, findings: &mut Findings) {
+    pub(crate) fn load_file_set(&mut self, findings: &mut Findings) {
         let rank = |set: &FileSet| (set.number.get(), set.descriptor_number.get());
         let (mut extent, mut index) = (self.logical.file_set, 0);
         for _ in 0..limit::SEQUENCE_BLOCKS {

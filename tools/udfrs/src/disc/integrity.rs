@@ -62,7 +62,7 @@ impl IntegrityBlock {
 }
 
 impl Disc<'_> {
-    pub(super) fn load_integrity(&mut self, findings: &mut Findings) {
+    pub(crate) fn load_integrity(&mut self, findings: &mut Findings) {
         let mut sectors = self.sectors_of(&self.logical.integrity);
         let start = Sector(sectors.start);
         let unwritten =

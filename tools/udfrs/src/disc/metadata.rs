@@ -155,7 +155,7 @@ impl Disc<'_> {
                 .is_some_and(|vat| vat.file.address == address)
     }
 
-    pub(super) fn load_metadata(
+    pub(crate) fn load_metadata(
         &mut self,
         index: usize,
         map: &MetadataMap,

@@ -242,7 +242,7 @@ impl<'a> Disc<'a> {
         Err(failure.unwrap_or_else(absent))
     }
 
-    fn blank(source: &'a dyn Source, size: BlockSize, locator: Locator) -> Self {
+    pub(crate) fn blank(source: &'a dyn Source, size: BlockSize, locator: Locator) -> Self {
         let end = Sector(size.block_of(source.size()).0.saturating_sub(1));
         Self {
             source,

@@ -86,7 +86,7 @@ impl Partition {
 }
 
 impl Disc<'_> {
-    pub(super) fn load_partitions(&mut self, findings: &mut Findings) -> Result {
+    pub(crate) fn load_partitions(&mut self, findings: &mut Findings) -> Result {
         let Some(logical) = self.descriptor(id::LOGICAL_VOLUME).cloned() else {
             return Ok(());
         };

@@ -19,7 +19,7 @@ const SAMPLES: u64 = 64;
 ///
 /// A drive is slow to fail, and may claim billions of sectors. So a long stretch of failures is
 /// only sampled. That can miss a few readable blocks within it, but not where it ends.
-pub(super) fn readable<T>(
+pub(crate) fn readable<T>(
     count: u64,
     mut read: impl FnMut(u64) -> Option<T>,
 ) -> impl Iterator<Item = T> {

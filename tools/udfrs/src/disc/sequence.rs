@@ -40,7 +40,7 @@ pub struct Descriptor {
     /// Its block.
     pub block: Vec<u8>,
     /// Its position in its sequence.
-    index: u32,
+    pub(crate) index: u32,
 }
 
 impl Descriptor {

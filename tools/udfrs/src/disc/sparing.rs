@@ -25,7 +25,7 @@ pub struct Sparing {
     pub entries: Vec<SparingEntry>,
     /// The sectors of the copy that they come from.
     pub in_force: Run,
-    moved: BTreeMap<u32, u32>,
+    pub(crate) moved: BTreeMap<u32, u32>,
 }
 
 struct Table {
@@ -123,7 +123,7 @@ impl Disc<'_> {
         Ok(())
     }
 
-    pub(super) fn load_sparing(
+    pub(crate) fn load_sparing(
         &self,
         map: &SparableMap,
         partition: &Partition,

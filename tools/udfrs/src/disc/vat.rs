@@ -45,7 +45,7 @@ impl Disc<'_> {
             .blocks(self.source.hole_before(self.size.bytes(end)))
     }
 
-    fn read_vat(&self, address: BlockAddress) -> Result<(Vat, Vec<u32>)> {
+    pub(crate) fn read_vat(&self, address: BlockAddress) -> Result<(Vat, Vec<u32>)> {
         let file = self.read_file(address)?;
         let bytes = self.read_data(&file, limit::VAT_ENTRIES * size_of::<U32>() as u64)?;
         let (entries, label, summary, previous);
@@ -96,7 +96,7 @@ impl Disc<'_> {
     }
 
     /// Gives the partition at `index` the newest VAT that is whole.
-    pub(super) fn load_vat(&mut self, index: usize, findings: &mut Findings) -> Result {
+    pub(crate) fn load_vat(&mut self, index: usize, findings: &mut Findings) -> Result {
         let partition = self.partitions[index].host;
         let sectors = self.partitions[index].sectors();
         let recorded = self

@@ -70,6 +70,33 @@ def archive_then_get_a_deleted_file_back(t):
 
 
 @test
+def rescue_a_scratched_disc(t):
+    tree, home = home_with(t, "photos"), t.directory()
+    worn = noise(60_000, 1)
+    (tree / "photos/worn.jpg").write_bytes(worn)
+    run("mkfs.udfrs", "-m", "dvd", "--from", tree, home / "original.iso")
+    image = read(home / "original.iso")
+    # The first entry in the partition is that of the root.
+    root = next(at for at in range(288, 400) if image[at * 2048 :][:2] == b"\x05\x01")
+    bad = image.index(worn[:64]) // 2048 + 20
+    drive = t.drive(t.disc("dvd+r", image=home / "original.iso", finalise=True), "reader")
+    for sector in (root, bad):
+        drive.scratch(sector, 1)
+    follow(t, "Rescue a scratched disc", home, drive=drive, status=(0, 1))
+    equal(read(home / "saved/photos/lost.jpg"), PICTURE)
+    gap = slice(20 * 2048, 21 * 2048)
+    expected = worn[: gap.start] + bytes(2048) + worn[gap.stop :]
+    equal(read(home / "saved/photos/worn.jpg.partial"), expected)
+    assert f"bytes {gap.start} to {gap.stop - 1}:" in (home / "list.txt").read_text()
+
+    # Given only the domain, ddrescue gets all that the rescue lacks.
+    run("ddrescue", "-r1", "-m", "need", "original.iso", "disc.img", "disc.map", cwd=home)
+    run("udfrsctl", "rescue", "--mapfile", "disc.map", "disc.img", "saved", cwd=home)
+    equal(sorted(os.listdir(home / "saved/photos")), ["lost.jpg", "worn.jpg"])
+    equal(read(home / "saved/photos/worn.jpg"), worn)
+
+
+@test
 def repair(t):
     t.beyond_udf()
     home, stick = t.directory(), t.craft(small_tree())
