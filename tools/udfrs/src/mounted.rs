@@ -2,7 +2,11 @@
 
 //! Opening an image, a disk or a disc for the engine, with the options and rules of the module.
 
-use crate::store::{attribute, Drive, Hosted, Log, Store};
+use crate::{
+    disc::Locator,
+    image::Image,
+    store::{attribute, Drive, Hosted, Log, Store},
+};
 use anyhow::Result;
 use std::{
     fs::{self, File},
@@ -100,7 +104,11 @@ impl Mounted {
         } else {
             Drive::open_to_keep(path)?
         });
-        let mount = mount(drive.clone(), Some(drive.file()), options, charset, log)?;
+        let image = Rc::new(Image::new(drive.clone(), Locator::default(), None)?);
+        if to_write {
+            image.require_writable()?;
+        }
+        let mount = mount(image, Some(drive.file()), options, charset, log)?;
         Ok(Self { mount, drive })
     }
 
