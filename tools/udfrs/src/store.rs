@@ -9,6 +9,7 @@ mod optical;
 mod partitions;
 mod sg_io;
 
+pub use claim::lies_on;
 pub use device::{Hosted, Log};
 pub use optical::Optical;
 pub use sg_io::SgIo;
@@ -41,6 +42,11 @@ pub trait Source {
     /// The bytes that are known to give read errors, without trying.
     fn missing(&self) -> Runs {
         Runs::default()
+    }
+
+    /// Tells whether a map vouches for all that can be read, even if it is zeros.
+    fn is_mapped(&self) -> bool {
+        false
     }
 
     /// Where the hole in an image starts that reaches up to `end`; `end` if there is none.

@@ -4,7 +4,7 @@
 
 use super::walk::{Path, Walk};
 use crate::{
-    disc::{file::File, partition::Mapping},
+    disc::{file::File, partition::Mapping, tail::first_blank},
     finding::{Finding, Problem},
     fix::{Change, Fix},
     runs::{address_of, run_at, Run},
@@ -81,9 +81,9 @@ impl Walk<'_> {
         }
         let (blank, slack) = (disc.blank_from()?, size.bytes(blocks) - bytes);
         let end = |run: &Run| size.bytes(run.end) - if run.end == last.0 + 1 { slack } else { 0 };
-        let run = sectors.iter().find(|run| end(run) > blank)?;
-        let first = Sector(run.start.max(size.block_of(blank).0));
-        Some(Finding::new(Problem::DataBlank, first, ""))
+        let in_doubt = |run: Run| first_blank(blank, size, &(size.bytes(run.start)..end(&run)));
+        let first = sectors.iter().find_map(in_doubt)?;
+        Some(Finding::new(Problem::DataBlank, size.block_of(first), ""))
     }
 
     pub(super) fn check_extents(&mut self, file: &File, path: Path<'_>) {

@@ -4,7 +4,7 @@
 
 use super::browse::Browser;
 use crate::{
-    disc::is_blank,
+    disc::{is_blank, tail::first_blank},
     runs::Run,
     store::{self, next_data},
 };
@@ -99,29 +99,35 @@ impl Browser {
         Ok(Layout::Extents(extents))
     }
 
-    /// Where the zeros begin that may never have been copied, if `bytes` reach into them.
-    fn doubt(&self, bytes: &Run) -> Option<u64> {
-        let start = self.blank_tail.start(&*self.drive)?;
-        (start < bytes.end).then_some(start.max(bytes.start))
+    /// Blames the byte `at` of the medium, among the `bytes` that are at `offset` in their file.
+    fn bad_block(&self, offset: u64, bytes: &Run, at: u64, cause: io::Error) -> BadBlock {
+        let size = self.volume.medium.block_size;
+        BadBlock {
+            block: size.block_of(at).0,
+            offset: offset + (size.bytes(size.block_of(at).0) - bytes.start),
+            cause,
+        }
+    }
+
+    /// The first block of a file with zeros that may never have been copied.
+    pub(super) fn blank_block(&self, layout: &Layout) -> Option<BadBlock> {
+        layout.extents().iter().find_map(|(offset, bytes)| {
+            let start = self.blank_tail.start(&*self.drive)?;
+            let at = first_blank(start, self.volume.medium.block_size, bytes)?;
+            Some(self.bad_block(*offset, bytes, at, io::Error::other(BLANK)))
+        })
     }
 
     /// Reads the `bytes` of the medium that are at `offset` in their file.
     fn read_piece(&self, offset: u64, bytes: Run) -> Result<Vec<u8>, BadBlock> {
         let (size, length) = (self.volume.medium.block_size, bytes.end - bytes.start);
-        let bad = |at: u64, cause| BadBlock {
-            block: size.block_of(at).0,
-            offset: offset + (size.bytes(size.block_of(at).0) - bytes.start),
-            cause,
-        };
         let mut piece = vec![0; size.bytes(size.blocks(length)) as usize];
         if self.drive.read_at(bytes.start, &mut piece).is_err() {
             let starts = (bytes.start..).step_by(size.length());
             for (block, at) in piece.chunks_mut(size.length()).zip(starts) {
-                (self.drive.read_at(at, block)).map_err(|cause| bad(at, cause))?;
+                let bad = |cause| self.bad_block(offset, &bytes, at, cause);
+                self.drive.read_at(at, block).map_err(bad)?;
             }
-        }
-        if let Some(at) = self.doubt(&bytes) {
-            return Err(bad(at, io::Error::other(BLANK)));
         }
         piece.truncate(length as usize);
         Ok(piece)
@@ -129,6 +135,19 @@ impl Browser {
 
     /// Yields the data of a file in pieces, each with its offset. Holes are left out.
     pub(super) fn pieces<'a>(
+        &'a self,
+        layout: &'a Layout,
+    ) -> impl Iterator<Item = Result<(u64, Vec<u8>), BadBlock>> + 'a {
+        let mut blank = self.blank_block(layout);
+        self.pieces_even_if_blank(layout).map(move |piece| {
+            let (offset, piece) = piece?;
+            let reached = blank.take_if(|bad| bad.offset < offset + piece.len() as u64);
+            reached.map_or(Ok((offset, piece)), Err)
+        })
+    }
+
+    /// The same, for a caller that can tell whether the zeros of a [`Self::blank_block`] are right.
+    pub(super) fn pieces_even_if_blank<'a>(
         &'a self,
         layout: &'a Layout,
     ) -> impl Iterator<Item = Result<(u64, Vec<u8>), BadBlock>> + 'a {
@@ -165,13 +184,15 @@ impl Browser {
             progress(data.len() as u64);
             return Ok(target.write_all_at(data, 0)?);
         }
+        if let Some(bad) = self.blank_block(&layout) {
+            return Err(bad.into());
+        }
         for (offset, bytes) in layout.pieces() {
             let length = bytes.end - bytes.start;
             end = offset + length;
             progress(length);
-            let is_plain = length == PIECE && self.doubt(&bytes).is_none();
             // The kernel does not say which side has failed, so a read and a write find that out.
-            if (self.drive.plain_file().filter(|_| is_plain))
+            if (self.drive.plain_file().filter(|_| length == PIECE))
                 .is_none_or(|from| store::copy_range(from, bytes.clone(), target, offset).is_err())
             {
                 target.write_all_at(&self.read_piece(offset, bytes)?, offset)?;

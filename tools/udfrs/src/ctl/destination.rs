@@ -50,14 +50,7 @@ impl<'a> Draft<'a> {
     /// Gives it this `name`, unless something has that.
     pub(super) fn publish(mut self, name: &[u8]) -> Result<()> {
         let (directory, own) = (self.directory, self.name.as_deref().unwrap_or_default());
-        match fs::renameat_with(directory, own, directory, name, RenameFlags::NOREPLACE) {
-            // NFS and many file systems under FUSE do not take the flag.
-            Err(Errno::INVAL) => match existing(directory, name)? {
-                None => fs::renameat(directory, own, directory, name)?,
-                Some(_) => return Err(Errno::EXIST.into()),
-            },
-            renamed => renamed?,
-        }
+        rename(directory, own, directory, name)?;
         self.name = None;
         Ok(())
     }
@@ -85,22 +78,44 @@ pub(super) fn remove_drafts(directory: &OwnedFd) {
     }
 }
 
+/// Moves a file to `name` in the directory `to`, unless something has that name.
+pub(crate) fn rename(
+    from: BorrowedFd<'_>,
+    old: &str,
+    to: BorrowedFd<'_>,
+    name: &[u8],
+) -> Result<(), Errno> {
+    match fs::renameat_with(from, old, to, name, RenameFlags::NOREPLACE) {
+        // NFS and many file systems under FUSE do not take the flag.
+        Err(Errno::INVAL) => match existing(to, name)? {
+            None => fs::renameat(from, old, to, name),
+            Some(_) => Err(Errno::EXIST),
+        },
+        renamed => renamed,
+    }
+}
+
 /// What has this `name`, if anything.
-pub(super) fn existing(directory: impl AsFd, name: &[u8]) -> Result<Option<Stat>> {
+pub(crate) fn existing(directory: impl AsFd, name: &[u8]) -> Result<Option<Stat>, Errno> {
     match fs::statat(directory, name, AtFlags::SYMLINK_NOFOLLOW) {
         Err(Errno::NOENT) => Ok(None),
-        found => Ok(Some(found?)),
+        found => found.map(Some),
     }
 }
 
 /// Opens the directory `name`, and tells whether it had to be made.
-pub(super) fn enter(parent: &OwnedFd, name: &[u8], mode: Mode) -> Result<(OwnedFd, bool)> {
+pub(crate) fn enter(parent: &OwnedFd, name: &[u8], mode: Mode) -> Result<(OwnedFd, bool), Errno> {
     let made = match fs::mkdirat(parent, name, mode) {
         Err(Errno::EXIST) => false,
         made => made.map(|()| true)?,
     };
+    Ok((open_directory(parent, name)?, made))
+}
+
+/// Opens the directory `name`, unless that is a symbolic link.
+pub(crate) fn open_directory(parent: &OwnedFd, name: &[u8]) -> Result<OwnedFd, Errno> {
     let flags = OFlags::DIRECTORY | OFlags::NOFOLLOW;
-    Ok((fs::openat(parent, name, flags, Mode::empty())?, made))
+    fs::openat(parent, name, flags, Mode::empty())
 }
 
 /// Where a directory that is being filled has come from.

@@ -33,7 +33,7 @@ use udfrs_core::{
         error::ErrorKind,
         name::{Utf8, NAME_MAX},
     },
-    inode::Kind,
+    inode::{Attributes, Kind},
     namei::Node,
 };
 
@@ -76,6 +76,14 @@ pub(super) fn kind_of(kind: Kind) -> (FileType, Dev) {
             (FileType::CharacterDevice, fs::makedev(major, minor))
         }
     }
+}
+
+/// Leaves a `directory` with this `mode` as an earlier extraction had completed it.
+fn shut(directory: &OwnedFd, mode: u16, original: &Attributes) -> Result<()> {
+    let target = Target::Open(directory.as_fd());
+    target.set_mode(mode)?;
+    target.set_times(original)?;
+    Ok(())
 }
 
 impl<'a> Extractor<'a> {
@@ -310,9 +318,7 @@ impl<'a> Extractor<'a> {
         let restored = restore(self.browser, &mut level.found, target, mode, self.keep);
         let restored = restored.and_then(|oversized| {
             if let Origin::Extracted(mode) = level.origin {
-                let own = Target::Open(level.directory.as_fd());
-                own.set_mode(mode)?;
-                own.set_times(&level.found.node.attributes())?;
+                shut(&level.directory, mode, &level.found.node.attributes())?;
             }
             Ok(oversized)
         });
@@ -337,13 +343,40 @@ impl<'a> Extractor<'a> {
     /// is reported, and does not stop the others.
     pub fn extract(&mut self, path: &[u8]) -> Result<()> {
         let found = self.browser.find(path)?;
+        let mut reopened = Vec::new();
+        let mut result = (self.descend(&found.path, &mut reopened))
+            .and_then(|directory| self.fill(directory, found, path));
+        for (directory, mode, attributes) in reopened.iter().rev() {
+            result = result.and(shut(directory, *mode, attributes));
+        }
+        result
+    }
+
+    /// Opens the directory that `path` goes into. Those on the way that an earlier extraction has
+    /// completed are made writable, and added to `reopened` with their modes.
+    fn descend(
+        &self,
+        path: &[u8],
+        reopened: &mut Vec<(OwnedFd, u16, Attributes)>,
+    ) -> Result<OwnedFd> {
         let mut directory = self.top.try_clone()?;
-        for end in (0..found.path.len()).filter(|&end| found.path[end] == b'/') {
-            let mut above = self.browser.find(&found.path[..end])?;
+        for end in (0..path.len()).filter(|&end| path[end] == b'/') {
+            let mut above = self.browser.find(&path[..end])?;
             let mode = self.mode_without_acl(&mut above.node) & 0o777;
             let mode = Mode::from_raw_mode(mode.into()) | Mode::RWXU;
-            directory = enter(&directory, above.name(), mode)?.0;
+            let (below, made) = enter(&directory, above.name(), mode)?;
+            directory = below;
+            let attributes = above.node.attributes();
+            if let (false, Origin::Extracted(mode)) = (made, Origin::of(&directory, &attributes)?) {
+                Target::Open(directory.as_fd()).set_mode(mode | 0o700)?;
+                reopened.push((directory.try_clone()?, mode, attributes));
+            }
         }
+        Ok(directory)
+    }
+
+    /// Extracts `found`, which the user has asked for as `path`, into `directory`.
+    fn fill(&mut self, directory: OwnedFd, found: Found, path: &[u8]) -> Result<()> {
         let above = found.path.len() - found.name().len();
         self.clear(&directory, &found.path[..above.saturating_sub(1)]);
         let mut streams = Vec::new();

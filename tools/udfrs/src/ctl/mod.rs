@@ -7,7 +7,7 @@ pub mod cat;
 pub mod change;
 pub mod close;
 mod data;
-mod destination;
+pub(crate) mod destination;
 pub mod extract;
 pub mod generations;
 pub mod grow;

@@ -6,9 +6,12 @@
 //! not still being recorded ends in an anchor. Zeros that reach across that were never copied.
 
 use super::{is_blank, Disc};
-use crate::store::Source;
+use crate::{runs::Run, store::Source};
 use std::cell::OnceCell;
-use udfrs_core::format::{address::Sector, descriptor::ANCHOR_DISTANCE};
+use udfrs_core::format::{
+    address::{BlockSize, Sector},
+    descriptor::ANCHOR_DISTANCE,
+};
 
 /// The bytes that are searched at once.
 const STEP: u64 = 1 << 20;
@@ -32,6 +35,12 @@ impl BlankTail {
         let end = self.end?;
         Some(*self.start.get_or_init(|| start_of_zeros(source, end)))
     }
+}
+
+/// The first of these `bytes` of a file that is in doubt, if the zeros begin at `start`. Many files
+/// end in a few zeros, so it takes a block that has nothing else.
+pub fn first_blank(start: u64, size: BlockSize, bytes: &Run) -> Option<u64> {
+    (size.bytes(size.blocks(start)) < bytes.end).then_some(start.max(bytes.start))
 }
 
 fn start_of_zeros(source: &(impl Source + ?Sized), mut end: u64) -> u64 {
@@ -65,11 +74,15 @@ impl Disc<'_> {
         let after = ends.max().unwrap_or(u64::MAX);
         let is_zeros = |at: u64| self.read_sectors(Sector(at), 1).is_ok_and(|b| is_blank(&b));
         let reserve = self.sectors_of(&self.anchor.reserve).start;
+        // An anchor that cannot be read has not been wiped out.
+        let closing = [self.last.0, self.last.0.saturating_sub(ANCHOR_DISTANCE)];
         let is_lost = self.vat.is_none()
+            && !self.source.is_mapped()
             && !is_closed
             && after <= self.last.0
             && is_zeros(after)
-            && (reserve < after || is_zeros(reserve));
+            && (reserve < after || is_zeros(reserve))
+            && (closing.into_iter()).all(|at| self.read_sectors(Sector(at), 1).is_ok());
         BlankTail {
             end: is_lost.then(|| self.size.bytes(after)),
             start: OnceCell::new(),

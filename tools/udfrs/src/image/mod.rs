@@ -230,6 +230,10 @@ impl Source for Image {
             .collect()
     }
 
+    fn is_mapped(&self) -> bool {
+        self.read.is_some()
+    }
+
     fn hole_before(&self, end: u64) -> u64 {
         // A hole that was never read is not known to be blank.
         if self.stride.is_some() || self.read.is_some() || end > self.size() {

@@ -55,6 +55,7 @@ pub enum Kind {
 pub enum Doubt {
     Zeros,
     VatLost,
+    SessionLost,
     Unproven,
     Layout,
     Sparing,
@@ -72,6 +73,7 @@ impl Doubt {
         match self {
             Self::Zeros => "it has sectors of zeros, and no map tells whether they were read",
             Self::VatLost => "the newest VAT is lost, and a newer version may be lost with it",
+            Self::SessionLost => "a later session is damaged, and may have had a newer version",
             Self::Unproven => "nothing shows that it was not deleted",
             Self::Layout => "the layout of the metadata is a guess",
             Self::Sparing => "the sparing tables are lost, so parts may be out of date",

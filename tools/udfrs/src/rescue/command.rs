@@ -3,16 +3,16 @@
 //! `udfrsctl rescue`.
 
 use super::{rescue, Options};
-use crate::{cli::Whereabouts, image::Image, mapfile, runs::Runs, text::escape_path};
+use crate::{cli::Whereabouts, image::Image, mapfile, runs::Runs, store, text::escape_path};
 use anyhow::{ensure, Context, Result};
 use signal_hook::{
     consts::{SIGINT, SIGTERM},
     flag,
 };
 use std::{
-    fs::{self, File},
+    fs::{self, File, Metadata},
     io::{BufWriter, Write},
-    os::unix::fs::{FileTypeExt, MetadataExt},
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     sync::{atomic::AtomicBool, Arc},
 };
@@ -45,6 +45,15 @@ pub struct Arguments {
     whereabouts: Whereabouts,
 }
 
+/// Where `path` leads, and the nearest file on the way there that exists.
+fn resolve(path: &Path) -> Result<(PathBuf, Metadata)> {
+    let path = std::path::absolute(path)?;
+    let nearest = path.ancestors().find(|above| above.exists());
+    let nearest = nearest.with_context(|| escape_path(&path))?;
+    let real = nearest.canonicalize()?.join(path.strip_prefix(nearest)?);
+    Ok((real, nearest.metadata()?))
+}
+
 impl Arguments {
     /// The paths of the whole domain map, and of its parts.
     fn domains(&self) -> impl Iterator<Item = PathBuf> + '_ {
@@ -60,16 +69,17 @@ impl Arguments {
     /// Fails if any output would be written to the source, or over something else of value.
     fn guard(&self) -> Result<()> {
         let source = fs::metadata(&self.source)?;
-        let is_on_source = |path: &Path| {
-            let path = std::path::absolute(path).unwrap_or_default();
-            let nearest = path.ancestors().find_map(|above| fs::metadata(above).ok());
-            source.file_type().is_block_device()
-                && nearest.is_some_and(|found| found.dev() == source.rdev())
-        };
         for path in self.domains().chain([self.directory.clone()]) {
-            ensure!(!is_on_source(&path), "{} lies on it", escape_path(&path));
+            let is_on_source = store::lies_on(&resolve(&path)?.1, &source);
+            ensure!(!is_on_source, "{} lies on it", escape_path(&path));
         }
+        let directory = resolve(&self.directory)?.0;
         for path in self.domains() {
+            ensure!(
+                !resolve(&path)?.0.starts_with(&directory),
+                "{} would be among the rescued files",
+                escape_path(&path)
+            );
             let is_free = match fs::metadata(&path) {
                 Ok(found) => found.is_file() && (found.len() == 0 || mapfile::is_domain(&path)),
                 Err(_) => true,

@@ -5,8 +5,9 @@
 //! Records are only appended, and the last for a key counts. None claims bytes that a power cut
 //! could still take away.
 
+use super::files::key_of;
 use crate::runs::Runs;
-use anyhow::{bail, Context, Result};
+use anyhow::{bail, ensure, Context, Result};
 use rustix::fs::{flock, openat, FlockOperation, Mode, OFlags};
 use std::{
     collections::HashMap,
@@ -26,6 +27,8 @@ pub struct Record {
     pub have: Runs,
     /// Those of them that are sectors of zeros, and may never have been read.
     pub zeros: Runs,
+    /// A digest of the size and time that it had when it got its name.
+    pub stamp: u64,
     /// Where it is below the directory. It is empty for a file that has no name yet.
     pub path: Vec<u8>,
 }
@@ -55,9 +58,9 @@ fn runs(text: &str) -> Option<Runs> {
     runs.collect()
 }
 
-/// Parses `KEY FLAGS HAVE ZEROS PATH`.
+/// Parses `KEY FLAGS HAVE ZEROS STAMP PATH`.
 fn parse(text: &[u8]) -> Option<(u64, Record)> {
-    let mut fields = text.splitn(5, |&byte| byte == b' ');
+    let mut fields = text.splitn(6, |&byte| byte == b' ');
     let mut word = || std::str::from_utf8(fields.next()?).ok();
     let (key, flags) = (u64::from_str_radix(word()?, 16).ok()?, word()?);
     let record = Record {
@@ -65,6 +68,7 @@ fn parse(text: &[u8]) -> Option<(u64, Record)> {
         is_settled: flags.contains('s'),
         have: runs(word()?)?,
         zeros: runs(word()?)?,
+        stamp: u64::from_str_radix(word()?, 16).ok()?,
         path: fields.next()?.to_vec(),
     };
     Some((key, record))
@@ -113,6 +117,29 @@ impl Journal {
         Ok(Self { file, end, index })
     }
 
+    /// Fails if earlier runs have found a volume of another `name` in this `session`. Each session
+    /// may have its own, which is kept as the stamp of a record with neither data nor a path.
+    pub fn identify(&mut self, session: u64, name: &[u8]) -> Result<()> {
+        let (key, stamp) = (
+            key_of(&[b"session", &session.to_le_bytes()]),
+            key_of(&[name]),
+        );
+        if !self.index.contains_key(&key) {
+            return self.put(
+                key,
+                &Record {
+                    stamp,
+                    ..Record::default()
+                },
+            );
+        }
+        ensure!(
+            self.get(key)?.stamp == stamp,
+            "it holds the rescue of another volume; choose another directory"
+        );
+        Ok(())
+    }
+
     /// Every key.
     pub fn keys(&self) -> impl Iterator<Item = u64> + '_ {
         self.index.keys().copied()
@@ -142,6 +169,7 @@ impl Journal {
             (runs.iter()).try_for_each(|run| write!(text, "{}-{},", run.start, run.end))?;
             text.push(b' ');
         }
+        write!(text, "{:x} ", record.stamp)?;
         text.extend(record.path.iter().chain(b"\0"));
         self.file.write_all_at(&text, self.end)?;
         let slot = self.index.entry(key).or_default();

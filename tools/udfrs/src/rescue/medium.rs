@@ -6,6 +6,7 @@
 //! Then it is read thoroughly. A sector that has failed by itself is not tried again.
 
 use crate::{
+    disc::tail::first_blank,
     runs::{Run, Runs},
     store::{Optical, Source},
 };
@@ -15,7 +16,7 @@ use std::{
     io,
     sync::atomic::{AtomicBool, Ordering},
 };
-use udfrs_core::media::mmc::SECTOR_SIZE;
+use udfrs_core::{format::address::BlockSize, media::mmc::SECTOR_SIZE};
 
 /// The bytes that all reads are a multiple of.
 pub const UNIT: u64 = 512;
@@ -38,8 +39,8 @@ pub struct Medium<'a> {
     missing: Runs,
     /// Those, the bytes that have failed since, and all past the end.
     lost: RefCell<Runs>,
-    /// Where the zeros start that fill up a copy.
-    blank: Cell<u64>,
+    /// Where the zeros start that fill up a copy, and the block size of its volume.
+    blank: Cell<Option<(u64, BlockSize)>>,
     passed: RefCell<Runs>,
     thorough: Cell<bool>,
     worsened: Cell<bool>,
@@ -67,7 +68,7 @@ impl<'a> Medium<'a> {
             stop,
             missing,
             lost: lost.into(),
-            blank: u64::MAX.into(),
+            blank: None.into(),
             passed: RefCell::default(),
             thorough: false.into(),
             worsened: false.into(),
@@ -84,8 +85,8 @@ impl<'a> Medium<'a> {
     }
 
     /// Takes all from `offset` on for zeros that were never copied.
-    pub fn end_at(&self, offset: u64) {
-        self.blank.set(offset);
+    pub fn end_at(&self, offset: u64, size: BlockSize) {
+        self.blank.set(Some((offset, size)));
         // A descriptor may well end in zeros.
         let blocks = offset.next_multiple_of(BLOCK_MAX);
         self.lost.borrow_mut().insert(blocks..u64::MAX);
@@ -106,9 +107,13 @@ impl<'a> Medium<'a> {
         self.thorough.get() && !self.is_stopped()
     }
 
-    /// Ends the haste, and tells whether that leaves anything to try.
-    pub fn go_back(&self) -> bool {
-        !self.thorough.replace(true) && !self.is_stopped() && !self.passed.borrow().is_empty()
+    /// Ends the haste, and tells whether that leaves anything to try. A leap may have covered
+    /// descriptors that had been `used` before it, and those were not passed over.
+    pub fn go_back(&self, used: &Runs) -> bool {
+        let mut passed = self.passed.borrow_mut();
+        let is_due = !self.thorough.replace(true) && !self.is_stopped() && !passed.is_empty();
+        used.iter().for_each(|bytes| passed.remove(bytes));
+        is_due
     }
 
     /// Tells whether anything has failed after the haste that was not passed over in it.
@@ -133,7 +138,7 @@ impl<'a> Medium<'a> {
             "the map does not show it as read"
         } else if offset >= self.size() / UNIT * UNIT {
             "past the end of the source"
-        } else if offset >= self.blank.get() {
+        } else if self.blank.get().is_some_and(|(start, _)| offset >= start) {
             "the image has only zeros from there on"
         } else if self.lost.borrow().touches(&byte) {
             "read error"
@@ -194,7 +199,9 @@ impl<'a> Medium<'a> {
         bytes: Run,
         mut take: impl FnMut(u64, &[u8]) -> Result<(), E>,
     ) -> Result<(), E> {
-        let bytes = bytes.start..bytes.end.min(self.blank.get());
+        let blank = self.blank.get();
+        let end = blank.and_then(|(start, size)| first_blank(start, size, &bytes));
+        let bytes = bytes.start..end.unwrap_or(bytes.end);
         if bytes.is_empty() {
             return Ok(());
         }
@@ -255,6 +262,10 @@ impl Source for Medium<'_> {
             kept.insert(bytes, buffer.to_vec());
         }
         result
+    }
+
+    fn is_mapped(&self) -> bool {
+        self.source.is_mapped()
     }
 
     fn hole_before(&self, end: u64) -> u64 {

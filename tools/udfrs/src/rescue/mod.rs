@@ -59,43 +59,46 @@ pub fn rescue<T>(
     let mut target = target::Target::open(directory).with_context(in_target)?;
     let mut journal = journal::Journal::open(&target.private).with_context(in_target)?;
     let (medium, mut scan) = (medium::Medium::new(source, stop), scan::Scan::default());
-    // The second round tries what the first has passed over.
-    loop {
+    let mut look = || {
         let mut survey = survey::survey(&medium, options, &mut scan);
         let catalog = &mut survey.catalog;
         catalog.pieces.sort_unstable_by_key(|piece| piece.source);
         save::key_links(catalog);
-        let mistrusts_zeros = survey.has_blanks && !options.reports_errors;
-        let mut saver = save::Saver::new(catalog, &mut target, &mut journal, mistrusts_zeros);
+        survey
+    };
+    let mut survey = look();
+    // The second round tries what the first has passed over.
+    let (others, failures) = loop {
+        if let Some((session, name)) = &survey.identity {
+            journal.identify(*session, name).with_context(in_target)?;
+        }
+        let mut saver = save::Saver::new(&survey.catalog, &mut target, &mut journal, survey.zeros);
         let others = saver.run(&medium).with_context(in_target)?;
-        if medium.go_back() {
-            continue;
-        }
-        let failures = saver.close().with_context(in_target)?;
-        if catalog.is_empty() && survey.size.is_none() {
-            if !medium.is_stopped() && survey.unsearched.is_empty() {
-                bail!("no UDF volume found, nor any file of one");
+        if medium.go_back(&survey.used) {
+            let second = look();
+            // One that was cut short knows less than the first.
+            if !medium.is_stopped() {
+                survey = second;
+                continue;
             }
-            survey
-                .notes
-                .push("no file was found in what could be read".into());
         }
-        let remarks = [
-            (
-                others != 0,
-                format!("files of earlier runs that were not found again are kept: {others}"),
-            ),
-            (
-                medium.is_stopped(),
-                "interrupted; run it again to go on".into(),
-            ),
-        ];
-        (survey.notes).extend(
-            remarks
-                .into_iter()
-                .filter_map(|(holds, text)| holds.then_some(text)),
-        );
-        drop(scan);
-        return tell(&Report::new(&medium, survey, journal, failures));
+        break (others, saver.close().with_context(in_target)?);
+    };
+    drop(scan);
+    let notes = &mut survey.notes;
+    if survey.catalog.is_empty() && survey.size.is_none() {
+        if !medium.is_stopped() && survey.unsearched.is_empty() {
+            bail!("no UDF volume found, nor any file of one");
+        }
+        notes.push("no file was found in what could be read".into());
     }
+    if others != 0 {
+        notes.push(format!(
+            "files that were saved before and not found again are kept: {others}"
+        ));
+    }
+    if medium.is_stopped() {
+        notes.push("interrupted; run it again to go on".into());
+    }
+    tell(&Report::new(&medium, survey, journal, failures))
 }

@@ -6,7 +6,7 @@ use super::{
     catalog::{Catalog, Doubt, Id, Kind, DELETED, ROOT},
     journal::Journal,
     medium::{enclosing, Medium},
-    survey::Survey,
+    survey::{Survey, Zeros},
 };
 use crate::{
     runs::{Run, Runs},
@@ -182,8 +182,8 @@ impl<'r> Report<'r> {
         }
         missing.sort_by_key(|missing| missing.start);
         let failure = self.failures.get(&id).or(self.failures.get(&first));
-        let doubt =
-            (node.doubt.max(file.doubt)).max((!record.zeros.is_empty()).then_some(Doubt::Zeros));
+        let has_blanks = !record.zeros.is_empty() && self.survey.zeros != Zeros::Assumed;
+        let doubt = (node.doubt.max(file.doubt)).max(has_blanks.then_some(Doubt::Zeros));
         let is_directory = matches!(node.kind, Kind::Folder | Kind::Directory);
         let status = match file.kind {
             _ if failure.is_some() || reason.is_some() => Status::Lost,

@@ -7,12 +7,13 @@ use super::{
     files::key_of,
     journal::{Journal, Record},
     medium::{Medium, UNIT},
+    survey::Zeros,
     target::{staged, Target},
 };
 use crate::{acl, cli::Progress, ctl::restore, disc::is_blank};
 use anyhow::Result;
 use rustix::{
-    fs::{self, AtFlags, FileType, Mode, OFlags, Timespec, Timestamps},
+    fs::{self, AtFlags, FileType, Mode, OFlags, Stat, Timespec, Timestamps},
     io::Errno,
 };
 use std::{
@@ -35,8 +36,7 @@ pub struct Saver<'s> {
     catalog: &'s Catalog,
     target: &'s mut Target,
     journal: &'s mut Journal,
-    /// Whether sectors of zeros may stand for ones that were never read.
-    mistrusts_zeros: bool,
+    zeros: Zeros,
     /// The bytes on the medium that each node still wants.
     wanted: Vec<u64>,
     /// The files that are being copied, and whether the journal knows less of each.
@@ -71,6 +71,15 @@ pub fn key_links(catalog: &mut Catalog) {
     }
 }
 
+/// What changes when a file is written to or replaced.
+fn stamp(found: &Stat) -> u64 {
+    key_of(&[
+        &found.st_size.to_le_bytes(),
+        &found.st_mtime.to_le_bytes(),
+        &found.st_mtime_nsec.to_le_bytes(),
+    ])
+}
+
 fn is_saved(node: &Node) -> bool {
     use Kind::*;
     matches!(node.kind, File | Symlink | Fifo | Socket | Link)
@@ -82,14 +91,14 @@ impl<'s> Saver<'s> {
         catalog: &'s Catalog,
         target: &'s mut Target,
         journal: &'s mut Journal,
-        mistrusts_zeros: bool,
+        zeros: Zeros,
     ) -> Self {
         target.reset();
         Self {
             catalog,
             target,
             journal,
-            mistrusts_zeros,
+            zeros,
             wanted: vec![0; catalog.nodes.len()],
             active: BTreeMap::new(),
             waiting: Vec::new(),
@@ -121,27 +130,22 @@ impl<'s> Saver<'s> {
         fs::statat(&self.target.private, staged(key), AtFlags::SYMLINK_NOFOLLOW).is_ok()
     }
 
-    /// Tells whether the file of `record` is still under its name.
+    /// Tells whether the file of `record` is still under its name. One that has changed there is
+    /// the user's.
     fn is_in_place(&self, key: u64, record: &Record) -> bool {
-        let end = record.have.iter().last().map(|run| run.end);
         !self.is_staged(key)
-            && self.target.stat(&record.path).is_ok_and(|found| {
-                match (FileType::from_raw_mode(found.st_mode), end) {
-                    (FileType::RegularFile, Some(end)) => found.st_size as u64 >= end,
-                    (kind, end) => kind != FileType::Directory && end.is_none(),
-                }
-            })
+            && (self.target.stat(&record.path)).is_ok_and(|found| stamp(&found) == record.stamp)
     }
 
-    /// Takes up what earlier runs have of a node.
-    fn resume(&mut self, id: Id) -> Result<()> {
+    /// Takes up what earlier runs have of a node. A run that `is_idle` moves nothing.
+    fn resume(&mut self, id: Id, is_idle: bool) -> Result<()> {
         let key = self.catalog[id].key;
         let mut record = self.journal.get(key)?;
         if record.path.is_empty() && record.have.is_empty() {
             return Ok(());
         }
         if self.is_in_place(key, &record) {
-            if record.is_whole && record.is_settled {
+            if is_idle || (record.is_whole && record.is_settled && record.zeros.is_empty()) {
                 self.wanted[id as usize] = DONE;
                 return Ok(());
             }
@@ -155,12 +159,9 @@ impl<'s> Saver<'s> {
         }
         if !record.have.is_empty() {
             // It may have been made read-only when it seemed whole.
-            let _ = fs::chmodat(
-                &self.target.private,
-                staged(key),
-                Mode::RUSR | Mode::WUSR,
-                AtFlags::empty(),
-            );
+            let flags = OFlags::NOFOLLOW | OFlags::NONBLOCK;
+            let _ = fs::openat(&self.target.private, staged(key), flags, Mode::empty())
+                .and_then(|file| fs::fchmod(file, Mode::RUSR | Mode::WUSR));
         }
         (record.is_whole, record.path) = (false, Vec::new());
         self.journal.put(key, &record)
@@ -169,7 +170,8 @@ impl<'s> Saver<'s> {
     /// Takes away the real names of files that an earlier run was unsure of, and this one does not
     /// find. Returns how many files of earlier runs it does not find.
     ///
-    /// What only the first round took for a file is removed, unless the medium `has_worsened`.
+    /// So it does with what only the first round took for a file, unless the medium `has_worsened`.
+    /// No data is removed, since it may not be had again.
     fn set_aside(&mut self, has_worsened: bool) -> Result<u64> {
         let mut others = BTreeSet::from_iter(self.journal.keys());
         for node in self.catalog.nodes.iter().filter(|node| is_saved(node)) {
@@ -184,7 +186,7 @@ impl<'s> Saver<'s> {
             if is_in_place && (is_mistake || is_misplaced) {
                 self.target.withdraw(&record.path, key)?;
             }
-            if is_mistake {
+            if is_mistake && record.have.is_empty() && self.is_staged(key) {
                 self.vacate(key);
                 self.journal.put(key, &Record::default())?;
                 continue;
@@ -218,6 +220,8 @@ impl<'s> Saver<'s> {
         suffix: &str,
         mut record: Record,
     ) -> io::Result<()> {
+        let found = fs::statat(&self.target.private, staged(key), AtFlags::SYMLINK_NOFOLLOW)?;
+        record.stamp = stamp(&found);
         let announce = |path| {
             record.path = path;
             let failure = |error: anyhow::Error| {
@@ -279,7 +283,7 @@ impl<'s> Saver<'s> {
             let sectors = (offset..)
                 .step_by(UNIT as usize)
                 .zip(bytes.chunks(UNIT as usize));
-            let zeros = sectors.filter(|(_, sector)| self.mistrusts_zeros && is_blank(sector));
+            let zeros = sectors.filter(|(_, sector)| self.zeros != Zeros::Read && is_blank(sector));
             (record.zeros).extend(zeros.map(|(at, sector)| at..at + sector.len() as u64));
             *is_ahead = true;
         }
@@ -380,11 +384,23 @@ impl<'s> Saver<'s> {
             saver.waiting.push(id);
             Ok(())
         })?;
-        let is_settled = node.doubt.is_none() && !catalog.is_below(id, LOST_FOUND);
+        let is_settled = self.doubt(id).is_none() && !catalog.is_below(id, LOST_FOUND);
+        let is_suspect = self.zeros == Zeros::Suspect;
         let (record, is_ahead) = self.activate(id)?;
-        record.is_settled = is_settled && record.zeros.is_empty() && first.zeros.is_empty();
+        // A further name has to go whenever the first does.
+        record.zeros.extend(first.zeros.iter());
+        record.is_settled = is_settled && (!is_suspect || record.zeros.is_empty());
         (record.is_whole, *is_ahead) = (is_whole, true);
         self.pace()
+    }
+
+    /// What speaks against a node, or against the file that it is another name of.
+    fn doubt(&self, id: Id) -> Option<Doubt> {
+        let node = &self.catalog[id];
+        match node.kind {
+            Kind::Link => node.doubt.max(self.catalog[node.size as Id].doubt),
+            _ => node.doubt,
+        }
     }
 
     fn pace(&mut self) -> Result<()> {
@@ -403,9 +419,10 @@ impl<'s> Saver<'s> {
         for id in std::mem::take(&mut self.waiting) {
             let (node, (directory, name)) = (&self.catalog[id], self.catalog.place(id));
             let (record, _) = self.active.remove(&id).unwrap_or_default();
-            let suffix = match node.doubt {
+            let suffix = match self.doubt(id) {
                 _ if !record.is_whole => ".partial",
                 Some(Doubt::Earlier) => ".earlier",
+                Some(Doubt::Damaged) => ".damaged",
                 _ => "",
             };
             self.attempt(id, |saver| {
@@ -433,8 +450,13 @@ impl<'s> Saver<'s> {
     /// Copies what can be read. Returns how many files of earlier runs are not in the catalog.
     pub fn run(&mut self, medium: &Medium<'_>) -> Result<u64> {
         let catalog = self.catalog;
+        // Such a catalog says nothing against the files of earlier runs.
+        let is_idle = medium.is_stopped() || catalog.is_empty();
         for id in catalog.ids().filter(|&id| is_saved(&catalog[id])) {
-            self.resume(id)?;
+            self.resume(id, is_idle)?;
+        }
+        if is_idle {
+            return Ok(0);
         }
         let others = self.set_aside(medium.has_worsened())?;
         let (mut total, mut done) = (0, 0);

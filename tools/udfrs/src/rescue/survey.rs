@@ -20,11 +20,25 @@ use crate::{
 };
 use udfrs_core::format::{
     address::{BlockAddress, BlockSize},
+    descriptor::PrimaryVolume,
     partition::NO_BLOCK,
+    tag::id,
 };
 
 /// The most volumes besides the main one that are looked into.
 const MOST_VOLUMES: usize = 32;
+
+/// What a sector of zeros on a medium is worth.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Zeros {
+    /// A drive or a map shows that it was read.
+    #[default]
+    Read,
+    /// It counts as data, although a map may yet show that it was never read.
+    Assumed,
+    /// Structures are blank too, as they are where a copy was filled up with zeros.
+    Suspect,
+}
 
 /// What has been found on a medium.
 #[derive(Default)]
@@ -36,8 +50,11 @@ pub struct Survey {
     pub notes: Vec<String>,
     /// The bytes that could not be searched, and may hold files that are not in the catalog.
     pub unsearched: Runs,
-    /// Whether structures are blank, as they are where a copy was filled up with zeros.
-    pub has_blanks: bool,
+    /// The bytes whose descriptors have been used.
+    pub used: Runs,
+    pub zeros: Zeros,
+    /// Where the session starts, and its volume set identifier, if that is known.
+    pub identity: Option<(u64, [u8; 128])>,
 }
 
 struct Surveyor<'s, 'a> {
@@ -324,13 +341,17 @@ pub fn survey(medium: &Medium<'_>, options: Options, scan: &mut Scan) -> Survey 
             .push(format!("the volume cannot be opened: {error}"))
     });
     let mut volume = (opened.ok().filter(|disc| !disc.partitions.is_empty())).map(Volume::new);
-    if let Some(Volume { disc, .. }) = volume.as_ref().filter(|_| !options.reports_errors) {
+    let is_behind = findings.has(Problem::SessionDamaged);
+    if let Some(Volume { disc, doubt, .. }) = &mut volume {
         if let Some(start) = disc.blank_from() {
-            medium.end_at(start);
+            medium.end_at(start, disc.size);
+        }
+        // Behind a VAT, the descriptors of any session lead to the newest files.
+        if is_behind && disc.vat.is_none() {
+            *doubt = (*doubt).max(Some(Doubt::SessionLost));
         }
     }
     let on_the_way = medium.take_refused();
-    let is_behind = findings.has(Problem::SessionDamaged);
     let mut is_reached = false;
     if let Some((volume, root)) =
         (volume.as_ref()).and_then(|volume| Some((volume, volume.root()?)))
@@ -377,11 +398,24 @@ pub fn survey(medium: &Medium<'_>, options: Options, scan: &mut Scan) -> Survey 
     if !catalog.hides_files && doubt.is_none() && volume.is_some() {
         unsearched = Runs::default();
     }
+    let identity = volume.as_ref().and_then(|Volume { disc, .. }| {
+        let primary: PrimaryVolume = disc.descriptor(id::PRIMARY_VOLUME)?.get();
+        Some((disc.session.0, primary.set_identifier))
+    });
+    let zeros = if medium.is_mapped() || medium.optical().is_some() {
+        Zeros::Read
+    } else if is_damaged && !options.reports_errors {
+        Zeros::Suspect
+    } else {
+        Zeros::Assumed
+    };
     Survey {
         catalog,
         size: volume.map(|volume| volume.disc.size),
         notes,
         unsearched,
-        has_blanks: is_damaged,
+        used: surveyor.found.used,
+        zeros,
+        identity,
     }
 }

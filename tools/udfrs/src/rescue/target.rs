@@ -7,11 +7,18 @@
 //! and nothing is replaced.
 
 use super::catalog::{Catalog, Id, ROOT};
+use crate::ctl::destination::{enter, existing, open_directory, rename};
 use rustix::{
-    fs::{self, AtFlags, Mode, OFlags, Stat},
+    fs::{self, AtFlags, Mode, Stat},
     io::{Errno, Result},
 };
-use std::{collections::HashMap, fs::File, io, os::fd::OwnedFd, path::Path};
+use std::{
+    collections::HashMap,
+    fs::File,
+    io,
+    os::fd::{AsFd, OwnedFd},
+    path::Path,
+};
 use udfrs_core::format::name::NAME_MAX;
 
 /// The private directory.
@@ -37,22 +44,6 @@ pub struct Target {
 /// The name of a file in the private directory.
 pub fn staged(key: u64) -> String {
     format!("{key:016x}")
-}
-
-fn open_directory(parent: &OwnedFd, name: &[u8]) -> Result<OwnedFd> {
-    fs::openat(
-        parent,
-        name,
-        OFlags::DIRECTORY | OFlags::NOFOLLOW,
-        Mode::empty(),
-    )
-}
-
-fn enter(parent: &OwnedFd, name: &[u8], mode: Mode) -> Result<OwnedFd> {
-    match fs::mkdirat(parent, name, mode) {
-        Ok(()) | Err(Errno::EXIST) => open_directory(parent, name),
-        Err(error) => Err(error),
-    }
 }
 
 /// `name` with `~NUMBER` unless that is 0, and `suffix`. It is cut between characters to fit.
@@ -110,7 +101,7 @@ impl Target {
         std::fs::create_dir_all(path)?;
         let directory: OwnedFd = File::open(path)?.into();
         Ok(Self {
-            private: enter(&directory, PRIVATE.as_bytes(), Mode::RWXU)?,
+            private: enter(&directory, PRIVATE.as_bytes(), Mode::RWXU)?.0,
             levels: vec![Level {
                 node: ROOT,
                 directory,
@@ -138,7 +129,7 @@ impl Target {
             // It has to take more files in a later run.
             let mode = Mode::from_raw_mode((catalog[node].mode & 0o777).into()) | Mode::RWXU;
             let name = catalog.name(catalog[node].label);
-            let (directory, name) =
+            let ((directory, _), name) =
                 first_free(name, &mut 0, "", |name| enter(&above.directory, name, mode))?;
             let path = [&above.path, &name, &b"/"[..]].concat();
             self.levels.push(Level {
@@ -165,11 +156,16 @@ impl Target {
         let wanted = [&level.path, name, suffix.as_bytes()].concat();
         let mut number = self.taken.get(&wanted).copied().unwrap_or(0);
         first_free(name, &mut number, suffix, |name| {
-            match fs::statat(&level.directory, name, AtFlags::SYMLINK_NOFOLLOW) {
-                Err(Errno::NOENT) => announce([&level.path, name].concat())?,
-                found => return found.and(Err(Errno::EXIST)),
+            if existing(&level.directory, name)?.is_some() {
+                return Err(Errno::EXIST);
             }
-            fs::renameat(&self.private, staged(key), &level.directory, name)
+            announce([&level.path, name].concat())?;
+            rename(
+                self.private.as_fd(),
+                &staged(key),
+                level.directory.as_fd(),
+                name,
+            )
         })?;
         if number != 0 {
             self.taken.insert(wanted, number);

@@ -182,6 +182,10 @@ impl<'w, 'a> Walk<'w, 'a> {
             }
             round.sort_by_cached_key(|lead| disc.sector(lead.address, 0).ok());
             for lead in round {
+                if self.medium.is_stopped() {
+                    self.found.catalog.hides_files = true;
+                    break;
+                }
                 self.follow(lead);
                 self.progress.show(self.found.files.len() as u64, 0);
             }

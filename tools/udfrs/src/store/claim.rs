@@ -11,7 +11,7 @@ use nix::{
     fcntl::{fcntl, FcntlArg},
     libc,
 };
-use rustix::fs::OFlags;
+use rustix::fs::{major, minor, OFlags};
 use std::{
     ffi::OsStr,
     fs::{self, File, Metadata},
@@ -96,11 +96,40 @@ impl Window {
         Some(window)
     }
 
+    /// The block device with this number.
+    fn of_number(device: u64) -> Option<Self> {
+        let path = format!("/sys/dev/block/{}:{}", major(device), minor(device));
+        Self::of_device(fs::canonicalize(path).ok()?)
+    }
+
+    /// Tells whether a write to it may land in `other`, through any file systems and mappings.
+    fn reaches(&self, other: &Self) -> bool {
+        self.overlaps(other)
+            || match &self.medium {
+                Medium::File { device, .. } => {
+                    Self::of_number(*device).is_some_and(|below| below.reaches(other))
+                }
+                Medium::Disk(directory) => {
+                    let parts = fs::read_dir(directory.join("slaves")).into_iter().flatten();
+                    parts
+                        .filter_map(|part| Self::of_device(part.ok()?.path().canonicalize().ok()?))
+                        .any(|below| below.reaches(other))
+                }
+            }
+    }
+
     fn overlaps(&self, other: &Self) -> bool {
         self.medium == other.medium
             && self.start < other.start.saturating_add(other.length)
             && other.start < self.start.saturating_add(self.length)
     }
+}
+
+/// Tells whether the file system that has `file` is kept on the device or in the image `medium`.
+pub fn lies_on(file: &Metadata, medium: &Metadata) -> bool {
+    let windows = Window::of_number(file.dev()).zip(Window::of(medium));
+    (medium.file_type().is_block_device() && file.dev() == medium.rdev())
+        || windows.is_some_and(|(own, medium)| own.reaches(&medium))
 }
 
 /// Claims the block device at `path` for as long as the result is open.

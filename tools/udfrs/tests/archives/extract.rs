@@ -91,7 +91,7 @@ fn a_tail_of_zeros_is_told_without_a_map() {
         ("-m cdrw", 2048),
     ] {
         place.make(options);
-        let start = place.offset("a/2") + 49_990;
+        let start = place.offset("a/2") + 49_000;
         place.zero(start..place.size());
         let block = format!("block {}", start / size);
         expect(
@@ -124,10 +124,57 @@ fn a_tail_of_zeros_is_told_without_a_map() {
 fn a_tail_of_zeros_that_takes_no_file_is_repaired() {
     let place = Place::new();
     place.make("");
-    place.zero(place.offset("b/film") + 1_200_000..place.size());
+    // A file may well end in a few zeros.
+    place.sh("truncate -s -100 tree/b/film; truncate -s +100 tree/b/film");
+    place.zero(place.offset("b/film") + 1_199_900..place.size());
     place.gives_all("image");
     expect(place.fsck("-y image"), 1, &["repaired"]);
     expect(place.ctl("verify image"), 0, &[]);
+}
+
+#[test]
+fn a_map_a_sum_or_an_original_vouches_for_a_tail_of_zeros() {
+    let place = Place::new();
+    place.sh("truncate -s +9000 tree/b/film");
+    for has_sums in [false, true] {
+        if has_sums {
+            place.sh("cd tree; sha256sum b/film > SHA256SUMS");
+        }
+        place.make("--no-holes");
+        let end = place.offset("b/film") + 1_200_000;
+        place.zero(end..place.size());
+        let is_refused = |options: &str| {
+            let (_, said) = place.ctl(&format!("verify image {options}"));
+            assert!(said.contains(" bytes read"), "{said}");
+            said.contains("unreadable: /b/film")
+        };
+        assert_eq!(is_refused(""), !has_sums);
+        assert!(!is_refused("--against tree"));
+        place.sh(&format!("printf '0 +\\n0 {} +\\n' > map", place.size()));
+        expect(place.ctl("extract --mapfile map image out"), 0, &[]);
+        assert!(contents(&place.out) == contents(&place.tree));
+        place.zero(end - 1..end);
+        assert!(is_refused("--against tree"));
+    }
+}
+
+#[test]
+fn one_file_is_added_to_a_directory_that_came_out_read_only() {
+    let place = Place::new();
+    place.sh("chmod 555 tree/b; touch -d 2001-02-03 tree/b");
+    place.make("");
+    expect(place.ctl("extract image out"), 0, &[]);
+    place.sh("chmod 755 out/b; rm out/b/3; chmod 555 out/b; touch -r tree/b out/b");
+    place.sh(&format!(
+        "[ $(id -u) != 0 ] || as_user='setpriv --bounding-set -dac_override'
+         $as_user {} extract image out b/3",
+        env!("CARGO_BIN_EXE_udfrsctl")
+    ));
+    assert!(contents(&place.out) == contents(&place.tree));
+    let facts = |found: fs::Metadata| (found.mode(), found.mtime());
+    let [ours, theirs] = [&place.out, &place.tree].map(|top| top.join("b").metadata().unwrap());
+    assert_eq!(facts(ours), facts(theirs));
+    place.sh("chmod 755 tree/b out/b");
 }
 
 #[test]

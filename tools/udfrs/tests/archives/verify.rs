@@ -31,6 +31,7 @@ fn a_sound_volume_of_any_kind_passes() {
     place.sh(&format!(
         "echo > 'tree/a\\b\nc'; setfattr -n user.x -v y tree tree/a/1; {LIST}"
     ));
+    place.sh("setfacl -m u:7:r tree/a/1; ln tree/a/1 tree/b/twin; cd tree; sha256sum b/twin >> SHA256SUMS");
     for options in ["-b 4096", "-m cdrw -r 2.50", "-m bd", "-m dvdr"] {
         place.make(options);
         let report = place.json("verify image --against tree");

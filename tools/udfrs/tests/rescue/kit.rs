@@ -138,6 +138,10 @@ impl Source for Scratched<'_> {
         self.image.read_at(offset, buffer)
     }
 
+    fn is_mapped(&self) -> bool {
+        self.is_mapped
+    }
+
     fn missing(&self) -> Runs {
         self.lost.iter().filter(|_| self.is_mapped).collect()
     }

@@ -145,6 +145,16 @@ fn judge(case: &str, files: &BTreeMap<String, Original>, lost: &Runs, rescued: &
             status != "whole" || same.any(|(_, file)| survive(&file.own)),
             "{case}: {item}"
         );
+        if status == "unsure" && is_named && saved == path {
+            let reason = item["reason"].as_str().unwrap();
+            let may_be_older = ["newer version", "earlier state", "not deleted"]
+                .iter()
+                .any(|words| reason.contains(words));
+            let is_fair = files.get(path).map_or(may_be_older, |file| {
+                file.data == *data || (may_be_older && !(survive(&file.own) && survive(&file.way)))
+            });
+            assert!(is_fair, "{case}: {item} has other bytes");
+        }
         if let Some(file) = files
             .get(path)
             .filter(|_| status == "partial" && item["reason"].is_null())
@@ -176,13 +186,14 @@ fn judge(case: &str, files: &BTreeMap<String, Original>, lost: &Runs, rescued: &
     }
 }
 
-fn lose_sectors(name: &str, image: &[u8], usual: u64) {
+/// The seed chooses the share that is lost, so each volume goes on where the last left off.
+fn lose_sectors(name: &str, image: &[u8], usual: Range<u64>) {
     let (files, sector) = originals(image);
     let whole = Rescued::of(&image, PLAIN);
     judge(name, &files, &Runs::default(), &whole);
     assert_eq!(whole.list["complete"], true, "{name}: {:#}", whole.list);
-    let seeds = std::env::var_os("UDFRS_SOAK").map_or(usual, |_| 200);
-    for seed in 0..seeds {
+    let seeds = std::env::var_os("UDFRS_SOAK").map_or(usual, |_| 0..200);
+    for seed in seeds {
         let mut random = Rng::with_seed(
             name.bytes()
                 .fold(seed, |sum, byte| sum.wrapping_mul(31) ^ u64::from(byte)),
@@ -257,8 +268,8 @@ fn age(mount: &Mount) {
 
 #[test]
 fn on_every_layout_of_mkfs() {
-    for options in LAYOUTS {
-        lose_sectors(options, &master(options, &sample(), None), 3);
+    for (first, options) in (0..).step_by(3).zip(LAYOUTS) {
+        lose_sectors(options, &master(options, &sample(), None), first..first + 3);
     }
 }
 
@@ -277,13 +288,14 @@ fn on_volumes_that_the_engine_has_aged() {
         ("-m bdr-pow", 8000),
     ] {
         let image = change(&master(options, &sample(), Some(blocks)), age);
-        lose_sectors(&format!("aged {options}"), &image, 5);
+        lose_sectors(&format!("aged {options}"), &image, 0..5);
     }
 }
 
 #[test]
 fn on_the_corpus() {
-    for (name, image) in common::corpus().into_iter().flatten() {
-        lose_sectors(&name, &image, 2);
+    let corpus = common::corpus().into_iter().flatten();
+    for (first, (name, image)) in (0..).step_by(2).zip(corpus) {
+        lose_sectors(&name, &image, first..first + 2);
     }
 }

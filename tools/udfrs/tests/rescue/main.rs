@@ -4,6 +4,7 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod keeping;
 mod kit;
 mod losses;
 mod running;

@@ -15,12 +15,12 @@ use std::{
 use udfrs::{mapfile::Map, rescue::Options, runs::Runs, store::Source};
 
 /// Where in `image` the `bytes` of `data` are.
-fn place(image: &[u8], data: &[u8], bytes: Range<u64>) -> Range<u64> {
+pub fn place(image: &[u8], data: &[u8], bytes: Range<u64>) -> Range<u64> {
     let start = image.chunks(512).position(|at| at == &data[..512]).unwrap() as u64 * 512;
     start + bytes.start..start + bytes.end
 }
 
-fn films() -> (Files, Vec<u8>) {
+pub fn films() -> (Files, Vec<u8>) {
     let files = Files::from_iter((0..4).map(|n| (format!("d/{n}"), noise(n, 1 << 20))));
     let image = master("-m dvd", &files, None);
     (files, image)
@@ -199,6 +199,8 @@ fn an_image_that_is_cut_short_or_filled_up_with_zeros_gives_no_wrong_whole_file(
         Vec::from_iter(statuses),
         ["whole", "whole", "partial", "lost"]
     );
+    // A copy may be on a block device too.
+    assert_eq!(Rescued::of(&&image[..], PLAIN).list, rescued.list);
     Rescued::at(&&sound[..], out.path(), without_map).has_just(&files, "a better image");
 
     // Zeros in the place of a descriptor put those in files in doubt.
@@ -232,6 +234,7 @@ fn the_map_counts_and_the_domain_has_what_is_missing() {
         ),
     )
     .unwrap();
+    let inside = out.join("d/0");
     let rescue = |domain| {
         outcome(
             ctl("rescue", &path)
@@ -242,6 +245,13 @@ fn the_map_counts_and_the_domain_has_what_is_missing() {
                 .arg(domain),
         )
     };
+    // Nothing tells of the loss until the map is given.
+    assert_eq!(outcome(ctl("rescue", &path).arg(&out)).0, 0);
+    let (status, said) = rescue(&inside);
+    assert!(
+        status == 1 && said.contains("among the rescued files"),
+        "{said}"
+    );
     for _ in 0..2 {
         let (status, said) = rescue(&domain);
         let lines = format!("partial  d/3\n           saved as d/3.partial\n           bytes 2048 to 6143: the map does not show it as read (block {})\n", lost.start / 2048);

@@ -138,6 +138,19 @@ fn a_mirror_without_an_entry_still_fills_gaps() {
 }
 
 #[test]
+fn a_file_with_a_damaged_entry_does_not_get_its_name() {
+    let files = Files::from([("file".into(), noise(1, 5000))]);
+    let memory = Memory::new(master("-m dvd", &files, None));
+    // Its checksum no longer holds.
+    memory.flip(memory.entry("file"), 36);
+    let rescued = Rescued::of(&memory, PLAIN);
+    assert_eq!(
+        rescued.holding(&files["file"]),
+        [("unsure", "file.damaged")]
+    );
+}
+
+#[test]
 fn spared_packets_are_followed() {
     let files = sample();
     let memory = Memory::new(master("-m cdrw", &files, None));
@@ -368,6 +381,7 @@ fn an_earlier_session_is_kept_apart() {
     let rescued = without(&image, later(&is_of_volume));
     assert!(new.values().all(|data| rescued.holding(data).len() == 1));
     assert_eq!(rescued.list["complete"], false);
+    assert_eq!(rescued.holding(&old["old"]), [("unsure", "old")]);
     let rescued = Rescued::of(&&image[..], DELETED);
     assert_eq!(
         rescued.holding(&old["old"]),

@@ -29,7 +29,7 @@ use std::{
     os::unix::{ffi::OsStrExt, fs::MetadataExt},
     path::{Path, PathBuf},
 };
-use udfrs_core::inode::Kind;
+use udfrs_core::{format::address::BlockAddress, inode::Kind};
 
 /// The bad lines of a list after which it is taken to be something else.
 const BAD_LINES_MAX: usize = 100;
@@ -66,6 +66,8 @@ struct Verification<'a> {
     /// The sums of the files that have not been met yet.
     sums: Sums,
     jobs: Vec<Job>,
+    /// The files whose streams have been planned, under any of their names.
+    owners: BTreeSet<BlockAddress>,
     report: Report,
 }
 
@@ -86,12 +88,13 @@ impl<I: Iterator<Item = io::Result<Vec<u8>>>> Read for Joined<I> {
 struct Hasher(Sha256, u64);
 
 impl Hasher {
-    /// Adds the zeros up to `offset`, and then `piece`.
-    fn take(&mut self, offset: u64, piece: &[u8]) {
-        static ZEROS: [u8; 4096] = [0; 4096];
+    /// Adds the zeros up to `offset`, and then `piece`. `progress` is told how far those have come.
+    fn take(&mut self, offset: u64, piece: &[u8], progress: &dyn Fn(u64)) {
+        static ZEROS: [u8; 1 << 16] = [0; 1 << 16];
         for at in (self.1..offset).step_by(ZEROS.len()) {
             self.0
                 .update(&ZEROS[..(offset - at).min(ZEROS.len() as u64) as usize]);
+            progress(at);
         }
         self.0.update(piece);
         self.1 = offset + piece.len() as u64;
@@ -254,7 +257,7 @@ impl Verification<'_> {
         }
     }
 
-    /// Notes that a file is to be read. One without blocks of data is checked at once.
+    /// Notes that a file is to be read. One that takes no time is checked at once.
     fn plan(&mut self, found: &mut Found, sum: Option<Sum>, has_original: bool) -> Result<()> {
         let job = match self.browser.layout(&mut found.node) {
             Ok(layout) => Job {
@@ -266,7 +269,9 @@ impl Verification<'_> {
             },
             Err(error) => return self.add(Fault::unreadable(&found.path, &error)),
         };
-        if job.layout.start().is_none() {
+        let sums_a_hole =
+            sum.is_some() && job.size > 0 && job.layout == Layout::Extents(Vec::new());
+        if job.layout.start().is_none() && !sums_a_hole {
             return self.read(&[job], &|_| ());
         }
         self.jobs.push(job);
@@ -275,8 +280,8 @@ impl Verification<'_> {
 
     fn plan_streams(&mut self, owner: &Found) -> Result<()> {
         let node = match owner.node.stream_directory(&self.browser.volume) {
-            Ok(Some(node)) => node,
-            Ok(None) => return Ok(()),
+            Ok(Some(node)) if self.owners.insert(owner.node.address()) => node,
+            Ok(_) => return Ok(()),
             Err(error) => {
                 return self.fault(
                     &owner.path,
@@ -356,39 +361,63 @@ impl Verification<'_> {
         Ok(())
     }
 
+    fn unreadable(&mut self, names: &[Job], error: &anyhow::Error) -> Result<()> {
+        (names.iter()).try_for_each(|job| self.add(Fault::unreadable(&job.path, error)))
+    }
+
     /// Reads the data that these `names` share. `progress` is told how far in it that has come.
     fn read(&mut self, names: &[Job], progress: &dyn Fn(u64)) -> Result<()> {
         let has_sum = names.iter().any(|job| job.sum.is_some());
+        let blank = self.browser.blank_block(&names[0].layout);
+        let blank = blank.map(anyhow::Error::from);
+        let has_witness = has_sum || names.iter().any(|job| job.has_original);
+        if let Some(error) = blank.as_ref().filter(|_| !has_witness) {
+            return self.unreadable(names, error);
+        }
         let mut hasher = has_sum.then(Hasher::default);
         let open = |job: &Job| File::open(self.original(&job.path)).map(Comparison::new);
         let comparisons = names.iter().map(|job| job.has_original.then(|| open(job)));
         let mut comparisons: Vec<_> = comparisons.collect();
-        let read: Result<()> = self.browser.pieces(&names[0].layout).try_for_each(|piece| {
-            let (offset, piece) = piece?;
-            self.report.bytes += piece.len() as u64;
-            progress(offset + piece.len() as u64);
-            hasher.iter_mut().for_each(|sum| sum.take(offset, &piece));
-            for comparison in comparisons.iter_mut().flatten() {
-                if let Ok(Err(error)) = comparison.as_mut().map(|one| one.take(offset, &piece)) {
-                    *comparison = Err(error);
+        let read: Result<()> = self
+            .browser
+            .pieces_even_if_blank(&names[0].layout)
+            .try_for_each(|piece| {
+                let (offset, piece) = piece?;
+                self.report.bytes += piece.len() as u64;
+                hasher
+                    .iter_mut()
+                    .for_each(|sum| sum.take(offset, &piece, progress));
+                progress(offset + piece.len() as u64);
+                for comparison in comparisons.iter_mut().flatten() {
+                    if let Ok(Err(error)) = comparison.as_mut().map(|one| one.take(offset, &piece))
+                    {
+                        *comparison = Err(error);
+                    }
                 }
-            }
-            Ok(())
-        });
+                Ok(())
+            });
         if let Err(error) = read {
-            return (names.iter())
-                .try_for_each(|job| self.add(Fault::unreadable(&job.path, &error)));
+            return self.unreadable(names, &error);
         }
         let sum = hasher.map(|mut hasher| {
-            hasher.take(names[0].size, &[]);
+            hasher.take(names[0].size, &[], progress);
             Sum::from(hasher.0.finalize())
         });
-        for (job, comparison) in names.iter().zip(comparisons) {
+        let finish = |done: io::Result<Comparison>| done?.finish(names[0].size);
+        let differences = comparisons
+            .into_iter()
+            .map(|one| one.map(finish).transpose());
+        let differences: Vec<_> = differences.collect();
+        let is_confirmed = (has_sum && names.iter().any(|job| job.sum == sum))
+            || differences.iter().any(|one| matches!(one, Ok(Some(None))));
+        if let Some(error) = blank.filter(|_| !is_confirmed) {
+            return self.unreadable(names, &error);
+        }
+        for (job, difference) in names.iter().zip(differences) {
             if job.sum.is_some() && job.sum != sum {
                 let detail = format!("its checksum is not the one in {}", sums::NAME);
                 self.fault(&job.path, Problem::Differs, detail)?;
             }
-            let difference = comparison.map(|done| done?.finish(job.size)).transpose();
             let difference = self.of_original(&job.path, difference)?.flatten();
             self.report.compared += u64::from(difference.is_some());
             if let Some(offset) = difference.flatten() {
@@ -431,6 +460,7 @@ pub fn verify(mut browser: Browser, request: Request<'_>) -> Result<Report> {
         top: top.path.clone(),
         sums: Sums::new(),
         jobs: Vec::new(),
+        owners: BTreeSet::new(),
         report: Report::default(),
     };
     for damage in std::mem::take(&mut work.browser.damage) {
