@@ -3,18 +3,20 @@
 //! `udfrsctl rescue`.
 
 use super::{rescue, Options};
-use crate::{cli::Whereabouts, image::Image, mapfile, runs::Runs, store, text::escape_path};
-use anyhow::{ensure, Context, Result};
-use signal_hook::{
-    consts::{SIGINT, SIGTERM},
-    flag,
+use crate::{
+    cli::{self, Whereabouts},
+    image::Image,
+    mapfile,
+    runs::Runs,
+    store,
+    text::escape_path,
 };
+use anyhow::{ensure, Context, Result};
 use std::{
     fs::{self, File, Metadata},
     io::{BufWriter, Write},
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
-    sync::{atomic::AtomicBool, Arc},
 };
 
 /// The major number of loop devices.
@@ -105,12 +107,7 @@ impl Arguments {
             deleted: self.deleted,
             reports_errors: self.mapfile.is_some() || !is_copy,
         };
-        // The first signal stops the reading, and the second the program.
-        let stop = Arc::new(AtomicBool::new(false));
-        for signal in [SIGINT, SIGTERM] {
-            flag::register_conditional_default(signal, stop.clone())?;
-            flag::register(signal, stop.clone())?;
-        }
+        let stop = cli::stop_on_signal()?;
         rescue(&image, &self.directory, options, &stop, |report| {
             let is_complete = report.write(out, self.json);
             if self.domain.is_some() {
