@@ -83,7 +83,8 @@ impl Walk<'_> {
         let end = |run: &Run| size.bytes(run.end) - if run.end == last.0 + 1 { slack } else { 0 };
         let in_doubt = |run: Run| first_blank(blank, size, &(size.bytes(run.start)..end(&run)));
         let first = sectors.iter().find_map(in_doubt)?;
-        Some(Finding::new(Problem::DataBlank, size.block_of(first), ""))
+        let sector = Sector(size.block_of(first).0);
+        Some(Finding::new(Problem::DataBlank, sector, ""))
     }
 
     pub(super) fn check_extents(&mut self, file: &File, path: Path<'_>) {

@@ -28,7 +28,7 @@ use crate::{
     store::{Drive, Optical, Store},
     sums::Sum,
 };
-use anyhow::{anyhow, ensure, ensure, Context, Result};
+use anyhow::{anyhow, ensure, Context, Result};
 use list::List;
 use perform::{Done, Performer};
 use plan::{Action, Line, Place, Plan};
