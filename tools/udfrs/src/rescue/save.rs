@@ -170,14 +170,14 @@ impl<'s> Saver<'s> {
     /// Takes away the real names of files that an earlier run was unsure of, and this one does not
     /// find. Returns how many files of earlier runs it does not find.
     ///
-    /// So it does with what only the first round took for a file, unless the medium `has_worsened`.
-    /// No data is removed, since it may not be had again.
-    fn set_aside(&mut self, has_worsened: bool) -> Result<u64> {
+    /// Also returns the keys of what only the first round took for a file, which are left staged.
+    /// That is nothing if the medium `has_worsened`.
+    fn set_aside(&mut self, has_worsened: bool) -> Result<(u64, Vec<u64>)> {
         let mut others = BTreeSet::from_iter(self.journal.keys());
         for node in self.catalog.nodes.iter().filter(|node| is_saved(node)) {
             others.remove(&node.key);
         }
-        let mut count = 0;
+        let (mut count, mut mistakes) = (0, Vec::new());
         for key in others {
             let record = self.journal.get(key)?;
             let is_in_place = self.is_in_place(key, &record);
@@ -186,22 +186,11 @@ impl<'s> Saver<'s> {
             if is_in_place && (is_mistake || is_misplaced) {
                 self.target.withdraw(&record.path, key)?;
             }
-            if is_mistake && record.have.is_empty() && self.is_staged(key) {
-                self.vacate(key);
-                self.journal.put(key, &Record::default())?;
+            if is_mistake && self.is_staged(key) {
+                mistakes.push(key);
                 continue;
             } else if self.is_staged(key) {
-                let name = record.path.rsplit(|&byte| byte == b'/').next();
-                let (name, number) = (
-                    name.filter(|name| !name.is_empty()),
-                    staged(key) + ".partial",
-                );
-                self.move_out(
-                    key,
-                    (SUPERSEDED, name.unwrap_or(number.as_bytes())),
-                    "",
-                    record.clone(),
-                )?;
+                self.supersede(key)?;
             } else if !is_in_place {
                 if !record.path.is_empty() {
                     self.journal.put(key, &Record::default())?;
@@ -210,7 +199,15 @@ impl<'s> Saver<'s> {
             }
             count += 1;
         }
-        Ok(count)
+        Ok((count, mistakes))
+    }
+
+    /// Keeps a staged file that the catalog lacks, under the name that it had.
+    fn supersede(&mut self, key: u64) -> Result<()> {
+        let (record, number) = (self.journal.get(key)?, staged(key) + ".partial");
+        let name = record.path.rsplit(|&byte| byte == b'/').next();
+        let name = (name.filter(|name| !name.is_empty())).unwrap_or(number.as_bytes());
+        Ok(self.move_out(key, (SUPERSEDED, name), "", record.clone())?)
     }
 
     fn move_out(
@@ -458,7 +455,7 @@ impl<'s> Saver<'s> {
         if is_idle {
             return Ok(0);
         }
-        let others = self.set_aside(medium.has_worsened())?;
+        let (mut others, mistakes) = self.set_aside(medium.has_worsened())?;
         let (mut total, mut done) = (0, 0);
         for piece in &catalog.pieces {
             if self.wanted[piece.node as usize] != DONE {
@@ -488,6 +485,16 @@ impl<'s> Saver<'s> {
         })?;
         self.finish_all(|_, id| is_link(id))?;
         self.finish_all(|_, _| true)?;
+        // Their data may not be had again, unless this round has read all that the first did.
+        for key in mistakes {
+            if medium.is_stopped() || medium.has_worsened() {
+                self.supersede(key)?;
+                others += 1;
+            } else {
+                self.vacate(key);
+                self.journal.put(key, &Record::default())?;
+            }
+        }
         Ok(others)
     }
 

@@ -286,6 +286,12 @@ impl<'s> Surveyor<'s, '_> {
         let mut main = self.main_volume(opened, marks, &images);
         let mut rest = Vec::new();
         if let Some(volume) = &mut main {
+            let end = volume.disc.size.bytes(volume.host().sectors().end);
+            let is_later = |mark: &Mark| mark.offset >= end && !mark.is_of_volume();
+            let is_chosen = self.locator.session.is_some() || volume.disc.vat.is_some();
+            if !is_chosen && !volume.is_last() && marks.iter().any(is_later) {
+                volume.doubt = volume.doubt.max(Some(Doubt::SessionLost));
+            }
             self.harvest(volume, marks, ROOT, LOST_FOUND);
             if !volume.outdated.is_empty() {
                 self.found.catalog.needed.extend(needed.iter());
