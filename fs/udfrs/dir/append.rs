@@ -54,7 +54,7 @@ impl Directory {
 
     /// Tells whether another system has left FIDs that cross blocks, or too little room in the last
     /// block for the next one not to.
-    fn has_crossing_fids(&mut self, volume: &Volume) -> Result<bool> {
+    pub(super) fn has_crossing_fids(&mut self, volume: &Volume) -> Result<bool> {
         if let Some(known) = self.contents.has_crossing_fids {
             return Ok(known);
         }

@@ -44,6 +44,7 @@ impl Directory {
         }
         copy_with(self, txn, commit, Self::plan_copy)?;
         self.contents.changed_blocks = 0;
+        self.contents.has_moved = false;
         if self.free_removed_fids(txn.volume).is_err() {
             // It is built anew when it is needed.
             self.contents.index = None;
@@ -72,13 +73,14 @@ impl Directory {
     #[inline(never)]
     fn trimmed_size(&mut self, txn: &mut Txn<'_>) -> Result<u64> {
         let whole = self.size();
-        // What no longer fits a widened entry moves to a block first, and shrinks only later.
+        // What has left a widened entry or its old blocks shrinks only later. The entry that leads
+        // to the new place must not wait until names go.
         let room = self.room_in_entry() as u64;
-        let has_left_entry = self
-            .recorded()
-            .is_some_and(|old| old.embedded && old.size > room);
+        let has_moved = self.recorded().is_some_and(|old| {
+            (old.embedded && old.size > room) || (!old.embedded && self.contents.has_moved)
+        });
         let index = self.contents.index.as_ref();
-        let Some(index) = index.filter(|_| self.has_dirty_blocks() && !has_left_entry) else {
+        let Some(index) = index.filter(|_| self.has_dirty_blocks() && !has_moved) else {
             return Ok(whole);
         };
         let deleted_before = |end: &u32| {
@@ -301,9 +303,11 @@ impl Directory {
             }
         }
 
-        // The first block's FIDs may have come from the directory's entry, or be going there.
+        // The first block's FIDs may have come from the directory's entry, or be going there. If
+        // none crosses a block, those of any block may have moved.
+        let may_have_moved = block.0 == 0 || self.contents.has_crossing_fids == Some(false);
         let mut offset = 0;
-        while block.0 == 0 && (offset as u64) < self.size() {
+        while may_have_moved && u64::from(first) + (offset as u64) < self.size() {
             let Ok(fid) = view::<Fid>(&bytes, offset).copied() else {
                 break;
             };

@@ -4,6 +4,7 @@
 
 use super::{
     cursor::{checked_size, Cursor, Naming, Slot},
+    filler::encode_filler,
     index::Index,
     slots::fit,
     Directory, Link,
@@ -20,6 +21,7 @@ use crate::{
         name::deleted_compression,
         note::Step,
         put,
+        revision::UDF_2_01,
         tag::Tag,
         view, view_mut, FromZeros,
     },
@@ -151,14 +153,6 @@ pub(crate) enum Destination {
     Free(FreeSlot),
     /// The FID that has the name, or had it until after the last commit, and when it changes.
     Taken(Planned, Stage),
-}
-
-/// The compression ID of a deleted name. Revisions before 2.00 know no special one.
-pub(super) fn compression_when_deleted(volume: &Volume, id: u8) -> u8 {
-    if volume.has_extended_entries() {
-        return deleted_compression(id);
-    }
-    id
 }
 
 // The plans.
@@ -407,10 +401,16 @@ impl Directory {
         if usize::from(fid.implementation_length.get()) >= Fid::LEAST_PADDING {
             put(&mut new, size_of::<Fid>(), &EntityId::UDFRS)?;
         }
-        if fid.is(Fid::DELETED) && fid.name_length != 0 {
-            new[fid.name_offset()] = compression_when_deleted(volume, new[fid.name_offset()]);
+        let has_deleted_name = fid.is(Fid::DELETED) && fid.name_length != 0;
+        if has_deleted_name && volume.revision() >= UDF_2_01 {
+            new[fid.name_offset()] = deleted_compression(new[fid.name_offset()]);
         }
         Tag::reseal(&mut new)?;
+        // A name that still leads to a file stays, and so does one that one write cannot change.
+        let is_spent = has_deleted_name && link.icb.target().is_none() && !crosses;
+        if is_spent && volume.revision() < UDF_2_01 {
+            encode_filler(volume, &mut new, range.start, fid.tag.location.get())?;
+        }
 
         // A FID that the disc lacks appears there as it is by then.
         let in_effect = if found.recorded.is_some() {
@@ -473,7 +473,7 @@ impl Directory {
     }
 
     /// The part of a block in memory that `bytes` start in, which is to change in `stage`.
-    fn bytes_to_change(
+    pub(super) fn bytes_to_change(
         &mut self,
         volume: &Volume,
         bytes: Range<u32>,
@@ -526,13 +526,7 @@ impl Directory {
     }
 
     /// Writes a new FID over `bytes`, which lie in one block that is in memory.
-    pub(super) fn encode(
-        &mut self,
-        volume: &Volume,
-        bytes: Range<u32>,
-        link: Link,
-        name: &[u8],
-    ) -> Result {
+    fn encode(&mut self, volume: &Volume, bytes: Range<u32>, link: Link, name: &[u8]) -> Result {
         let location = self.tag_location(volume, bytes.start)?;
         let out = self.bytes_to_change(volume, bytes, Stage::Name)?;
         Fid::encode(

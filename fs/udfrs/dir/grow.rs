@@ -1,58 +1,27 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Making a directory longer, and filling its gaps with deleted FIDs.
+//! Making a directory longer.
 
 use super::{
-    edit::compression_when_deleted,
     slots::{fit, SHORTEST_FILLER},
-    Directory, Link,
+    Directory,
 };
 use crate::{
     commit::Stage,
     format::{
+        address::FileBlock,
         error::{Error, ErrorKind, Result},
-        extent::LongAd,
-        fid::Fid,
-        name::NARROW,
-        FromZeros,
     },
     txn::Txn,
-    volume::{limit, Volume},
+    volume::{extents::ExtentMap, limit, Run},
 };
-use core::ops::Range;
+
+/// The most blocks that a directory moves to stay in one extent. They name 5,000 clips of a movie.
+const MOST_MOVED: u64 = 128;
+/// The same where the old blocks never come free.
+const MOST_MOVED_FOR_GOOD: u64 = 32;
 
 impl Directory {
-    /// Fills `bytes` with one deleted FID, and makes them free.
-    pub(super) fn fill_gap(&mut self, volume: &Volume, bytes: Range<u32>) -> Result {
-        let mut name = [b'_'; Fid::LEAST_PADDING];
-        name[0] = compression_when_deleted(volume, NARROW);
-        // What is too little to be padding goes into the name.
-        let spare = bytes.len() - SHORTEST_FILLER as usize;
-        let name = &name[..2 + if spare < Fid::LEAST_PADDING { spare } else { 0 }];
-        let link = Link {
-            characteristics: Fid::DELETED,
-            icb: LongAd::new_zeroed(),
-        };
-        let size = volume.medium.block_size;
-        if size.within(bytes.start.into()) + bytes.len() <= size.length() {
-            self.encode(volume, bytes.clone(), link, name)?;
-        } else {
-            // Another system has left less room in the last block than any FID takes.
-            let mut short = [0; SHORTEST_FILLER as usize];
-            let location = self.tag_location(volume, bytes.start)?;
-            Fid::encode(
-                &mut short,
-                link.characteristics,
-                link.icb,
-                name,
-                location,
-                volume.sealer(),
-            )?;
-            self.store(volume, bytes.start, &short, Stage::Name)?;
-        }
-        self.free_slot(volume, bytes)
-    }
-
     /// Appends a deleted FID: room for `need` bytes, or else the rest of the last block.
     ///
     /// If it stays unused, the next commit cuts it off.
@@ -71,9 +40,57 @@ impl Directory {
         }
         let last = size.block_of((end - 1).into());
         if self.embedded().is_none() && self.written_at(volume, last).is_err() {
-            self.add_block(txn, last)?;
+            match self.add_block_in_line(txn, last) {
+                Ok(true) => (),
+                Err(error) if error.kind != ErrorKind::NoSpace => return Err(error),
+                _ => self.add_block(txn, last)?,
+            }
         }
         self.extend_directory(txn, end.into())?;
         self.fill_gap(volume, start..end)
+    }
+
+    /// Adds the block `last` so that the directory is one extent, as players need it. If the next
+    /// block is taken, the others move. Tells whether it has done so.
+    #[inline(never)]
+    fn add_block_in_line(&mut self, txn: &mut Txn<'_>, last: FileBlock) -> Result<bool> {
+        let (volume, partition) = (txn.volume, self.location().partition);
+        let is_for_good = txn.rules().commits_use_up_room;
+        let most = [MOST_MOVED, MOST_MOVED_FOR_GOOD][usize::from(is_for_good)];
+        // A run for it could share a packet with file data, which rewriting it would put at risk.
+        let is_beside_data =
+            volume.medium.grid().is_some() && partition == txn.allocator.data_partition();
+        if !volume.suits_players()
+            || is_beside_data
+            || !(1..=most).contains(&last.0)
+            || self.first_in(&(last..ExtentMap::BEYOND)).is_some()
+        {
+            return Ok(false);
+        }
+
+        let first = self.written_at(volume, FileBlock(0))?;
+        let next = Run::block(first.address + last.0);
+        let is_in_line = first.length == last.0 && next.address.partition == partition;
+        txn.ensure(partition, 1)?;
+        if is_in_line && txn.allocator.space(partition).is_all_free(volume, next)? {
+            self.place_blocks(txn, last..last + 1, Some(next.address), 0)?;
+            return Ok(true);
+        }
+        // The tags would cross blocks too, and each names its place.
+        if self.has_crossing_fids(volume)? {
+            return Ok(false);
+        }
+        self.keep_in_memory(volume, &(0..self.size() as u32))?;
+        txn.charge(|costs| last.0 * costs.new)?;
+        // With as much room again, it moves only each time that it has doubled.
+        let headroom = if is_for_good { 0 } else { last.0 + 1 };
+        self.place_blocks(txn, FileBlock(0)..last + 1, None, headroom)?;
+        for block in 0..last.0 {
+            if let Some(dirty) = self.dirty_block_mut(FileBlock(block)) {
+                dirty.stages.add(Stage::Fresh);
+            }
+        }
+        self.contents.has_moved = true;
+        Ok(true)
     }
 }

@@ -17,6 +17,7 @@ mod append;
 mod copy;
 mod cursor;
 mod edit;
+mod filler;
 mod grow;
 mod index;
 mod slots;
@@ -84,6 +85,8 @@ struct Contents {
     charged_blocks: u64,
     /// Whether any FID crosses a block, once that is known.
     has_crossing_fids: Option<bool>,
+    /// Whether its blocks have moved since the last commit.
+    has_moved: bool,
 }
 
 /// A directory or stream directory.

@@ -14,7 +14,8 @@ pub(super) const SHORTEST_FILLER: u32 = Fid::size_for(2) as u32;
 /// How many bytes a FID of `need` bytes takes of `room`, if what is left can be filled.
 pub(super) fn fit(need: u32, room: u32) -> Option<u32> {
     match room.checked_sub(need)? {
-        0 | SHORTEST_FILLER.. => Some(need),
+        // The shortest has no room for a unique name.
+        left if left == 0 || left > SHORTEST_FILLER => Some(need),
         left => (left as usize >= Fid::LEAST_PADDING).then_some(room),
     }
 }

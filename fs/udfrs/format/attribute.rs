@@ -5,7 +5,9 @@
 use super::{
     error::Result,
     ident::EntityId,
-    put, slice,
+    put,
+    revision::UDF_2_00,
+    slice,
     tag::{id, Sealer, Tag},
     time::Timestamp,
     view, FromZeros, IntoBytes, U16, U32,
@@ -60,10 +62,18 @@ pub mod kind {
 }
 
 const SUBTYPE: u8 = 1;
-/// The start of a section that is absent.
-const NO_SECTION: u32 = u32::MAX;
 /// The bit of [`FileTimes::present`] for the creation time, which comes first.
 const HAS_CREATION: u32 = 1;
+
+impl AttributeSpace {
+    /// Where an absent section starts, in a space of `length` bytes (UDF 3.3.4.1, 6.17).
+    pub fn no_section(length: usize, revision: u16) -> u32 {
+        if revision < UDF_2_00 {
+            return length as u32;
+        }
+        u32::MAX
+    }
+}
 
 impl PrivateAttribute {
     /// The checksum of this header. The data of an attribute that UDF defines starts with it (UDF
@@ -113,10 +123,11 @@ pub fn implementation_use<'a>(space: &'a [u8], identifier: &str) -> Option<&'a [
 /// Makes the attribute space of a device node whose entry goes to `location`.
 pub fn device_space((major, minor): (u32, u32), location: u32, sealer: &Sealer) -> Result<Vec<u8>> {
     let length = size_of::<DeviceSpecification>() + size_of::<EntityId>();
+    let absent = AttributeSpace::no_section(size_of::<AttributeSpace>() + length, sealer.revision);
     let start = AttributeSpace {
         tag: Tag::new_zeroed(),
-        implementation_start: NO_SECTION.into(),
-        application_start: NO_SECTION.into(),
+        implementation_start: absent.into(),
+        application_start: absent.into(),
     };
     let numbers = DeviceSpecification {
         header: AttributeHeader {
@@ -149,10 +160,11 @@ pub fn add_implementation_use(
 ) -> Result {
     let data_length = (size_of::<U16>() + data.len()).next_multiple_of(4);
     let length = size_of::<PrivateAttribute>() + data_length;
+    let offset = space.len().max(size_of::<AttributeSpace>());
     let start = AttributeSpace {
         tag: Tag::new_zeroed(),
         implementation_start: (size_of::<AttributeSpace>() as u32).into(),
-        application_start: NO_SECTION.into(),
+        application_start: AttributeSpace::no_section(offset + length, sealer.revision).into(),
     };
     let attribute = PrivateAttribute {
         header: AttributeHeader {
@@ -164,7 +176,6 @@ pub fn add_implementation_use(
         data_length: (data_length as u32).into(),
         identifier,
     };
-    let offset = space.len().max(size_of::<AttributeSpace>());
     space.resize(offset + length, 0)?;
     let end = put(space, 0, &start)?;
     sealer.seal(&mut space[..end], id::ATTRIBUTE_HEADER, location)?;

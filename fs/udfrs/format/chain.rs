@@ -41,6 +41,11 @@ impl ChainLayout {
         Self::new(Form::Short, size.length() - size_of::<SpaceEntry>(), size)
     }
 
+    /// Ends the entry's `list` of a space table, which has a descriptor even if it is empty (4/12).
+    pub fn end_space_table(list: &mut Vec<u8>) -> Result {
+        Ok(list.resize(list.len().max(Form::Short.size()), 0)?)
+    }
+
     /// The descriptors that need no chain.
     pub fn in_entry(&self) -> u64 {
         self.in_entry

@@ -6,6 +6,7 @@ use super::{
     address::{BlockAddress, BlockSize, Sector},
     error::{Error, ErrorKind, Result},
     put, slice,
+    revision::UDF_2_01,
     tag::{id, Sealer, Tag},
     view, FromZeros, U16, U32,
 };
@@ -265,8 +266,9 @@ impl AllocationExtent {
             ..Self::new_zeroed()
         };
         put(block, 0, &header)?;
-        // Readers older than UDF 2.00 know only a CRC over the header (UDF 2.3.11.1).
-        let covered = if sealer.version < 3 { Self::SIZE } else { end };
+        // Readers older than UDF 2.01 know only a CRC over the header (UDF 2.3.11.1).
+        let covers_list = sealer.revision >= UDF_2_01;
+        let covered = if covers_list { end } else { Self::SIZE };
         sealer.seal(&mut block[..covered], id::ALLOCATION_EXTENT, location)
     }
 }

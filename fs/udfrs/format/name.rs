@@ -18,7 +18,8 @@ const EXTENSION_MAX: usize = 4;
 
 /// The compression ID of a name with one byte for each character.
 pub const NARROW: u8 = 8;
-const WIDE: u8 = 16;
+/// That of a name with two bytes for each.
+pub const WIDE: u8 = 16;
 const DELETED_NARROW: u8 = 254;
 const DELETED_WIDE: u8 = 255;
 

@@ -3,7 +3,7 @@
 //! Partition maps, and the tables behind them (3/10.7, UDF 2.2.8 to 2.2.12).
 
 use super::{
-    address::Sector,
+    address::{BlockSize, Sector},
     descriptor::LogicalVolume,
     error::{Error, Result},
     ident::{known, EntityId},
@@ -221,4 +221,11 @@ impl<'a> PartitionMap<'a> {
             Self::Unknown => None,
         }
     }
+}
+
+/// The blocks that data should leave free after a metadata file of so many `blocks`, in a partition
+/// of this `length`. Players know only its first extent, which can then grow.
+pub fn room_to_grow(blocks: u64, length: u64, size: BlockSize) -> u64 {
+    const SHARE: u64 = 8;
+    (length / SHARE).min(size.longest_extent().saturating_sub(blocks))
 }

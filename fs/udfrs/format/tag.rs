@@ -116,6 +116,8 @@ pub struct Sealer {
     pub version: u16,
     /// The serial number of the volume's anchors.
     pub serial: u16,
+    /// The revision of the volume, on which the form of some descriptors depends.
+    pub revision: u16,
 }
 
 impl Sealer {

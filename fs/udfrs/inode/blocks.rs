@@ -2,7 +2,7 @@
 
 //! Blocks whose content the core supplies, as for a directory. File data is the page cache's.
 
-use super::Inode;
+use super::{resize::free_within, Inode};
 use crate::{
     commit::{Commit, Stage, Stages},
     format::{
@@ -19,6 +19,7 @@ use crate::{
         Replica, Run, Volume,
     },
 };
+use core::ops::Range;
 
 /// A block that is newer in memory than on the disc, or is about to be.
 pub(crate) struct DirtyBlock {
@@ -123,6 +124,33 @@ impl Inode {
         self.with_room(txn, &shape, |inode, txn| {
             let address = inode.take_block(txn, block, content)?;
             inode.set_extent(txn.volume, block, Run::block(address), ExtentState::Written)?;
+            inode.mark_extents_dirty();
+            Ok(())
+        })
+    }
+
+    /// Gives `blocks` of a directory one run, at any `goal` or else with `headroom` after it, and
+    /// frees those that they had. A failure changes nothing.
+    pub(crate) fn place_blocks(
+        &mut self,
+        txn: &mut Txn<'_>,
+        blocks: Range<FileBlock>,
+        goal: Option<BlockAddress>,
+        headroom: u64,
+    ) -> Result {
+        let (volume, partition) = (txn.volume, self.location.partition);
+        let map = &mut self.extents(volume)?.map;
+        map.reserve(1)?;
+        let old = map.within(blocks.clone()).count();
+        let mut frees = txn.allocator.reserve_frees(old)?;
+        let (mut shape, length) = (self.shape(), blocks.end - blocks.start);
+        shape.add(ExtentState::Written, 1, 1);
+        shape.remap_up_to(blocks.end);
+        self.with_room(txn, &shape, |inode, txn| {
+            txn.ensure(partition, length + headroom)?;
+            let run = (txn.allocator.space(partition)).take_run(volume, goal, length, headroom)?;
+            free_within(txn, &mut frees, &inode.extents(volume)?.map, blocks.clone());
+            inode.set_extent(volume, blocks.start, run, ExtentState::Written)?;
             inode.mark_extents_dirty();
             Ok(())
         })

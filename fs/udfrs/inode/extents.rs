@@ -140,7 +140,7 @@ impl Inode {
     }
 
     /// The first extent within `blocks`, cut to them.
-    pub(super) fn first_in(&self, blocks: &Range<FileBlock>) -> Option<Extent> {
+    pub(crate) fn first_in(&self, blocks: &Range<FileBlock>) -> Option<Extent> {
         self.loaded_map()?.within(blocks.clone()).next()
     }
 

@@ -142,6 +142,7 @@ impl Table {
         let sealer = Sealer {
             version: head.tag.version.get(),
             serial: head.tag.serial.get(),
+            ..Sealer::default()
         };
         sealer.seal(&mut blocks[..end], id::SPARING_TABLE, sector.0 as u32)
     }

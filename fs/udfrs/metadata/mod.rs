@@ -22,7 +22,7 @@ use crate::{
         address::{BlockAddress, FileBlock},
         entry::file_type,
         error::{Error, Result, ResultExt},
-        partition::MetadataMap,
+        partition::{room_to_grow, MetadataMap},
         put,
         space::SpaceBitmap,
         tag::{id, Tag},
@@ -156,6 +156,11 @@ impl MetadataPartition {
             .at(this.files[1].address())?;
         let free = this.read_bitmap(volume, was_cut_off)?;
         allocator.set_entry_space(Box::new(Space::external(partition, free))?);
+        let (start, end) = (first_block(&this.files[0])?, end_block(&this.files[0])?);
+        if volume.suits_players() && this.bitmap.is_some() && end < u64::from(length) / 2 {
+            let room = room_to_grow(end - start, length.into(), volume.medium.block_size);
+            (allocator.space(allocator.data_partition())).set_floor(end + room);
+        }
         Ok(this)
     }
 

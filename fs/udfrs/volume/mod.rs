@@ -44,7 +44,7 @@ use crate::{
         view,
     },
     host::Vec,
-    media::{Device, Medium},
+    media::{mmc::SECTOR_SIZE, Device, Medium},
 };
 pub(crate) use chain::Extents;
 pub use discovery::Options;
@@ -75,7 +75,6 @@ struct Layout {
     primary: Sector,
     logical: Sector,
     sealer: Sealer,
-    revision: u16,
     partitions: Vec<Partition>,
     file_set: FileSetInfo,
     integrity: Option<Lvid>,
@@ -105,17 +104,25 @@ impl Volume {
 
     /// The UDF revision of the volume, in binary-coded decimal.
     pub fn revision(&self) -> u16 {
-        self.layout.revision
+        self.layout.sealer.revision
     }
 
     /// Tells whether the volume may have the structures that came with UDF 2.00.
     pub(crate) fn has_extended_entries(&self) -> bool {
-        self.layout.revision >= UDF_2_00 && self.layout.sealer.version >= 3
+        self.revision() >= UDF_2_00 && self.layout.sealer.version >= 3
     }
 
     /// Tells whether files can have streams, as they can from UDF 2.00 on.
     pub fn has_streams(&self) -> bool {
         self.has_extended_entries()
+    }
+
+    /// Tells whether the simple readers in players, such as libudfread, can open this kind of
+    /// volume. They know only the first extent of a directory, and of the metadata file.
+    pub(crate) fn suits_players(&self) -> bool {
+        self.medium.block_size.length() == SECTOR_SIZE
+            && !self.has_vat()
+            && self.medium.spares().is_none()
     }
 
     /// What gives new descriptors their tags.

@@ -145,10 +145,10 @@ impl Volume {
         self.layout.sequences = Some([anchor.main, anchor.reserve]);
         self.layout.primary = primary.sector;
         self.layout.logical = found.found_logical()?.sector;
-        self.layout.revision = logical.domain.revision();
         self.layout.sealer = Sealer {
             version: logical.head.tag.version.get(),
             serial: anchor.tag.serial.get(),
+            revision: logical.domain.revision(),
         };
         Ok(found)
     }

@@ -84,6 +84,8 @@ problems! {
     MetadataBlockDamaged: Damage, "UDF 2.2.13", "damaged block in the metadata file";
     MirrorDiffers: Stale, "UDF 2.2.13", "a block of the mirror differs from the metadata file";
     MetadataForm: Deviation, "UDF 2.2.13", "irregular metadata partition";
+    MirrorNear: Deviation, "UDF 2.2.13.1", "the metadata mirror lies so near the file that one scratch can take both";
+    OutOfReach: Deviation, "UDF 6.16.4", "simple readers, such as libudfread, cannot open the Blu-ray tree";
     NewerUnreadable: Damage, "UDF 6.6", "an unreadable block may hide a newer descriptor";
     NewerDamaged: Damage, "UDF 2.3.1", "a newer descriptor is damaged, so an older one is used";
     IntegrityDamaged: Damage, "UDF 2.2.6", "damaged or missing integrity descriptor";
@@ -104,6 +106,7 @@ problems! {
     FileType: Damage, "UDF 2.3.5.2", "wrong file type";
     TagForm: Deviation, "UDF 2.3.1", "irregular descriptor tag";
     TimeForm: Deviation, "UDF 2.1.4", "invalid timestamp";
+    TimeOrder: Deviation, "UDF 2.3.6.9", "the file was created after another of its times";
     BlocksRecorded: Lagging, "UDF 2.3.6.5", "wrong count of recorded blocks";
     ObjectSize: Strict, "ECMA-167 4/14.17.11", "wrong object size";
     ExtentOutside: Damage, "UDF 2.3.10", "an extent lies outside its partition";

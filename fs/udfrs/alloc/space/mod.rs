@@ -84,6 +84,8 @@ pub(crate) struct Space {
     /// Where the next data goes, and the next entries.
     cursor: u64,
     entry_window: Range<u64>,
+    /// The blocks before this one are taken last, so that the metadata file can grow into them.
+    floor: u64,
 }
 
 impl Space {
@@ -160,6 +162,7 @@ impl Space {
             writable: 0,
             cursor: 0,
             entry_window: 0..0,
+            floor: 0,
         }
     }
 
@@ -328,8 +331,14 @@ impl Space {
 
     /// Has the next descriptor get the first free block.
     pub(crate) fn rewind(&mut self) {
-        self.cursor = 0;
+        self.cursor = self.floor;
         self.entry_window = 0..0;
+    }
+
+    /// Has the blocks before `floor` taken only when no others will do.
+    pub(crate) fn set_floor(&mut self, floor: u64) {
+        self.floor = floor;
+        self.rewind();
     }
 
     /// Takes a block for a descriptor, near the last one.
@@ -411,9 +420,35 @@ impl Space {
         Ok(blocks)
     }
 
+    /// Takes just so many `blocks` in one run: at any `goal`, or else where the next descriptors
+    /// leave `headroom` more after them.
+    pub(crate) fn take_run(
+        &mut self,
+        volume: &Volume,
+        goal: Option<BlockAddress>,
+        blocks: u64,
+        headroom: u64,
+    ) -> Result<Run> {
+        self.take_writable(volume, &mut |space| {
+            let room = match goal {
+                Some(goal) => space.free.run(Run::block(goal).blocks(), blocks),
+                None => space.choose(blocks + headroom).ok(),
+            };
+            let room = (room.filter(|room| room.end - room.start >= blocks)).ok_or(FULL)?;
+            if goal.is_none() {
+                space.cursor = space.cursor.max(room.end);
+                if space.entry_window.contains(&room.start) {
+                    space.entry_window.start = room.end.min(space.entry_window.end);
+                }
+            }
+            Ok(room.start..room.start + blocks)
+        })
+    }
+
     /// The first run from the cursor on that has `wanted` blocks, or else the longest.
     fn choose(&mut self, wanted: u64) -> Result<Range<u64>> {
         (self.free.first_fit(self.cursor, wanted))
+            .or_else(|| self.free.first_fit(self.floor, wanted))
             .or_else(|| self.free.first_or_longest(wanted))
             .ok_or(FULL)
     }

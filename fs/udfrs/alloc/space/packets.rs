@@ -85,17 +85,18 @@ impl Space {
     /// Up to `wanted` blocks at the start of a wholly free packet: the first run from the cursor on
     /// that has them all, or else the longest of a few.
     pub(super) fn choose_packets(&self, packets: Packets, wanted: u64) -> Option<Range<u64>> {
-        let (mut from, mut wrapped) = (self.cursor, false);
+        let mut from = self.cursor;
+        let mut restarts = (self.floor != 0).then_some(self.floor).into_iter().chain([0]);
         let (mut best, mut compared) = (0..0, 0);
         for _ in 0..PACKETS_TRIED {
             let Some(free) = self
                 .free
                 .first(packets.after(from)..self.free.length(), true)
             else {
-                if core::mem::replace(&mut wrapped, true) {
+                let Some(restart) = restarts.next() else {
                     break;
-                }
-                from = 0;
+                };
+                from = restart;
                 continue;
             };
             let start = packets.after(free);

@@ -149,7 +149,8 @@ pub(super) fn copy_to(
         })?;
     }
     let chain = if closing { &*table.chain } else { &[] };
-    let first = commit.put_chain(volume, &layout, &list, chain)?;
+    let mut first = commit.put_chain(volume, &layout, &list, chain)?;
+    ChainLayout::end_space_table(&mut first)?;
 
     let mut entry = SpaceEntry {
         icb: table.icb,

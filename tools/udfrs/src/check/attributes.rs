@@ -20,7 +20,7 @@ use udfrs_core::format::{
 const ATTRIBUTE_FILE_BYTES: u64 = 64 << 20;
 
 /// Checks that `space` is a header and whole attributes. Returns what is merely irregular.
-fn examine(space: &[u8]) -> Result<Option<&'static str>> {
+fn examine(space: &[u8], revision: u16) -> Result<Option<&'static str>> {
     if Tag::intact(space)?.id.get() != id::ATTRIBUTE_HEADER {
         return Err(Error::corrupt("they have no header"));
     }
@@ -52,6 +52,11 @@ fn examine(space: &[u8]) -> Result<Option<&'static str>> {
     if first_private.is_some_and(|first| first != header.implementation_start.get() as usize) {
         irregular = Some("the header does not lead to the implementation's attributes");
     }
+    let absent = AttributeSpace::no_section(space.len(), revision);
+    let starts = [header.implementation_start, header.application_start].map(|at| at.get());
+    if (starts.iter()).any(|&start| start as usize >= space.len() && start != absent) {
+        irregular = Some("the header marks an absent section as another revision does");
+    }
     Ok(irregular)
 }
 
@@ -60,7 +65,7 @@ impl Walk<'_> {
         let (space, place) = (&*file.entry.attributes, file.location);
         let mut irregular = None;
         if !space.is_empty() {
-            match examine(space).at(place) {
+            match examine(space, self.disc.revision()).at(place) {
                 Ok(found) => irregular = found,
                 Err(error) => {
                     let finding = Finding::from_error(Problem::AttributesDamaged, error);
@@ -80,7 +85,7 @@ impl Walk<'_> {
                     }
                     if other.entry.size() <= ATTRIBUTE_FILE_BYTES {
                         let space = self.disc.read_data(&other, ATTRIBUTE_FILE_BYTES)?;
-                        irregular = irregular.or(examine(&space)?);
+                        irregular = irregular.or(examine(&space, self.disc.revision())?);
                     }
                     Ok(other)
                 });

@@ -175,6 +175,11 @@ impl Walk<'_> {
         ];
         let rules = [(!times.into_iter().all(is_valid), "")];
         self.flag(path, Problem::TimeForm, place, rules);
+        // Users may set times back. Only a creation time that a writer has made up is at fault.
+        let [accessed, modified, changed, created] = times.map(Timestamp::time);
+        let is_made_up = self.disc.is_mastered() || created == modified;
+        let is_late = entry.is_extended() && accessed.min(modified).min(changed) < created;
+        self.flag(path, Problem::TimeOrder, place, [(is_made_up && is_late, "")]);
 
         let is_stream = matches!(role, Role::Stream(_)) && !file.is_directory();
         let has_extras = fields.stream_directory.target().is_some()

@@ -11,7 +11,10 @@ use crate::{
 };
 use udfrs_core::format::{
     address::{BlockAddress, Sector},
-    extent::{Allocation, ExtentKind, Form},
+    extent::{Allocation, AllocationExtent, ExtentKind, Form},
+    revision::UDF_2_01,
+    tag::Tag,
+    view,
 };
 
 impl Walk<'_> {
@@ -98,6 +101,13 @@ impl Walk<'_> {
                 broken = Some(Finding::new(Problem::ExtentChain, block, detail));
             }
             self.claim_structure(block);
+        }
+        if let Some(&block) = (file.chain.first()).filter(|_| self.disc.revision() < UDF_2_01) {
+            let covered = |bytes: Vec<u8>| Some(view::<Tag>(&bytes, 0).ok()?.crc_length.get());
+            let covered = self.disc.read(block).ok().and_then(covered).unwrap_or(0);
+            let is_long = Tag::SIZE + usize::from(covered) > AllocationExtent::SIZE;
+            let rules = [(is_long, "before UDF 2.01, a CRC covers the list of an AED")];
+            self.flag(path, Problem::TagForm, block, rules);
         }
 
         let (mut offset, mut recorded) = (0, 0);

@@ -12,6 +12,7 @@ mod extents;
 mod id_mapping;
 mod names;
 mod orphans;
+mod players;
 mod space;
 mod summary;
 mod walk;
@@ -177,6 +178,8 @@ pub fn survey<'a>(source: &'a dyn Source, options: Options<'_>) -> Result<Survey
             totals.used += used.within(disc.blocks_of(index)).collect::<Runs>().count();
         }
         summary::check(&disc, &maps, &totals, &mut findings);
+        space::check_mirror_distance(&disc, &totals, &mut findings);
+        players::check(&disc, file_set.root.address(), &mut findings);
     }
     let state = disc.state();
     let (findings, omitted) = findings.judge(state);

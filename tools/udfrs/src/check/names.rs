@@ -12,7 +12,7 @@ use crate::{
     finding::{Finding, Problem},
     fix::{Edit, Fix},
 };
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use udfrs_core::format::{
     address::BlockAddress,
     descriptor::access,
@@ -20,8 +20,8 @@ use udfrs_core::format::{
     error::{Error, Place},
     fid::Fid,
     integrity::FIRST_UNIQUE_ID,
-    name::deleted_compression,
-    revision::UDF_2_00,
+    name::{deleted_compression, WIDE},
+    revision::{UDF_2_00, UDF_2_01},
     tag::{id, Tag},
 };
 use udfrs_core::volume::limit;
@@ -112,8 +112,26 @@ impl Walk<'_> {
             let finding = Finding::new(Problem::ParentMissing, data.block_at(0), "").fix(fix);
             self.report(path, finding);
         }
+        if self.disc.revision() < UDF_2_01 {
+            self.check_deleted_names(data, path);
+        }
         // Subdirectories tend to lie in the order of their names.
         self.pending[first_pending..].reverse();
+    }
+
+    /// Before UDF 2.01, it is not certain that a deleted entry may repeat a name. One of a single
+    /// character has no room for a unique one.
+    fn check_deleted_names(&mut self, data: &Directory, path: Path<'_>) {
+        let mut seen = HashMap::new();
+        let repeats = |slot: &Slot<'_>| {
+            let (name, is_deleted) = (slot.recorded_name(), slot.fid.is(Fid::DELETED));
+            let earlier = seen.insert(name.get(1..).unwrap_or_default().to_vec(), is_deleted);
+            name.len() > 2 && earlier.is_some_and(|was_deleted| was_deleted || is_deleted)
+        };
+        if let Some(slot) = data.slots().find(repeats) {
+            let rules = [(true, "before UDF 2.01, a deleted entry repeats a name")];
+            self.flag(path, Problem::NameForm, data.block_at(slot.offset), rules);
+        }
     }
 
     fn check_slot(&mut self, holder: Holder<'_>, slot: &Slot<'_>, path: Path<'_>) {
@@ -134,6 +152,8 @@ impl Walk<'_> {
         let padding = usize::from(fid.implementation_length.get());
         let name = slot.recorded_name();
         let marked = name.first().is_none_or(|&id| id == deleted_compression(id));
+        let is_wide = name.first() == Some(&deleted_compression(WIDE));
+        let least_marked = if is_wide { 9 } else { 5 };
         let write_once = self
             .disc
             .partition(place.partition)
@@ -155,8 +175,12 @@ impl Walk<'_> {
                 "its padding is not zero",
             ),
             (
-                modern && fid.is(Fid::DELETED) && !marked,
+                fid.is(Fid::DELETED) && !marked && self.disc.revision() >= UDF_2_01,
                 "it is deleted, and its name is not marked so",
+            ),
+            (
+                marked && self.disc.revision() < UDF_2_01 && (1..least_marked).contains(&name.len()),
+                "before UDF 2.01, its name is too short to be marked as deleted",
             ),
             (modern && write_once && split, "its tag lies in two blocks"),
             (

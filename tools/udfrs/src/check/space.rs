@@ -2,6 +2,7 @@
 
 //! The comparison of the blocks in use with the records of free space, and with their mirror.
 
+use super::Totals;
 use crate::{
     disc::{
         metadata::Metadata,
@@ -146,4 +147,25 @@ fn may_restore(
         block.is_some_and(|block| !other.touches(&(block..block + 1)))
             && (disc.sector(address, bad)).is_ok_and(|at| !taken.touches(&(at.0..at.0 + 1)))
     })
+}
+
+/// Warns of a block of the metadata file that is near its mirror, if the volume has room to spare.
+pub(super) fn check_mirror_distance(disc: &Disc<'_>, totals: &Totals, findings: &mut Findings) {
+    /// Near is within this fraction of the volume.
+    const SHARE: u64 = 16;
+    for (partition, own) in (0..).zip(&disc.partitions) {
+        let Some(metadata) = own.metadata().filter(|own| own.is_duplicated()) else {
+            continue;
+        };
+        let is_near = |&block: &u32| {
+            let (main, mirror) = (metadata.resolve(block, 0), metadata.resolve(block, 1));
+            let distance = main.zip(mirror).map(|(main, mirror)| main.abs_diff(mirror));
+            distance.is_some_and(|distance| u64::from(distance) < totals.blocks / SHARE)
+        };
+        let mut starts = metadata.pieces.iter().flatten().map(|piece| piece.start);
+        if let Some(block) = starts.find(is_near).filter(|_| totals.used < totals.blocks / 2) {
+            let place = BlockAddress { partition, block };
+            findings.add(Finding::new(Problem::MirrorNear, place, ""));
+        }
+    }
 }

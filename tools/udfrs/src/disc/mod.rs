@@ -322,6 +322,7 @@ impl<'a> Disc<'a> {
         Sealer {
             version: self.logical.head.tag.version.get(),
             serial: self.anchor.tag.serial.get(),
+            revision: self.revision(),
         }
     }
 

@@ -285,6 +285,8 @@ impl Disc<'_> {
         let sorted = extents.is_sorted_by_key(|extent| extent.address);
         let detail = "its extents do not ascend";
         findings.add_if(!sorted, Problem::SpaceMapForm, address, detail);
+        let detail = "it lacks even a descriptor of length 0";
+        findings.add_if(length == 0, Problem::SpaceMapForm, address, detail);
         Ok(free)
     }
 }

@@ -129,11 +129,14 @@ fn bare_entry(node: &Node, layout: &Layout, location: u32, sealer: Sealer) -> Re
         _ => Form::Long,
     };
     let [accessed, modified, changed] = node.times.map(|time| Timestamp::new(time, 0));
-    let mut entry = Entry::new(layout.extended, node.kind, form, modified);
+    // No other time should precede the creation (DCN-5153).
+    let created = Timestamp::new(node.times.into_iter().fold(node.times[0], Time::min), 0);
+    let mut entry = Entry::new(layout.extended, node.kind, form, created);
     entry.set_mode(node.mode);
     entry.change_flags(0, node.flags);
     let fields = &mut entry.fields;
     fields.accessed = accessed;
+    fields.modified = modified;
     fields.changed = changed;
     fields.base.uid = node.uid.into();
     fields.base.gid = node.gid.into();

@@ -181,6 +181,7 @@ impl Plan {
         Sealer {
             version: record::tag_version(self.layout.revision),
             serial: 0,
+            revision: self.layout.revision,
         }
     }
 

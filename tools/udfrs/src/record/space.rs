@@ -82,11 +82,12 @@ pub fn table(
 ) -> Result<Vec<(BlockAddress, Vec<u8>)>> {
     let mut blocks = Vec::new();
     let extents = table_extents(free, size);
-    let first =
+    let mut first =
         ChainLayout::of_space_table(size)?.encode(&extents, chain, &sealer, &mut |at, block| {
             blocks.push((at, block.to_vec()));
             Ok(())
         })?;
+    ChainLayout::end_space_table(&mut first)?;
     let head = SpaceEntry {
         tag: Tag::new_zeroed(),
         icb: IcbTag::new(file_type::SPACE_ENTRY, Form::Short),

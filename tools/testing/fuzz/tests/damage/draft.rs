@@ -23,6 +23,7 @@ use udfrs_fuzz::{
 pub const SEALER: Sealer = Sealer {
     version: 3,
     serial: 0,
+    revision: 0x201,
 };
 
 pub struct Draft {

@@ -263,6 +263,7 @@ fn a_vat_in_a_stored_file_is_never_the_volumes_own() {
     let sealer = udfrs_core::format::tag::Sealer {
         version: 3,
         serial: 1,
+        revision: 0x201,
     };
     for (bytes, index) in data.chunks_mut(2048).zip(0..) {
         // Later blocks allow for a writer that moves them on.

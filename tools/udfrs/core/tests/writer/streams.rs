@@ -35,6 +35,7 @@ fn patch(host: &Host, address: BlockAddress, change: impl FnOnce(&mut Entry, &Se
     let sealer = Sealer {
         version: tag.version.get(),
         serial: tag.serial.get(),
+        revision: 0x201,
     };
     change(&mut entry, &sealer);
     let mut block = vec![0; volume.medium.block_size.length()];

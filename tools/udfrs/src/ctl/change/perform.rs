@@ -64,7 +64,8 @@ fn new_file<'a>(kind: Kind, target: &'a [u8], attributes: &Attributes) -> NewFil
         mode,
         uid: owner(attributes.uid),
         gid: owner(attributes.gid),
-        now: attributes.modified,
+        // That is its creation, which no other time should precede (DCN-5153).
+        now: (attributes.modified.min(attributes.accessed)).min(attributes.changed),
         target,
         xattrs: &[],
     }
