@@ -108,7 +108,7 @@ run shell:
 	@$(vm)/show $@ "$$IMG" "$$OPTIONS"
 
 setup:
-	@$(vm)/setup kernel guest
+	@$(vm)/setup kernel guest players
 
 # A guest leaves a core idle, on which the later suites are compiled; they show any errors.
 test: setup
@@ -121,7 +121,7 @@ lint: setup
 	@$(suite) lint --names $(TESTS)
 
 test-native:
-	@$(vm)/setup extras
+	@$(vm)/setup extras players
 	@$(suite) native --names $(TESTS)
 
 test-vm: setup tools

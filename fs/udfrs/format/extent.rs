@@ -5,8 +5,9 @@
 use super::{
     address::{BlockAddress, BlockSize, Sector},
     error::{Error, ErrorKind, Result},
-    put, slice,
+    put,
     revision::UDF_2_01,
+    slice,
     tag::{id, Sealer, Tag},
     view, FromZeros, U16, U32,
 };

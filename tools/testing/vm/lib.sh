@@ -6,6 +6,10 @@
 SUITE=trixie
 PYPI_PACKAGES=(ruff udfkit)
 CRATES=(pjdfstest@0.2.2 fsx@0.3.2)
+# What judges mastered discs. They are only unpacked, so the libraries that the root lacks are named.
+PLAYER_PACKAGES=(dosfstools dvdauthor grub-efi-amd64-unsigned isolinux libbluray2 libbluray-bin
+	libdvdread8t64 libfontconfig1 libfreetype6 libmjpegutils-2.1-0t64 libmpeg2encpp-2.1-0t64
+	libmplex2-2.1-0t64 libudfread0 mjpegtools mtools ovmf syslinux-common)
 # What makes the source package, builds it and checks the result.
 BUILDER_PACKAGES=(build-essential ca-certificates cargo debhelper dh-dkms lintian python3)
 # A user's system, and what boots it with Secure Boot.
@@ -39,6 +43,7 @@ KERNEL_SERIES=${UDFRS_KERNEL:-$(cat "$chosen_series" 2>/dev/null || echo "${test
 root=$cache/root-$(digest $SUITE "${packages[@]}")
 kernel=$cache/linux-$KERNEL_SERIES
 extras=$cache/extras-$(digest "${PYPI_PACKAGES[@]}" "${CRATES[@]}")
+players=$cache/extras-$(digest $SUITE "${PLAYER_PACKAGES[@]}")
 guest_image=$cache/guest-$(digest "$root" "$extras").erofs
 bare_image=$cache/guest-$(digest "$root").erofs
 builder=$cache/root-$(digest $SUITE "${BUILDER_PACKAGES[@]}")

@@ -12,6 +12,7 @@ pub mod disc;
 pub mod finding;
 pub mod fix;
 pub mod image;
+pub mod iso9660;
 pub mod lines;
 pub mod mapfile;
 pub mod mkfs;

@@ -284,7 +284,8 @@ impl Drive {
         Ok(())
     }
 
-    fn new(mut file: File) -> io::Result<Self> {
+    /// Takes a file that is open already.
+    pub(crate) fn new(mut file: File) -> io::Result<Self> {
         let found = file.metadata()?;
         let kind = found.file_type();
         if !kind.is_file() && !kind.is_block_device() {

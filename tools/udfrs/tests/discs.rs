@@ -93,7 +93,7 @@ impl Recorder {
         let layout = Layout::new(&given.choices, BlockSize::ALL[2])?;
         let preparation = Preparation::new(&optical, &layout)?;
         let mut tree = from.map_or(Ok(Tree::empty(now)), |top| {
-            Tree::scan(top, None, None, &|_| ())
+            Tree::scan(top, Default::default())
         })?;
         if given.checksums {
             tree.add_checksums(now)?;
@@ -308,7 +308,7 @@ fn a_file_that_has_gone_does_not_cost_the_disc() {
     let (optical, now, image) = (recorder.open(), Default::default(), recorder.image());
     let choices = Arguments::parse_from(["mkfs", "-m", "dvd+rw"]).choices;
     let layout = Layout::new(&choices, BlockSize::ALL[2]).unwrap();
-    let tree = Tree::scan(top.path(), None, None, &|_| ()).unwrap();
+    let tree = Tree::scan(top.path(), Default::default()).unwrap();
     let names = Names::new(&Naming::default(), now, 0).unwrap();
     let mut plan = Plan::new(layout, names, tree, Some(SECTORS.into()), now).unwrap();
     let mut record = |area, certify| {

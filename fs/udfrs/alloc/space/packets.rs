@@ -86,7 +86,10 @@ impl Space {
     /// that has them all, or else the longest of a few.
     pub(super) fn choose_packets(&self, packets: Packets, wanted: u64) -> Option<Range<u64>> {
         let mut from = self.cursor;
-        let mut restarts = (self.floor != 0).then_some(self.floor).into_iter().chain([0]);
+        let mut restarts = (self.floor != 0)
+            .then_some(self.floor)
+            .into_iter()
+            .chain([0]);
         let (mut best, mut compared) = (0..0, 0);
         for _ in 0..PACKETS_TRIED {
             let Some(free) = self

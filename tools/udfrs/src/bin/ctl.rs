@@ -18,6 +18,7 @@ use udfrs::{
     check::Options,
     cli::{self, Progress, Size, Whereabouts},
     ctl::{
+        bridge::extract_boot_images,
         browse::Browser,
         cat::cat,
         change::{self, Add, Remove},
@@ -113,7 +114,7 @@ struct View {
 
 #[derive(clap::Subcommand)]
 enum Command {
-    /// Show the revision, state, partitions, map and sessions, and the state of a disc
+    /// Show the revision, state, partitions, map, sessions and bridge, and the state of a disc
     #[command(after_help = "Example:\n  udfrsctl info --json disc.iso")]
     Info {
         #[command(flatten)]
@@ -145,6 +146,9 @@ enum Command {
         /// Leave out xattrs, ACLs and other streams
         #[arg(long)]
         no_xattrs: bool,
+        /// Also copy the images that it boots from, into DIRECTORY/boot-images
+        #[arg(long)]
+        boot_images: bool,
         #[command(flatten)]
         view: View,
         #[command(flatten)]
@@ -401,6 +405,7 @@ impl Command {
             Self::Extract {
                 privileged,
                 no_xattrs,
+                boot_images,
                 view,
                 directory,
                 paths,
@@ -416,6 +421,11 @@ impl Command {
                 paths
                     .iter()
                     .try_for_each(|path| extractor.extract(path.as_bytes()))?;
+                if *boot_images {
+                    let image = Image::open(device, locator, view.mapfile.as_deref())?;
+                    let disc = Disc::open(&image, locator, &mut Findings::default())?;
+                    extract_boot_images(&disc, directory)?;
+                }
                 let complete = !browser.is_incomplete();
                 target.print(out, Fact::Complete(complete))?;
                 return Ok(!complete);

@@ -9,8 +9,11 @@ use serde::Serialize;
 use std::{
     fs::{self, File, Metadata},
     hash::{BuildHasher, RandomState},
-    io::{self, Write},
-    os::unix::fs::MetadataExt,
+    io::{self, IsTerminal, Write},
+    os::{
+        fd::AsFd,
+        unix::fs::{FileTypeExt, MetadataExt},
+    },
     path::PathBuf,
     process::ExitCode,
 };
@@ -19,9 +22,10 @@ use udfrs::{
     mkfs::{
         boot::{self, BootArea},
         disc::{usual_media, Preparation, Recipe},
+        filling::Filling,
         layout::{Choices, Layout, Media},
         names::{self, Names, Naming},
-        tree::{source_date, Tree},
+        tree::{source_date, Scan, Tree},
         Plan,
     },
     store::{self, Drive, Optical, Source},
@@ -38,28 +42,18 @@ Examples:
   The disc in a recorder, whatever its kind:
     mkfs.udfrs --label Photos /dev/sr0
   A Blu-ray image that is just large enough, and the same each time:
-    SOURCE_DATE_EPOCH=1700000000 mkfs.udfrs -m bd --from movie/ movie.iso";
+    SOURCE_DATE_EPOCH=1700000000 mkfs.udfrs -m bd --from movie/ movie.iso
+  A DVD-Video, straight to a burning program:
+    mkfs.udfrs -m dvd-video --from movie/ - | growisofs -dvd-compat -Z /dev/sr0=/dev/stdin";
 
 /// Make a UDF volume
 #[derive(clap::Parser)]
 #[command(name = "mkfs.udfrs", version, after_help = EXAMPLES, args_override_self = true)]
 struct Arguments {
-    /// The block device or image file
+    /// The block device or image file, or - for standard output
     device: PathBuf,
     /// The size, in blocks or such as 4G [default: the device's; for a new image, what --from needs]
     size: Option<Size>,
-    /// Fill the volume with the files in this directory
-    #[arg(long, value_name = "DIR")]
-    from: Option<PathBuf>,
-    /// Leave out the xattrs and ACLs of those files
-    #[arg(long, requires = "from")]
-    no_xattrs: bool,
-    /// Record their holes as zeros, for readers that know no holes
-    #[arg(long, requires = "from")]
-    no_holes: bool,
-    /// Record their SHA-256 sums, in the file SHA256SUMS in the root
-    #[arg(long, requires = "from")]
-    checksums: bool,
     /// Do not read a disc back after recording it
     #[arg(long)]
     no_verify: bool,
@@ -78,15 +72,6 @@ struct Arguments {
     /// What goes in the first 32 KiB [default: mbr on a whole disk or its image, else erase]
     #[arg(long, value_name = "KIND")]
     bootarea: Option<BootArea>,
-    /// The owner of the root directory; -1 for none [default: 0, or that of --from]
-    #[arg(long, value_parser = owner, allow_negative_numbers = true)]
-    uid: Option<u32>,
-    /// Its group, likewise
-    #[arg(long, value_parser = owner, allow_negative_numbers = true)]
-    gid: Option<u32>,
-    /// Its permissions, in octal [default: 0755, or those of --from]
-    #[arg(long, value_parser = mode)]
-    mode: Option<u16>,
     /// Print nothing but errors
     #[arg(short, long, conflicts_with = "json")]
     quiet: bool,
@@ -97,23 +82,11 @@ struct Arguments {
     #[arg(long)]
     utf8: bool,
     #[command(flatten)]
+    filling: Filling,
+    #[command(flatten)]
     choices: Choices,
     #[command(flatten)]
     naming: Naming,
-}
-
-fn owner(text: &str) -> Result<u32, std::num::ParseIntError> {
-    match text {
-        "-1" => Ok(NO_OWNER),
-        _ => text.parse(),
-    }
-}
-
-fn mode(text: &str) -> Result<u16, &'static str> {
-    let mode = u16::from_str_radix(text, 8)
-        .ok()
-        .filter(|&mode| mode <= 0o7777);
-    mode.ok_or("must be octal, and at most 7777")
 }
 
 /// A number that depends only on the label and on the names and times in `tree` (FNV-1a).
@@ -176,7 +149,7 @@ fn is_blank(arguments: &Arguments, image: &Drive) -> io::Result<bool> {
 /// Tells whether the volume is to fill `image`. With --from, a read-only volume or one with a VAT
 /// is sized by its files, as an old image of that kind is only as long as its own files were.
 fn fills(arguments: &Arguments, layout: &Layout, image: &Drive) -> io::Result<bool> {
-    if arguments.from.is_none() {
+    if arguments.filling.from.is_none() {
         return Ok(true);
     }
     if layout.vat {
@@ -222,16 +195,19 @@ struct JsonReport<'a> {
     layout: String,
     block_size: u32,
     blocks: u64,
+    /// The length of an image, or of the volume on a device.
+    bytes: u64,
     free_blocks: u64,
     bad_blocks: u64,
     files: u32,
     directories: u32,
     left_out: &'a [String],
+    notes: &'a [String],
     root_writable_by: String,
     written: bool,
 }
 
-fn report(arguments: &Arguments, plan: &Plan) -> io::Result<()> {
+fn report(arguments: &Arguments, plan: &Plan, out: &mut dyn Write) -> io::Result<()> {
     let (layout, name) = (&plan.layout, escape_path(&arguments.device));
     let label = escape(dstring(&plan.names.label).as_bytes());
     let uuid = escape(names::uuid(&plan.names.volume_set).as_bytes());
@@ -241,7 +217,6 @@ fn report(arguments: &Arguments, plan: &Plan) -> io::Result<()> {
         Writers::Everyone => ("everyone".into(), ""),
         Writers::Only(who) => (format!("only {who}"), " (--mode 0777 lets everyone)"),
     };
-    let mut out = io::stdout().lock();
     if arguments.json {
         let report = JsonReport {
             device: name,
@@ -251,11 +226,13 @@ fn report(arguments: &Arguments, plan: &Plan) -> io::Result<()> {
             layout: layout.describe(),
             block_size: layout.size.get(),
             blocks: plan.at.sectors,
+            bytes: image_bytes(arguments, plan),
             free_blocks: plan.free_blocks(),
             bad_blocks: plan.defects.bad.count(),
             files: plan.tree.files,
             directories: plan.tree.directories,
             left_out: &plan.left_out,
+            notes: &plan.notes,
             root_writable_by: writers,
             written: !arguments.no_write,
         };
@@ -307,7 +284,8 @@ fn plan(arguments: &Arguments, drive: Option<&Drive>, found: Option<&Metadata>) 
         "only a disc in a drive can be certified"
     );
     let mut choices = arguments.choices.clone();
-    if let Some(optical) = optical {
+    choices.iso9660 |= arguments.filling.boots();
+    if let Some(optical) = optical.filter(|_| !choices.iso9660) {
         let usual = usual_media(optical.disc(), choices.vat);
         choices.media_type.get_or_insert(usual);
     }
@@ -330,41 +308,33 @@ fn plan(arguments: &Arguments, drive: Option<&Drive>, found: Option<&Metadata>) 
     }
     let blocks = wanted.or((room != 0).then_some(room));
     ensure!(
-        blocks.is_some() || arguments.from.is_some(),
+        blocks.is_some() || arguments.filling.from.is_some(),
         "give the size of the image, such as 4G"
     );
 
     let fixed = source_date()?;
     let now = fixed.unwrap_or_else(store::now);
     let progress = Progress::new("names");
-    let mut tree = match &arguments.from {
-        Some(top) => Tree::scan(
-            top,
-            fixed,
-            found.map(|found| (found.dev(), found.ino())),
-            &|names| progress.show(names, 0),
-        )?,
-        None => Tree::empty(now),
+    let scan = Scan {
+        latest: fixed,
+        image: found.map(|found| (found.dev(), found.ino())),
+        progress: &|names| progress.show(names, 0),
+        ..Scan::default()
     };
-    if arguments.no_xattrs {
-        tree.drop_xattrs();
-    }
-    if arguments.no_holes {
-        tree.fill_holes();
-    }
-    let root = &mut tree.nodes[0];
-    root.uid = arguments.uid.unwrap_or(root.uid);
-    root.gid = arguments.gid.unwrap_or(root.gid);
-    root.mode = arguments.mode.unwrap_or(root.mode);
-    if arguments.checksums {
-        tree.add_checksums(now)?;
-    }
+    let mut notes = Vec::new();
+    let tree = arguments.filling.tree(&layout, scan, now, &mut notes)?;
     let unique = match fixed {
         Some(_) => fingerprint(&tree, &arguments.naming),
         None => RandomState::new().hash_one(()) as u32,
     };
     let names = Names::new(&arguments.naming, now, unique)?;
-    Plan::new(layout, names, tree, blocks, now)
+    let mut plan = Plan::new(layout, names, tree, blocks, now)?;
+    plan.notes.append(&mut notes);
+    if optical.is_none() && !arguments.quiet {
+        plan.notes
+            .extend(plan.windows_notes(device.map(|_| sector)));
+    }
+    Ok(plan)
 }
 
 fn record(arguments: &Arguments, plan: &mut Plan, optical: &Optical) -> Result<()> {
@@ -391,17 +361,29 @@ fn record(arguments: &Arguments, plan: &mut Plan, optical: &Optical) -> Result<(
     Ok(())
 }
 
-fn write(arguments: &Arguments, plan: &Plan, drive: Option<Drive>) -> Result<()> {
-    let mut drive = drive.map_or_else(|| Drive::open_writable(&arguments.device), Ok)?;
-    let found = drive.file().metadata()?;
-    let is_disk = plan.layout.media == Media::Hd
-        && !plan.layout.vat
-        && (found.is_file() || !is_partition(&found));
-    let area = arguments.bootarea.unwrap_or(if is_disk {
+/// What goes before a volume that `is_alone` on its disk, or not.
+fn boot_area(arguments: &Arguments, plan: &Plan, is_alone: bool) -> BootArea {
+    let is_disk = plan.layout.media == Media::Hd && !plan.layout.vat && is_alone;
+    (arguments.bootarea).unwrap_or(if is_disk {
         BootArea::Mbr
     } else {
         BootArea::Erase
-    });
+    })
+}
+
+fn image_bytes(arguments: &Arguments, plan: &Plan) -> u64 {
+    // Zeros after a VAT are the room for recording more.
+    let is_for_burning = arguments.filling.from.is_some() && arguments.size.is_none();
+    if plan.layout.vat && !plan.layout.closed && !is_for_burning {
+        return plan.layout.size.bytes(plan.at.sectors);
+    }
+    plan.bytes()
+}
+
+fn write(arguments: &Arguments, plan: &Plan, drive: Option<Drive>) -> Result<()> {
+    let mut drive = drive.map_or_else(|| Drive::open_writable(&arguments.device), Ok)?;
+    let found = drive.file().metadata()?;
+    let area = boot_area(arguments, plan, found.is_file() || !is_partition(&found));
     let is_read_only = plan.layout.access == access::READ_ONLY;
     // An older volume that reached to the end of the file leaves nothing else there to keep.
     let was_longer = boot::erase_old_anchors(&drive, plan.bytes()).context("cannot write")?;
@@ -411,14 +393,7 @@ fn write(arguments: &Arguments, plan: &Plan, drive: Option<Drive>) -> Result<()>
     if found.is_file() && (has_own_length || covers_all) {
         // Nothing of an old image shows through, so the same input gives the same bytes.
         drive.resize(area.kept())?;
-        // Zeros after a VAT are the room for recording more.
-        let is_for_burning = arguments.from.is_some() && arguments.size.is_none();
-        let has_room = plan.layout.vat && !plan.layout.closed && !is_for_burning;
-        drive.resize(if has_room {
-            plan.layout.size.bytes(plan.at.sectors)
-        } else {
-            plan.bytes()
-        })?;
+        drive.resize(image_bytes(arguments, plan))?;
     }
     let progress = Progress::new("blocks");
     plan.write(&drive, area, &|done, total| progress.show(done, total))?;
@@ -429,21 +404,50 @@ fn write(arguments: &Arguments, plan: &Plan, drive: Option<Drive>) -> Result<()>
     Ok(())
 }
 
-fn make(arguments: &Arguments) -> Result<Plan> {
-    let drive = open_existing(arguments)?;
-    let found = drive
-        .as_ref()
-        .map(|drive| drive.file().metadata())
-        .transpose()?;
+/// Opens what the image is to be sent to, if that is standard output or a pipe.
+fn open_pipe(arguments: &Arguments) -> Result<Option<File>> {
+    let path = &arguments.device;
+    let is_pipe = path
+        .metadata()
+        .is_ok_and(|found| found.file_type().is_fifo());
+    if path.as_os_str() != "-" && !is_pipe {
+        return Ok(None);
+    }
+    // Opening a pipe waits for its reader, so that is left out if nothing is to be written.
+    if is_pipe && !arguments.no_write {
+        return Ok(Some(File::options().write(true).open(path)?));
+    }
+    ensure!(
+        arguments.no_write || !io::stdout().is_terminal(),
+        "an image cannot go to a terminal"
+    );
+    Ok(Some(io::stdout().as_fd().try_clone_to_owned()?.into()))
+}
+
+fn make(arguments: &Arguments, pipe: Option<File>) -> Result<Plan> {
+    let drive = if pipe.is_some() {
+        None
+    } else {
+        open_existing(arguments)?
+    };
+    let file = pipe.as_ref().or(drive.as_ref().map(Drive::file));
+    let found = file.map(File::metadata).transpose()?;
     let mut plan = plan(arguments, drive.as_ref(), found.as_ref())?;
     // Warn before a write-once disc is recorded, while the user can still stop.
-    for line in &plan.left_out {
+    for line in plan.left_out.iter().chain(&plan.notes) {
         let _ = writeln!(io::stderr(), "mkfs.udfrs: {line}");
     }
     if arguments.no_write {
         return Ok(plan);
     }
-    if let Some(optical) = drive.as_ref().and_then(Drive::optical) {
+    if let Some(mut pipe) = pipe {
+        let image = (
+            image_bytes(arguments, &plan),
+            boot_area(arguments, &plan, true),
+        );
+        let progress = Progress::new("blocks");
+        plan.send(&mut pipe, image, &|done, total| progress.show(done, total))?;
+    } else if let Some(optical) = drive.as_ref().and_then(Drive::optical) {
         record(arguments, &mut plan, optical)?;
     } else {
         let is_new = drive.is_none();
@@ -457,9 +461,15 @@ fn make(arguments: &Arguments) -> Result<Plan> {
 }
 
 fn run(arguments: Arguments) -> Result<u8> {
-    let plan = make(&arguments).with_context(|| escape_path(&arguments.device))?;
+    let name = || escape_path(&arguments.device);
+    let pipe = open_pipe(&arguments).with_context(name)?;
+    let mut out: Box<dyn Write> = match pipe {
+        Some(_) if !arguments.no_write => Box::new(io::stderr()),
+        _ => Box::new(io::stdout()),
+    };
+    let plan = make(&arguments, pipe).with_context(name)?;
     if !arguments.quiet {
-        report(&arguments, &plan)?;
+        report(&arguments, &plan, &mut out)?;
     }
     ensure!(
         plan.left_out.is_empty(),

@@ -179,7 +179,12 @@ impl Walk<'_> {
         let [accessed, modified, changed, created] = times.map(Timestamp::time);
         let is_made_up = self.disc.is_mastered() || created == modified;
         let is_late = entry.is_extended() && accessed.min(modified).min(changed) < created;
-        self.flag(path, Problem::TimeOrder, place, [(is_made_up && is_late, "")]);
+        self.flag(
+            path,
+            Problem::TimeOrder,
+            place,
+            [(is_made_up && is_late, "")],
+        );
 
         let is_stream = matches!(role, Role::Stream(_)) && !file.is_directory();
         let has_extras = fields.stream_directory.target().is_some()

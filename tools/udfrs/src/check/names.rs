@@ -179,7 +179,9 @@ impl Walk<'_> {
                 "it is deleted, and its name is not marked so",
             ),
             (
-                marked && self.disc.revision() < UDF_2_01 && (1..least_marked).contains(&name.len()),
+                marked
+                    && self.disc.revision() < UDF_2_01
+                    && (1..least_marked).contains(&name.len()),
                 "before UDF 2.01, its name is too short to be marked as deleted",
             ),
             (modern && write_once && split, "its tag lies in two blocks"),

@@ -9,7 +9,7 @@ use crate::{
 use std::collections::BTreeSet;
 use udfrs_core::{format::address::BlockAddress, media::mmc::SECTOR_SIZE};
 
-const MOVIE: &[u8] = b"BDMV";
+const MOVIE: &[u8] = b"/BDMV";
 /// No path of a movie is nearly so long.
 const LONGEST_PATH: usize = 256;
 
@@ -17,28 +17,32 @@ const LONGEST_PATH: usize = 256;
 fn is_in_line(disc: &Disc<'_>, block: BlockAddress) -> bool {
     let partition = disc.partition(block.partition).ok();
     (partition.and_then(|partition| partition.metadata())).is_none_or(|metadata| {
-        let expected = metadata.resolve(0, 0).and_then(|at| at.checked_add(block.block));
+        let expected = metadata
+            .resolve(0, 0)
+            .and_then(|at| at.checked_add(block.block));
         metadata.resolve(block.block, 0) == expected
     })
 }
 
 fn obstacle(disc: &Disc<'_>, file: &File) -> Option<&'static str> {
-    let names = disc.blocks_in(file).flatten().take_while(|_| file.is_directory());
-    let mut blocks = names.chain([file.address]).chain(file.chain.iter().copied());
+    let names = disc
+        .blocks_in(file)
+        .flatten()
+        .take_while(|_| file.is_directory());
+    let mut blocks = names
+        .chain([file.address])
+        .chain(file.chain.iter().copied());
     if file.is_directory() && file.extents.len() > 1 {
         return Some("the directory has more than one extent");
     }
     let detail = "it lies beyond the first extent of the metadata file";
-    blocks.any(|block| !is_in_line(disc, block)).then_some(detail)
+    blocks
+        .any(|block| !is_in_line(disc, block))
+        .then_some(detail)
 }
 
 /// Reports the first obstacle in the way to the files of /BDMV, if the volume has that directory.
 pub(super) fn check(disc: &Disc<'_>, root: BlockAddress, findings: &mut Findings) {
-    let children = |file: &File| -> Vec<(Vec<u8>, BlockAddress)> {
-        let directory = disc.read_directory(file);
-        let names = directory.slots().filter(|slot| slot.is_name());
-        (names.filter_map(|slot| Some((slot.name()?.to_vec(), slot.fid.icb.address())))).collect()
-    };
     let mut report = |path: &[u8], place: BlockAddress, cause: &str| {
         let detail = format!("{cause}; mkfs.udfrs -m bd --from makes a copy that they can");
         findings.add(Finding {
@@ -49,10 +53,10 @@ pub(super) fn check(disc: &Disc<'_>, root: BlockAddress, findings: &mut Findings
     let Some(top) = disc.read_file(root).ok().filter(File::is_directory) else {
         return;
     };
-    let Some((_, movie)) = children(&top).into_iter().find(|(name, _)| name == MOVIE) else {
+    let mut names = disc.children(&top, b"").into_iter();
+    let Some((path, movie)) = names.find(|(path, _)| path == MOVIE) else {
         return;
     };
-    let path = [b"/", MOVIE].concat();
     let is_sparable = disc.partitions.iter().any(|own| own.sparing().is_some());
     if disc.size.length() != SECTOR_SIZE || disc.vat.is_some() || is_sparable {
         let cause = "they need blocks of 2048 bytes, and know no VAT and no sparing";
@@ -70,8 +74,7 @@ pub(super) fn check(disc: &Disc<'_>, root: BlockAddress, findings: &mut Findings
             return report(&path, address, cause);
         }
         if file.is_directory() && path.len() < LONGEST_PATH && seen.insert(address) {
-            let below = |(name, at): (Vec<u8>, _)| ([&path[..], b"/", &name].concat(), at);
-            pending.extend(children(&file).into_iter().map(below));
+            pending.extend(disc.children(&file, &path));
         }
     }
 }

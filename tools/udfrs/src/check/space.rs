@@ -163,7 +163,10 @@ pub(super) fn check_mirror_distance(disc: &Disc<'_>, totals: &Totals, findings: 
             distance.is_some_and(|distance| u64::from(distance) < totals.blocks / SHARE)
         };
         let mut starts = metadata.pieces.iter().flatten().map(|piece| piece.start);
-        if let Some(block) = starts.find(is_near).filter(|_| totals.used < totals.blocks / 2) {
+        if let Some(block) = starts
+            .find(is_near)
+            .filter(|_| totals.used < totals.blocks / 2)
+        {
             let place = BlockAddress { partition, block };
             findings.add(Finding::new(Problem::MirrorNear, place, ""));
         }

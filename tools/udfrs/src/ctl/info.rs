@@ -2,7 +2,10 @@
 
 //! What a volume says about itself.
 
-use super::medium::{self, MediumInfo};
+use super::{
+    bridge::Bridge,
+    medium::{self, MediumInfo},
+};
 use crate::{
     cli,
     disc::{
@@ -48,6 +51,7 @@ pub struct VolumeInfo {
     partitions: Vec<PartitionInfo>,
     map: Vec<Area>,
     sessions: Vec<Session>,
+    bridge: Option<Bridge>,
 }
 
 #[derive(Serialize)]
@@ -323,6 +327,7 @@ pub fn gather(source: &dyn Source, locator: Locator) -> Result<VolumeInfo> {
         partitions,
         map: map(&disc),
         sessions: sessions(source, &disc),
+        bridge: Bridge::of(&disc),
     })
 }
 
@@ -373,6 +378,6 @@ impl VolumeInfo {
         for row in &self.sessions {
             writeln!(out, "  \"{}\": mount -o {}", row.label, row.mount_options)?;
         }
-        Ok(())
+        self.bridge.iter().try_for_each(|bridge| bridge.print(out))
     }
 }

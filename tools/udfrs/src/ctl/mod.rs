@@ -2,6 +2,7 @@
 
 //! The commands of udfrsctl.
 
+pub mod bridge;
 pub mod browse;
 pub mod cat;
 pub mod change;

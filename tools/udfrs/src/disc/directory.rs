@@ -184,6 +184,18 @@ impl Disc<'_> {
         directory
     }
 
+    /// The paths and the entries of the files in the directory `file`, which is at `path`.
+    pub fn children(&self, file: &File, path: &[u8]) -> Vec<(Vec<u8>, BlockAddress)> {
+        let child = |slot: Slot<'_>| {
+            let name = slot.name().filter(|_| slot.is_name())?;
+            Some(([path, b"/", &name].concat(), slot.fid.icb.address()))
+        };
+        self.read_directory(file)
+            .slots()
+            .filter_map(child)
+            .collect()
+    }
+
     /// Takes from the mirror each block that makes more of `directory` intact.
     fn consult_mirror(&self, directory: &mut Directory) {
         let own = directory.bytes.chunks(self.size.length());

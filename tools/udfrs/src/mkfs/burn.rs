@@ -9,19 +9,18 @@
 
 use super::{
     boot::BootArea,
-    output::Output,
+    files::Part,
+    output::{temporary, Output, Sink},
     verify::{Mismatch, Unverified},
     Plan,
 };
 use crate::{
     runs::{Run, Runs},
-    store::{Source, Store},
-    text::{escape, escape_path},
+    store::Store,
+    text::escape,
 };
 use anyhow::{Context, Result};
-use std::{
-    cell::RefCell, collections::BTreeMap, env, fs::File, io, os::unix::fs::FileExt, path::PathBuf,
-};
+use std::{collections::BTreeMap, fs::File, io, os::unix::fs::FileExt};
 use udfrs_core::{
     format::{address::Sector, descriptor::RECOGNITION_START},
     media::mmc::{Disc, Drive, WriteMode, SECTOR_SIZE},
@@ -34,29 +33,12 @@ const BATCH: u64 = 512;
 /// Sectors by their number. Those that are missing hold zeros.
 type Sectors = BTreeMap<u64, Vec<u8>>;
 
-/// A store that hands each sector written to it to a function.
-struct Sink<F>(RefCell<F>);
-
-impl<F> Source for Sink<F> {
-    fn size(&self) -> u64 {
-        u64::MAX
-    }
-
-    fn read_at(&self, _: u64, buffer: &mut [u8]) -> io::Result<()> {
-        buffer.fill(0);
-        Ok(())
-    }
-}
-
-impl<F: FnMut(u64, &[u8]) -> io::Result<()>> Store for Sink<F> {
-    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+/// A store that hands each sector written to it to `take`.
+fn by_sector(mut take: impl FnMut(u64, &[u8]) -> io::Result<()>) -> impl Store {
+    Sink::new(move |offset, bytes: &[u8]| {
         let mut sectors = (offset / SECTOR..).zip(bytes.chunks(SECTOR_SIZE));
-        sectors.try_for_each(|(sector, bytes)| self.0.borrow_mut()(sector, bytes))
-    }
-
-    fn flush(&self) -> io::Result<()> {
-        Ok(())
-    }
+        sectors.try_for_each(|(sector, bytes)| take(sector, bytes))
+    })
 }
 
 struct Burner<'a> {
@@ -166,33 +148,22 @@ impl Plan {
     /// Returns all of the volume but the data of its files.
     pub(super) fn rehearse(&self, area: BootArea) -> Result<Sectors> {
         let (mut held, data) = (Sectors::new(), self.in_partition(&self.at.data));
-        let sink = Sink(RefCell::new(|sector: u64, bytes: &[u8]| {
+        let sink = by_sector(|sector, bytes| {
             if !data.contains(&sector) {
                 held.insert(sector, bytes.to_vec());
             }
             Ok(())
-        }));
+        });
         self.write(&sink, area, &|_, _| ())?;
+        drop(sink);
         Ok(held)
     }
 
-    /// Reads the files, and gives `take` each sector of their `data`, in ascending order.
-    fn read_data(
-        &self,
-        data: &Run,
-        mut take: impl FnMut(u64, &[u8]) -> io::Result<()>,
-    ) -> Result<()> {
-        if data.is_empty() {
-            return Ok(());
-        }
-        let sink = Sink(RefCell::new(|sector: u64, bytes: &[u8]| {
-            if data.contains(&sector) {
-                take(sector, bytes)?;
-            }
-            Ok(())
-        }));
-        let mut out = Output::new(&sink, self.layout.size);
-        self.write_files(&mut out, true, &|_| ())?;
+    /// Reads the files, and gives `take` each sector of their data, in ascending order.
+    fn read_data(&self, take: impl FnMut(u64, &[u8]) -> io::Result<()>) -> Result<()> {
+        let sink = by_sector(take);
+        let mut out = Output::in_order(&sink, self.layout.size);
+        self.write_files(&mut out, Part::Data, &|_| ())?;
         out.flush()
     }
 
@@ -201,20 +172,14 @@ impl Plan {
     /// On a CD the volume is one packet, which a drive may end as soon as it runs out of data. So
     /// recording must not wait for a slow source, or for seeks among small files.
     fn spool(&self, data: &Run) -> Result<File> {
-        let directory = env::var_os("TMPDIR").map_or("/var/tmp".into(), PathBuf::from);
-        let copy = || -> Result<File> {
-            let file = tempfile::tempfile_in(&directory)?;
+        temporary(|file| {
             file.set_len((data.end - data.start) * SECTOR)?;
-            self.read_data(data, |sector, bytes| {
+            self.read_data(|sector, bytes| {
                 file.write_all_at(bytes, (sector - data.start) * SECTOR)
             })?;
             // Writeback must not compete with the recording either.
             file.sync_data()?;
             Ok(file)
-        };
-        copy().with_context(|| {
-            let directory = escape_path(&directory);
-            format!("cannot copy the files to {directory} first; TMPDIR names another place")
         })
     }
 
@@ -308,7 +273,7 @@ impl Plan {
                 burner.feed(&data, sector, &bytes).context("cannot write")?;
             }
         } else {
-            self.read_data(&data, |sector, bytes| burner.feed(&data, sector, bytes))?;
+            self.read_data(|sector, bytes| burner.feed(&data, sector, bytes))?;
         }
         let rest = std::mem::take(&mut burner.due);
         burner.record(rest).context("cannot write")?;

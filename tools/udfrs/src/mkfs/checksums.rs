@@ -47,30 +47,15 @@ impl Summer {
 }
 
 impl Tree {
-    /// Shows `visit` the path and the index of each file below the root.
-    pub(super) fn walk(&self, mut visit: impl FnMut(&[u8], usize)) {
-        let mut pending = vec![(Vec::new(), 0)];
-        while let Some((above, directory)) = pending.pop() {
-            let first_pending = pending.len();
-            for child in self.nodes[directory].children() {
-                let name = Name::decode_file_name(&child.name, &Utf8).unwrap_or(Name::EMPTY);
-                let path = [&above, &*name].concat();
-                visit(&path, child.node);
-                if self.nodes[child.node].kind == file_type::DIRECTORY {
-                    pending.push(([&path[..], b"/"].concat(), child.node));
-                }
-            }
-            pending[first_pending..].reverse();
-        }
-    }
-
     /// The text of the list. `sum_of` is asked for each file that is not empty, by its index.
     pub(super) fn checksums(&self, sum_of: impl Fn(usize) -> Sum) -> Vec<u8> {
         let mut text = Vec::new();
         self.walk(|path, index| {
             let sum = match (&self.nodes[index].content, self.nodes[index].kind) {
                 (Content::Copy(_), _) => sum_of(index),
-                (Content::Bytes(_), file_type::REGULAR) => Summer::default().finish(0),
+                (Content::Bytes(_), file_type::REGULAR | file_type::REAL_TIME) => {
+                    Summer::default().finish(0)
+                }
                 _ => return,
             };
             text.extend(sums::line(path, &sum));

@@ -274,15 +274,15 @@ impl Plan {
         Ok(())
     }
 
-    /// Writes what makes readers see the volume.
-    pub(super) fn write_anchors(&self, out: &mut Output<'_>) -> Result<()> {
+    /// Writes what makes readers see the volume. The descriptors of a `bridge` come first.
+    pub(super) fn write_anchors(&self, out: &mut Output<'_>, bridge: Vec<u8>) -> Result<()> {
         let size = self.layout.size;
         let sequences = [MAIN, self.at.reserve].map(|first| self.extent(first, SEQUENCE_SECTORS));
         for &sector in &self.at.anchors {
             let bytes = record::anchor(sequences, sector as u32, size, self.sealer())?;
             out.put(sector, &bytes)?;
         }
-        let bytes = record::recognition(size, self.layout.revision);
+        let bytes = [bridge, record::recognition(size, self.layout.revision)].concat();
         out.put(size.blocks(RECOGNITION_START), &bytes)
     }
 }

@@ -3,9 +3,12 @@
 //! Placing the files of a new volume, and writing them.
 //!
 //! All entries and directories lie together, in the order of a walk through the tree, and so
-//! does all data; streams come last in both. Listing or copying the tree therefore hardly seeks.
+//! does all data, unless a player needs another order; streams come last in both. Listing or
+//! copying the tree therefore hardly seeks.
 
 use super::{
+    arrangement::{Order, Start},
+    blu_ray::STREAM_UNIT,
     checksums::Summer,
     geometry::Demand,
     layout::{Descriptors, Layout, Media, Mirror},
@@ -49,6 +52,16 @@ pub struct Place {
     /// The data, unless it is in the entry.
     data: Option<u64>,
     size: u64,
+}
+
+/// What a pass over the files writes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Part {
+    All,
+    /// What lies in the area for data, in ascending order.
+    Data,
+    /// The rest.
+    Structures,
 }
 
 /// The virtual block of the entry with this `index`, on a volume with a VAT.
@@ -169,12 +182,19 @@ fn stretches(node: &Node, length: u64, size: BlockSize) -> Vec<(ExtentKind, Run)
     stretches
 }
 
+/// The most blocks in an extent of `node`.
+fn longest_extent(node: &Node, size: BlockSize) -> u64 {
+    let is_stream = node.kind == file_type::REAL_TIME;
+    size.longest_extent() - size.longest_extent() % if is_stream { STREAM_UNIT.into() } else { 1 }
+}
+
 /// The extents of `node`, whose data lies in order from `next` on.
 fn extents(node: &Node, length: u64, mut next: BlockAddress, size: BlockSize) -> Vec<Allocation> {
     let mut extents = Vec::new();
     for (kind, run) in stretches(node, length, size) {
         let bytes = size.bytes(run.end).min(length) - size.bytes(run.start);
-        extents.extend(record::extents(kind, next, bytes, size));
+        let longest = longest_extent(node, size);
+        extents.extend(record::extents_up_to(kind, next, bytes, longest, size));
         if kind == ExtentKind::Recorded {
             next = next + (run.end - run.start);
         }
@@ -183,7 +203,11 @@ fn extents(node: &Node, length: u64, mut next: BlockAddress, size: BlockSize) ->
 }
 
 /// Gives each file its place. Also returns the blocks among the entries that it leaves free.
-pub fn place(tree: &Tree, layout: &Layout) -> Result<(Vec<Place>, Demand, Runs)> {
+pub(super) fn place(
+    tree: &Tree,
+    layout: &Layout,
+    order: &Order,
+) -> Result<(Vec<Place>, Demand, Runs)> {
     let size = layout.size;
     let mut demand = Demand {
         home: file_set_blocks(layout),
@@ -199,10 +223,6 @@ pub fn place(tree: &Tree, layout: &Layout) -> Result<(Vec<Place>, Demand, Runs)>
             demand.home = next;
         }
         let length = match &node.content {
-            Content::Bytes(bytes) => bytes.len() as u64,
-            Content::Copy(original) => original.length,
-            Content::Checksums(length) => *length,
-            Content::Device(..) | Content::NonAllocatable => 0,
             Content::IdMapping => {
                 let names = (tree.files + tree.directories - 1) as usize;
                 id_mapping::offset_of(names) as u64
@@ -213,6 +233,7 @@ pub fn place(tree: &Tree, layout: &Layout) -> Result<(Vec<Place>, Demand, Runs)>
                     .chain(children.iter().map(|child| child.name.len()));
                 record::slot_sizes(names, size).iter().sum::<usize>() as u64
             }
+            _ => node.length(),
         };
         let entry = bare_entry(node, layout, 0, Sealer::default())?;
         let room = entry.room(size.length());
@@ -229,7 +250,7 @@ pub fn place(tree: &Tree, layout: &Layout) -> Result<(Vec<Place>, Demand, Runs)>
         if layout.descriptors != Descriptors::Embedded || length > room as u64 || stays_out {
             let (mut extents, mut blocks) = (0, 0);
             for (kind, run) in stretches(node, length, size) {
-                extents += (run.end - run.start).div_ceil(size.longest_extent());
+                extents += (run.end - run.start).div_ceil(longest_extent(node, size));
                 if kind == ExtentKind::Recorded {
                     blocks += run.end - run.start;
                 }
@@ -242,19 +263,31 @@ pub fn place(tree: &Tree, layout: &Layout) -> Result<(Vec<Place>, Demand, Runs)>
                 }
             }
             demand.home += place.chain;
-            let zone = if stays_home(node, layout) {
-                &mut demand.home
-            } else {
-                &mut demand.data
-            };
-            place.data = Some(*zone);
-            *zone = zone.saturating_add(blocks);
-            ensure!(
-                *zone <= u32::MAX.into(),
-                "the files need more blocks than UDF can count"
-            );
+            // What is not at home holds its count of blocks until it gets its place.
+            place.data = Some(blocks);
+            if stays_home(node, layout) {
+                place.data = Some(demand.home);
+                demand.home += blocks;
+            }
         }
         places.push(place);
+    }
+    for &(index, start) in order {
+        let Some(data) =
+            (places[index].data.as_mut()).filter(|_| !stays_home(&tree.nodes[index], layout))
+        else {
+            continue;
+        };
+        let first = match start {
+            Start::Next => demand.data,
+            Start::Aligned => demand.data.next_multiple_of(layout.packet.into()),
+            Start::At(block) => block,
+        };
+        demand.data = first + std::mem::replace(data, first);
+        ensure!(
+            demand.data <= u32::MAX.into(),
+            "the files need more blocks than UDF can count"
+        );
     }
     demand.virtual_blocks = virtual_block(layout, demand.home);
     Ok((places, demand, gaps))
@@ -271,6 +304,11 @@ impl Plan {
             partition: self.layout.home(),
             block: block as u32,
         }
+    }
+
+    /// The first sector of the data of the file `node`, which is no directory.
+    pub(super) fn first_sector(&self, node: usize) -> u64 {
+        self.at.partition.start + self.at.data.start + self.places[node].data.unwrap_or(0)
     }
 
     fn put_home(&self, out: &mut Output<'_>, index: u64, bytes: &[u8]) -> Result<()> {
@@ -365,14 +403,16 @@ impl Plan {
         let mut next = first.map(|first| self.at.partition.start + u64::from(first.block));
         // What fits into an entry lies in the first block.
         let runs = first.map_or_else(|| std::iter::once(0..1).collect(), |_| original.data(size));
+        let patch = self.patch_for(index);
         original.copy(runs.iter(), size, |file, piece| {
             let length = piece.end - piece.start;
-            if let (Some(sector), None) = (next, &summer) {
+            if let (Some(sector), None, None) = (next, &summer, &patch) {
                 out.copy(sector, file, original.path(), piece)?;
             } else {
                 data.resize(length as usize, 0);
                 (file.read_exact_at(&mut data, piece.start))
                     .with_context(|| escape_path(original.path()))?;
+                patch.iter().for_each(|patch| patch(&mut data));
                 if let Some(summer) = &mut summer {
                     summer.take(piece.start, &data);
                 }
@@ -413,23 +453,25 @@ impl Plan {
         paths
     }
 
-    /// Writes the file set, and tells `progress` how many blocks are done. With `data_only`, files
-    /// that lie in their entries are not read again.
+    /// Writes a `part` of the file set, and tells `progress` how many blocks are done.
     pub(super) fn write_files(
         &self,
         out: &mut Output<'_>,
-        data_only: bool,
+        part: Part,
         progress: &dyn Fn(u64),
     ) -> Result<()> {
-        self.write_file_set(out)?;
+        if part != Part::Data {
+            self.write_file_set(out)?;
+        }
         let (size, sealer) = (self.layout.size, self.sealer());
-        let mut copied = 0;
-        for (index, (node, place)) in self.tree.nodes.iter().zip(&self.places).enumerate() {
-            if data_only && place.data.is_none() {
+        let mut done = 0;
+        for &index in &self.order {
+            let (node, place) = (&self.tree.nodes[index], self.places[index]);
+            let at_home = stays_home(node, &self.layout);
+            if part == Part::Data && (place.data.is_none() || at_home) {
                 continue;
             }
             let address = self.home(place.entry);
-            let at_home = stays_home(node, &self.layout);
             let first = place.data.map(|index| {
                 if at_home {
                     self.home(index)
@@ -444,10 +486,13 @@ impl Plan {
                     let location = |index: u64| first.map_or(address, |first| first + index).block;
                     record::directory(&self.links(node), location, size, sealer)?
                 }
+                Content::Copy(original) if part == Part::Structures && first.is_some() => original
+                    .copy([], size, |_, _| Ok(()))
+                    .map(|()| Vec::new())?,
                 Content::Copy(original) => {
                     self.write_copy(out, (index, original), first, |blocks| {
-                        copied += blocks;
-                        progress(place.entry + copied);
+                        done += blocks;
+                        progress(done);
                     })?
                 }
                 Content::Checksums(_) => self.sums.as_ref().map_or_else(Vec::new, |sums| {
@@ -470,7 +515,7 @@ impl Plan {
                 rest = record::set_extents(&mut entry, &extents, &chain, size, sealer)?.concat();
                 if at_home {
                     rest.extend(data);
-                } else if !data.is_empty() {
+                } else if !data.is_empty() && part != Part::Structures {
                     self.put(out, first.block.into(), &data)?;
                 }
             } else {
@@ -483,8 +528,11 @@ impl Plan {
                 entry.fields.object_size = (place.size + bytes).into();
             }
             let bytes = [record::entry_block(&entry, address, size, sealer)?, rest].concat();
-            self.put_home(out, place.entry, &bytes)?;
-            progress(place.entry + copied);
+            if part != Part::Data {
+                self.put_home(out, place.entry, &bytes)?;
+            }
+            done += size.blocks(bytes.len() as u64);
+            progress(done);
         }
         Ok(())
     }

@@ -3,20 +3,23 @@
 //! Where everything goes on a new volume.
 //!
 //! ```text
-//! recognition, main sequence, integrity, tables, anchor, spares
+//! recognition, main sequence, integrity, tables, anchor, spares, bridge
 //! partition: free space | entries and directories | data | free | mirror
 //! anchor, reserve sequence, tables, anchor
 //! ```
 //! A volume with a VAT has its reserve sequence before the first anchor, and ends with the VAT.
 
-use super::layout::{Layout, Mirror, Space, LONGEST_PACKET};
+use super::{
+    layout::{Layout, Mirror, Space, LONGEST_PACKET},
+    windows::longest_partition,
+};
 use crate::{disc::metadata::LEAST_UNIT, record};
 use std::ops::Range;
 use udfrs_core::{
     format::{
         chain::ChainLayout,
         descriptor::{access, ANCHOR_DISTANCE, RECOGNITION_START},
-        partition::VatHeader,
+        partition::{room_to_grow, VatHeader},
         U32,
     },
     media::mmc::SECTOR_SIZE,
@@ -46,6 +49,8 @@ pub struct Demand {
     pub data: u64,
     /// The entries of the VAT.
     pub virtual_blocks: u64,
+    /// For the directories of ISO 9660.
+    pub bridge: u64,
 }
 
 /// The places of what follows the partition, on a volume without a VAT.
@@ -86,6 +91,8 @@ pub struct Geometry {
     pub tables: Vec<u64>,
     /// The first sector of the spare packets.
     pub spares: u64,
+    /// The first sector of the directories of ISO 9660.
+    pub bridge: u64,
     /// The sectors of the partition.
     pub partition: Range<u64>,
     /// The record of unallocated space.
@@ -114,11 +121,13 @@ impl Geometry {
     pub fn new(layout: &Layout, demand: Demand, sectors: u64) -> Option<Self> {
         let (size, packet) = (layout.size, u64::from(layout.packet));
         let spares = ANCHOR_DISTANCE + STRIDE;
-        let start = spares + u64::from(layout.spares) * packet;
+        let bridge = spares + u64::from(layout.spares) * packet;
+        let start = bridge + demand.bridge.next_multiple_of(STRIDE);
         let mut at = Self {
             sectors,
             recorded: sectors,
             spares,
+            bridge,
             anchors: vec![ANCHOR_DISTANCE],
             ..Self::default()
         };
@@ -136,7 +145,7 @@ impl Geometry {
             at.tables = tables[..layout.tables.into()].to_vec();
             at.anchors.extend(end.anchors);
             at.reserve = end.reserve;
-            at.partition = start..end.partition;
+            at.partition = start..end.partition.min(start + longest_partition(layout));
         }
         let length = at.partition.end.checked_sub(start)?;
 
@@ -184,6 +193,13 @@ impl Geometry {
             if mirror == Mirror::Duplicate {
                 at.mirror = room.checked_sub(blocks + blank)?..room - blank;
                 room = at.mirror.start;
+            }
+            if layout.space.is_some() && size.length() == SECTOR_SIZE && demand.data != 0 {
+                let spare = room.saturating_sub(at.home.end + demand.data) / 2;
+                take(
+                    room_to_grow(blocks, length, size).min(spare) / STRIDE * STRIDE,
+                    1,
+                );
             }
         } else {
             at.home = take(demand.home, layout.separation());

@@ -33,6 +33,8 @@ pub enum Media {
     Cdrw,
     Mrw,
     Dvd,
+    #[value(name = "dvd-video")]
+    DvdVideo,
     Dvdr,
     Dvdrw,
     Dvdram,
@@ -82,7 +84,7 @@ pub enum Descriptors {
 #[derive(clap::Args, Clone, Debug, Default)]
 #[command(next_help_heading = "Layout")]
 pub struct Choices {
-    /// The medium, which sets the defaults of the options below [default: hd]
+    /// The medium, which sets the defaults of the options below [default: hd; for a bridge, dvd]
     #[arg(short, long, value_name = "TYPE")]
     pub media_type: Option<Media>,
     /// 1.02, 1.50, 2.00, 2.01, 2.50 or 2.60
@@ -122,6 +124,9 @@ pub struct Choices {
     /// Use no extended file entries
     #[arg(long)]
     pub noefe: bool,
+    /// Make a bridge: add trees of ISO 9660 and Joliet over the same data
+    #[arg(long)]
+    pub iso9660: bool,
 }
 
 /// Parses a revision, written as 2.01 or, as mkudffs also takes it, 0x0201.
@@ -162,6 +167,8 @@ pub struct Layout {
     pub extended: bool,
     /// Whether the volume is write-protected.
     pub protected: bool,
+    /// Whether it has a tree of ISO 9660 too.
+    pub bridge: bool,
 }
 
 impl Media {
@@ -176,7 +183,7 @@ impl Media {
             Self::Cdr => (UDF_2_01, WRITE_ONCE, Some(1), false),
             Self::Cdrw => (UDF_2_01, OVERWRITABLE, Some(32), true),
             Self::Mrw => (UDF_2_01, OVERWRITABLE, Some(32), false),
-            Self::Dvd => (UDF_1_02, READ_ONLY, Some(16), false),
+            Self::Dvd | Self::DvdVideo => (UDF_1_02, READ_ONLY, Some(16), false),
             Self::Dvdr => (UDF_2_00, WRITE_ONCE, Some(16), false),
             Self::Dvdrw => (UDF_2_00, OVERWRITABLE, Some(16), true),
             Self::Dvdram => (UDF_2_00, OVERWRITABLE, Some(16), false),
@@ -193,7 +200,12 @@ impl Media {
 impl Layout {
     /// Completes `choices` for a device with sectors of this size, or says why they clash.
     pub fn new(choices: &Choices, sector: BlockSize) -> Result<Self> {
-        let media = choices.media_type.unwrap_or_default();
+        let usual = if choices.iso9660 {
+            Media::Dvd
+        } else {
+            Media::Hd
+        };
+        let media = choices.media_type.unwrap_or(usual);
         let (usual, mut access, packet, sparable) = media.preset();
         let size =
             choices
@@ -279,6 +291,20 @@ impl Layout {
             spares <= MOST_SPARES,
             "there can be at most {MOST_SPARES} spare packets"
         );
+        let bridge = choices.iso9660 || media == Media::DvdVideo;
+        ensure!(
+            !bridge || (access == access::READ_ONLY && tables == 0),
+            "a bridge has to be read-only, since a change would leave ISO 9660 wrong: use -m cd, dvd or bd"
+        );
+        ensure!(
+            !bridge || (size == OPTICAL && choices.ad != Some(Descriptors::Embedded)),
+            "a bridge needs blocks of 2048 bytes, and no data in entries"
+        );
+        ensure!(
+            media != Media::DvdVideo
+                || (revision == UDF_1_02 && choices.ad != Some(Descriptors::Long)),
+            "a DVD player needs UDF 1.02, and short allocation descriptors"
+        );
         Ok(Self {
             media,
             size,
@@ -294,10 +320,12 @@ impl Layout {
             // Players expect every file to have an extent.
             descriptors: choices.ad.unwrap_or(match media.preset().1 {
                 access::READ_ONLY => Descriptors::Short,
+                _ if bridge => Descriptors::Short,
                 _ => Descriptors::Embedded,
             }),
             extended: revision >= UDF_2_00 && !choices.noefe,
             protected: choices.read_only,
+            bridge,
         })
     }
 
@@ -324,11 +352,12 @@ impl Layout {
         } else {
             "sparable"
         };
-        match self.metadata {
+        let partitions = match self.metadata {
             Some(Mirror::Duplicate) => format!("{host} with duplicated metadata"),
             Some(Mirror::Shared) => format!("{host} with metadata"),
             None if self.vat => format!("{host} with a VAT"),
             None => host.into(),
-        }
+        };
+        partitions + if self.bridge { ", and ISO 9660" } else { "" }
     }
 }

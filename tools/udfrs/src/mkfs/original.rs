@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use std::{
     ffi::OsString,
     fs::{File, Metadata},
-    io,
+    io::{self, Read},
     ops::Range,
     os::unix::fs::{MetadataExt, OpenOptionsExt},
     path::Path,
@@ -74,6 +74,19 @@ impl Original {
     /// Has its holes recorded as zeros.
     pub(crate) fn fill_holes(&mut self) {
         self.holes = Runs::default();
+    }
+
+    /// Reads all of it.
+    pub(super) fn read(&self) -> Result<Vec<u8>> {
+        self.read_start(self.length)
+    }
+
+    /// Reads as much of its first `length` bytes as it has.
+    pub(super) fn read_start(&self, length: u64) -> Result<Vec<u8>> {
+        let mut bytes = vec![0; length.min(self.length) as usize];
+        (open(self.path()).and_then(|mut file| file.read_exact(&mut bytes)))
+            .with_context(|| escape_path(self.path()))?;
+        Ok(bytes)
     }
 
     /// The blocks of the file that are not wholly in a hole.

@@ -3,11 +3,19 @@
 //! Writes that are gathered into large requests.
 
 use crate::{
-    store::{self, Store},
+    store::{self, Source, Store},
     text::escape_path,
 };
 use anyhow::{Context, Result};
-use std::{fs::File, ops::Range, os::unix::fs::FileExt, path::Path};
+use std::{
+    cell::RefCell,
+    env,
+    fs::File,
+    io,
+    ops::Range,
+    os::unix::fs::FileExt,
+    path::{Path, PathBuf},
+};
 use udfrs_core::format::address::BlockSize;
 
 /// The bytes in a request.
@@ -15,12 +23,54 @@ pub const REQUEST: usize = 1 << 20;
 /// Entries, their mirror and data each advance on their own.
 const STREAMS: usize = 3;
 
+/// A store that hands the offset and the bytes of each write to a function.
+pub struct Sink<F>(RefCell<F>);
+
+impl<F: FnMut(u64, &[u8]) -> io::Result<()>> Sink<F> {
+    pub fn new(take: F) -> Self {
+        Self(take.into())
+    }
+}
+
+impl<F> Source for Sink<F> {
+    fn size(&self) -> u64 {
+        u64::MAX
+    }
+
+    fn read_at(&self, _: u64, buffer: &mut [u8]) -> io::Result<()> {
+        buffer.fill(0);
+        Ok(())
+    }
+}
+
+impl<F: FnMut(u64, &[u8]) -> io::Result<()>> Store for Sink<F> {
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.0.borrow_mut()(offset, bytes)
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Has `fill` write to a file without a name, on a disk.
+pub fn temporary<T>(fill: impl FnOnce(File) -> Result<T>) -> Result<T> {
+    let directory = env::var_os("TMPDIR").map_or("/var/tmp".into(), PathBuf::from);
+    let file = tempfile::tempfile_in(&directory).map_err(anyhow::Error::from);
+    file.and_then(fill).with_context(|| {
+        let directory = escape_path(&directory);
+        format!("while making a first copy in {directory}, which TMPDIR can replace")
+    })
+}
+
 /// A medium, with what has yet to be written to it.
 pub struct Output<'a> {
     store: &'a dyn Store,
     size: BlockSize,
     /// Offsets and bytes, the most recently used last.
     streams: Vec<(u64, Vec<u8>)>,
+    /// Whether the store gets the bytes in the order in which they were put.
+    keeps_order: bool,
 }
 
 impl<'a> Output<'a> {
@@ -29,6 +79,15 @@ impl<'a> Output<'a> {
             store,
             size,
             streams: Vec::new(),
+            keeps_order: false,
+        }
+    }
+
+    /// The same, for a store that cannot go back.
+    pub fn in_order(store: &'a dyn Store, size: BlockSize) -> Self {
+        Self {
+            keeps_order: true,
+            ..Self::new(store, size)
         }
     }
 
@@ -50,6 +109,11 @@ impl<'a> Output<'a> {
             .iter()
             .position(|(start, held)| start + held.len() as u64 == offset);
         let mut stream = continued.map_or((offset, Vec::new()), |index| self.streams.remove(index));
+        if self.keeps_order {
+            self.streams
+                .pop()
+                .map_or(Ok(()), |earlier| self.send(earlier))?;
+        }
         add(&mut stream.1)?;
         stream
             .1

@@ -2,7 +2,7 @@
 
 //! The files that go onto a new volume.
 
-use super::{original::Original, xattrs::Xattrs};
+use super::{bridge::BootImage, original::Original, refuse, xattrs::Xattrs};
 use crate::text::escape_path;
 use anyhow::{bail, ensure, Context, Result};
 use std::{
@@ -14,7 +14,7 @@ use std::{
         ffi::OsStrExt,
         fs::{FileTypeExt, MetadataExt},
     },
-    path::Path,
+    path::{Component, Path},
 };
 use udfrs_core::format::{
     entry::{file_type, NO_OWNER},
@@ -53,6 +53,13 @@ pub struct Child {
     pub id: u64,
     /// The bits that [`Fid`] names.
     pub characteristics: u8,
+}
+
+impl Child {
+    /// The name as Linux shows it.
+    pub(super) fn shown_name(&self) -> Name {
+        Name::decode_file_name(&self.name, &Utf8).unwrap_or(Name::EMPTY)
+    }
 }
 
 /// A file of any kind.
@@ -107,7 +114,17 @@ impl Node {
         }
     }
 
-    /// Describes the file at `path`. See [`Tree::scan`] for `latest`.
+    /// The bytes in it, unless they depend on the layout.
+    pub(super) fn length(&self) -> u64 {
+        match &self.content {
+            Content::Bytes(bytes) => bytes.len() as u64,
+            Content::Copy(original) => original.length,
+            Content::Checksums(length) => *length,
+            _ => 0,
+        }
+    }
+
+    /// Describes the file at `path`. See [`Scan`] for `latest`.
     pub(crate) fn copy_of(path: &Path, found: &Metadata, latest: Option<Time>) -> Result<Self> {
         let nothing = || Content::Bytes(Vec::new());
         let numbers = || {
@@ -201,6 +218,34 @@ pub(crate) fn look_at(path: &Path, image: Option<(u64, u64)>) -> Result<Metadata
     Ok(found)
 }
 
+/// How to list a tree of the host.
+#[derive(Clone, Copy)]
+pub struct Scan<'a> {
+    /// With it, all three times of a file are its modification time, capped at this. That makes the
+    /// image reproducible.
+    pub latest: Option<Time>,
+    /// The device and inode of the image, which the tree must not hold.
+    pub image: Option<(u64, u64)>,
+    /// Tells whether to leave out the file or tree at a path.
+    pub skips: &'a dyn Fn(&Path) -> bool,
+    /// Whether each hard link becomes a file of its own.
+    pub copies_links: bool,
+    /// Is told how many names have been seen.
+    pub progress: &'a dyn Fn(u64),
+}
+
+impl Default for Scan<'_> {
+    fn default() -> Self {
+        Self {
+            latest: None,
+            image: None,
+            skips: &|_| false,
+            copies_links: false,
+            progress: &|_| (),
+        }
+    }
+}
+
 /// All the files. The root comes first, and the files of a directory stay together.
 pub struct Tree {
     /// The files.
@@ -213,6 +258,8 @@ pub struct Tree {
     pub next_id: u64,
     /// The xattrs that have yet to become streams.
     pub(super) xattrs: Vec<(usize, Xattrs)>,
+    /// The files that have yet to go into a boot catalog.
+    pub(super) boot_images: Vec<BootImage>,
 }
 
 impl Tree {
@@ -234,19 +281,13 @@ impl Tree {
             directories: 1,
             next_id: FIRST_UNIQUE_ID,
             xattrs: Vec::new(),
+            boot_images: Vec::new(),
         }
     }
 
-    /// Lists the tree at `top`, which must not hold the file with the device and inode `image`.
-    ///
-    /// With `latest`, all three times of a file are its modification time, capped at `latest`. That
-    /// makes the image reproducible.
-    pub fn scan(
-        top: &Path,
-        latest: Option<Time>,
-        image: Option<(u64, u64)>,
-        progress: &dyn Fn(u64),
-    ) -> Result<Self> {
+    /// Lists the tree at `top`. If any files cannot go onto a volume, the error names them all.
+    pub fn scan(top: &Path, how: Scan<'_>) -> Result<Self> {
+        let (latest, mut faults) = (how.latest, Vec::new());
         let found = top.metadata().with_context(|| escape_path(top))?;
         ensure!(found.is_dir(), "{}: not a directory", escape_path(top));
         let mut tree = Self::with_root(Node::copy_of(top, &found, latest)?);
@@ -257,18 +298,22 @@ impl Tree {
         let mut pending = vec![(0, top.to_path_buf())];
         while let Some((parent, directory)) = pending.pop() {
             let first_pending = pending.len();
-            for name in names_in(&directory)? {
+            let names = names_in(&directory).map_err(|error| faults.push(format!("{error:#}")));
+            for name in names.unwrap_or_default() {
                 let path = directory.join(&name);
+                if (how.skips)(&path) {
+                    continue;
+                }
                 let mut add = || {
-                    let found = look_at(&path, image)?;
+                    let found = look_at(&path, how.image)?;
                     let new = tree.nodes.len();
-                    let node = if found.nlink() > 1 && !found.is_dir() {
-                        *linked.entry((found.dev(), found.ino())).or_insert(new)
-                    } else {
-                        new
-                    };
+                    let key = (found.dev(), found.ino());
+                    let node = linked.get(&key).copied().unwrap_or(new);
                     if node == new {
                         tree.nodes.push(Node::copy_of(&path, &found, latest)?);
+                        if found.nlink() > 1 && !found.is_dir() && !how.copies_links {
+                            linked.insert(key, new);
+                        }
                         tree.xattrs
                             .extend(Xattrs::read(&path)?.map(|xattrs| (node, xattrs)));
                     }
@@ -277,12 +322,49 @@ impl Tree {
                     }
                     tree.link(parent, name.as_bytes(), node, 0)
                 };
-                add().with_context(|| escape_path(&path))?;
-                progress(tree.next_id - FIRST_UNIQUE_ID);
+                if let Err(error) = add() {
+                    faults.push(format!("{}: {error:#}", escape_path(&path)));
+                }
+                (how.progress)(tree.next_id - FIRST_UNIQUE_ID);
             }
             pending[first_pending..].reverse();
         }
+        refuse(faults)?;
         Ok(tree)
+    }
+
+    /// Shows `visit` the path and the index of each file below the root.
+    pub(super) fn walk(&self, mut visit: impl FnMut(&[u8], usize)) {
+        let mut pending = vec![(Vec::new(), 0)];
+        while let Some((above, directory)) = pending.pop() {
+            let first_pending = pending.len();
+            for child in self.nodes[directory].children() {
+                let path = [&above, &*child.shown_name()].concat();
+                visit(&path, child.node);
+                if self.nodes[child.node].kind == file_type::DIRECTORY {
+                    pending.push(([&path[..], b"/"].concat(), child.node));
+                }
+            }
+            pending[first_pending..].reverse();
+        }
+    }
+
+    /// The index of the file at `path`, which starts at the top.
+    pub(super) fn find(&self, path: &Path) -> Option<usize> {
+        let is_step =
+            |step: &Component<'_>| !matches!(step, Component::RootDir | Component::CurDir);
+        path.components()
+            .filter(is_step)
+            .try_fold(0, |above, step| {
+                let name = Name::encode_file_name(step.as_os_str().as_bytes(), &Utf8).ok()?;
+                let mut children = self.nodes[above].children().iter();
+                Some(children.find(|child| child.name == *name)?.node)
+            })
+    }
+
+    /// The index of the directory that has this `name` at the top.
+    pub(super) fn directory(&self, name: &str) -> Option<usize> {
+        (self.find(name.as_ref())).filter(|&index| self.nodes[index].kind == file_type::DIRECTORY)
     }
 
     /// Has the holes of all files recorded as zeros.

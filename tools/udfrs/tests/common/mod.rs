@@ -39,20 +39,32 @@ pub fn skip(reason: &str) {
     std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes()).unwrap();
 }
 
-/// The name and bytes of each volume that another system wrote, if they are beside the checkout.
-pub fn corpus() -> Option<impl Iterator<Item = (String, Vec<u8>)>> {
+fn corpus_directory() -> Option<PathBuf> {
     let directory = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../shared/corpus");
-    let Ok(entries) = directory.read_dir() else {
+    if !directory.is_dir() {
         skip("there is no ../shared/corpus");
         return None;
-    };
+    }
+    Some(directory)
+}
+
+/// The bytes of a volume that another system wrote, if those are beside the checkout.
+pub fn corpus_image(name: &str) -> Option<Vec<u8>> {
+    let path = corpus_directory()?.join(format!("{name}.xz"));
+    Some(run(Command::new("xz").arg("-dc").arg(path)).stdout)
+}
+
+/// The name and bytes of each of them.
+pub fn corpus() -> Option<impl Iterator<Item = (String, Vec<u8>)>> {
+    let entries = corpus_directory()?.read_dir().unwrap();
     let mut paths: Vec<PathBuf> = entries.map(|entry| entry.unwrap().path()).collect();
     paths.retain(|path| path.extension().is_some_and(|extension| extension == "xz"));
     paths.sort();
     assert!(!paths.is_empty());
     Some(paths.into_iter().map(|path| {
         let name = path.file_stem().unwrap().to_str().unwrap().to_owned();
-        (name, run(Command::new("xz").arg("-dc").arg(path)).stdout)
+        let bytes = corpus_image(&name).unwrap();
+        (name, bytes)
     }))
 }
 

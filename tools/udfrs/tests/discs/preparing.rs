@@ -338,7 +338,7 @@ fn an_old_drive_formats_with_the_old_code() {
 fn a_cd_never_waits_for_its_source() {
     let (top, recorder) = (files(), Recorder::blank(Profile::CdR));
     let (source, now) = (files(), Default::default());
-    let tree = Tree::scan(source.path(), None, None, &|_| ()).unwrap();
+    let tree = Tree::scan(source.path(), Default::default()).unwrap();
     let choices = Arguments::parse_from(["mkfs", "-m", "cdr"]).choices;
     let layout = Layout::new(&choices, BlockSize::ALL[2]).unwrap();
     let names = Names::new(&Naming::default(), now, 0).unwrap();

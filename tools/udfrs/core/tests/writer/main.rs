@@ -21,6 +21,7 @@ mod mishaps;
 mod model;
 mod orders;
 mod packets;
+mod players;
 mod preallocation;
 mod random;
 mod recorder;

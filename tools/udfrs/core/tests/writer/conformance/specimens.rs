@@ -129,7 +129,7 @@ fn fill(top: &Path) {
 pub fn make(choices: &Choices) -> (Disk, Layout) {
     let top = tempfile::tempdir().unwrap();
     fill(top.path());
-    let tree = Tree::scan(top.path(), None, None, &|_| ()).unwrap();
+    let tree = Tree::scan(top.path(), Default::default()).unwrap();
     let layout = Layout::new(choices, BlockSize::ALL[0]).unwrap();
     let mut bytes = volumes::mkfs(choices, tree, Some(SECTORS), false);
     bytes.resize(layout.size.bytes(SECTORS) as usize, 0);

@@ -1,0 +1,58 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The order of the files' data, where a player needs one.
+
+use super::{
+    blu_ray, dvd_video,
+    layout::{Layout, Media},
+    tree::{Content, Tree},
+};
+use anyhow::Result;
+
+/// Where the data of a file starts.
+#[derive(Clone, Copy)]
+pub(super) enum Start {
+    /// Right after that of the file before.
+    Next,
+    /// In the next ECC block.
+    Aligned,
+    /// At this block of the area for data.
+    At(u64),
+}
+
+/// The indices of files, in the order of their data.
+pub(super) type Order = Vec<(usize, Start)>;
+
+/// Puts all the files of `tree` in order, and adds what the user should know to `notes`.
+pub(super) fn arrange(tree: &mut Tree, layout: &Layout, notes: &mut Vec<String>) -> Result<Order> {
+    let (mut order, mut last) = (Order::new(), Order::new());
+    if layout.media == Media::DvdVideo {
+        order = dvd_video::arrange(tree)?;
+    } else if tree.directory(dvd_video::DIRECTORY).is_some() && layout.media == Media::Dvd {
+        notes.push("the tree has VIDEO_TS; a player needs -m dvd-video for that".into());
+    }
+    if tree.directory(blu_ray::DIRECTORY).is_some() {
+        if layout.media == Media::Bd {
+            last = blu_ray::arrange(tree, notes);
+        } else if layout.media == Media::Bdr {
+            notes.push(
+                "the tree has BDMV; for a player, make an image with -m bd, and burn that".into(),
+            );
+        }
+    }
+    // The list of sums can be written only after the files in it.
+    let is_list = |&index: &usize| matches!(tree.nodes[index].content, Content::Checksums(_));
+    last.extend(
+        (0..tree.nodes.len())
+            .find(is_list)
+            .map(|at| (at, Start::Next)),
+    );
+
+    let mut is_ordered = vec![false; tree.nodes.len()];
+    for &(index, _) in order.iter().chain(&last) {
+        is_ordered[index] = true;
+    }
+    let others = (0..tree.nodes.len()).filter(|&index| !is_ordered[index]);
+    order.extend(others.map(|index| (index, Start::Next)).chain(last));
+    Ok(order)
+}
