@@ -4,6 +4,7 @@
 import os
 import pathlib
 import re
+import struct
 
 from harness.checks import Skip, equal
 from harness.programs import run
@@ -20,7 +21,7 @@ def follow(t, title, home, drive=None, stick=None, status=(0,)):
     if not PAGE.exists():
         raise Skip("the manual is not installed with the tests")
     section = PAGE.read_text().partition(f"\n{title}\n")[2].partition("\n==")[0]
-    commands = re.findall(r"^    (\S.*)", section, re.MULTILINE)
+    commands = re.findall(r"^    (\S.*)", section.replace("\\\n", ""), re.MULTILINE)
     assert commands, f"no commands under {title}"
     target = t.directory()
     names = {"/mnt": target, "/dev/sr0": drive and drive.node, "/dev/sdX": stick and stick.node}
@@ -94,6 +95,58 @@ def rescue_a_scratched_disc(t):
     run("udfrsctl", "rescue", "--mapfile", "disc.map", "disc.img", "saved", cwd=home)
     equal(sorted(os.listdir(home / "saved/photos")), ["lost.jpg", "worn.jpg"])
     equal(read(home / "saved/photos/worn.jpg"), worn)
+
+
+def video_set(mark, fields):
+    """An IFO of two blocks, with big-endian numbers at the offsets of `fields`."""
+    info = bytearray(mark.ljust(4096, b"\0"))
+    for offset, number in fields.items():
+        struct.pack_into(">I", info, offset, number)
+    return info
+
+
+@test
+def master_a_video_disc(t):
+    home, drive = home_with(t, "blu-ray"), t.drive("dvd+r")
+    (home / "blu-ray/BDMV/STREAM").mkdir(parents=True)
+    (home / "blu-ray/BDMV/STREAM/00000.m2ts").write_bytes(PICTURE)
+    folder, movie = home / "dvd/VIDEO_TS", noise(40 * 2048)
+    folder.mkdir(parents=True)
+    # One title, in a set at block 32, whose VOB starts 16 blocks into that.
+    table = {2048: 1 << 16, 2060: 0x0101, 2064: 32}
+    manager = video_set(b"DVDVIDEO-VMG", {0x0C: 17, 0x1C: 1, 0x3C: 1, 0xC4: 1} | table)
+    titles = video_set(b"DVDVIDEO-VTS", {0x0C: 57, 0x1C: 1, 0xC4: 16})
+    for extension in "IFO", "BUP":
+        (folder / f"VIDEO_TS.{extension}").write_bytes(manager)
+        (folder / f"VTS_01_0.{extension}").write_bytes(titles)
+    (folder / "VTS_01_1.VOB").write_bytes(movie)
+    follow(t, "Master a video disc", home, drive=drive)
+    drive.reinsert()
+    disc = read(drive.node)
+    equal(disc.index(movie) - disc.index(manager), 48 * 2048)
+    for driver in "udf", "iso9660":
+        with t.mount(drive, driver=driver) as mount:
+            equal(read(mount / "VIDEO_TS/VTS_01_1.VOB"), movie)
+    run("udfrsctl", "verify", "blu-ray.iso", "--against", "blu-ray", cwd=home)
+
+
+@test
+def change_a_bootable_image(t):
+    tree, home = home_with(t, "sources"), t.directory()
+    loader, system = noise(4096, 1), noise(510, 2) + b"\x55\xaa" + noise(1536, 3)
+    (tree / "etfsboot.com").write_bytes(loader)
+    (tree / "efisys.bin").write_bytes(system)
+    (home / "autounattend.xml").write_text("<unattend/>")
+    boot = "-b etfsboot.com -no-emul-boot -eltorito-alt-boot -e efisys.bin -no-emul-boot".split()
+    run("genisoimage", "-udf", "-V", "My Setup", *boot, "-o", home / "installer.iso", tree)
+    follow(t, "Change a bootable image", home)
+    listed = run("xorriso", "-indev", home / "new.iso", "-report_el_torito", "plain")
+    assert "'My Setup'" in listed, listed
+    found = re.findall(r"boot img : +\d+ +(\w+) .* (\d+) +(\d+)$", listed, re.MULTILINE)
+    image = read(home / "new.iso")
+    loaded = {kind: image[int(at) * 2048 :][: int(units) * 512] for kind, units, at in found}
+    equal(loaded, {"BIOS": loader, "UEFI": system})
+    equal(run("udfrsctl", "cat", home / "new.iso", "autounattend.xml"), "<unattend/>")
 
 
 @test
