@@ -29,8 +29,9 @@ pub struct Naming<'a> {
 }
 
 impl Naming<'_> {
-    pub(crate) fn shows(&self, fid: &Fid) -> bool {
-        (self.unhide || !fid.is(Fid::HIDDEN)) && (self.undelete || !fid.is(Fid::DELETED))
+    pub(crate) fn shows(&self, slot: &Slot<'_>) -> bool {
+        (self.unhide || !slot.fid.is(Fid::HIDDEN))
+            && (!slot.fid.is(Fid::DELETED) || (self.undelete && !slot.is_filler()))
     }
 }
 
@@ -203,7 +204,7 @@ impl Cursor {
         let address = directory.address();
         while let Some(slot) = self.next_slot(directory, volume)? {
             let name = match slot.name(naming.charset) {
-                _ if !naming.shows(slot.fid) => continue,
+                _ if !naming.shows(&slot) => continue,
                 Some(name) => name,
                 None if slot.fid.is(Fid::DELETED) => continue,
                 None if slot.fid.is(Fid::PARENT) => Name::new(b"..")?,

@@ -2,7 +2,7 @@
 
 //! The deleted FIDs that fill the gaps of a directory.
 
-use super::{slots::SHORTEST_FILLER, Directory};
+use super::{slots::SHORTEST_FILLER, Directory, Slot};
 use crate::{
     commit::Stage,
     format::{
@@ -40,6 +40,18 @@ pub(super) fn encode_filler(volume: &Volume, out: &mut [u8], offset: u32, locati
     let length = if room < name.len() { room } else { UNIQUE_NAME };
     let (icb, sealer) = (LongAd::new_zeroed(), volume.sealer());
     Fid::encode(out, Fid::DELETED, icb, &name[..length], location, sealer)
+}
+
+impl Slot<'_> {
+    /// Tells whether this deleted FID has a name that [`encode_filler`] has made up.
+    pub(super) fn is_filler(&self) -> bool {
+        let name = self.bytes.get(self.fid.name_offset()..).unwrap_or(&[]);
+        self.fid.icb.target().is_none()
+            && matches!(
+                name,
+                [NARROW, 0x80..=0xff] | [NARROW, 0x80..=0xff, _, _, _, b'/', ..]
+            )
+    }
 }
 
 impl Directory {

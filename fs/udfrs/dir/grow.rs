@@ -10,7 +10,11 @@ use crate::{
     commit::Stage,
     format::{
         address::FileBlock,
-        error::{Error, ErrorKind, Result},
+        error::{
+            Error,
+            ErrorKind::{Io, NoMemory, NoSpace},
+            Result,
+        },
     },
     txn::Txn,
     volume::{extents::ExtentMap, limit, Run},
@@ -31,7 +35,7 @@ impl Directory {
         let room = size.get() - size.within(start.into()) as u32;
         let end = start + fit(need, room).unwrap_or(room.max(SHORTEST_FILLER));
         if u64::from(end) > limit::DIRECTORY_BYTES {
-            return Err(Error::new(ErrorKind::NoSpace, "the directory is too large"));
+            return Err(Error::new(NoSpace, "the directory is too large"));
         }
         self.keep_in_memory(volume, &(start.saturating_sub(1)..end))?;
         self.built_index()?.free.reserve(1)?;
@@ -42,7 +46,7 @@ impl Directory {
         if self.embedded().is_none() && self.written_at(volume, last).is_err() {
             match self.add_block_in_line(txn, last) {
                 Ok(true) => (),
-                Err(error) if error.kind != ErrorKind::NoSpace => return Err(error),
+                Err(error) if !matches!(error.kind, NoSpace | NoMemory | Io) => return Err(error),
                 _ => self.add_block(txn, last)?,
             }
         }
@@ -86,7 +90,8 @@ impl Directory {
         let headroom = if is_for_good { 0 } else { last.0 + 1 };
         self.place_blocks(txn, FileBlock(0)..last + 1, None, headroom)?;
         for block in 0..last.0 {
-            if let Some(dirty) = self.dirty_block_mut(FileBlock(block)) {
+            if let Some(dirty) = self.inode.dirty_block_mut(FileBlock(block)) {
+                self.contents.changed_blocks += u64::from(!dirty.has_changed());
                 dirty.stages.add(Stage::Fresh);
             }
         }

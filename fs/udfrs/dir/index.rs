@@ -219,8 +219,7 @@ impl Directory {
         let index = self.index(volume, naming)?;
         let (candidates, damage) = (index.names.find(index.names.hash(name)), index.damage);
         let mut cursor = Cursor::new(0);
-        let called =
-            |slot: &Slot<'_>| naming.shows(slot.fid) && slot.is_named(naming.charset, name);
+        let called = |slot: &Slot<'_>| naming.shows(slot) && slot.is_named(naming.charset, name);
         // Of FIDs with one name, the first live one counts.
         let mut best: Option<(u32, Target)> = None;
         for offset in candidates.into_iter().flatten() {

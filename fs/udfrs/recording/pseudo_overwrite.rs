@@ -12,6 +12,7 @@ use crate::{
         address::{BlockAddress, Sector},
         descriptor::PartitionDescriptor,
         error::{require, Error, Result},
+        partition::room_to_grow,
     },
     host::Vec,
     media::{
@@ -91,15 +92,25 @@ fn tracks_of_drive(
     Ok(tracks)
 }
 
-/// An image has no tracks, so the longest runs that nothing owns stand in for them.
-fn tracks_of_image(unowned: &BlockSet, start: Sector, unit: NonZeroU64) -> Result<Vec<Remainder>> {
+/// An image has no tracks, so the longest runs that nothing owns stand in for them. One that
+/// holds all the room for the `metadata` file to grow into is cut where that ends.
+fn tracks_of_image(
+    unowned: &BlockSet,
+    start: Sector,
+    unit: NonZeroU64,
+    metadata: Range<u64>,
+) -> Result<Vec<Remainder>> {
     let round_down = |block: u64| start + block / unit * unit.get();
     let mut tracks = Vec::new();
     for run in unowned.runs(u64::MAX) {
-        tracks.push(Remainder {
-            track: 0,
-            sectors: round_down(run.start + unit.get() - 1)..round_down(run.end),
-        })?;
+        let is_cut = run.start <= metadata.start && run.contains(&metadata.end);
+        let cut = if is_cut { metadata.end } else { run.end };
+        for part in [run.start..cut, cut..run.end] {
+            tracks.push(Remainder {
+                track: 0,
+                sectors: round_down(part.start + unit.get() - 1)..round_down(part.end),
+            })?;
+        }
         keep_longest(&mut tracks);
     }
     Ok(tracks)
@@ -135,7 +146,12 @@ pub(super) fn start(
 
     let tracks = match (&drive, unowned) {
         (Some(drive), _) => tracks_of_drive(drive, partition, geometry.unit)?,
-        (None, Some(unowned)) => tracks_of_image(unowned, partition.start, geometry.unit)?,
+        (None, Some(unowned)) => {
+            let (end, unit) = (metadata.ends[0], geometry.unit);
+            let room = room_to_grow(0, partition.length.into(), medium.block_size);
+            let room = end..(end + room) / unit * unit.get();
+            tracks_of_image(unowned, partition.start, unit, room)?
+        }
         (None, None) => Vec::new(),
     };
     if tracks.is_empty() {

@@ -132,6 +132,7 @@ problems! {
     NameDamaged: Damage, "UDF 2.3.4", "a directory entry has a bad CRC or checksum";
     NameTorn: Unfinished, "UDF 2.3.4", "a directory entry across two blocks has a bad CRC";
     NameForm: Deviation, "UDF 2.3.4", "irregular directory entry";
+    DeletedNameRepeats: Deviation, "UDF 2.3.4.2.1", "before UDF 2.01, a deleted entry repeats a name";
     NameInvalid: Damage, "UDF 2.1.1", "a name cannot be decoded";
     NameDuplicate: Damage, "UDF 2.3.4.6", "two entries have the same name";
     NameType: Damage, "ECMA-167 4/14.4.3", "the name's directory bit disagrees with the file";

@@ -38,6 +38,15 @@ const SECTION: u8 = 0x90;
 const LAST_SECTION: u8 = 0x91;
 const EXTENSION: u8 = 0x44;
 
+/// A field of `length` bytes with as much of `text` as fits, and then spaces.
+pub fn field(text: &str, length: usize, is_joliet: bool) -> Vec<u8> {
+    let (width, last) = if is_joliet { (2, 0xffff) } else { (1, 0x7e) };
+    let characters = text.chars().chain(std::iter::repeat(' ')).map(u32::from);
+    let units = characters.map(|own| if own > last { b'_'.into() } else { own as u16 });
+    let bytes = units.flat_map(|unit| unit.to_be_bytes().into_iter().skip(2 - width));
+    bytes.take(length).collect()
+}
+
 /// The kind of firmware that an entry is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]

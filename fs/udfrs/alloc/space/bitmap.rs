@@ -307,7 +307,7 @@ impl Bitmap {
         }
     }
 
-    /// Notes that that commit has been written.
+    /// Notes that the commit has been written.
     pub(super) fn end_commit(&mut self) {
         self.committing = false;
     }

@@ -447,7 +447,7 @@ impl Space {
 
     /// The first run from the cursor on that has `wanted` blocks, or else the longest.
     fn choose(&mut self, wanted: u64) -> Result<Range<u64>> {
-        (self.free.first_fit(self.cursor, wanted))
+        (self.free.first_fit(self.cursor.max(self.floor), wanted))
             .or_else(|| self.free.first_fit(self.floor, wanted))
             .or_else(|| self.free.first_or_longest(wanted))
             .ok_or(FULL)
@@ -628,7 +628,7 @@ impl Space {
         }
     }
 
-    /// Notes that that commit has been written.
+    /// Notes that the commit has been written.
     pub(super) fn end_commit(&mut self) {
         if let OnDisc::Bitmap(bitmap) = &mut self.on_disc {
             bitmap.end_commit();

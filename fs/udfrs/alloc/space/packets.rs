@@ -85,7 +85,7 @@ impl Space {
     /// Up to `wanted` blocks at the start of a wholly free packet: the first run from the cursor on
     /// that has them all, or else the longest of a few.
     pub(super) fn choose_packets(&self, packets: Packets, wanted: u64) -> Option<Range<u64>> {
-        let mut from = self.cursor;
+        let mut from = self.cursor.max(self.floor);
         let mut restarts = (self.floor != 0)
             .then_some(self.floor)
             .into_iter()

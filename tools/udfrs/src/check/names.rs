@@ -129,8 +129,8 @@ impl Walk<'_> {
             name.len() > 2 && earlier.is_some_and(|was_deleted| was_deleted || is_deleted)
         };
         if let Some(slot) = data.slots().find(repeats) {
-            let rules = [(true, "before UDF 2.01, a deleted entry repeats a name")];
-            self.flag(path, Problem::NameForm, data.block_at(slot.offset), rules);
+            let place = data.block_at(slot.offset);
+            self.report(path, Finding::new(Problem::DeletedNameRepeats, place, ""));
         }
     }
 

@@ -6,12 +6,9 @@ use crate::{
     disc::{file::File, Disc},
     finding::{Finding, Findings, Problem},
 };
-use std::collections::BTreeSet;
 use udfrs_core::{format::address::BlockAddress, media::mmc::SECTOR_SIZE};
 
 const MOVIE: &[u8] = b"/BDMV";
-/// No path of a movie is nearly so long.
-const LONGEST_PATH: usize = 256;
 
 /// Tells whether `block` is where it would be if the metadata file had only one extent.
 fn is_in_line(disc: &Disc<'_>, block: BlockAddress) -> bool {
@@ -43,38 +40,30 @@ fn obstacle(disc: &Disc<'_>, file: &File) -> Option<&'static str> {
 
 /// Reports the first obstacle in the way to the files of /BDMV, if the volume has that directory.
 pub(super) fn check(disc: &Disc<'_>, root: BlockAddress, findings: &mut Findings) {
-    let mut report = |path: &[u8], place: BlockAddress, cause: &str| {
-        let detail = format!("{cause}; mkfs.udfrs -m bd --from makes a copy that they can");
-        findings.add(Finding {
-            path: Some(path.into()),
-            ..Finding::new(Problem::OutOfReach, place, detail)
-        });
+    let is_in_movie = |path: &[u8]| {
+        path.strip_prefix(MOVIE)
+            .is_some_and(|rest| matches!(rest, [] | [b'/', ..]))
     };
-    let Some(top) = disc.read_file(root).ok().filter(File::is_directory) else {
-        return;
-    };
-    let mut names = disc.children(&top, b"").into_iter();
-    let Some((path, movie)) = names.find(|(path, _)| path == MOVIE) else {
+    let has_movie =
+        |path: &[u8], file: &File| (path == MOVIE && file.is_directory()).then_some(file.address);
+    let Some(movie) = disc.search(root, is_in_movie, has_movie) else {
         return;
     };
     let is_sparable = disc.partitions.iter().any(|own| own.sparing().is_some());
-    if disc.size.length() != SECTOR_SIZE || disc.vat.is_some() || is_sparable {
+    let found = if disc.size.length() != SECTOR_SIZE || disc.vat.is_some() || is_sparable {
         let cause = "they need blocks of 2048 bytes, and know no VAT and no sparing";
-        return report(&path, movie, cause);
-    }
-    if let Some(cause) = obstacle(disc, &top) {
-        return report(b"/", root, cause);
-    }
-    let (mut pending, mut seen) = (vec![(path, movie)], BTreeSet::from([root]));
-    while let Some((path, address)) = pending.pop() {
-        let Ok(file) = disc.read_file(address) else {
-            continue;
-        };
-        if let Some(cause) = obstacle(disc, &file) {
-            return report(&path, address, cause);
-        }
-        if file.is_directory() && path.len() < LONGEST_PATH && seen.insert(address) {
-            pending.extend(disc.children(&file, &path));
-        }
+        Some((MOVIE.to_vec(), movie, cause))
+    } else {
+        disc.search(root, is_in_movie, |path, file| {
+            let path = if path.is_empty() { b"/" } else { path };
+            Some((path.to_vec(), file.address, obstacle(disc, file)?))
+        })
+    };
+    if let Some((path, place, cause)) = found {
+        let detail = format!("{cause}; mkfs.udfrs -m bd --from makes a copy that they can");
+        findings.add(Finding {
+            path: Some(path),
+            ..Finding::new(Problem::OutOfReach, place, detail)
+        });
     }
 }

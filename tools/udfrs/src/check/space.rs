@@ -5,7 +5,7 @@
 use super::Totals;
 use crate::{
     disc::{
-        metadata::Metadata,
+        metadata::{Metadata, Piece},
         scan::SCAN_BLOCKS,
         space::{free_in, SpaceMap},
         Disc,
@@ -149,7 +149,7 @@ fn may_restore(
     })
 }
 
-/// Warns of a block of the metadata file that is near its mirror, if the volume has room to spare.
+/// Warns if the metadata file and its mirror have grown into each other, with room to spare.
 pub(super) fn check_mirror_distance(disc: &Disc<'_>, totals: &Totals, findings: &mut Findings) {
     /// Near is within this fraction of the volume.
     const SHARE: u64 = 16;
@@ -157,6 +157,14 @@ pub(super) fn check_mirror_distance(disc: &Disc<'_>, totals: &Totals, findings: 
         let Some(metadata) = own.metadata().filter(|own| own.is_duplicated()) else {
             continue;
         };
+        let span = |pieces: &Vec<Piece>| {
+            let starts = || pieces.iter().map(|piece| piece.block);
+            (starts().min(), starts().max())
+        };
+        let [main, mirror] = metadata.pieces.each_ref().map(span);
+        if main.1 < mirror.0 || mirror.1 < main.0 || !disc.is_overwritable() {
+            continue;
+        }
         let is_near = |&block: &u32| {
             let (main, mirror) = (metadata.resolve(block, 0), metadata.resolve(block, 1));
             let distance = main.zip(mirror).map(|(main, mirror)| main.abs_diff(mirror));

@@ -4,8 +4,9 @@
 
 use super::destination::{enter, existing, Draft};
 use crate::{
-    disc::Disc,
+    disc::{file, Disc},
     iso9660::{self, info_table, kind, BootEntry, Platform, FLOPPIES, LOAD_UNIT},
+    repair::editor::Editor,
     text::escape,
 };
 use anyhow::{ensure, Context, Result};
@@ -25,8 +26,6 @@ use udfrs_core::{
 
 /// The directory that `extract` puts the images into.
 const DIRECTORY: &str = "boot-images";
-/// The longest path of a boot image that is looked for.
-const LONGEST_PATH: usize = 1024;
 /// The blocks that are copied at once.
 const PIECE: u64 = 512;
 
@@ -47,6 +46,9 @@ struct BootImage {
     emulation: &'static str,
     block: u32,
     bytes: u64,
+    /// Without that, it has the bytes that firmware loads.
+    #[serde(skip)]
+    has_known_length: bool,
     /// The file of the UDF tree that it is.
     path: Option<String>,
 }
@@ -62,32 +64,26 @@ fn number(block: &[u8], offset: usize, length: usize) -> u64 {
 
 /// The path and the size of the files whose data starts at one of `sectors`.
 fn files_at(disc: &Disc<'_>, sectors: &BTreeSet<u64>) -> BTreeMap<u64, (String, u64)> {
-    let root = disc
-        .file_set
-        .map(|(_, set)| (Vec::new(), set.root.address()));
-    let (mut pending, mut seen) = (Vec::from_iter(root), BTreeSet::new());
     let mut found = BTreeMap::new();
-    while let Some((path, address)) = pending.pop().filter(|_| found.len() < sectors.len()) {
-        let Ok(file) = disc.read_file(address) else {
-            continue;
-        };
-        let first = (file.extents.first()).filter(|extent| extent.kind == ExtentKind::Recorded);
-        let sector = first.and_then(|extent| disc.sector(extent.address, 0).ok());
-        if file.is_directory() && path.len() < LONGEST_PATH && seen.insert(address) {
-            pending.extend(disc.children(&file, &path));
-        } else if let Some(sector) = sector.filter(|sector| sectors.contains(&sector.0)) {
-            found.insert(sector.0, (escape(&path), file.entry.size()));
+    let visit = |path: &[u8], file: &file::File| {
+        let first = (file.extents.first()).filter(|extent| extent.kind == ExtentKind::Recorded)?;
+        let sector = disc.sector(first.address, 0).ok()?.0;
+        if sectors.contains(&sector) && !file.is_directory() {
+            found
+                .entry(sector)
+                .or_insert((escape(path), file.entry.size()));
         }
+        (found.len() == sectors.len()).then_some(())
+    };
+    if let Some((_, set)) = disc.file_set {
+        disc.search(set.root.address(), |_| true, visit);
     }
     found
 }
 
-/// The length of an image that is no file. The catalog tells only how much of it firmware loads.
-fn length_of(disc: &Disc<'_>, entry: &BootEntry) -> u64 {
-    let loaded = u64::from(entry.load) * LOAD_UNIT;
-    let Ok(first) = disc.read_sectors(entry.block.into(), 1) else {
-        return loaded;
-    };
+/// The length of an image that is no file, if it tells that itself.
+fn length_of(disc: &Disc<'_>, entry: &BootEntry) -> Option<u64> {
+    let first = disc.read_sectors(entry.block.into(), 1).ok()?;
     let is_boot_sector = has(&first, (510, &[0x55, 0xaa]));
     let own = match entry.emulation {
         floppy @ 1..=3 => FLOPPIES[usize::from(floppy) - 1],
@@ -99,11 +95,7 @@ fn length_of(disc: &Disc<'_>, entry: &BootEntry) -> u64 {
         }
         _ => info_table::length(&first, entry.block).map_or(0, u64::from),
     };
-    if own == 0 {
-        loaded
-    } else {
-        own
-    }
+    (own != 0).then_some(own)
 }
 
 fn boot_images(disc: &Disc<'_>, catalog: Sector) -> Result<Vec<BootImage>> {
@@ -113,6 +105,9 @@ fn boot_images(disc: &Disc<'_>, catalog: Sector) -> Result<Vec<BootImage>> {
     let files = files_at(disc, &entries.iter().map(|own| own.block.into()).collect());
     let describe = |entry: &BootEntry| {
         let file = files.get(&entry.block.into());
+        let length = file
+            .map(|(_, size)| *size)
+            .or_else(|| length_of(disc, entry));
         BootImage {
             platform: entry.platform,
             emulation: match entry.emulation {
@@ -121,20 +116,39 @@ fn boot_images(disc: &Disc<'_>, catalog: Sector) -> Result<Vec<BootImage>> {
                 _ => "disk",
             },
             block: entry.block,
-            bytes: file.map_or_else(|| length_of(disc, entry), |(_, size)| *size),
+            bytes: length.unwrap_or(u64::from(entry.load) * LOAD_UNIT),
+            has_known_length: length.is_some(),
             path: file.map(|(path, _)| path.clone()),
         }
     };
     Ok(entries.iter().map(describe).collect())
 }
 
+/// The volume descriptors of ISO 9660, with their sectors.
+fn descriptors(disc: &Disc<'_>) -> Vec<(Sector, Vec<u8>)> {
+    let recognition = disc.recognition(disc.session).into_iter();
+    let own = recognition.filter(|(_, name)| name == b"CD001" && disc.size.length() == SECTOR_SIZE);
+    own.filter_map(|(sector, _)| Some((sector, disc.read_sectors(sector, 1).ok()?)))
+        .collect()
+}
+
+/// Gives any bridge of a volume the label `text`.
+pub(super) fn set_label(editor: &Editor<'_>, text: &str) -> Result<()> {
+    for (sector, mut block) in descriptors(&editor.disc) {
+        let is_joliet = block[0] == kind::SUPPLEMENTARY && has(&block, iso9660::JOLIET);
+        if is_joliet || block[0] == kind::PRIMARY {
+            let label = iso9660::field(text, iso9660::LABEL.len(), is_joliet);
+            block[iso9660::LABEL].copy_from_slice(&label);
+            editor.write_sectors(sector, &block)?;
+        }
+    }
+    editor.flush()
+}
+
 impl Bridge {
     /// Reads the bridge of a volume, if it has one.
     pub fn of(disc: &Disc<'_>) -> Option<Self> {
-        let recognition = disc.recognition(disc.session).into_iter();
-        let blocks = recognition.filter_map(|(sector, _)| disc.read_sectors(sector, 1).ok());
-        let is_iso = |block: &Vec<u8>| block.len() == SECTOR_SIZE && has(block, (1, b"CD001"));
-        let blocks = Vec::from_iter(blocks.filter(is_iso));
+        let blocks = Vec::from_iter(descriptors(disc).into_iter().map(|(_, block)| block));
         let find = |kind, mark| blocks.iter().find(|own| own[0] == kind && has(own, mark));
         let primary = find(kind::PRIMARY, (1, iso9660::STANDARD))?;
         let catalog = find(kind::BOOT, iso9660::EL_TORITO);
@@ -231,6 +245,13 @@ pub fn extract_boot_images(disc: &Disc<'_>, target: &Path) -> Result<()> {
             })
         };
         copy().with_context(|| format!("{DIRECTORY}/{name}"))?;
+        if !image.has_known_length {
+            let cause = "nothing tells its length, so it has only what firmware loads";
+            let _ = writeln!(
+                io::stderr(),
+                "udfrsctl: warning: {DIRECTORY}/{name}: {cause}"
+            );
+        }
     }
     Ok(())
 }

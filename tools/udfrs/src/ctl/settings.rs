@@ -84,6 +84,7 @@ pub fn set_label(store: &impl Store, locator: Locator, text: &str) -> Result<()>
     let label = Label::new(text.as_bytes(), &Utf8)?;
     let editor = edit(store, locator.into())?;
     require_unprotected(&editor.disc)?;
+    super::bridge::set_label(&editor, text)?;
     change_all(&editor, |set| label.put_in_file_set(set), &|descriptor| {
         label
             .put_in_descriptor(descriptor.id, &mut descriptor.block)

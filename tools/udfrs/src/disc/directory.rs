@@ -3,7 +3,10 @@
 //! The entries of a directory, and what can be saved of a damaged one.
 
 use super::{file::File, Disc};
-use std::ops::Range;
+use std::{
+    collections::{BTreeSet, VecDeque},
+    ops::Range,
+};
 use udfrs_core::{
     format::{
         address::{BlockAddress, BlockSize},
@@ -184,16 +187,47 @@ impl Disc<'_> {
         directory
     }
 
-    /// The paths and the entries of the files in the directory `file`, which is at `path`.
-    pub fn children(&self, file: &File, path: &[u8]) -> Vec<(Vec<u8>, BlockAddress)> {
-        let child = |slot: Slot<'_>| {
-            let name = slot.name().filter(|_| slot.is_name())?;
-            Some(([path, b"/", &name].concat(), slot.fid.icb.address()))
-        };
-        self.read_directory(file)
-            .slots()
-            .filter_map(child)
-            .collect()
+    /// Shows `visit` the path of the file at `top` and of those below it, the nearest first, until
+    /// that returns something. It goes only to the paths that are `wanted`, and gives up early on a
+    /// huge or deep tree.
+    pub fn search<T>(
+        &self,
+        top: BlockAddress,
+        wanted: impl Fn(&[u8]) -> bool,
+        mut visit: impl FnMut(&[u8], &File) -> Option<T>,
+    ) -> Option<T> {
+        const MOST_FILES: usize = 1 << 18;
+        const LONGEST_PATH: usize = 512;
+        let (mut pending, mut seen) = (VecDeque::from([(Vec::new(), top)]), BTreeSet::from([top]));
+        // Files that share no blocks cannot have more than the medium.
+        let mut blocks_left = self.sectors();
+        while let Some((path, address)) = pending.pop_front() {
+            let Ok(file) = self.read_file(address) else {
+                continue;
+            };
+            let names = if file.is_directory() {
+                file.entry.size()
+            } else {
+                0
+            };
+            let blocks = file.chain.len() as u64 + self.size.blocks(names);
+            blocks_left = blocks_left.checked_sub(blocks)?;
+            if let Some(found) = visit(&path, &file) {
+                return Some(found);
+            }
+            let directory = (names != 0).then(|| self.read_directory(&file));
+            for slot in directory.iter().flat_map(Directory::slots) {
+                let name = slot
+                    .name()
+                    .filter(|_| slot.is_name() && seen.len() < MOST_FILES);
+                let below = name.map(|name| [&path[..], b"/", &name].concat());
+                let address = slot.fid.icb.address();
+                let is_due =
+                    |own: &Vec<u8>| own.len() < LONGEST_PATH && wanted(own) && seen.insert(address);
+                pending.extend(below.filter(is_due).map(|below| (below, address)));
+            }
+        }
+        None
     }
 
     /// Takes from the mirror each block that makes more of `directory` intact.

@@ -26,9 +26,6 @@ const LONGEST_FILE: u64 = (1 << 30) - BLOCK;
 const LONGEST_IFO: u64 = 64 << 20;
 /// The blocks of a DVD with two layers.
 const MOST_BLOCKS: u64 = 4_173_824;
-/// Padding keeps a BUP out of the ECC block of its IFO, or moves a change of layers. A gap of over
-/// 128 MiB is neither.
-const MOST_PADDING: u64 = 65_536;
 const MOST_TITLE_SETS: u64 = 99;
 const MOST_TITLE_FILES: u64 = 9;
 
@@ -37,14 +34,20 @@ mod field {
     pub const LAST_BLOCK_OF_SET: usize = 0x0c;
     pub const LAST_BLOCK_OF_IFO: usize = 0x1c;
     pub const MENU_BLOCK: usize = 0xc0;
+    pub const MENU_CELLS_BLOCK: usize = 0xd8;
     /// Only in a title set.
+    pub const TITLE_CELLS_BLOCK: usize = 0xe0;
     pub const TITLES_BLOCK: usize = 0xc4;
     /// Only in the video manager.
     pub const TITLE_SETS: usize = 0x3e;
     pub const TITLE_TABLE_BLOCK: usize = 0xc4;
-    /// In that table, the bytes before the rows and in each, and the fields of a row.
+    /// In those tables: where the last byte is given, the bytes before the rows and in each.
+    pub const TABLE_END: usize = 4;
     pub const TABLE_HEADER: usize = 8;
     pub const ROW: usize = 12;
+    /// In the row of a cell, counted from the start of its VOBs.
+    pub const ROW_LAST_BLOCK: usize = 8;
+    /// In the row of a title.
     pub const ROW_TITLE_SET: usize = 6;
     pub const ROW_SET_BLOCK: usize = 8;
 }
@@ -59,6 +62,19 @@ impl Ifo {
         let bytes = self.bytes.get(offset..offset + length);
         let bytes = bytes.with_context(|| format!("{}: a table lies past its end", self.name))?;
         Ok((bytes.iter()).fold(0, |number, &byte| number << 8 | u64::from(byte)))
+    }
+
+    /// The blocks that VOBs need for the cells in the table that the field at `offset` leads to.
+    fn blocks_of_cells(&self, offset: usize) -> Result<u64> {
+        let table @ 1.. = (self.number(offset, 4)? * BLOCK) as usize else {
+            return Ok(0);
+        };
+        let bytes = self.number(table + field::TABLE_END, 4)? as usize + 1;
+        let mut rows = 0..bytes.saturating_sub(field::TABLE_HEADER) / field::ROW;
+        rows.try_fold(0, |most, row| {
+            let row = table + field::TABLE_HEADER + row * field::ROW;
+            Ok(most.max(self.number(row + field::ROW_LAST_BLOCK, 4)? + 1))
+        })
     }
 
     /// The first block of each title set that a title of this video manager is in.
@@ -184,6 +200,18 @@ impl<'a> Placer<'a> {
         Ok(())
     }
 
+    /// Fails unless the VOBs that were placed last, from `first` on, hold all the `cells` of `ifo`.
+    fn check_cells(&self, first: u64, ifo: &Ifo, cells: usize) -> Result<()> {
+        let (wanted, (name, end)) = (first + ifo.blocks_of_cells(cells)?, &self.last);
+        ensure!(
+            wanted <= *end,
+            "{DIRECTORY}/{name}: the video ends here, {} blocks before {} says; a VOB is cut short or missing",
+            wanted - end,
+            ifo.name
+        );
+        Ok(())
+    }
+
     /// Places the files of a `set` that has this `ifo`, from the block `start` on.
     fn put_set(&mut self, set: u64, start: u64, ifo: &Ifo, manager: &Ifo) -> Result<()> {
         let name = |extension| format!("{}.{extension}", stem(set));
@@ -191,24 +219,19 @@ impl<'a> Placer<'a> {
         let menu = ifo.number(field::MENU_BLOCK, 4)?;
         if menu != 0 {
             self.put(&name("VOB"), start + menu, ifo)?;
+            self.check_cells(start + menu, ifo, field::MENU_CELLS_BLOCK)?;
         }
-        for part in (1..=MOST_TITLE_FILES).filter(|_| set != 0) {
-            let name = format!("VTS_{set:02}_{part}.VOB");
-            match part {
-                1 => self.put(&name, start + ifo.number(field::TITLES_BLOCK, 4)?, ifo)?,
-                _ if self.files.contains_key(&name) => self.put(&name, self.last.1, ifo)?,
-                _ => break,
+        if set != 0 {
+            let first = start + ifo.number(field::TITLES_BLOCK, 4)?;
+            let mut names = (1..=MOST_TITLE_FILES).map(|part| format!("VTS_{set:02}_{part}.VOB"));
+            self.put(&names.next().unwrap_or_default(), first, ifo)?;
+            while let Some(name) = names.next().filter(|name| self.files.contains_key(name)) {
+                self.put(&name, self.last.1, ifo)?;
             }
+            self.check_cells(first, ifo, field::TITLE_CELLS_BLOCK)?;
         }
         let last = ifo.number(field::LAST_BLOCK_OF_SET, 4)?;
         let copy = last.saturating_sub(ifo.number(field::LAST_BLOCK_OF_IFO, 4)?);
-        ensure!(
-            set == 0 || start + copy <= self.last.1 + MOST_PADDING,
-            "{DIRECTORY}/{}: the titles end here, {} blocks before {} says; a VOB is cut short or missing",
-            self.last.0,
-            start + copy - self.last.1,
-            ifo.name
-        );
         self.put(&name("BUP"), start + copy, ifo)
     }
 }

@@ -306,6 +306,9 @@ impl Tree {
                 }
                 let mut add = || {
                     let found = look_at(&path, how.image)?;
+                    if found.is_file() && found.len() != 0 {
+                        rustix::fs::access(&path, rustix::fs::Access::READ_OK)?;
+                    }
                     let new = tree.nodes.len();
                     let key = (found.dev(), found.ino());
                     let node = linked.get(&key).copied().unwrap_or(new);

@@ -31,9 +31,9 @@ impl Link {
 /// The bytes that entries with names of these lengths take.
 ///
 /// The last entry of a block is padded to its end, so that the driver can change any entry with
-/// one write.
+/// one write. So is the very last, if no other would fit after it.
 pub fn slot_sizes(names: impl Iterator<Item = usize>, size: BlockSize) -> Vec<usize> {
-    let mut sizes: Vec<usize> = names.map(Fid::size_for).collect();
+    let mut sizes: Vec<usize> = names.chain([1]).map(Fid::size_for).collect();
     let (mut next, mut room) = (0, size.length());
     while let Some(&wanted) = sizes.get(next) {
         if wanted <= room {
@@ -48,6 +48,7 @@ pub fn slot_sizes(names: impl Iterator<Item = usize>, size: BlockSize) -> Vec<us
         sizes[next - 1] += room;
         room = size.length();
     }
+    sizes.pop();
     sizes
 }
 

@@ -26,7 +26,7 @@ fn installer(word: &str) -> Studio {
     }
     studio.put(
         "isolinux/isolinux.cfg",
-        "SERIAL 0\nINCLUDE /install.amd/menu-6.1.cfg\n",
+        "SERIAL 0\nINCLUDE /install.amd/menu-6.12.0-124.8.1.el10_1.x86_64.cfg\n",
     );
     studio.put("boot/grub/grub.cfg", "source /install.amd/grub-6.1.cfg\n");
     studio.put(".disk/info", "GRUB finds its disc by this.");
@@ -40,13 +40,16 @@ fn installer(word: &str) -> Studio {
 }
 
 fn set_word(studio: &Studio, word: &str) {
-    studio.put("install.amd/menu-6.1.cfg", format!("SAY {word}\n"));
+    studio.put(
+        "install.amd/menu-6.12.0-124.8.1.el10_1.x86_64.cfg",
+        format!("DEFAULT {word}\n"),
+    );
     studio.put("install.amd/grub-6.1.cfg", format!("echo {word}\n"));
 }
 
 fn assert_boots(studio: &Studio, is_efi: bool, word: &str) {
     let mut command = Command::new("timeout");
-    command.args("240 qemu-system-x86_64 -accel tcg -nic none -M q35 -vga none".split(' '));
+    command.args("120 qemu-system-x86_64 -accel tcg -nic none -M q35 -vga none".split(' '));
     command
         .args("-display none -serial stdio -no-reboot -cdrom".split(' '))
         .arg(&studio.image);
@@ -131,6 +134,15 @@ fn each_loader_boots_as_it_comes_and_by_itself() {
         assert!(listed.lines().any(is_listed), "{listed}");
     }
     assert!(listed.contains("boot-info-table"), "{listed}");
+    run(ctl("label", &studio.image).arg("Other"));
+    let described = studio.shell("isoinfo -d -i image; 7z l -tiso image");
+    assert_eq!(
+        String::from_utf8(described)
+            .unwrap()
+            .matches(": Other")
+            .count(),
+        2
+    );
     studio.assert_reproducible(BOTH);
 }
 

@@ -83,8 +83,8 @@ impl Studio {
     /// Asks a library in `readers.py` about the image.
     fn ask(&self, question: &str) -> serde_json::Value {
         let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/mastering/readers.py");
-        serde_json::from_slice(&self.shell(&format!("python3 '{script}' {question} image")))
-            .unwrap()
+        self.shell(&format!("python3 '{script}' {question} image answer"));
+        serde_json::from_slice(&fs::read(self.home.path().join("answer")).unwrap()).unwrap()
     }
 
     /// Asserts that another user's copy of the tree gives the same bytes, in a file or in a pipe.

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Usage: readers.py dvd|tree IMAGE. Prints as JSON what the libraries of players find in IMAGE."""
+"""Usage: readers.py dvd|tree IMAGE ANSWER. Writes as JSON what the libraries of players find."""
 
 import hashlib
 import json
@@ -70,4 +70,5 @@ def tree(image):
     return found
 
 
-print(json.dumps({"dvd": dvd, "tree": tree}[sys.argv[1]](sys.argv[2].encode())))
+with open(sys.argv[3], "w") as answer:
+    json.dump({"dvd": dvd, "tree": tree}[sys.argv[1]](sys.argv[2].encode()), answer)

@@ -11,9 +11,10 @@ use std::{
     os::unix::fs::FileExt,
     time::UNIX_EPOCH,
 };
-use udfrs::finding::Problem;
+use udfrs::{finding::Problem, record};
 use udfrs_core::format::{
-    attribute::AttributeSpace, fid::Fid, space::SpaceEntry, tag::Tag, view, view_mut,
+    address::BlockAddress, attribute::AttributeSpace, extent::Allocation, fid::Fid,
+    space::SpaceEntry, tag::Tag, view, view_mut,
 };
 
 fn sound(studio: &Studio) -> Memory {
@@ -44,23 +45,36 @@ fn a_mirror_beside_its_file_is_warned_of() {
     let studio = Studio::new();
     let memory = added(&studio, "-m bdre");
     let disc = memory.disc();
-    let metadata = disc.partitions[1].metadata().unwrap();
-    let ([main, mirror], start) = (
-        metadata.pieces.clone().map(|own| own[0]),
+    let (metadata, start) = (
+        disc.partitions[1].metadata().unwrap(),
         disc.partitions[0].sectors().start,
     );
-    let (entry, near) = (
-        start + u64::from(metadata.map.mirror.get()),
-        main.block + main.length,
-    );
-    let bytes = |block: u32| (start as usize + block as usize) * 2048;
-    (memory.bytes.borrow_mut()).copy_within(
-        bytes(mirror.block)..bytes(mirror.block + mirror.length),
-        bytes(near),
-    );
-    memory.edit(entry, 220, |block: &mut udfrs_core::format::U32| {
-        block.set(near)
-    });
+    // Each copy gains a unit, one after the other.
+    for (replica, entry) in [metadata.map.file, metadata.map.mirror]
+        .into_iter()
+        .enumerate()
+    {
+        let file = metadata.files[replica].as_ref().unwrap();
+        let address = BlockAddress {
+            partition: 0,
+            block: 1024 + 32 * (1 - replica as u32),
+        };
+        let extents = [
+            file.extents[0],
+            Allocation {
+                address,
+                bytes: 65_536,
+                ..file.extents[0]
+            },
+        ];
+        let mut grown = file.entry.with_content(&[]).unwrap();
+        grown.set_size(file.entry.size() + 65_536);
+        record::set_extents(&mut grown, &extents, &[], disc.size, disc.sealer()).unwrap();
+        let block = record::entry_block(&grown, file.address, disc.size, disc.sealer()).unwrap();
+        memory.poke(start + u64::from(entry.get()), |old| {
+            old.copy_from_slice(&block)
+        });
+    }
     assert!(memory.check().has(Problem::MirrorNear));
 }
 
@@ -157,7 +171,19 @@ fn before_2_01_no_deleted_name_is_marked_or_repeats() {
             .check()
             .findings
             .iter()
-            .any(|own| own.detail.contains(complaint)));
+            .any(|own| own.summary().contains(complaint)));
+    }
+}
+
+#[test]
+fn a_directory_of_any_length_from_mkfs_grows_in_one_extent() {
+    let (studio, more) = (Studio::new(), Studio::new());
+    (0..3).for_each(|clip| more.put(&format!("9{clip:04}.m2ts"), ""));
+    for clip in 0..40 {
+        studio.put(&format!("{clip:05}.m2ts"), "");
+        run(studio.mkfs("-m bdre").arg(&studio.image).arg("4000"));
+        run(ctl("add", &studio.image).arg(more.tree.join(".")));
+        assert!(sound(&studio).file("").extents.len() <= 1, "{clip}");
     }
 }
 

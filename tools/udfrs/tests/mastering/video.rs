@@ -9,7 +9,7 @@ use crate::{
 use serde_json::Value;
 use std::fs;
 use udfrs::{
-    disc::{Disc, Locator},
+    disc::{file::File, Disc, Locator},
     store::Drive,
     sums::{Digest, Sha256},
 };
@@ -134,6 +134,12 @@ fn a_dvd_that_breaks_a_rule_is_refused_with_the_file_and_the_rule() {
         ("mv VTS_01_1.VOB vts_01_1.vob", "vts_01_1.vob", "capitals"),
         ("rm VTS_02_0.BUP", "VTS_02_0.BUP", "missing"),
         ("rm VTS_02_0.VOB", "VTS_02_0.VOB", "missing"),
+        (
+            "truncate -s -2048 VTS_01_1.VOB",
+            "VTS_01_1.VOB",
+            "1 blocks before",
+        ),
+        ("truncate -s 0 VIDEO_TS.VOB", "VIDEO_TS.VOB", "cut short"),
         ("rm VTS_02_*", "VTS_02_0.IFO", "missing"),
         ("truncate -s 1G VTS_02_1.VOB", "VTS_02_1.VOB", "1 GiB"),
         (
@@ -175,8 +181,6 @@ fn a_dvd_that_breaks_a_rule_is_refused_with_the_file_and_the_rule() {
     }
     studio.shell("rm -r tree; mv good tree");
     studio.refuses("-m dvd-video -r 2.01", &["1.02"]);
-    shift(&studio, "VTS_02_0", &[0x0c], 500_000);
-    studio.refuses("-m dvd-video", &["VTS_02_1.VOB", "cut short or missing"]);
     shift(&studio, "VIDEO_TS", &title_rows(&studio)[2..], 1 << 30);
     studio.refuses("-m dvd-video", &["VIDEO_TS.IFO", "past the end of any DVD"]);
 }
@@ -264,17 +268,12 @@ fn a_long_stream_is_cut_between_its_units() {
     run(&mut fsck("-n --strict", &studio.image));
     let drive = Drive::open(&studio.image).unwrap();
     let disc = Disc::open(&drive, Locator::default(), &mut Default::default()).unwrap();
-    let mut file = disc
-        .read_file(disc.file_set.unwrap().1.root.address())
+    let find = |path: &[u8], file: &File| path.ends_with(b".m2ts").then(|| file.extents.clone());
+    let extents = disc
+        .search(disc.file_set.unwrap().1.root.address(), |_| true, find)
         .unwrap();
-    for name in ["/BDMV", "/STREAM", "/00000.m2ts"] {
-        let mut names = disc.children(&file, b"").into_iter();
-        file = disc
-            .read_file(names.find(|own| own.0 == name.as_bytes()).unwrap().1)
-            .unwrap();
-    }
-    assert_eq!(file.extents.len(), 2);
-    assert_eq!(file.extents[0].bytes % (3 << 16), 0);
+    assert_eq!(extents.len(), 2);
+    assert_eq!(extents[0].bytes % (3 << 16), 0);
 }
 
 #[test]

@@ -246,7 +246,7 @@ impl History {
         // A tear may leave odd bytes in a deleted entry.
         let odd = |finding: &Finding| !torn.is_empty() && finding.problem == Problem::NameForm;
         judge::none(&judge::check(disk), |f| {
-            !self.first.has(f.problem) && !odd(f)
+            judge::is_new(f, &self.first) && !odd(f)
         })
         .map_err(|finding| format!("after recovery: {finding}"))?;
         Reading::of(disk)

@@ -8,7 +8,10 @@ use crate::{
     model::{File, Id, Tree},
 };
 use std::collections::BTreeMap;
-use udfrs::{check::Report, finding::Finding};
+use udfrs::{
+    check::Report,
+    finding::{Finding, Problem},
+};
 use udfrs_core::{
     dir::Cursor,
     format::{
@@ -180,8 +183,14 @@ pub fn none(
         .map_or(Ok(()), |finding| Err(finding.to_string()))
 }
 
+/// Tells whether a session has caused `finding`, on a volume whose check was `first`. It shuffles
+/// deleted names, which are unique only in their own places.
+pub fn is_new(finding: &Finding, first: &Report) -> bool {
+    !first.has(finding.problem) && finding.problem != Problem::DeletedNameRepeats
+}
+
 /// Asserts that `disk` is closed, sound, and holds `tree`.
 pub fn assert_holds(disk: &Disk, first: &Report, tree: &Tree) {
-    none(&check(disk), |finding| !first.has(finding.problem)).unwrap();
+    none(&check(disk), |finding| is_new(finding, first)).unwrap();
     assert_eq!(Reading::of(disk).tree.differs(&tree.named()), None);
 }

@@ -16,9 +16,16 @@ use crate::{
 };
 use udfrs::{
     disc::{Disc, Locator},
+    finding::{Finding, Problem},
     mkfs::layout::Mirror,
 };
-use udfrs_core::{format::address::BlockAddress, inode::Kind};
+use udfrs_core::{
+    dir::{Cursor, Naming},
+    format::address::BlockAddress,
+    inode::Kind,
+    media::Device,
+    mount::NAMING,
+};
 use udfrs_recorder::Profile;
 
 fn extents(disk: &Disk, address: BlockAddress) -> Vec<BlockAddress> {
@@ -51,8 +58,11 @@ fn copy_movie(disk: &Disk, layout: Layout, clips: usize) {
     for directory in directories {
         assert_eq!(extents(disk, directory).len(), 1, "{layout:?}");
     }
-    // The checker follows the metadata file as such a reader does.
-    judge::none(&judge::check(disk), |_| true).unwrap();
+    // The checker follows the metadata file as such a reader does. A drive that overwrites puts
+    // the new blocks where that file would go on.
+    let is_remapped = layout.policy.record && disk.drive().is_some();
+    let matters = |finding: &Finding| !is_remapped || finding.problem != Problem::OutOfReach;
+    judge::none(&judge::check(disk), matters).unwrap();
 }
 
 #[test]
@@ -71,6 +81,35 @@ fn so_it_does_with_pseudo_overwrite() {
     let layout = layout(2048, "duplicate pow");
     let disc = discs::format(Profile::BdRPow, BLOCKS as u32, Some(Mirror::Duplicate));
     copy_movie(&disc, layout, 500);
+    copy_movie(&layout.make(BLOCKS / 4), layout, 500);
+}
+
+#[test]
+fn undelete_lists_no_name_that_was_made_up() {
+    for layout in ["-r 1.50", "-r 2.00", "-r 2.01"].map(|flags| layout(512, flags)) {
+        let mut host = Host::mount(&layout.make(400), layout.policy).unwrap();
+        let (root, names) = (
+            host.volume().root(),
+            ["a", "gone", &"long".repeat(60), "last"],
+        );
+        for name in names {
+            host.create(root, name, Kind::Regular, "").unwrap();
+        }
+        host.sync();
+        (names[..3].iter()).for_each(|name| host.unlink(root, name).unwrap());
+        host.sync();
+        let (mut cursor, mut listed) = (Cursor::new(0), Vec::new());
+        let naming = Naming {
+            undelete: true,
+            ..NAMING
+        };
+        while let Some(next) = host.with_node(root, |volume, node| {
+            cursor.next(node, volume, naming).unwrap()
+        }) {
+            listed.push(next.name.to_vec());
+        }
+        assert_eq!(listed, [&b".."[..], b"last"], "{layout:?}");
+    }
 }
 
 /// Names come, go and change places in the commits that move a directory.

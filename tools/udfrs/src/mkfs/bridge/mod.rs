@@ -90,9 +90,10 @@ impl Plan {
             "0000000000000000\0",
         );
         let [little, big] = hierarchy.tables.map(|first| (at.area + first) as u32);
-        let label = alphabet.field(&dstring(&self.names.label), iso9660::LABEL.len());
+        let field = |text: &str, length| iso9660::field(text, length, alphabet == Alphabet::Joliet);
+        let label = field(&dstring(&self.names.label), iso9660::LABEL.len());
         let fields: [(usize, &[u8]); 14] = [
-            (8, &alphabet.field("", 32)),
+            (8, &field("", 32)),
             (iso9660::LABEL.start, &label),
             (80, &both(self.at.sectors as u32)),
             (iso9660::JOLIET.0, &escape),
@@ -103,9 +104,9 @@ impl Plan {
             (148, &big.to_be_bytes()),
             (156, &hierarchy.root(&self.tree, at)),
             // The set, the publisher and the preparer; the application; three files.
-            (190, &alphabet.field("", 3 * 128)),
-            (574, &alphabet.field("MKFS.UDFRS", 128)),
-            (702, &alphabet.field("", 37).repeat(3)),
+            (190, &field("", 3 * 128)),
+            (574, &field("MKFS.UDFRS", 128)),
+            (702, &field("", 37).repeat(3)),
             // When it was made and changed, and when it expires and takes effect.
             (813, &[&now, &now, never, never].concat().into_bytes()),
             // The version of the file structure.

@@ -9,7 +9,7 @@ use std::collections::{HashMap, HashSet};
 pub(super) enum Alphabet {
     /// Capitals, digits and the underscore, with one dot in the name of a file (ECMA-119 7.5).
     Strict,
-    /// Also the signs in the names of kernels, since ISOLINUX looks for those in this tree.
+    /// Also the signs and the length of the names of kernels, since ISOLINUX looks for those in this tree.
     Relaxed,
     Joliet,
 }
@@ -17,7 +17,7 @@ pub(super) enum Alphabet {
 /// The most characters in a name, by interchange level 2.
 const LONGEST: usize = 30;
 /// Joliet promises 64, and every reader takes these.
-const LONGEST_JOLIET: usize = 103;
+const LONGEST_RELAXED: usize = 103;
 /// A longer extension is cut with the rest of a name.
 const LONGEST_EXTENSION: usize = 8;
 
@@ -49,10 +49,10 @@ impl Alphabet {
             end.push('.');
             end.extend(extension.chars().map(|own| self.translate(own)));
         }
-        let longest = if self == Self::Joliet {
-            LONGEST_JOLIET
-        } else {
+        let longest = if self == Self::Strict {
             LONGEST
+        } else {
+            LONGEST_RELAXED
         };
         let mut length = end.encode_utf16().count();
         let fits = |character: &char| {
@@ -83,7 +83,7 @@ impl Alphabet {
     }
 
     /// The bytes of `text`.
-    pub(super) fn encode(self, text: &str) -> Vec<u8> {
+    fn encode(self, text: &str) -> Vec<u8> {
         match self {
             Self::Joliet => text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
             _ => text.into(),
@@ -104,18 +104,5 @@ impl Alphabet {
         let split = name.rsplit_once('.').filter(|_| self != Self::Joliet);
         let (stem, extension) = split.unwrap_or((name, ""));
         (self.encode(stem), self.encode(extension))
-    }
-
-    /// A field of `length` bytes with as much of `text` as fits, and then spaces.
-    pub(super) fn field(self, text: &str, length: usize) -> Vec<u8> {
-        let is_fit = |own: char| own.len_utf16() == 1 && (self == Self::Joliet || own.is_ascii());
-        let characters = text.chars().map(|own| if is_fit(own) { own } else { '_' });
-        let padded: String = characters
-            .chain(std::iter::repeat(' '))
-            .take(length)
-            .collect();
-        let mut bytes = self.encode(&padded);
-        bytes.truncate(length);
-        bytes
     }
 }

@@ -155,16 +155,16 @@ fn names_are_narrow_or_wide_with_surrogate_pairs() {
 #[test]
 fn a_deleted_name_is_marked_and_leads_nowhere() {
     for image in volumes(|image| image.state == State::Changed) {
-        let is_new = image.revision >= 0x200;
-        for (path, marks, rest) in [
-            ("/a", [16, 255], &b"\x65\xe5\x67\x2c"[..]),
-            ("/b", [8, 254], b"0"),
-        ] {
-            let mut names = image.file(path).unwrap().names.iter();
-            let name = names.find(|name| name.is(bit::DELETED) && name.recorded()[1..] == *rest);
-            let name = name.unwrap();
-            assert_eq!(name.recorded()[0], marks[usize::from(is_new)]);
-            assert!(name.fid[20..36].is_zero());
+        for (path, marked) in [("/a", &b"\xff\x65\xe5\x67\x2c"[..]), ("/b", b"\xfe0")] {
+            let names = image.file(path).unwrap().names.iter();
+            let deleted = Vec::from_iter(names.filter(|name| name.is(bit::DELETED)));
+            assert!(!deleted.is_empty() && deleted.iter().all(|name| name.fid[20..36].is_zero()));
+            if image.revision >= 0x201 {
+                assert!(deleted.iter().any(|name| name.recorded() == marked));
+            } else {
+                let is_new = |name: &[u8]| name[0] == 8 && name[1..] != marked[1..];
+                assert!(deleted.iter().all(|name| is_new(name.recorded())));
+            }
         }
     }
 }
@@ -232,12 +232,13 @@ fn only_a_device_has_an_attribute_and_that_is_its_numbers() {
     for (_, file) in files(|_, file| !matches!(file.kind(), 6 | 7)) {
         assert!(file.attributes.is_empty() && file.attribute_file().is_none());
     }
-    for (_, file) in files(|_, file| matches!(file.kind(), 6 | 7)) {
+    for (image, file) in files(|_, file| matches!(file.kind(), 6 | 7)) {
+        let absent = if image.revision < 0x200 { 80 } else { UNSET };
         let space = &file.attributes;
         assert_eq!((space.u16(0), space.len()), (tag::ATTRIBUTES, 80));
         let [major, minor] = if file.kind() == 6 { [8, 17] } else { [1, 3] };
         let fields = Vec::from_iter(space[16..48].chunks(4).map(|field| field.u32(0)));
-        assert_eq!(fields, [UNSET, UNSET, 12, 1, 56, 32, major, minor]);
+        assert_eq!(fields, [absent, absent, 12, 1, 56, 32, major, minor]);
         assert_ours(&space[48..]);
     }
 }

@@ -68,7 +68,10 @@ fn the_vat_of_1_50_has_a_trailer_and_an_attribute() {
         assert_defined(image, trailer, "*UDF Virtual Alloc Tbl", LINUX);
 
         let (space, attribute) = vat.attributes.split_at(24);
-        assert_eq!([space.u32(16), space.u32(20)], [24, UNSET]);
+        assert_eq!(
+            [space.u32(16), space.u32(20)],
+            [24, vat.attributes.len() as u64]
+        );
         assert_eq!(
             [attribute.u32(0), attribute.u32(8)],
             [2048, attribute.len() as u64]

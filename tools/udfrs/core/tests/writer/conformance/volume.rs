@@ -151,7 +151,7 @@ fn every_tag_is_sealed_for_its_place() {
             assert_eq!(found.u16(6), 0, "the serial number of tag {id}");
             let wanted = match id {
                 tag::BITMAP => 8,
-                tag::CONTINUATION if image.revision < 0x200 => 8,
+                tag::CONTINUATION if image.revision < 0x201 => 8,
                 _ => found.len() - 16,
             };
             assert_eq!(covered, wanted, "the CRC length of tag {id}");
