@@ -223,6 +223,9 @@ impl<'a> PartitionMap<'a> {
     }
 }
 
+/// With pseudo-overwrite, the track for each copy of the metadata has this share of the volume free.
+pub const TRACK_SHARE: u64 = 32;
+
 /// The blocks that data should leave free after a metadata file of so many `blocks`, in a partition
 /// of this `length`. Players know only its first extent, which can then grow.
 pub fn room_to_grow(blocks: u64, length: u64, size: BlockSize) -> u64 {

@@ -12,7 +12,7 @@ use crate::{
         address::{BlockAddress, Sector},
         descriptor::PartitionDescriptor,
         error::{require, Error, Result},
-        partition::room_to_grow,
+        partition::TRACK_SHARE,
     },
     host::Vec,
     media::{
@@ -148,7 +148,7 @@ pub(super) fn start(
         (Some(drive), _) => tracks_of_drive(drive, partition, geometry.unit)?,
         (None, Some(unowned)) => {
             let (end, unit) = (metadata.ends[0], geometry.unit);
-            let room = room_to_grow(0, partition.length.into(), medium.block_size);
+            let room = u64::from(partition.length) / TRACK_SHARE;
             let room = end..(end + room) / unit * unit.get();
             tracks_of_image(unowned, partition.start, unit, room)?
         }

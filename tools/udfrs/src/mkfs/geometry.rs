@@ -3,9 +3,9 @@
 //! Where everything goes on a new volume.
 //!
 //! ```text
-//! recognition, main sequence, integrity, tables, anchor, spares, bridge
+//! recognition, main sequence, integrity, table, anchor, spares, tables, bridge
 //! partition: free space | entries and directories | data | free | mirror
-//! anchor, reserve sequence, tables, anchor
+//! anchor, reserve sequence, table, anchor
 //! ```
 //! A volume with a VAT has its reserve sequence before the first anchor, and ends with the VAT.
 
@@ -19,7 +19,7 @@ use udfrs_core::{
     format::{
         chain::ChainLayout,
         descriptor::{access, ANCHOR_DISTANCE, RECOGNITION_START},
-        partition::{room_to_grow, VatHeader},
+        partition::{room_to_grow, VatHeader, TRACK_SHARE},
         U32,
     },
     media::mmc::SECTOR_SIZE,
@@ -32,13 +32,13 @@ pub const INTEGRITY: u64 = 128;
 /// The distance between the structures outside the partition, which keeps them in different
 /// packets.
 pub const STRIDE: u64 = LONGEST_PACKET as u64;
+/// Sparing tables have to be distant (UDF 2.2.9), which the Philips verifier takes for 1,000 blocks.
+const TABLE_DISTANCE: u64 = 1024 + STRIDE;
 /// The least sectors in a track of a CD.
 const SHORTEST_TRACK: u64 = 300;
 /// A metadata partition starts out with this share of the volume free, up to [`MOST_SLACK`] bytes.
 const SLACK_SHARE: u64 = 64;
 const MOST_SLACK: u64 = 64 << 20;
-/// With pseudo-overwrite, the track for each copy of the metadata has this share of the volume free.
-const TRACK_SHARE: u64 = 32;
 
 /// The blocks that the files need.
 #[derive(Clone, Copy, Debug, Default)]
@@ -121,7 +121,13 @@ impl Geometry {
     pub fn new(layout: &Layout, demand: Demand, sectors: u64) -> Option<Self> {
         let (size, packet) = (layout.size, u64::from(layout.packet));
         let spares = ANCHOR_DISTANCE + STRIDE;
-        let bridge = spares + u64::from(layout.spares) * packet;
+        let mut bridge = spares + u64::from(layout.spares) * packet;
+        let mut tables = vec![INTEGRITY + STRIDE];
+        for index in 1..usize::from(layout.tables.max(1)) - 1 {
+            let first = (bridge.next_multiple_of(STRIDE)).max(tables[index - 1] + TABLE_DISTANCE);
+            tables.push(first);
+            bridge = first + STRIDE;
+        }
         let start = bridge + demand.bridge.next_multiple_of(STRIDE);
         let mut at = Self {
             sectors,
@@ -136,13 +142,9 @@ impl Geometry {
             at.partition = start..sectors;
         } else {
             let end = End::new(sectors)?;
-            let tables = [
-                INTEGRITY + STRIDE,
-                end.reserve + STRIDE,
-                INTEGRITY + 2 * STRIDE,
-                end.reserve + 2 * STRIDE,
-            ];
-            at.tables = tables[..layout.tables.into()].to_vec();
+            tables.insert(1, end.reserve + STRIDE);
+            tables.truncate(layout.tables.into());
+            at.tables = tables;
             at.anchors.extend(end.anchors);
             at.reserve = end.reserve;
             at.partition = start..end.partition.min(start + longest_partition(layout));

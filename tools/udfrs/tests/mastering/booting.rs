@@ -135,14 +135,9 @@ fn each_loader_boots_as_it_comes_and_by_itself() {
     }
     assert!(listed.contains("boot-info-table"), "{listed}");
     run(ctl("label", &studio.image).arg("Other"));
-    let described = studio.shell("isoinfo -d -i image; 7z l -tiso image");
-    assert_eq!(
-        String::from_utf8(described)
-            .unwrap()
-            .matches(": Other")
-            .count(),
-        2
-    );
+    studio.shell("isoinfo -d -i image | grep -x 'Volume id: Other'");
+    let joliet = &fs::read(&studio.image).unwrap()[18 * 2048..];
+    assert!(joliet[40..].starts_with(b"\0O\0t\0h\0e\0r\0 "));
     studio.assert_reproducible(BOTH);
 }
 

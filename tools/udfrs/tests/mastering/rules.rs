@@ -79,6 +79,21 @@ fn a_mirror_beside_its_file_is_warned_of() {
 }
 
 #[test]
+fn four_sparing_tables_lie_apart() {
+    let memory = added(&Studio::new(), "-m dvdrw --spartable=4");
+    let disc = memory.disc();
+    let mut tables = Vec::from_iter(
+        disc.partitions[0]
+            .sparing()
+            .unwrap()
+            .tables()
+            .map(|at| at.0),
+    );
+    tables.sort();
+    assert!(tables.len() == 4 && tables.windows(2).all(|pair| pair[1] - pair[0] > 1000));
+}
+
+#[test]
 fn an_absent_section_of_attributes_is_marked_as_the_revision_wants() {
     let studio = Studio::new();
     studio.put("node", "");

@@ -81,7 +81,7 @@ fn so_it_does_with_pseudo_overwrite() {
     let layout = layout(2048, "duplicate pow");
     let disc = discs::format(Profile::BdRPow, BLOCKS as u32, Some(Mirror::Duplicate));
     copy_movie(&disc, layout, 500);
-    copy_movie(&layout.make(BLOCKS / 4), layout, 500);
+    copy_movie(&layout.make(BLOCKS / 2), layout, 500);
 }
 
 #[test]

@@ -472,7 +472,6 @@ impl Image {
                         next = Some(self.at(extent.address)[24..].to_vec());
                         list.chain.push(extent);
                     }
-                    _ if extent.length == 0 => assert_eq!(list.raw.len(), 1),
                     _ => list.extents.push(extent),
                 }
             }

@@ -17,7 +17,9 @@ fn tables(image: &Image) -> Vec<(Tagged, List)> {
     let [unallocated, _, _, freed, _] = image.space_sets();
     let load = |set: Extent| {
         let entry = image.at(set.address);
-        let list = image.list(&entry[40..], SHORT, 0);
+        assert!(entry.len() > 40, "a table has a descriptor");
+        let is_empty = entry[40..] == [0; 8];
+        let list = image.list(if is_empty { &[] } else { &entry[40..] }, SHORT, 0);
         (entry, list)
     };
     unallocated.into_iter().chain(freed).map(load).collect()
