@@ -38,6 +38,12 @@ const SECTION: u8 = 0x90;
 const LAST_SECTION: u8 = 0x91;
 const EXTENSION: u8 = 0x44;
 
+/// The little-endian number of `length` bytes at `offset`.
+pub fn number(bytes: &[u8], offset: usize, length: usize) -> u64 {
+    let bytes = bytes[offset..][..length].iter().rev();
+    bytes.fold(0, |number, &byte| (number << 8) | u64::from(byte))
+}
+
 /// A field of `length` bytes with as much of `text` as fits, and then spaces.
 pub fn field(text: &str, length: usize, is_joliet: bool) -> Vec<u8> {
     let (width, last) = if is_joliet { (2, 0xffff) } else { (1, 0x7e) };
@@ -131,12 +137,12 @@ pub fn boot_entries(block: &[u8; SECTOR_SIZE]) -> Option<Vec<BootEntry>> {
                 entries.extend((mark == BOOTABLE).then(|| BootEntry {
                     platform,
                     emulation: row[1] & 0xf,
-                    load: u16::from_le_bytes([row[6], row[7]]),
-                    block: u32::from_le_bytes([row[8], row[9], row[10], row[11]]),
+                    load: number(row, 6, 2) as u16,
+                    block: number(row, 8, 4) as u32,
                 }));
             }
             SECTION | LAST_SECTION => {
-                (platform, left) = (Platform::of(row[1]), u16::from_le_bytes([row[2], row[3]]))
+                (platform, left) = (Platform::of(row[1]), number(row, 2, 2) as u16)
             }
             _ => break,
         }
@@ -152,8 +158,7 @@ pub mod info_table {
     const PRIMARY: u32 = 16;
 
     fn word(image: &[u8], index: usize) -> u32 {
-        let bytes = &image[BYTES.start + 4 * index..];
-        u32::from_le_bytes([bytes[0], bytes[1], bytes[2], bytes[3]])
+        super::number(image, BYTES.start + 4 * index, 4) as u32
     }
 
     /// The length that the table in `image` gives, if it has one for this `block`.
@@ -178,8 +183,7 @@ pub mod info_table {
 
     /// Fills in the table of an `image` that goes to `block`.
     pub fn fill(image: &mut [u8], block: u32) {
-        let word =
-            |bytes: &[u8]| (bytes.iter().rev()).fold(0, |word, &at| word << 8 | u32::from(at));
+        let word = |bytes: &[u8]| super::number(bytes, 0, bytes.len()) as u32;
         let checksum = image[BYTES.end..]
             .chunks(4)
             .map(word)

@@ -5,7 +5,7 @@
 use super::destination::{enter, existing, Draft};
 use crate::{
     disc::{file, Disc},
-    iso9660::{self, info_table, kind, BootEntry, Platform, FLOPPIES, LOAD_UNIT},
+    iso9660::{self, info_table, kind, number, BootEntry, Platform, FLOPPIES, LOAD_UNIT},
     repair::editor::Editor,
     text::escape,
 };
@@ -55,11 +55,6 @@ struct BootImage {
 
 fn has(block: &[u8], (offset, mark): (usize, &[u8])) -> bool {
     block[offset..].starts_with(mark)
-}
-
-fn number(block: &[u8], offset: usize, length: usize) -> u64 {
-    let bytes = block[offset..][..length].iter().rev();
-    bytes.fold(0, |number, &byte| number << 8 | u64::from(byte))
 }
 
 /// The path and the size of the files whose data starts at one of `sectors`.

@@ -61,7 +61,7 @@ impl Ifo {
     fn number(&self, offset: usize, length: usize) -> Result<u64> {
         let bytes = self.bytes.get(offset..offset + length);
         let bytes = bytes.with_context(|| format!("{}: a table lies past its end", self.name))?;
-        Ok((bytes.iter()).fold(0, |number, &byte| number << 8 | u64::from(byte)))
+        Ok((bytes.iter()).fold(0, |number, &byte| (number << 8) | u64::from(byte)))
     }
 
     /// The blocks that VOBs need for the cells in the table that the field at `offset` leads to.
