@@ -119,12 +119,23 @@ pub struct Geometry {
 impl Geometry {
     /// Lays out a volume of `sectors` sectors, if that is enough.
     pub fn new(layout: &Layout, demand: Demand, sectors: u64) -> Option<Self> {
+        let lay_out = |distance| Self::with_tables_apart(layout, demand, sectors, distance);
+        lay_out(TABLE_DISTANCE).or_else(|| lay_out(STRIDE))
+    }
+
+    /// The same, with at least this `distance` between the sparing tables before the partition.
+    fn with_tables_apart(
+        layout: &Layout,
+        demand: Demand,
+        sectors: u64,
+        distance: u64,
+    ) -> Option<Self> {
         let (size, packet) = (layout.size, u64::from(layout.packet));
         let spares = ANCHOR_DISTANCE + STRIDE;
         let mut bridge = spares + u64::from(layout.spares) * packet;
         let mut tables = vec![INTEGRITY + STRIDE];
         for index in 1..usize::from(layout.tables.max(1)) - 1 {
-            let first = (bridge.next_multiple_of(STRIDE)).max(tables[index - 1] + TABLE_DISTANCE);
+            let first = (bridge.next_multiple_of(STRIDE)).max(tables[index - 1] + distance);
             tables.push(first);
             bridge = first + STRIDE;
         }
@@ -256,7 +267,9 @@ impl Geometry {
 
     /// Lays out the smallest volume that meets `demand`.
     pub fn least(layout: &Layout, demand: Demand) -> Option<Self> {
-        let fits = |strides: u64| Self::new(layout, demand, strides * STRIDE);
+        let fits = |strides: u64| {
+            Self::with_tables_apart(layout, demand, strides * STRIDE, TABLE_DISTANCE)
+        };
         let (mut low, mut high) = (0, u64::from(u32::MAX) / STRIDE);
         while high - low > 1 {
             let middle = (low + high) / 2;
