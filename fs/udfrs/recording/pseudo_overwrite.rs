@@ -103,7 +103,7 @@ fn tracks_of_image(
     let round_down = |block: u64| start + block / unit * unit.get();
     let mut tracks = Vec::new();
     for run in unowned.runs(u64::MAX) {
-        let is_cut = run.start <= metadata.start && run.contains(&metadata.end);
+        let is_cut = (run.start..metadata.end).contains(&metadata.start) && metadata.end < run.end;
         let cut = if is_cut { metadata.end } else { run.end };
         for part in [run.start..cut, cut..run.end] {
             tracks.push(Remainder {
@@ -148,7 +148,8 @@ pub(super) fn start(
         (Some(drive), _) => tracks_of_drive(drive, partition, geometry.unit)?,
         (None, Some(unowned)) => {
             let (end, unit) = (metadata.ends[0], geometry.unit);
-            let room = u64::from(partition.length) / TRACK_SHARE;
+            // A small volume needs its few tracks to keep the mirror apart.
+            let room = u64::from(partition.length) / TRACK_SHARE / BATCH * BATCH;
             let room = end..(end + room) / unit * unit.get();
             tracks_of_image(unowned, partition.start, unit, room)?
         }
