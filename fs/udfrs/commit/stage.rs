@@ -56,6 +56,10 @@ impl Stages {
         self.0 & (1 << stage as u16) != 0
     }
 
+    pub(crate) fn is_only(self, stage: Stage) -> bool {
+        self.0 == 1 << stage as u16
+    }
+
     pub(crate) fn is_empty(self) -> bool {
         self.0 == 0
     }

@@ -490,7 +490,10 @@ impl Directory {
             .inode
             .dirty_block_mut(size.block_of(start))
             .ok_or(UNPLANNED)?;
-        self.contents.changed_blocks += u64::from(!block.has_changed());
+        // A move has paid only for writing the block once.
+        let has_only_moved = self.contents.has_moved && block.stages.is_only(Stage::Fresh);
+        let is_first = !block.has_changed() || (has_only_moved && !is_appended);
+        self.contents.changed_blocks += u64::from(is_first);
         block
             .stages
             .add(if is_appended { Stage::Fresh } else { stage });

@@ -90,8 +90,7 @@ impl Directory {
         let headroom = if is_for_good { 0 } else { last.0 + 1 };
         self.place_blocks(txn, FileBlock(0)..last + 1, None, headroom)?;
         for block in 0..last.0 {
-            if let Some(dirty) = self.inode.dirty_block_mut(FileBlock(block)) {
-                self.contents.changed_blocks += u64::from(!dirty.has_changed());
+            if let Some(dirty) = self.dirty_block_mut(FileBlock(block)) {
                 dirty.stages.add(Stage::Fresh);
             }
         }

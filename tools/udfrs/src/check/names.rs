@@ -216,12 +216,13 @@ impl Walk<'_> {
                 slot.fid.is(Fid::DIRECTORY) != parent.is_directory(),
                 "the parent entry has the wrong directory bit",
             ),
-            (
-                self.disc.revision() >= UDF_2_00 && stale,
-                "the parent entry lacks the parent's unique ID",
-            ),
         ];
         self.flag(path, Problem::NameForm, place, rules);
+        if self.disc.revision() >= UDF_2_00 && stale {
+            let detail = "the parent entry lacks the parent's unique ID";
+            let finding = Finding::new(Problem::NameForm, place, detail);
+            self.report(path, finding.fix(holder.edit(Edit::Parent(own.parent))));
+        }
     }
 
     /// Tells whether a name in `holder` points at the wrong block, where a `file` lies that it

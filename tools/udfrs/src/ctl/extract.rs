@@ -251,7 +251,9 @@ impl<'a> Extractor<'a> {
     fn make_special(&self, directory: &OwnedFd, name: &[u8], node: &mut Node) -> Result<()> {
         match kind_of(node.kind()) {
             (FileType::Symlink, _) => {
-                fs::symlinkat(self.browser.link_target(node)?, directory, name)?
+                let target = self.browser.link_target(node)?;
+                ensure!(!target.is_empty(), "the link is damaged: it has no target");
+                fs::symlinkat(target, directory, name)?
             }
             (FileType::BlockDevice | FileType::CharacterDevice, _) if !self.keep.privileged => {
                 bail!("a device node is made only with --privileged")

@@ -8,6 +8,7 @@ use super::{
     tree::{Content, Tree},
 };
 use anyhow::Result;
+use udfrs_core::media::mmc::SECTOR_SIZE;
 
 /// Where the data of a file starts.
 #[derive(Clone, Copy)]
@@ -34,10 +35,10 @@ pub(super) fn arrange(tree: &mut Tree, layout: &Layout, notes: &mut Vec<String>)
     if tree.directory(blu_ray::DIRECTORY).is_some() {
         if layout.media == Media::Bd {
             last = blu_ray::arrange(tree, notes);
-        } else if layout.media == Media::Bdr {
-            notes.push(
-                "the tree has BDMV; for a player, make an image with -m bd, and burn that".into(),
-            );
+        }
+        if layout.size.length() != SECTOR_SIZE || layout.vat || layout.tables != 0 {
+            let note = "the tree has BDMV; a player needs an image of -m bd, with 2048-byte blocks";
+            notes.push(note.into());
         }
     }
     // The list of sums can be written only after the files in it.

@@ -238,8 +238,9 @@ impl<'a> Placer<'a> {
 
 /// Gives the files that a player uses the places that their addresses call for.
 pub(super) fn arrange(tree: &Tree) -> Result<Order> {
-    let directory = (tree.directory(DIRECTORY))
-        .context("a DVD-Video needs the directory VIDEO_TS, in capitals, at the top of --from")?;
+    let directory = (tree.directory(DIRECTORY)).context(
+        "a DVD-Video needs VIDEO_TS at the top of --from: in capitals, a directory, and no link",
+    )?;
     let mut placer = Placer::new(tree, directory)?;
     let manager = placer.read_ifo(0)?;
     let (sets, starts) = (manager.number(field::TITLE_SETS, 2)?, manager.title_sets()?);

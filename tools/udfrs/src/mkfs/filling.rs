@@ -10,55 +10,49 @@ use super::{
 };
 use crate::iso9660::Platform;
 use anyhow::Result;
-use glob::{MatchOptions, Pattern, PatternError};
-use std::path::{Path, PathBuf};
+use clap::builder::{OsStringValueParser, TypedValueParser};
+use gix_glob::{pattern::Case, wildmatch, Pattern};
+use std::{
+    ffi::OsString,
+    os::unix::ffi::OsStrExt,
+    path::{Path, PathBuf},
+};
 use udfrs_core::format::{
     entry::{file_type, NO_OWNER},
     time::Time,
 };
 
-/// What `--exclude` is given.
-#[derive(Clone, Debug)]
-pub struct Exclusion {
-    pattern: Pattern,
-    /// Whether it is for the path from the top, and not for the name alone.
-    is_path: bool,
-    is_for_directories: bool,
+fn pattern(text: OsString) -> Result<Pattern, &'static str> {
+    let text = text.as_bytes();
+    let text = text
+        .strip_prefix(b".")
+        .filter(|rest| rest.starts_with(b"/"))
+        .unwrap_or(text);
+    Pattern::from_bytes_without_negation(text).ok_or("it is empty")
 }
 
-impl std::str::FromStr for Exclusion {
-    type Err = PatternError;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let rest = text.trim_end_matches('/');
-        let pattern = rest
-            .strip_prefix("./")
-            .unwrap_or(rest)
-            .trim_start_matches('/');
-        Ok(Self {
-            pattern: pattern.parse()?,
-            is_path: rest.contains('/'),
-            is_for_directories: rest != text,
-        })
-    }
-}
-
-impl Exclusion {
-    /// Tells whether it takes the file at `path`, which lies below `top`.
-    fn takes(&self, top: &Path, path: &Path) -> bool {
-        let options = MatchOptions {
-            require_literal_separator: true,
-            ..MatchOptions::new()
-        };
-        let above = if self.is_path {
-            Some(top)
-        } else {
-            path.parent()
-        };
-        let own = above.and_then(|above| path.strip_prefix(above).ok());
-        own.is_some_and(|own| self.pattern.matches_with(&own.to_string_lossy(), options))
-            && (!self.is_for_directories || path.symlink_metadata().is_ok_and(|own| own.is_dir()))
-    }
+/// Tells whether `pattern` takes the file at `path`, which lies below `top`.
+fn takes(pattern: &Pattern, top: &Path, path: &Path) -> bool {
+    let own = path
+        .strip_prefix(top)
+        .unwrap_or(path)
+        .as_os_str()
+        .as_bytes();
+    let name = own
+        .iter()
+        .rposition(|&byte| byte == b'/')
+        .map(|slash| slash + 1);
+    let matches = |is_directory| {
+        let mode = wildmatch::Mode::NO_MATCH_SLASH_LITERAL;
+        pattern.matches_repo_relative_path(
+            own.into(),
+            name,
+            Some(is_directory),
+            Case::Sensitive,
+            mode,
+        )
+    };
+    matches(true) && matches(path.symlink_metadata().is_ok_and(|found| found.is_dir()))
 }
 
 /// The options about the files.
@@ -68,9 +62,10 @@ pub struct Filling {
     /// Fill the volume with the files in this directory
     #[arg(long, value_name = "DIR")]
     pub from: Option<PathBuf>,
-    /// Leave out the names that match, or with a slash in it, the paths from the top
-    #[arg(long, value_name = "PATTERN", requires = "from")]
-    exclude: Vec<Exclusion>,
+    /// Leave out what this pattern would as a line of a .gitignore at the top
+    #[arg(long, value_name = "PATTERN", requires = "from",
+        value_parser = OsStringValueParser::new().try_map(pattern))]
+    exclude: Vec<Pattern>,
     /// Leave out the xattrs and ACLs of those files
     #[arg(long, requires = "from")]
     no_xattrs: bool,
@@ -139,7 +134,7 @@ impl Filling {
             || (layout.media == Media::Bd && has(blu_ray::DIRECTORY));
         let mut tree = match &self.from {
             Some(top) => {
-                let skips = |path: &Path| self.exclude.iter().any(|own| own.takes(top, path));
+                let skips = |path: &Path| self.exclude.iter().any(|own| takes(own, top, path));
                 let scan = Scan {
                     skips: &skips,
                     copies_links: is_movie,

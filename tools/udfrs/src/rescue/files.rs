@@ -85,6 +85,11 @@ impl Walk<'_, '_> {
             Kind::Symlink => {
                 let data = disc.read_data(file, limit::SYMLINK_BYTES);
                 match data.and_then(|data| symlink::decode(&data, &Utf8)) {
+                    Ok(target) if target.is_empty() => self.lose(
+                        id,
+                        0..size.max(1),
+                        Error::corrupt("the link has no target").at(file.address),
+                    ),
                     Ok(target) => drop(self.found.catalog.targets.insert(id, target.to_vec())),
                     Err(error) => self.lose(id, 0..size, error),
                 }

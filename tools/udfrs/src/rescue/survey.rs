@@ -3,7 +3,7 @@
 //! Finding all the files: first through the tree, and then by a scan for what that lacks.
 
 use super::{
-    catalog::{Catalog, Doubt, Id, DELETED, LOST_FOUND, ROOT},
+    catalog::{Catalog, Doubt, Id, Node, DELETED, LOST_FOUND, ROOT},
     medium::Medium,
     nested,
     scan::{Kind, Mark, Scan},
@@ -17,6 +17,7 @@ use crate::{
     finding::{Findings, Problem},
     runs::{Run, Runs},
     store::Source,
+    sums,
 };
 use udfrs_core::format::{
     address::{BlockAddress, BlockSize},
@@ -370,7 +371,9 @@ pub fn survey(medium: &Medium<'_>, options: Options, scan: &mut Scan) -> Survey 
             .push("the file set descriptor is lost".into());
     }
     let catalog = &surveyor.found.catalog;
-    let is_damaged = !is_reached || catalog.hides_files || !catalog.losses.is_empty();
+    let is_mended = (volume.as_ref()).is_some_and(|own| !own.disc.from_mirror.borrow().is_empty());
+    let is_damaged = findings.has_damage() || is_mended;
+    let is_damaged = is_damaged || !is_reached || catalog.hides_files || !catalog.losses.is_empty();
     let is_done = volume.as_ref().is_some_and(|volume| {
         let lacks_entries = !catalog.losses.is_empty() && volume.may_have_copies();
         is_reached
@@ -397,10 +400,18 @@ pub fn survey(medium: &Medium<'_>, options: Options, scan: &mut Scan) -> Survey 
             "the volume has more names or extents than can be kept, and some are left out".into(),
         );
     }
+    let is_list =
+        |node: &Node| node.parent == ROOT && catalog.name(node.label) == sums::NAME.as_bytes();
+    if catalog.nodes.iter().any(is_list) {
+        notes.push(
+            "the volume has checksums; test the saved files with sha256sum -c SHA256SUMS".into(),
+        );
+    }
     if catalog.hides_files {
         notes.push("names are missing, so there may have been files that are not listed".into());
     }
     catalog.hides_files |= is_behind || catalog.overflowed || doubt == Some(Doubt::VatLost);
+    catalog.hides_files |= volume.is_none();
     if !catalog.hides_files && doubt.is_none() && volume.is_some() {
         unsearched = Runs::default();
     }

@@ -50,7 +50,9 @@ fn patterns_leave_out_names_or_paths() {
     studio.master("--exclude *.o --exclude /top --exclude .git/ --exclude d/*.c");
     let found = Vec::from_iter(common::extracted(&studio.image).into_keys());
     assert_eq!(found, ["b.c", "d/", "d/.git", "d/e/", "d/e/f.c", "d/top"]);
-    assert_eq!(outcome(studio.mkfs("--exclude [").arg(&studio.image)).0, 2);
+    studio.master("--exclude ./top --exclude [^b].[[:alpha:]] --exclude d/**/top --exclude \\.*");
+    let found = Vec::from_iter(common::extracted(&studio.image).into_keys());
+    assert_eq!(found, ["b.c", "d/", "d/e/"]);
 }
 
 #[test]

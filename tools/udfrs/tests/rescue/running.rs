@@ -333,3 +333,31 @@ fn what_is_no_volume_is_refused() {
     );
     assert!(error.is_err_and(|error| error.to_string().starts_with("no UDF volume")));
 }
+
+#[test]
+fn a_medium_that_gives_nothing_is_not_complete() {
+    let image = films().1;
+    for first in [0, 32_768, 131_072] {
+        let mut source = Scratched::new(&image, std::iter::once(first..image.len() as u64));
+        for is_mapped in [false, true] {
+            source.is_mapped = is_mapped;
+            assert_eq!(Rescued::of(&source, PLAIN).list["complete"], false);
+        }
+    }
+}
+
+#[test]
+fn zeros_are_in_doubt_even_if_the_mirror_makes_up_for_the_damage() {
+    let files = Files::from([("file".into(), noise(1, 9000))]);
+    let memory = Memory::new(master("-m bd", &files, None));
+    memory.zero(memory.sector(memory.file("file").extents[0].address + 1));
+    memory.zero(memory.entry("file"));
+    let options = Options {
+        reports_errors: false,
+        ..PLAIN
+    };
+    assert_eq!(
+        Rescued::of(&memory, options).item("file")["status"],
+        "unsure"
+    );
+}
