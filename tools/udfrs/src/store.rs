@@ -16,7 +16,7 @@ pub use sg_io::SgIo;
 
 use crate::runs::Runs;
 use std::{
-    cell::Cell,
+    cell::RefCell,
     fs::{self, File, Metadata, OpenOptions},
     io::{self, Read, Seek, SeekFrom},
     ops::Range,
@@ -151,7 +151,7 @@ pub struct Drive {
     size: u64,
     optical: Option<Optical>,
     /// The block device once more, opened with `O_EXCL`.
-    exclusive: Cell<Option<File>>,
+    exclusive: RefCell<Option<File>>,
     /// The loop devices that show the same bytes, held so that nobody mounts them.
     _claims: Vec<File>,
 }
@@ -172,7 +172,7 @@ impl Drive {
         if drive.file.metadata()?.is_file() {
             claim::lock(&drive.file, true)?;
         } else {
-            drive.exclusive.set(Some(claim::exclusive(path)?));
+            drive.exclusive.replace(Some(claim::exclusive(path)?));
         }
         Ok(drive)
     }
@@ -219,7 +219,7 @@ impl Drive {
         }
         let mounted = mount();
         if mounted.is_none() {
-            self.exclusive.set(Some(claim::exclusive(path)?));
+            self.exclusive.replace(Some(claim::exclusive(path)?));
         }
         Ok(mounted)
     }
@@ -244,7 +244,9 @@ impl Drive {
         if self.optical.is_some() || self.file.metadata()?.is_file() {
             return Ok(());
         }
-        partitions::reread(&self.file).map_err(|error| {
+        // Only the holder of a claim may ask.
+        let exclusive = self.exclusive.borrow();
+        partitions::reread(exclusive.as_ref().unwrap_or(&self.file)).map_err(|error| {
             let advice = "plug the disk in again, or run blockdev --rereadpt";
             let text = format!("the kernel keeps the old partition table: {error}; {advice}");
             io::Error::new(error.kind(), text)
