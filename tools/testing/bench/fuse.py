@@ -38,7 +38,6 @@ def measure(workload: str, program: str) -> float:
 
 
 def main(runs: int) -> None:
-    subprocess.check_call(["modprobe", "fuse"])
     times: dict[tuple[str, str], list[float]] = defaultdict(list)
     for number in range(runs):
         for series in SERIES:

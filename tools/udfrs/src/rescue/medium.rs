@@ -75,7 +75,7 @@ impl<'a> Medium<'a> {
             failures: 0.into(),
             refused: RefCell::default(),
             kept: RefCell::default(),
-            buffer: vec![0; CHUNK as usize].into(),
+            buffer: vec![0; (CHUNK + BLOCK_MAX) as usize].into(),
         }
     }
 
@@ -215,7 +215,9 @@ impl<'a> Medium<'a> {
                 CHUNK
             };
             let part = open.start..open.end.min(open.start + step);
-            let buffer = &mut buffer[..(part.end - part.start) as usize];
+            // The kernel copies faster to the start of a page.
+            let skip = buffer.as_ptr().align_offset(BLOCK_MAX as usize);
+            let buffer = &mut buffer[skip..][..(part.end - part.start) as usize];
             if self.recall(part.start, buffer) || self.attempt(part.start, buffer).is_ok() {
                 let (start, end) = (part.start.max(bytes.start), part.end.min(bytes.end));
                 let within = (start - part.start) as usize..(end - part.start) as usize;

@@ -144,12 +144,11 @@ fn identify(offset: u64, bytes: &[u8]) -> Option<Mark> {
 
 /// Tells whether a FID may start in `bytes`. This has no branches, so it runs at the speed of memory.
 fn may_hold_fid(bytes: &[u8; FID_REACH]) -> bool {
-    const VERSION_2: u32 = (2 << 16) | id::FILE_IDENTIFIER as u32;
-    let words = bytes.chunks_exact(4);
-    let words = words.map(|word| u32::from_le_bytes([word[0], word[1], word[2], word[3]]));
-    words.fold(0, |any, word| {
-        any | u32::from(word & !(1 << 16) == VERSION_2)
-    }) != 0
+    let words = bytes.chunks_exact(2);
+    let words = words.map(|word| u16::from_le_bytes([word[0], word[1]]));
+    // All ones is what a vector comparison gives.
+    let matches = words.map(|word| u16::from(word == id::FILE_IDENTIFIER).wrapping_neg());
+    matches.fold(0, |any, found| any | found) != 0
 }
 
 impl Scan {
@@ -172,12 +171,17 @@ impl Scan {
     }
 
     fn examine(&mut self, offset: u64, bytes: &[u8]) {
-        for start in (0..bytes.len()).step_by(UNIT as usize) {
-            let at = |skip: usize| identify(offset + (start + skip) as u64, &bytes[start + skip..]);
+        for (index, unit) in bytes.chunks_exact(UNIT as usize).enumerate() {
+            let start = index * UNIT as usize;
+            let at = |skip: usize| {
+                let has_version = matches!(unit[skip + 2..skip + 4], [2 | 3, 0]);
+                has_version
+                    .then(|| identify(offset + (start + skip) as u64, &bytes[start + skip..]))?
+            };
             if let Some(mark) = at(0) {
                 self.note(mark);
             }
-            if bytes[start..].first_chunk().is_some_and(may_hold_fid) {
+            if unit.first_chunk().is_some_and(may_hold_fid) {
                 let mut later = (4..FID_REACH).step_by(4).filter_map(at);
                 if let Some(mark) = later.find(|mark| mark.kind == Kind::Names) {
                     self.note(mark);
