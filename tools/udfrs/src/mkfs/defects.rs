@@ -2,7 +2,7 @@
 
 //! Finding the bad packets of a disc, and keeping a new volume out of them.
 
-use super::{files::non_allocatable_room, Plan};
+use super::{placement::non_allocatable_room, Plan};
 use crate::runs::{Run, Runs};
 use anyhow::{bail, ensure, Context, Result};
 use std::collections::BTreeMap;

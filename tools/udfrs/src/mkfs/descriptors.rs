@@ -3,10 +3,10 @@
 //! The descriptors of a new volume that lie outside its partition.
 
 use super::{
-    files::file_set_blocks,
     geometry::{INTEGRITY, MAIN},
     layout::{Mirror, Space},
     output::Output,
+    placement::file_set_blocks,
     Plan,
 };
 use crate::{

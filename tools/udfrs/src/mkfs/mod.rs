@@ -21,6 +21,7 @@ pub mod original;
 mod output;
 mod partition;
 mod pipe;
+mod placement;
 pub mod tree;
 mod verify;
 mod windows;
@@ -69,7 +70,7 @@ pub struct Plan {
     now: Time,
     /// The blocks among the entries that are left free, counted from the first.
     gaps: Runs,
-    places: Vec<files::Place>,
+    places: Vec<placement::Place>,
     /// The indices of the files, in the order of their data.
     order: Vec<usize>,
     bridge: Option<Bridge>,
@@ -130,10 +131,10 @@ impl Plan {
             tree.fill_holes();
         }
         let left_out = tree.add_streams(&layout);
-        let system_streams = files::add_system_files(&mut tree, &layout, now)?;
+        let system_streams = placement::add_system_files(&mut tree, &layout, now)?;
         let mut notes = Vec::new();
         let order = arrangement::arrange(&mut tree, &layout, &mut notes)?;
-        let (places, mut demand, gaps) = files::place(&tree, &layout, &order)?;
+        let (places, mut demand, gaps) = placement::place(&tree, &layout, &order)?;
         let images = std::mem::take(&mut tree.boot_images);
         let bridge = (layout
             .bridge

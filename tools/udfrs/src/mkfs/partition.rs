@@ -2,7 +2,7 @@
 
 //! What manages the partition of a new volume: free space, metadata files and the VAT.
 
-use super::{files::virtual_block, layout::Space, output::Output, physical, Plan};
+use super::{layout::Space, output::Output, physical, placement::virtual_block, Plan};
 use crate::{
     disc::metadata::{LEAST_UNIT, REPLICA_TYPES},
     record,
