@@ -30,7 +30,7 @@ use space::GROUPS_PER_COMMIT;
 pub(crate) use space::{
     set::BlockSet,
     units::{Search, Units},
-    Draw, Space, FULL, LARGEST_STEP,
+    Draw, Space, FULL, LARGEST_STEP, LONGEST_AMONG_ENTRIES,
 };
 
 /// At so many freed runs, writers wait for a commit.

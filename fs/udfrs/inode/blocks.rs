@@ -4,6 +4,7 @@
 
 use super::{resize::free_within, Inode};
 use crate::{
+    alloc::LONGEST_AMONG_ENTRIES,
     commit::{Commit, Stage, Stages},
     format::{
         address::{BlockAddress, FileBlock},
@@ -94,9 +95,9 @@ impl Inode {
             return put(buffer, 0, data).map(drop);
         }
         let extent = self.written_at(volume, block)?;
-        // A single block lies among entries that will be wanted too. On a write-once medium, its
+        // A short extent lies among entries that will be wanted too. On a write-once medium, its
         // neighbours may be blank, and a drive is slow to fail.
-        if extent.length == 1 && !rules(volume).appends_data {
+        if extent.length <= LONGEST_AMONG_ENTRIES && !rules(volume).appends_data {
             volume.read_around(extent.address);
         } else {
             volume.read_ahead(extent.run());

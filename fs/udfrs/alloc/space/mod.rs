@@ -36,6 +36,8 @@ pub(crate) const FULL: Error = Error::new(ErrorKind::NoSpace, "the volume is ful
 const GROUPS_AT_MOUNT: usize = 1024;
 /// The blocks that are set aside for entries at a time, so that they can be read together.
 const ENTRY_WINDOW: u64 = 256;
+/// The longest run that a directory takes from there, so that it is read with its files' entries.
+pub(crate) const LONGEST_AMONG_ENTRIES: u64 = 12;
 /// One file's headroom is at most this fraction of the free space.
 const HEADROOM_SHARE: u64 = 16;
 /// The free blocks that stay in memory besides the reserved ones, for the change that is under way.
@@ -432,7 +434,8 @@ impl Space {
         self.take_writable(volume, &mut |space| {
             let room = match goal {
                 Some(goal) => space.free.run(Run::block(goal).blocks(), blocks),
-                None => space.choose(blocks + headroom).ok(),
+                None => (space.room_among_entries(blocks + headroom))
+                    .or_else(|| space.choose(blocks + headroom).ok()),
             };
             let room = (room.filter(|room| room.end - room.start >= blocks)).ok_or(FULL)?;
             if goal.is_none() {
@@ -443,6 +446,12 @@ impl Space {
             }
             Ok(room.start..room.start + blocks)
         })
+    }
+
+    /// The next `wanted` blocks of the entry window, if they are few and all free.
+    fn room_among_entries(&self, wanted: u64) -> Option<Range<u64>> {
+        let room = self.free.run(self.entry_window.clone(), wanted)?;
+        (wanted <= LONGEST_AMONG_ENTRIES && room.end - room.start == wanted).then_some(room)
     }
 
     /// The first run from the cursor on that has `wanted` blocks, or else the longest.

@@ -84,6 +84,25 @@ fn so_it_does_with_pseudo_overwrite() {
     copy_movie(&layout.make(BLOCKS / 2), layout, 500);
 }
 
+/// A walk then reads both with one request.
+#[test]
+fn a_small_directory_moves_among_the_entries_of_its_files() {
+    let layout = layout(2048, "-r 2.01");
+    let disk = layout.make(4096);
+    let mut host = Host::mount(&disk, layout.policy).unwrap();
+    let root = host.volume().root();
+    let directory = host.create(root, "album", Kind::Directory, "").unwrap();
+    let entries: Vec<_> = (0..150)
+        .map(|number| format!("{number:05}.jpeg"))
+        .map(|name| host.create(directory, &name, Kind::Regular, "").unwrap())
+        .collect();
+    host.unmount();
+    let [extent] = extents(&disk, directory)[..] else {
+        panic!("the directory is in pieces");
+    };
+    assert!((entries[0].block..entries[149].block).contains(&extent.block));
+}
+
 #[test]
 fn undelete_lists_no_name_that_was_made_up() {
     for layout in ["-r 1.50", "-r 2.00", "-r 2.01"].map(|flags| layout(512, flags)) {
